@@ -1,0 +1,105 @@
+//! Receiving, and settling what was received.
+
+use std::time::Duration;
+
+use http::Method;
+use onceq_api::{Delivery, Name, Received, Settled, units::format_duration};
+use serde_json::{Value, json};
+
+use crate::{
+    Client, Error,
+    transport::{Request, end_of, keep_waiting},
+    unique_key,
+};
+
+/// What to ask of a queue.
+#[derive(Debug, Clone, Copy)]
+pub struct Receive {
+    max: usize,
+    wait: Duration,
+    lease: Option<Duration>,
+}
+
+impl Receive {
+    /// At most `max` messages, with no wait and the queue's own length of lease.
+    pub fn up_to(max: usize) -> Self {
+        Self { max, wait: Duration::ZERO, lease: None }
+    }
+
+    /// How long to wait for a first message.
+    pub fn wait(self, wait: Duration) -> Self {
+        Self { wait, ..self }
+    }
+
+    /// How long the messages are held before they come back.
+    pub fn lease(self, lease: Duration) -> Self {
+        Self { lease: Some(lease), ..self }
+    }
+}
+
+/// Any collection of [`Delivery::lease`] texts.
+fn list(leases: impl IntoIterator<Item: AsRef<str>>) -> Value {
+    leases.into_iter().map(|lease| Value::from(lease.as_ref())).collect()
+}
+
+impl Client {
+    /// Leases messages, oldest first. If the node's answer is lost, the retry gets the same ones.
+    pub async fn receive(&self, queue: &Name, receive: Receive) -> Result<Vec<Delivery>, Error> {
+        let end = end_of(receive.wait);
+        let lease =
+            receive.lease.map(|lease| format!("&lease={}", format_duration(lease))).unwrap_or_default();
+        let path = format!("/v1/queues/{queue}/receive?max={}{lease}", receive.max);
+        let request =
+            Request::new(Method::POST, path).header("idempotency-key", &unique_key()?)?.wait_until(end);
+        loop {
+            let Received { messages, .. } = self.transport.call(&request).await?;
+            if !messages.is_empty() || !keep_waiting(end).await {
+                return Ok(messages);
+            }
+        }
+    }
+
+    /// Removes messages for good. Those of the answer's stale leases have gone to another consumer.
+    pub async fn ack(
+        &self,
+        queue: &Name,
+        leases: impl IntoIterator<Item: AsRef<str>>,
+    ) -> Result<Settled, Error> {
+        self.settle(queue, "ack", json!({ "leases": list(leases) })).await
+    }
+
+    /// Gives messages back, to be handed out again after `delay`.
+    pub async fn nack(
+        &self,
+        queue: &Name,
+        leases: impl IntoIterator<Item: AsRef<str>>,
+        delay: Duration,
+    ) -> Result<Settled, Error> {
+        self.settle(queue, "nack", json!({ "leases": list(leases), "delay": format_duration(delay) })).await
+    }
+
+    /// Makes messages dead letters.
+    pub async fn reject(
+        &self,
+        queue: &Name,
+        leases: impl IntoIterator<Item: AsRef<str>>,
+    ) -> Result<Settled, Error> {
+        self.settle(queue, "nack", json!({ "leases": list(leases), "dead": true })).await
+    }
+
+    /// Holds messages for `lease` from now.
+    pub async fn extend(
+        &self,
+        queue: &Name,
+        leases: impl IntoIterator<Item: AsRef<str>>,
+        lease: Duration,
+    ) -> Result<Settled, Error> {
+        self.settle(queue, "extend", json!({ "leases": list(leases), "lease": format_duration(lease) })).await
+    }
+
+    async fn settle(&self, queue: &Name, verb: &str, body: Value) -> Result<Settled, Error> {
+        self.transport
+            .call(&Request::new(Method::POST, format!("/v1/queues/{queue}/{verb}")).json(&body)?)
+            .await
+    }
+}

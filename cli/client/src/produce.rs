@@ -1,0 +1,206 @@
+//! Sending, and asking what became of it.
+
+use std::{
+    collections::BTreeMap,
+    sync::{Mutex, MutexGuard, PoisonError},
+    time::Duration,
+};
+
+use http::Method;
+use onceq_api::{Address, BatchEntry, BatchSent, Message, Name, Receipt, Sent, State, Until};
+use serde::{Serialize, de::IgnoredAny};
+
+use crate::{
+    Client, Error,
+    transport::{Request, end_of, keep_waiting},
+    unique_key,
+};
+
+/// The producer under which a client numbers the batches that its caller does not.
+pub(crate) struct Numbering {
+    producer: Name,
+    addresses: Mutex<BTreeMap<Address, Numbers>>,
+}
+
+#[derive(Default)]
+struct Numbers {
+    used: u64,
+    /// Requests that may yet reach the node.
+    unsettled: u64,
+}
+
+impl Numbering {
+    pub(crate) fn new() -> Result<Self, Error> {
+        let producer = unique_key()?.parse().map_err(|_| Error::Invalid("a unique key is no name".into()))?;
+        Ok(Self { producer, addresses: Mutex::default() })
+    }
+
+    fn addresses(&self) -> MutexGuard<'_, BTreeMap<Address, Numbers>> {
+        self.addresses.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Client {
+    /// Sends one message, and returns once it is on the node's disk.
+    ///
+    /// A message with no key is given a random one, which makes the client's own retries safe. To be
+    /// safe across a crash of your program too, give it a key of your own.
+    pub async fn send(&self, address: &Address, message: &Message) -> Result<Sent, Error> {
+        let mut request = single(format!("/v1/queues/{address}/messages"), message)?;
+        if message.key.is_none() {
+            request = request.header("idempotency-key", &unique_key()?)?;
+        }
+        let mut sent: Sent = self.transport.call(&request).await?;
+        sent.duplicate &= message.key.is_some();
+        Ok(sent)
+    }
+
+    /// Sends messages that are stored together or not at all. The client numbers them under a producer
+    /// of its own, which makes its retries safe; see [`Self::close`].
+    pub async fn send_batch(
+        &self,
+        address: &Address,
+        messages: &[Message],
+    ) -> Result<Vec<BatchEntry>, Error> {
+        let count = messages.len() as u64;
+        let seq = {
+            let mut addresses = self.numbering.addresses();
+            let numbers = addresses.entry(address.clone()).or_default();
+            (numbers.used, numbers.unsettled) = (numbers.used + count, numbers.unsettled + 1);
+            numbers.used - count + 1
+        };
+        let result = self.numbered(address, &self.numbering.producer, seq, messages).await;
+        if let Some(numbers) = self.numbering.addresses().get_mut(address) {
+            let never_stored =
+                matches!(result, Err(Error::Invalid(_) | Error::Unreachable { .. } | Error::Refused(_)));
+            numbers.unsettled -= u64::from(never_stored || matches!(result, Ok((_, false))));
+            // A node allows a producer only so many gaps.
+            if never_stored && numbers.used + 1 == seq + count {
+                numbers.used -= count;
+            }
+        }
+        let (mut entries, _) = result?;
+        entries
+            .iter_mut()
+            .zip(messages)
+            .for_each(|(entry, message)| entry.duplicate &= message.key.is_some());
+        Ok(entries)
+    }
+
+    /// Sends messages that `producer` numbers from `seq` on, counting from 1. The node takes each
+    /// number once, so a program that starts again from an earlier one adds nothing twice.
+    pub async fn send_numbered(
+        &self,
+        address: &Address,
+        producer: &Name,
+        seq: u64,
+        messages: &[Message],
+    ) -> Result<Vec<BatchEntry>, Error> {
+        self.numbered(address, producer, seq, messages).await.map(|(entries, _)| entries)
+    }
+
+    async fn numbered(
+        &self,
+        address: &Address,
+        producer: &Name,
+        seq: u64,
+        messages: &[Message],
+    ) -> Result<(Vec<BatchEntry>, bool), Error> {
+        #[derive(Serialize)]
+        struct Batch<'a> {
+            producer: &'a str,
+            seq: u64,
+            messages: &'a [Message],
+        }
+
+        // Alone and outside JSON, a message can be as large as the node allows.
+        if let [message] = messages
+            && message.headers.is_empty()
+            && let Ok(request) =
+                single(format!("/v1/queues/{address}/messages?producer={producer}&seq={seq}"), message)
+        {
+            let (sent, in_doubt): (Sent, _) = self.transport.call_noting_doubt(&request).await?;
+            let mut entry = BatchEntry::default();
+            (entry.id, entry.duplicate) = (sent.id, sent.duplicate);
+            return Ok((vec![entry], in_doubt));
+        }
+        let batch = Batch { producer: producer.as_str(), seq, messages };
+        let request = Request::new(Method::POST, format!("/v1/queues/{address}/batch")).json(&batch)?;
+        let (sent, in_doubt): (BatchSent, _) = self.transport.call_noting_doubt(&request).await?;
+        Ok((sent.messages, in_doubt))
+    }
+
+    /// Has the node forget a producer's numbers, so that its name can start again from 1.
+    pub async fn end_producer(&self, address: &Address, producer: &Name) -> Result<(), Error> {
+        let request = Request::new(Method::DELETE, format!("/v1/queues/{address}/producers/{producer}"));
+        self.transport.call(&request).await.map(|IgnoredAny| ())
+    }
+
+    /// Has the node forget the producer that [`Self::send_batch`] used. Without this, the node keeps
+    /// a small record of it for `link.remember`. One with a request still astray is left in place.
+    pub async fn close(self) -> Result<(), Error> {
+        // A clone may still be sending.
+        if std::sync::Arc::strong_count(&self.numbering) > 1 {
+            return Ok(());
+        }
+        let addresses = std::mem::take(&mut *self.numbering.addresses());
+        for (address, _) in addresses.iter().filter(|(_, numbers)| numbers.unsettled == 0) {
+            self.end_producer(address, &self.numbering.producer).await?;
+        }
+        Ok(())
+    }
+
+    /// The state of a message that this node accepted.
+    pub async fn receipt(&self, id: &str) -> Result<Receipt, Error> {
+        self.transport.call(&Request::new(Method::GET, receipt_path(id)?)).await
+    }
+
+    /// Waits until a message has reached `until` or has ended, through restarts of the node. If `wait`
+    /// runs out first, the receipt has the state so far.
+    pub async fn wait(&self, id: &str, until: Until, wait: Duration) -> Result<Receipt, Error> {
+        self.wait_for_all(id, 1, until, wait).await
+    }
+
+    /// Like [`Self::wait`], for `count` consecutive ids: the new messages of one batch are such. The
+    /// receipt is that of the first that failed, or else of one that is furthest behind.
+    pub async fn wait_for_all(
+        &self,
+        first_id: &str,
+        count: u64,
+        until: Until,
+        wait: Duration,
+    ) -> Result<Receipt, Error> {
+        let end = end_of(wait);
+        let path = format!("{}?until={until}&count={count}", receipt_path(first_id)?);
+        let request = Request::new(Method::GET, path).wait_until(end);
+        loop {
+            let receipt: Receipt = self.transport.call(&request).await?;
+            let goes_on =
+                matches!(receipt.state, State::Queued | State::Delivered) && receipt.reason.is_none();
+            if until.is_met_by(receipt.state) || !goes_on || !keep_waiting(end).await {
+                return Ok(receipt);
+            }
+        }
+    }
+}
+
+fn single(path: String, message: &Message) -> Result<Request, Error> {
+    let body = message.bytes().map_err(|error| Error::Invalid(error.to_string()))?;
+    let mut request = Request::new(Method::POST, path).body(body.into_owned());
+    for (name, value) in [("idempotency-key", &message.key), ("content-type", &message.content_type)] {
+        if let Some(value) = value {
+            request = request.header(name, value)?;
+        }
+    }
+    message
+        .headers
+        .iter()
+        .try_fold(request, |request, (name, value)| request.header(&format!("onceq-header-{name}"), value))
+}
+
+fn receipt_path(id: &str) -> Result<String, Error> {
+    if id.is_empty() || !id.bytes().all(|c| c.is_ascii_alphanumeric() || c == b'-') {
+        return Err(Error::Invalid(format!("{id:?} is not a message's id")));
+    }
+    Ok(format!("/v1/messages/{id}"))
+}

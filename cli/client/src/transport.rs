@@ -1,0 +1,222 @@
+//! HTTP, and the rules for trying again.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, Uri, header};
+use http_body_util::{BodyExt, Full, Limited};
+use hyper_util::{
+    client::legacy::{Client, connect::HttpConnector},
+    rt::{TokioExecutor, TokioTimer},
+};
+use onceq_api::{Problem, units::format_duration};
+use serde::{Serialize, de::DeserializeOwned};
+use tokio::time::{Instant, sleep, timeout};
+
+use crate::Error;
+
+const CONNECT_PATIENCE: Duration = Duration::from_secs(5);
+/// Longer than a node waits for its own disk, so that its explanation arrives.
+const ANSWER_PATIENCE: Duration = Duration::from_secs(45);
+/// Shorter than a node leaves a connection open.
+const IDLE_CONNECTION: Duration = Duration::from_secs(20);
+const FIRST_PAUSE: Duration = Duration::from_millis(20);
+const LONGEST_PAUSE: Duration = Duration::from_millis(500);
+/// Above the largest message that a node can be set to take, with every byte escaped.
+const ANSWER_BYTES: usize = 1600 << 20;
+
+#[derive(Clone)]
+pub(crate) struct Transport {
+    http: Client<HttpConnector, Full<Bytes>>,
+    url: String,
+    authorization: Option<HeaderValue>,
+    pub(crate) retry_for: Duration,
+}
+
+/// A request that is safe to repeat.
+pub(crate) struct Request {
+    method: Method,
+    path: String,
+    headers: HeaderMap,
+    body: Bytes,
+    /// When its `wait` ends. A repeat waits only for what is left.
+    waits_until: Option<Instant>,
+}
+
+impl Request {
+    pub(crate) fn new(method: Method, path: String) -> Self {
+        Self { method, path, headers: HeaderMap::new(), body: Bytes::new(), waits_until: None }
+    }
+
+    pub(crate) fn body(self, body: impl Into<Bytes>) -> Self {
+        Self { body: body.into(), ..self }
+    }
+
+    pub(crate) fn json(self, value: &impl Serialize) -> Result<Self, Error> {
+        let body = serde_json::to_vec(value).map_err(|error| Error::Invalid(error.to_string()))?;
+        self.body(body).header("content-type", "application/json")
+    }
+
+    pub(crate) fn header(mut self, name: &str, value: &str) -> Result<Self, Error> {
+        // HTTP would drop white space at either end, and so change the value.
+        let exact = HeaderValue::from_bytes(value.as_bytes()).ok().filter(|_| value.trim_ascii() == value);
+        match (HeaderName::try_from(name), exact) {
+            (Ok(name), Some(value)) => drop(self.headers.try_append(name, value)),
+            _ => return Err(Error::Invalid(format!("{name}: {value:?} cannot be sent as an HTTP header"))),
+        }
+        Ok(self)
+    }
+
+    /// The path must already have a query.
+    pub(crate) fn wait_until(self, end: Instant) -> Self {
+        Self { waits_until: Some(end), ..self }
+    }
+
+    fn wait(&self) -> Option<Duration> {
+        // Rounded up, so that the node does not answer just before the end.
+        let left = |end: Instant| end.saturating_duration_since(Instant::now()) + Duration::from_micros(999);
+        self.waits_until.map(left).map(|left| left.min(onceq_api::limits::WAIT))
+    }
+}
+
+/// The moment at which a wait of any length ends.
+pub(crate) fn end_of(wait: Duration) -> Instant {
+    Instant::now() + wait.min(Duration::from_secs(100 * 365 * 24 * 3600))
+}
+
+/// After an empty answer to a wait: whether to ask again. A node that is stopping answers early.
+pub(crate) async fn keep_waiting(end: Instant) -> bool {
+    let goes_on = Instant::now() < end;
+    if goes_on {
+        sleep(FIRST_PAUSE).await;
+    }
+    goes_on
+}
+
+/// One failed attempt, and whether another could go better.
+struct Failed {
+    error: Error,
+    retry: bool,
+}
+
+impl Transport {
+    pub(crate) fn new(url: &str) -> Result<Self, Error> {
+        let url = if url.contains("://") { url.to_owned() } else { format!("http://{url}") };
+        let is_usable = |uri: Uri| {
+            uri.scheme_str() == Some("http")
+                && uri.host().is_some_and(|host| !host.is_empty())
+                && uri.query().is_none()
+        };
+        if !url.parse().is_ok_and(is_usable) {
+            return Err(Error::Invalid(format!(
+                "{url:?} is not a node's URL, such as http://127.0.0.1:7420"
+            )));
+        }
+        let mut connector = HttpConnector::new();
+        connector.set_nodelay(true);
+        connector.set_connect_timeout(Some(CONNECT_PATIENCE));
+        connector.set_keepalive(Some(IDLE_CONNECTION));
+        let http = Client::builder(TokioExecutor::new())
+            .pool_timer(TokioTimer::new())
+            .pool_idle_timeout(IDLE_CONNECTION)
+            .build(connector);
+        Ok(Self {
+            http,
+            url: url.trim_end_matches('/').into(),
+            authorization: None,
+            retry_for: Duration::from_secs(15),
+        })
+    }
+
+    pub(crate) fn set_token(&mut self, token: &str) -> Result<(), Error> {
+        let value = HeaderValue::try_from(format!("Bearer {}", token.trim()));
+        let mut value =
+            value.map_err(|_| Error::Invalid("the token has characters that HTTP cannot carry".into()))?;
+        value.set_sensitive(true);
+        self.authorization = Some(value);
+        Ok(())
+    }
+
+    pub(crate) async fn call<T: DeserializeOwned>(&self, request: &Request) -> Result<T, Error> {
+        self.call_noting_doubt(request).await.map(|(answer, _)| answer)
+    }
+
+    /// Also says whether an earlier attempt ended in doubt, and so may have taken effect or yet do so.
+    pub(crate) async fn call_noting_doubt<T: DeserializeOwned>(
+        &self,
+        request: &Request,
+    ) -> Result<(T, bool), Error> {
+        let (mut pause, mut give_up, mut in_doubt) = (FIRST_PAUSE, None, false);
+        loop {
+            let started = Instant::now();
+            let Failed { error, retry } = match self.attempt(request).await {
+                Ok(answer) => return Ok((answer, in_doubt)),
+                Err(failed) => failed,
+            };
+            in_doubt |= matches!(error, Error::InDoubt { .. });
+            // A long poll that ran for a good while before it broke is a new outage.
+            if request.waits_until.is_some() && started.elapsed() > CONNECT_PATIENCE + LONGEST_PAUSE {
+                give_up = None;
+            }
+            let give_up = *give_up.get_or_insert_with(|| end_of(self.retry_for));
+            let still_waiting = in_doubt && request.waits_until.is_some_and(|end| Instant::now() < end);
+            if !retry || (Instant::now() >= give_up && !still_waiting) {
+                return Err(match error {
+                    Error::Unreachable { url, cause } if in_doubt => Error::InDoubt { url, cause },
+                    Error::Refused(problem) if in_doubt && retry => self.doubt(problem.detail),
+                    error => error,
+                });
+            }
+            sleep(pause.mul_f64(0.5 + fastrand::f64() / 2.0)).await;
+            pause = (pause * 2).min(LONGEST_PAUSE);
+        }
+    }
+
+    async fn attempt<T: DeserializeOwned>(&self, request: &Request) -> Result<T, Failed> {
+        let wait = request.wait();
+        let query = wait.map(|wait| format!("&wait={}", format_duration(wait))).unwrap_or_default();
+        let mut http = http::Request::new(Full::new(request.body.clone()));
+        *http.method_mut() = request.method.clone();
+        *http.uri_mut() = format!("{}{}{query}", self.url, request.path).parse().map_err(|error| Failed {
+            error: Error::Invalid(format!("{}: {error}", request.path)),
+            retry: false,
+        })?;
+        *http.headers_mut() = request.headers.clone();
+        http.headers_mut().extend(self.authorization.clone().map(|value| (header::AUTHORIZATION, value)));
+
+        let exchange = timeout(wait.unwrap_or_default() + ANSWER_PATIENCE, self.exchange(http)).await;
+        let exchange = exchange.unwrap_or_else(|_| Err(self.doubt("it took too long")));
+        let (status, body) = exchange.map_err(|error| Failed { error, retry: true })?;
+        let foreign =
+            || self.doubt(format!("its answer, with status {status}, is not onceq's; is the URL right?"));
+        if status == StatusCode::OK {
+            return serde_json::from_slice(&body).map_err(|_| Failed { error: foreign(), retry: false });
+        }
+        Err(match serde_json::from_slice::<Problem>(&body) {
+            Ok(problem) if status.is_client_error() || status == StatusCode::INSUFFICIENT_STORAGE => {
+                Failed { retry: problem.retry, error: Error::Refused(problem) }
+            }
+            Ok(problem) => Failed { retry: problem.retry, error: self.doubt(problem.detail) },
+            // A proxy in front of a node that is restarting.
+            Err(_) => Failed { error: foreign(), retry: matches!(status.as_u16(), 502..=504) },
+        })
+    }
+
+    async fn exchange(&self, request: http::Request<Full<Bytes>>) -> Result<(StatusCode, Bytes), Error> {
+        let response = self.http.request(request).await.map_err(|error| match error.is_connect() {
+            true => Error::Unreachable { url: self.url.clone(), cause: root_cause(&error) },
+            false => self.doubt(root_cause(&error)),
+        })?;
+        let status = response.status();
+        let body = Limited::new(response.into_body(), ANSWER_BYTES).collect().await;
+        Ok((status, body.map_err(|error| self.doubt(root_cause(&*error)))?.to_bytes()))
+    }
+
+    fn doubt(&self, cause: impl Into<String>) -> Error {
+        Error::InDoubt { url: self.url.clone(), cause: cause.into() }
+    }
+}
+
+fn root_cause(error: &dyn std::error::Error) -> String {
+    error.source().map_or_else(|| error.to_string(), root_cause)
+}

@@ -1,0 +1,46 @@
+//! `onceq`: the node and its command line, in one binary.
+
+mod args;
+mod demo;
+mod exit;
+mod inspect;
+mod node;
+mod output;
+mod recv;
+mod send;
+mod signals;
+
+use std::{process::ExitCode, time::Duration};
+
+use args::{Args, Command};
+use clap::Parser;
+use output::Output;
+
+fn main() -> ExitCode {
+    exit::report(run(Args::parse()))
+}
+
+fn run(args: Args) -> anyhow::Result<()> {
+    let out = Output { json: args.json };
+    // Looking at a node that is down should say so at once.
+    let looker = || args.connection.client(Duration::ZERO);
+    match args.command {
+        Command::Serve(settings) => node::serve(&settings, out),
+        Command::Key(settings) => node::key(&settings, out),
+        Command::Config(command) => node::config(&command, out),
+        Command::Demo(demo) => block_on(demo::run(demo, out)),
+        Command::Send(send) => block_on(send::run(args.connection.client(send.retry_for)?, send, out)),
+        Command::Recv(recv) => block_on(recv::run(args.connection.client(recv.patience())?, recv, out)),
+        Command::Status(status) => block_on(inspect::status(looker()?, status, out)),
+        Command::Queue(command) => block_on(inspect::queue(looker()?, command, out)),
+        Command::Peer(command) => block_on(inspect::peer(looker()?, command, out)),
+    }
+}
+
+fn block_on(command: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    let result = runtime.block_on(command);
+    // A thread may still be blocked on standard input or output.
+    runtime.shutdown_background();
+    result
+}

@@ -1,0 +1,94 @@
+//! The commands that work on a node's own files: `serve`, `key` and `config`.
+
+use std::path::PathBuf;
+
+use anyhow::Result;
+use onceq_daemon::{
+    config::{Config, Sources},
+    identity::Identity,
+};
+use serde_json::json;
+
+use crate::output::{Output, counted, note};
+
+#[derive(clap::Args)]
+pub(crate) struct Settings {
+    /// A TOML file of settings
+    #[arg(long, short, env = "ONCEQ_CONFIG", value_name = "FILE")]
+    config: Option<std::ffi::OsString>,
+    /// This node's name [default: the host's name]
+    #[arg(long)]
+    name: Option<String>,
+    /// Where it keeps its store and key [default: ~/.local/share/onceq]
+    #[arg(long, value_name = "DIR")]
+    data_dir: Option<String>,
+    /// Where it listens for HTTP [default: 127.0.0.1:7420]
+    #[arg(long, value_name = "ADDRESS")]
+    http: Option<String>,
+    /// Where it listens for peers, on UDP [default: 0.0.0.0:7421]
+    #[arg(long, value_name = "ADDRESS")]
+    link: Option<String>,
+}
+
+#[derive(clap::Subcommand)]
+pub(crate) enum ConfigCommand {
+    /// Say whether the settings are valid, and change nothing
+    Check(Settings),
+    /// Print the settings in force, after the file, variables and flags
+    Show(Settings),
+}
+
+impl Settings {
+    fn sources(&self) -> Sources {
+        let flags = [
+            ("--name", "node.name", &self.name),
+            ("--data-dir", "node.data_dir", &self.data_dir),
+            ("--http", "http.listen", &self.http),
+            ("--link", "link.listen", &self.link),
+        ];
+        let lossy = |text: std::ffi::OsString| text.to_string_lossy().into_owned();
+        Sources {
+            file: self.config.as_ref().filter(|path| !path.is_empty()).map(PathBuf::from),
+            environment: std::env::vars_os().map(|(name, value)| (lossy(name), lossy(value))).collect(),
+            flags: flags
+                .into_iter()
+                .filter_map(|(flag, setting, value)| Some((flag, setting, value.clone()?)))
+                .collect(),
+        }
+    }
+
+    pub(crate) fn load(&self) -> Result<Config> {
+        Config::load(&self.sources())
+    }
+}
+
+pub(crate) fn serve(settings: &Settings, out: Output) -> Result<()> {
+    let mut config = settings.load()?;
+    config.log_json |= out.json;
+    onceq_daemon::serve(config)
+}
+
+pub(crate) fn key(settings: &Settings, out: Output) -> Result<()> {
+    let key = Identity::load_or_create(&settings.load()?.key_file)?.public_key().to_string();
+    out.print(&json!({ "key": key }), || key.clone())
+}
+
+pub(crate) fn config(command: &ConfigCommand, out: Output) -> Result<()> {
+    match command {
+        ConfigCommand::Check(settings) => {
+            let config = settings.load()?;
+            if let Some(identity) = Identity::load(&config.key_file)? {
+                config.check_own_key(identity.public_key())?;
+            }
+            note(format_args!(
+                "The settings are valid, with {}.",
+                counted(config.peers.len() as u64, "peer")
+            ));
+            out.print(&json!({ "valid": true }), String::new)
+        }
+        ConfigCommand::Show(settings) => {
+            let table = settings.load()?.to_table();
+            out.print(&table, || table.to_string())
+        }
+    }
+}

@@ -1,0 +1,83 @@
+//! Data goes to standard output, and all else to standard error.
+
+use std::{
+    fmt::Display,
+    io::{ErrorKind, Write},
+    time::Duration,
+};
+
+use anyhow::{Context, Result};
+use comfy_table::{CellAlignment, Table, presets::NOTHING};
+use onceq_api::units::format_duration;
+use onceq_daemon::text::printable;
+use serde::Serialize;
+
+use crate::exit::Exit;
+
+#[derive(Clone, Copy)]
+pub(crate) struct Output {
+    pub(crate) json: bool,
+}
+
+impl Output {
+    /// Prints `value` as one line of JSON if that was asked for, and else the text, if there is any.
+    pub(crate) fn print(self, value: &impl Serialize, text: impl FnOnce() -> String) -> Result<()> {
+        let text = if self.json { serde_json::to_string(value)? } else { text() };
+        if text.is_empty() {
+            return Ok(());
+        }
+        match writeln!(std::io::stdout(), "{}", text.trim_end()) {
+            Err(error) if error.kind() == ErrorKind::BrokenPipe => Err(Exit::ReaderLeft.into()),
+            other => other.context("cannot write the output"),
+        }
+    }
+}
+
+/// One line for the person at the terminal. If even that is closed, there is nobody to tell.
+pub(crate) fn note(line: impl Display) {
+    drop(writeln!(std::io::stderr(), "{}", printable(&line.to_string())));
+}
+
+/// Columns whose heading starts with a space are numbers, and stand to the right.
+pub(crate) fn table<const N: usize>(
+    headings: [&str; N],
+    rows: impl IntoIterator<Item = [String; N]>,
+) -> String {
+    let mut table = Table::new();
+    table.load_style(NOTHING);
+    if headings.iter().any(|heading| !heading.is_empty()) {
+        table.set_header(headings.map(str::trim));
+    }
+    table.add_rows(rows.into_iter().map(|row| row.map(|cell| printable(&cell).into_owned())));
+    for (column, heading) in table.column_iter_mut().zip(headings) {
+        column.set_padding((0, 2));
+        if heading.starts_with(' ') {
+            column.set_cell_alignment(CellAlignment::Right);
+        }
+    }
+    table.trim_fmt()
+}
+
+/// Names and values, one pair to a line.
+pub(crate) fn fields<'a>(fields: impl IntoIterator<Item = (&'a str, String)>) -> String {
+    table(["", ""], fields.into_iter().map(|(name, value)| [name.into(), value]))
+}
+
+pub(crate) fn size(bytes: u64) -> String {
+    bytesize::ByteSize(bytes).display().iec().to_string()
+}
+
+/// To the two largest units.
+pub(crate) fn age(seconds: f64) -> String {
+    let seconds = seconds as u64;
+    let step = [(86_400, 3600), (3600, 60)]
+        .into_iter()
+        .find(|(from, _)| seconds >= *from)
+        .map_or(1, |(_, step)| step);
+    format_duration(Duration::from_secs(seconds - seconds % step))
+}
+
+/// A count with its noun: `1 line`, `12,000 lines`.
+pub(crate) fn counted(count: u64, noun: &str) -> String {
+    format!("{} {noun}{}", indicatif::HumanCount(count), if count == 1 { "" } else { "s" })
+}

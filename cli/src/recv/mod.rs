@@ -1,0 +1,226 @@
+//! `onceq recv`.
+
+mod sink;
+
+use std::{
+    io::{ErrorKind, IsTerminal},
+    pin::{Pin, pin},
+    sync::Arc,
+    time::Duration,
+};
+
+use anyhow::{Context, Result, anyhow};
+use onceq_api::units::parse_duration;
+use onceq_client::{Client, Delivery, Name, Receive};
+use sink::Sink;
+use tokio::time::{Instant, interval_at, timeout};
+
+use crate::{
+    exit::Exit,
+    output::{Output, counted, note},
+    signals,
+};
+
+/// The most messages leased at once. The first batch is small, in case the reader wants only a few.
+const BATCH: u64 = 2000;
+const FIRST_BATCH: u64 = 100;
+const LEASE: Duration = Duration::from_secs(30);
+/// When told to stop, how long to wait for a receive or a write that is about to finish.
+const LAST_MOMENT: Duration = Duration::from_millis(200);
+/// And how long for the node to take the last ack.
+const LAST_ACK: Duration = Duration::from_secs(10);
+
+/// Print messages from a queue on this node, and ack them
+///
+/// A message is acked only after it has been written out. Whatever could not be written goes back
+/// to the queue.
+#[derive(clap::Args)]
+#[command(after_help = "\
+Examples:
+  onceq recv orders --wait 30s
+  onceq recv orders --max 100 --json
+  onceq recv logs --follow >> app.log
+  onceq recv photos --raw > photo.jpg")]
+pub(crate) struct Recv {
+    queue: onceq_client::Address,
+    /// Stop after this many messages [default: 1, or no limit with --follow]
+    #[arg(long, short = 'n', value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
+    max: Option<u64>,
+    /// Stop once no message has come for this long [default: 0s, or no limit with --follow]
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
+    wait: Option<Duration>,
+    /// Go on until stopped, through restarts of the node
+    #[arg(long, short)]
+    follow: bool,
+    /// Write each body exactly, with no line end after it
+    #[arg(long)]
+    raw: bool,
+    /// How long to keep trying while the node is away [default: 15s, or no limit with --follow]
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
+    retry_for: Option<Duration>,
+}
+
+impl Recv {
+    pub(crate) fn patience(&self) -> Duration {
+        let endless = self.follow && self.wait.is_none();
+        self.retry_for.unwrap_or(if endless { Duration::MAX } else { Duration::from_secs(15) })
+    }
+
+    fn render(&self, message: &Delivery, out: Output, to_terminal: bool) -> Result<Vec<u8>> {
+        let mut bytes = if out.json { serde_json::to_vec(message)? } else { message.bytes()?.into_owned() };
+        if self.raw {
+            return Ok(bytes);
+        }
+        if to_terminal {
+            // A message must not be able to drive the terminal. Line ends and tabs are harmless.
+            let text = String::from_utf8_lossy(&bytes);
+            let shown = |c: char| {
+                if c.is_control() && !"\n\t".contains(c) { c.escape_default().to_string() } else { c.into() }
+            };
+            bytes = text.chars().map(shown).collect::<String>().into();
+        }
+        bytes.push(b'\n');
+        Ok(bytes)
+    }
+}
+
+/// Why a run ends before it has all that was asked for.
+enum Stop {
+    Signal,
+    Output(std::io::Error),
+}
+
+pub(crate) async fn run(client: Client, recv: Recv, out: Output) -> Result<()> {
+    if recv.raw && out.json {
+        return Err(Exit::Usage("--raw and --json cannot be used together".into()).into());
+    }
+    let queue = local_queue(&client, &recv).await?;
+    let (sink, to_terminal) = (Arc::new(Sink::stdout()?), std::io::stdout().is_terminal());
+    let (signal, closed) = (signals::stop_requested()?, sink.closed());
+    let mut stop = pin!(async {
+        tokio::select! {
+            () = signal => Stop::Signal,
+            () = closed => Stop::Output(ErrorKind::BrokenPipe.into()),
+        }
+    });
+    let max = recv.max.unwrap_or(if recv.follow { u64::MAX } else { 1 });
+    let wait = recv.wait.unwrap_or(if recv.follow { Duration::MAX } else { Duration::ZERO });
+
+    let (mut taken, mut stopped) = (0, None);
+    while taken < max && stopped.is_none() {
+        let count = (max - taken).min(if taken == 0 { FIRST_BATCH } else { BATCH });
+        let mut receiving =
+            pin!(client.receive(&queue, Receive::up_to(count as usize).wait(wait).lease(LEASE)));
+        let messages = tokio::select! {
+            biased;
+            why = &mut stop => {
+                stopped = Some(why);
+                timeout(LAST_MOMENT, receiving).await.ok().and_then(Result::ok).unwrap_or_default()
+            }
+            received = &mut receiving => received?,
+        };
+        if messages.is_empty() {
+            break;
+        }
+        let batch = Batch { client: &client, queue: &queue, messages: &messages };
+        let mut written = 0;
+        if stopped.is_none() {
+            let records = messages.iter().map(|message| recv.render(message, out, to_terminal));
+            (written, stopped) = batch.write(&sink, records.collect::<Result<_>>()?, stop.as_mut()).await;
+        }
+        let mut settling = pin!(batch.settle(written));
+        if stopped.is_none() {
+            tokio::select! {
+                settled = &mut settling => settled?,
+                why = &mut stop => stopped = Some(why),
+            }
+        }
+        if stopped.is_some() {
+            let settled = timeout(LAST_ACK, settling).await;
+            settled.context("the node does not answer, so the last messages may come again")??;
+        }
+        taken += written as u64;
+    }
+    match stopped {
+        Some(Stop::Output(error)) if taken == 0 || error.kind() != ErrorKind::BrokenPipe => {
+            Err(error).context("cannot write the output; what was not written is still in the queue")
+        }
+        None if taken == 0 => Err(Exit::WaitedInVain(format!("No message in {queue}.")).into()),
+        _ => Ok(()),
+    }
+}
+
+/// `queue@node` is allowed if that is the node being asked.
+async fn local_queue(client: &Client, recv: &Recv) -> Result<Name> {
+    let queue = &recv.queue.queue;
+    if let Some(node) = &recv.queue.node
+        && client.node().await?.name != node.as_str()
+    {
+        return Err(anyhow!(
+            "{queue}@{node} is on another node; run `onceq recv {queue}` there, or give its --url"
+        ));
+    }
+    Ok(queue.clone())
+}
+
+/// Messages under one lease.
+struct Batch<'a> {
+    client: &'a Client,
+    queue: &'a Name,
+    messages: &'a [Delivery],
+}
+
+impl Batch<'_> {
+    /// Writes the records, and keeps the lease for as long as that takes. Returns how many got out.
+    async fn write(
+        &self,
+        sink: &Arc<Sink>,
+        records: Vec<Vec<u8>>,
+        stop: Pin<&mut impl Future<Output = Stop>>,
+    ) -> (usize, Option<Stop>) {
+        let mut writing = pin!(sink.write(records));
+        let keep_lease = async {
+            let mut ticks = interval_at(Instant::now() + LEASE / 3, LEASE / 3);
+            loop {
+                ticks.tick().await;
+                // If this fails for long enough, the ack finds its leases stale and says so.
+                drop(
+                    self.client
+                        .extend(self.queue, self.messages.iter().map(|message| &message.lease), LEASE)
+                        .await,
+                );
+            }
+        };
+        let stopped = tokio::select! {
+            written = &mut writing => written.err().map(Stop::Output),
+            why = stop => {
+                sink.interrupt();
+                drop(timeout(LAST_MOMENT, writing).await);
+                Some(why)
+            }
+            () = keep_lease => None,
+        };
+        (sink.written(), stopped)
+    }
+
+    async fn settle(&self, written: usize) -> Result<()> {
+        let leases: Vec<_> = self.messages.iter().map(|message| &message.lease).collect();
+        let (done, rest) = leases.split_at(written);
+        if !done.is_empty() {
+            let acked = self.client.ack(self.queue, done).await;
+            let stale =
+                acked.context("messages were written but not acked, so they may come again")?.stale.len();
+            if stale > 0 {
+                note(format_args!(
+                    "warning: {} also went to another consumer",
+                    counted(stale as u64, "message")
+                ));
+            }
+        }
+        if !rest.is_empty() {
+            let nacked = self.client.nack(self.queue, rest, Duration::ZERO).await;
+            nacked.context("messages that were not written will come back when their lease ends")?;
+        }
+        Ok(())
+    }
+}

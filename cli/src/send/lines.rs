@@ -1,0 +1,210 @@
+//! `onceq send --lines`: sends whatever lines have arrived while the last batch was on its way.
+
+use std::{
+    collections::VecDeque,
+    io::{ErrorKind, IsTerminal, Read},
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context, Result, anyhow};
+use indicatif::{ProgressBar, ProgressStyle};
+use onceq_api::limits;
+use onceq_client::{BatchEntry, Client, Code, Error, Message, Until};
+use onceq_protocol::MessageId;
+use serde::Serialize;
+use tokio::sync::mpsc;
+
+use super::{
+    Input, Send, judge,
+    splitter::{Line, Splitter},
+};
+use crate::output::{Output, counted, note};
+
+const READ_BYTES: usize = 128 << 10;
+/// How many reads may wait to be sent. Beyond that, the pipe fills and holds up its writer.
+const READS_AHEAD: usize = 16;
+/// Large enough to spread the cost of a commit, and small enough to leave the node's memory alone.
+const BATCH_BYTES: usize = 1 << 20;
+
+#[derive(Default, Serialize)]
+struct Summary {
+    sent: u64,
+    /// Lines that an earlier run had sent.
+    duplicates: u64,
+    last_id: Option<String>,
+}
+
+struct Job<'a> {
+    client: Client,
+    send: &'a Send,
+    summary: Summary,
+    /// With `--until`, the ids to wait for: the first of each span, and its length.
+    spans: Vec<(MessageId, u64)>,
+}
+
+pub(super) async fn run(client: Client, send: &Send, input: Input, out: Output) -> Result<()> {
+    let mut job = Job { client, send, summary: Summary::default(), spans: Vec::new() };
+    // A wrong address or a missing node shows now, not when a quiet pipe first speaks.
+    job.request(&[]).await?;
+    let progress = progress_bar(&input)?;
+    let result = job.send_all(input, &progress).await;
+    progress.finish_and_clear();
+
+    let Summary { sent, duplicates, .. } = job.summary;
+    let before = if duplicates > 0 {
+        format!("; {} had been sent before", counted(duplicates, "line"))
+    } else {
+        String::new()
+    };
+    if !out.json || result.is_err() {
+        note(format_args!("Sent {} to {}{before}.", counted(sent, "line"), send.address));
+    }
+    let verdict = match (result, send.until) {
+        (Ok(()), Some(until)) => job.wait(until).await,
+        (result, _) => result,
+    };
+    let printed = out.print(&job.summary, String::new);
+    // Only tidiness: the node forgets an idle producer in the end.
+    drop(job.client.retry_for(Duration::ZERO).close().await);
+    verdict.and(printed)
+}
+
+fn progress_bar(input: &Input) -> Result<ProgressBar> {
+    // It would trample on what is being typed.
+    if input.name == "standard input" && std::io::stdin().is_terminal() {
+        return Ok(ProgressBar::hidden());
+    }
+    let (bar, template) = match input.length {
+        Some(length) => {
+            (ProgressBar::new(length), "{bar:30} {percent:>3}%  {msg}  {binary_bytes_per_sec}  {eta} left")
+        }
+        None => (ProgressBar::new_spinner(), "{spinner} {msg}  {binary_bytes_per_sec}"),
+    };
+    let bar = bar.with_style(ProgressStyle::with_template(template)?).with_message("0 lines");
+    if !bar.is_hidden() {
+        bar.enable_steady_tick(Duration::from_millis(200));
+    }
+    Ok(bar)
+}
+
+/// Reads on a thread of its own, and passes on the lines of each read.
+fn read_ahead(
+    mut reader: impl Read + std::marker::Send + 'static,
+    name: String,
+) -> mpsc::Receiver<Result<Vec<Line>>> {
+    let (sender, reads) = mpsc::channel(READS_AHEAD);
+    std::thread::spawn(move || {
+        let (mut splitter, mut buffer) = (Splitter::default(), vec![0; READ_BYTES]);
+        loop {
+            let mut lines = Vec::new();
+            let read = match reader.read(&mut buffer) {
+                Err(error) if error.kind() == ErrorKind::Interrupted => continue,
+                Err(error) => Err(error.into()),
+                Ok(length) => splitter.feed(&buffer[..length], &mut lines).map(|()| length),
+            };
+            match (sender.blocking_send(Ok(lines)), read) {
+                (Ok(()), Ok(1..)) => {}
+                (Ok(()), Err(error)) => {
+                    return drop(sender.blocking_send(Err(error.context(format!("cannot read {name}")))));
+                }
+                _ => return,
+            }
+        }
+    });
+    reads
+}
+
+impl Job<'_> {
+    async fn send_all(&mut self, input: Input, progress: &ProgressBar) -> Result<()> {
+        let mut reads = read_ahead(progress.wrap_read(input.reader), input.name);
+        let (mut waiting, mut failure) = (VecDeque::<Line>::new(), None);
+        loop {
+            let (mut batch, mut bytes) = (Vec::new(), 0);
+            while batch.len() < limits::BATCH_MESSAGES && bytes < BATCH_BYTES {
+                if let Some(line) = waiting.pop_front() {
+                    bytes += line.bytes.len();
+                    batch.push(line);
+                    continue;
+                }
+                match if batch.is_empty() { reads.recv().await } else { reads.try_recv().ok() } {
+                    Some(Ok(lines)) => waiting = lines.into(),
+                    Some(Err(error)) => failure = Some(error),
+                    None => break,
+                }
+            }
+            if batch.is_empty() {
+                return failure.map_or(Ok(()), Err);
+            }
+            self.send_batch(batch).await?;
+            progress.set_message(counted(self.summary.sent + self.summary.duplicates, "line"));
+        }
+    }
+
+    /// A batch that is too large is halved until it fits, or one line is found to be at fault.
+    async fn send_batch(&mut self, lines: Vec<Line>) -> Result<()> {
+        let (numbers, messages): (Vec<_>, Vec<_>) =
+            lines.into_iter().map(|line| (line.number, self.send.message(line.bytes))).unzip();
+        let (mut done, mut step) = (0, messages.len());
+        while done < messages.len() {
+            let part = &messages[done..messages.len().min(done + step)];
+            match self.request(part).await {
+                Ok(entries) => {
+                    entries.into_iter().for_each(|entry| self.record(entry));
+                    done += part.len();
+                }
+                Err(error) if error.code() == Some(Code::TooLarge) && part.len() > 1 => step = part.len() / 2,
+                Err(error @ Error::InDoubt { .. }) => {
+                    let (first, last) = (numbers[done], numbers[done + part.len() - 1]);
+                    let advice = match self.send.producer {
+                        Some(_) => "Run the same command again to go on.",
+                        None => "With --producer NAME, a run can be repeated safely.",
+                    };
+                    return Err(anyhow!(
+                        "{error}\nLines {first} to {last} may or may not be stored. {advice}"
+                    ));
+                }
+                Err(error) => {
+                    return Err(error)
+                        .context(format!("line {} and those after it were not sent", numbers[done]));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    async fn request(&self, messages: &[Message]) -> Result<Vec<BatchEntry>, Error> {
+        let (address, next) = (&self.send.address, self.summary.sent + self.summary.duplicates + 1);
+        match &self.send.producer {
+            Some(producer) => self.client.send_numbered(address, producer, next, messages).await,
+            None => self.client.send_batch(address, messages).await,
+        }
+    }
+
+    fn record(&mut self, entry: BatchEntry) {
+        *(if entry.duplicate { &mut self.summary.duplicates } else { &mut self.summary.sent }) += 1;
+        if let Some(id) = self.send.until.and(entry.id.as_ref()).and_then(|id| id.parse::<MessageId>().ok()) {
+            match self.spans.last_mut() {
+                Some((first, count)) if first.plus(*count) == id => *count += 1,
+                _ => self.spans.push((id, 1)),
+            }
+        }
+        self.summary.last_id = entry.id;
+    }
+
+    async fn wait(&self, until: Until) -> Result<()> {
+        let (client, started) =
+            (self.client.clone().retry_for(self.send.wait.max(self.send.retry_for)), Instant::now());
+        for (first, count) in &self.spans {
+            let left = self.send.wait.saturating_sub(started.elapsed());
+            match client.wait_for_all(&first.to_string(), *count, until, left).await {
+                Ok(receipt) => judge(&receipt, until)?,
+                // Sent by an earlier run, and ended so long ago that the receipts are gone.
+                Err(error) if error.code() == Some(Code::NotFound) && self.summary.duplicates > 0 => {}
+                Err(error) => {
+                    return Err(error).context("the lines are stored, but their receipts are not to be had");
+                }
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,20 @@
+//! The types of onceq's HTTP API, shared by the daemon and the client library.
+//!
+//! Structs are `#[non_exhaustive]` because later releases add fields. Build one from its
+//! constructor or its `Default`, then set the fields that you need.
+
+pub mod limits;
+mod message;
+mod name;
+mod problem;
+mod receipt;
+mod status;
+pub mod units;
+
+pub use message::{
+    Ack, Batch, BatchEntry, BatchSent, BodyError, Delivery, Extend, Message, Nack, Received, Sent, Settled,
+};
+pub use name::{Address, Name, NameError};
+pub use problem::{Code, Problem};
+pub use receipt::{Receipt, State, Until};
+pub use status::{Node, Peer, PeerState, Peers, Queue, QueueSettings, Queues};

@@ -1,0 +1,18 @@
+//! The fixed limits of the API. The limit on one message's size is a setting of each node.
+
+use std::time::Duration;
+
+/// Messages in one batch or receive, and leases in one ack.
+pub const BATCH_MESSAGES: usize = 10_000;
+/// Bytes of JSON in one request, and bytes of messages in one receive.
+pub const BATCH_BYTES: usize = 32 << 20;
+/// Bytes in a key.
+pub const KEY_BYTES: usize = 256;
+/// Bytes in all of a message's header names and values, with its content type.
+pub const HEADER_BYTES: usize = 16 << 10;
+/// The longest `wait`.
+pub const WAIT: Duration = Duration::from_secs(24 * 3600);
+/// The longest lease.
+pub const LEASE: Duration = Duration::from_secs(24 * 3600);
+/// The longest delay of a nack.
+pub const DELAY: Duration = Duration::from_secs(365 * 24 * 3600);

@@ -1,0 +1,204 @@
+//! Sending, receiving and acking.
+
+use std::{borrow::Cow, collections::BTreeMap};
+
+use base64::{Engine, engine::general_purpose::STANDARD, engine::general_purpose::STANDARD_PAD_INDIFFERENT};
+use serde::{Deserialize, Serialize};
+
+use crate::State;
+
+/// A message to send. Exactly one of `body` and `body_base64` is set.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Message {
+    /// The body, as text.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub body: Option<String>,
+    /// The body, as any bytes.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub body_base64: Option<String>,
+    /// The application's name for the message. A second send with it adds nothing.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub key: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub content_type: Option<String>,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub headers: BTreeMap<String, String>,
+}
+
+/// Why a message has no readable body.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum BodyError {
+    #[error("give exactly one of `body` and `body_base64`")]
+    NotExactlyOne,
+    #[error("`body_base64` is not base64")]
+    NotBase64,
+}
+
+fn read_body<'a>(text: &'a Option<String>, base64: &Option<String>) -> Result<Cow<'a, [u8]>, BodyError> {
+    match (text, base64) {
+        (Some(text), None) => Ok(text.as_bytes().into()),
+        (None, Some(code)) => {
+            STANDARD_PAD_INDIFFERENT.decode(code).map(Cow::from).or(Err(BodyError::NotBase64))
+        }
+        _ => Err(BodyError::NotExactlyOne),
+    }
+}
+
+impl Message {
+    /// A message with this body, as text if it is UTF-8.
+    pub fn new(body: impl Into<Vec<u8>>) -> Self {
+        match String::from_utf8(body.into()) {
+            Ok(text) => Self { body: Some(text), ..Self::default() },
+            Err(other) => Self { body_base64: Some(STANDARD.encode(other.as_bytes())), ..Self::default() },
+        }
+    }
+
+    pub fn with_key(self, key: impl Into<String>) -> Self {
+        Self { key: Some(key.into()), ..self }
+    }
+
+    pub fn bytes(&self) -> Result<Cow<'_, [u8]>, BodyError> {
+        read_body(&self.body, &self.body_base64)
+    }
+}
+
+/// The answer to a single send.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[non_exhaustive]
+pub struct Sent {
+    /// Null only for a duplicate by `seq` whose id the node no longer has.
+    pub id: Option<String>,
+    pub state: State,
+    /// The reason, as in a receipt.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub reason: Option<String>,
+    /// Whether an earlier send had the same name, so that this one added nothing.
+    pub duplicate: bool,
+}
+
+/// Messages that are stored together or not at all.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Batch {
+    /// The name under which the application numbers its messages.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub producer: Option<String>,
+    /// The producer's number for the first message, counting from 1.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub seq: Option<u64>,
+    pub messages: Vec<Message>,
+}
+
+/// The answer to a batch, in the batch's order.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[non_exhaustive]
+pub struct BatchSent {
+    pub messages: Vec<BatchEntry>,
+}
+
+/// The answer for one message of a batch.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[non_exhaustive]
+pub struct BatchEntry {
+    /// Null only for a duplicate by `seq` whose id the node no longer has.
+    pub id: Option<String>,
+    pub duplicate: bool,
+}
+
+/// A message under lease.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[non_exhaustive]
+pub struct Delivery {
+    /// The same at every attempt, and the same as the sender was given.
+    pub id: String,
+    /// What to ack, nack or extend.
+    pub lease: String,
+    /// The node that accepted the message.
+    pub from: String,
+    /// How many times it has been leased, this time included.
+    pub attempt: u32,
+    /// When it was accepted, by that node's clock (RFC 3339).
+    pub sent_at: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub key: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub content_type: Option<String>,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub headers: BTreeMap<String, String>,
+    /// The body, if it is UTF-8.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub body: Option<String>,
+    /// The body, if it is not.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub body_base64: Option<String>,
+}
+
+impl Delivery {
+    pub fn bytes(&self) -> Result<Cow<'_, [u8]>, BodyError> {
+        read_body(&self.body, &self.body_base64)
+    }
+}
+
+/// The answer to a receive, oldest first.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[non_exhaustive]
+pub struct Received {
+    pub messages: Vec<Delivery>,
+}
+
+/// Removes messages from their queue for good.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Ack {
+    pub leases: Vec<String>,
+}
+
+/// Gives messages back.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Nack {
+    pub leases: Vec<String>,
+    /// How long before they are handed out again, such as `30s`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub delay: Option<String>,
+    /// Makes them dead letters instead.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub dead: Option<bool>,
+}
+
+/// Keeps messages for longer.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Extend {
+    pub leases: Vec<String>,
+    /// How long from now, such as `30s`.
+    pub lease: String,
+}
+
+/// The answer to an ack, nack or extend.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[non_exhaustive]
+pub struct Settled {
+    /// The leases that took effect, now or in an earlier request.
+    pub done: u64,
+    /// The leases that no longer hold their message.
+    pub stale: Vec<String>,
+}

@@ -1,0 +1,69 @@
+//! Errors, as `application/problem+json` (RFC 9457).
+
+use serde::{Deserialize, Serialize};
+
+/// What went wrong, for programs. Each code has one HTTP status.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Code {
+    Invalid,
+    Unauthorized,
+    Forbidden,
+    NotFound,
+    UnknownPeer,
+    MethodNotAllowed,
+    Timeout,
+    TooLarge,
+    KeyConflict,
+    QueueFull,
+    Busy,
+    Unavailable,
+    DiskFull,
+    /// A code from a later release.
+    #[serde(other)]
+    Other,
+}
+
+impl Code {
+    pub fn status(self) -> u16 {
+        match self {
+            Self::Invalid => 400,
+            Self::Unauthorized => 401,
+            Self::Forbidden => 403,
+            Self::NotFound | Self::UnknownPeer => 404,
+            Self::MethodNotAllowed => 405,
+            Self::Timeout => 408,
+            Self::TooLarge => 413,
+            Self::KeyConflict => 422,
+            Self::QueueFull | Self::Busy => 429,
+            Self::Other => 500,
+            Self::Unavailable => 503,
+            Self::DiskFull => 507,
+        }
+    }
+}
+
+/// The body of every error. After a 4xx or a 507, nothing was stored.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[error("{detail}")]
+#[non_exhaustive]
+pub struct Problem {
+    /// The HTTP status.
+    pub status: u16,
+    pub code: Code,
+    /// The cause, for people.
+    pub detail: String,
+    /// Whether the same request may succeed later.
+    pub retry: bool,
+}
+
+impl Problem {
+    pub fn new(code: Code, detail: impl Into<String>) -> Self {
+        use Code::*;
+        let retry = matches!(code, Timeout | QueueFull | Busy | Unavailable | DiskFull);
+        Self { status: code.status(), code, detail: detail.into(), retry }
+    }
+}

@@ -1,0 +1,85 @@
+//! What became of a message.
+
+use std::{fmt, str::FromStr};
+
+use serde::{Deserialize, Serialize};
+
+/// A message is `queued`, then `delivered`, then in one of the final states.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum State {
+    /// On the sender's disk.
+    #[default]
+    Queued,
+    /// In the destination queue.
+    Delivered,
+    /// Acked by a consumer.
+    Consumed,
+    Expired,
+    /// A dead letter, at the sender or the destination.
+    Dead,
+    Purged,
+    /// Delivered to a store that has since been wiped or restored.
+    Lost,
+}
+
+impl State {
+    /// Whether the message ended without being consumed.
+    pub fn is_failure(self) -> bool {
+        !matches!(self, Self::Queued | Self::Delivered | Self::Consumed)
+    }
+}
+
+impl fmt::Display for State {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.serialize(f)
+    }
+}
+
+/// A state that a sender can wait for.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Until {
+    Delivered,
+    Consumed,
+}
+
+impl Until {
+    pub fn is_met_by(self, state: State) -> bool {
+        state == State::Consumed || (self == Self::Delivered && state == State::Delivered)
+    }
+}
+
+impl FromStr for Until {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        match text {
+            "delivered" => Ok(Self::Delivered),
+            "consumed" => Ok(Self::Consumed),
+            _ => Err("use `delivered` or `consumed`"),
+        }
+    }
+}
+
+impl fmt::Display for Until {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.serialize(f)
+    }
+}
+
+/// The state of one message, as its sender knows it.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[non_exhaustive]
+pub struct Receipt {
+    pub id: String,
+    pub state: State,
+    /// Why it is `dead`; or `duplicate`, if the destination already had its key.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub reason: Option<String>,
+}

@@ -1,0 +1,113 @@
+//! The state of a node, its queues and its peers.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+/// A queue on this node, or the outbox for a queue on a peer.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[non_exhaustive]
+pub struct Queue {
+    pub address: String,
+    /// Messages not yet acked or, for an outbox, not yet delivered.
+    pub depth: u64,
+    pub leased: u64,
+    pub delayed: u64,
+    /// Dead letters. They are not part of `depth`.
+    pub dead: u64,
+    /// The size of the bodies counted in `depth`.
+    pub bytes: u64,
+    /// How long the oldest message has been here; 0 if there is none.
+    pub oldest_age_seconds: f64,
+    /// Why an outbox cannot deliver, or null.
+    pub blocked: Option<String>,
+    pub settings: QueueSettings,
+}
+
+/// The settings in force for a queue.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[non_exhaustive]
+pub struct QueueSettings {
+    /// The length of a lease when a receive names none.
+    pub lease: String,
+    /// How long a key is remembered.
+    pub key_window: String,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[non_exhaustive]
+pub struct Queues {
+    pub queues: Vec<Queue>,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum PeerState {
+    Up,
+    #[default]
+    Down,
+    /// The link is up, but the peer's store does not answer.
+    Stalled,
+}
+
+impl fmt::Display for PeerState {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.serialize(f)
+    }
+}
+
+/// Another node that this one trusts.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[non_exhaustive]
+pub struct Peer {
+    pub name: String,
+    /// Its public key.
+    pub key: String,
+    /// Where this node dials it; null if it dials this node.
+    pub address: Option<String>,
+    pub state: PeerState,
+    /// Why the link is down; null while it is up.
+    pub last_error: Option<String>,
+    pub rtt_seconds: Option<f64>,
+    /// Messages in this node's outboxes for it.
+    pub backlog: u64,
+    /// Messages that a wiped or restored store, on either side, no longer has.
+    pub missing: u64,
+    /// Whether two copies of it are running.
+    pub cloned: bool,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[non_exhaustive]
+pub struct Peers {
+    pub peers: Vec<Peer>,
+}
+
+/// The node that answers.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[non_exhaustive]
+pub struct Node {
+    pub name: String,
+    /// Its public key.
+    pub key: String,
+    pub version: String,
+    /// The UDP address on which it accepts links.
+    pub link: String,
+    /// Made with the store; a wiped node has a new one.
+    pub store_id: String,
+    pub uptime_seconds: f64,
+    /// The disk that the store takes up.
+    pub store_bytes: u64,
+    /// Whether sends are being refused for lack of disk.
+    pub disk_full: bool,
+    /// The largest body that it accepts, in bytes.
+    pub max_message_size: u64,
+}

@@ -1,0 +1,83 @@
+//! Durations and sizes as people write them.
+
+use std::time::Duration;
+
+/// Why a text is not a duration or a size.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[error("{shown:?} is not {wanted}")]
+pub struct UnitError {
+    shown: String,
+    wanted: &'static str,
+}
+
+fn refuse(text: &str, wanted: &'static str) -> UnitError {
+    UnitError { shown: text.chars().take(64).collect(), wanted }
+}
+
+/// Reads `250ms`, `30s`, `1h30m`, `7d` or `1w`.
+pub fn parse_duration(text: &str) -> Result<Duration, UnitError> {
+    let error = || refuse(text, "a duration such as 250ms, 30s, 1h30m or 7d");
+    // The parser takes `5M` for five months, which whoever typed it is unlikely to have meant.
+    if text.contains('M') {
+        return Err(error());
+    }
+    humantime::parse_duration(text.trim()).map_err(|_| error())
+}
+
+/// Writes a duration in a form that [`parse_duration`] reads, to the millisecond.
+pub fn format_duration(duration: Duration) -> String {
+    let mut rest = duration.as_millis();
+    let mut text = String::new();
+    for (unit, size) in [("d", 86_400_000), ("h", 3_600_000), ("m", 60_000), ("s", 1000), ("ms", 1)] {
+        if rest >= size {
+            text += &format!("{}{unit}", rest / size);
+            rest %= size;
+        }
+    }
+    if text.is_empty() { "0s".into() } else { text }
+}
+
+/// Reads `512KiB`, `10 GB`, or a number of bytes.
+pub fn parse_size(text: &str) -> Result<u64, UnitError> {
+    match text.trim().parse::<bytesize::ByteSize>() {
+        Ok(size) => Ok(size.as_u64()),
+        Err(_) => Err(refuse(text, "a size such as 512KiB, 10 GB or a number of bytes")),
+    }
+}
+
+/// Writes a size exactly, in a form that [`parse_size`] reads.
+pub fn format_size(bytes: u64) -> String {
+    let units = [("TiB", 40), ("GiB", 30), ("MiB", 20), ("KiB", 10)];
+    match units.into_iter().find(|&(_, shift)| bytes > 0 && bytes.trailing_zeros() >= shift) {
+        Some((unit, shift)) => format!("{}{unit}", bytes >> shift),
+        None => format!("{bytes}B"),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn durations_read_back() {
+        for (text, millis) in [("250ms", 250), ("1h30m", 5_400_000), ("30d", 2_592_000_000), ("0s", 0)] {
+            assert_eq!(parse_duration(text), Ok(Duration::from_millis(millis)));
+            assert_eq!(format_duration(Duration::from_millis(millis)), text);
+        }
+        assert_eq!(parse_duration("1w"), parse_duration("7d"));
+        for text in ["", "30", "soon", "-1s", "5M", "99999999999999999999d"] {
+            assert!(parse_duration(text).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn sizes_read_back() {
+        for (text, bytes) in [("512KiB", 512 << 10), ("10 GB", 10_000_000_000), ("1000", 1000), ("0", 0)] {
+            assert_eq!(parse_size(text), Ok(bytes));
+            assert_eq!(parse_size(&format_size(bytes)), Ok(bytes));
+        }
+        for text in ["", "big", "-1", "1,5MB"] {
+            assert!(parse_size(text).is_err(), "{text}");
+        }
+    }
+}

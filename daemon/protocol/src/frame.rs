@@ -1,0 +1,309 @@
+//! What nodes say to each other.
+//!
+//! A frame is a CBOR value and, for Messages, the bytes of its entries. Structs are CBOR arrays in
+//! the order of their `#[n]`; a later version may append fields, which this one skips.
+
+use bytes::Bytes;
+use minicbor::{Decode, Decoder, Encode};
+use onceq_api::Name;
+
+use crate::{
+    BootId, CONTEXT_MESSAGES, ContextId, Message, Outcome, Outcomes, RangeSet, Stamp, StoreId, cbor,
+};
+
+/// The version of the protocol. Two nodes speak the lower of their versions.
+pub const VERSION: u32 = 1;
+/// The most entries in one Messages frame.
+pub const FRAME_MESSAGES: usize = 4096;
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Encode, Decode)]
+pub enum Frame {
+    #[n(0)]
+    Hello(#[n(0)] Hello),
+    #[n(1)]
+    Messages(#[n(0)] Messages),
+    #[n(2)]
+    Ack(#[n(0)] Ack),
+    #[n(3)]
+    AckAck(#[n(0)] AckAck),
+    /// Asks the peer's engine, not just its QUIC stack, for a sign of life.
+    #[n(4)]
+    Ping,
+    #[n(5)]
+    Pong,
+}
+
+/// The first frame on a link, in each direction. The peer's name comes from its key, not from here.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Encode, Decode)]
+pub struct Hello {
+    /// The newest version that the node speaks.
+    #[n(0)]
+    pub version: u32,
+    /// The oldest.
+    #[n(1)]
+    pub oldest_version: u32,
+    #[n(2)]
+    pub store: StoreId,
+    #[n(3)]
+    pub boot: BootId,
+    /// Milliseconds since 1970, as the node believes.
+    #[n(4)]
+    pub clock: u64,
+    /// The largest body that it accepts.
+    #[n(5)]
+    pub max_message_size: u64,
+    /// What each outbox may send before its first Ack.
+    #[n(6)]
+    pub credit: Credit,
+}
+
+/// Flips each time a sender goes back to its floor, so that one loss causes one resend.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash, Encode, Decode)]
+#[cbor(transparent)]
+pub struct Round(#[n(0)] pub bool);
+
+/// Consecutive messages of one context. With no entries it is a probe, which only asks for an Ack.
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Encode, Decode)]
+pub struct Messages {
+    #[cbor(n(0), with = "cbor::name")]
+    pub queue: Name,
+    #[n(1)]
+    pub context: ContextId,
+    /// The number of the first entry.
+    #[n(2)]
+    pub first: u64,
+    /// All numbers up to here have been acked.
+    #[n(3)]
+    pub floor: u64,
+    /// The receiver's [`Tally::total`], as it last reported it.
+    #[n(4)]
+    pub total: u64,
+    #[n(5)]
+    pub round: Round,
+    #[cbor(skip)]
+    pub entries: Vec<Entry>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub enum Entry {
+    Message(Message),
+    /// Stands for a message that the sender withdraws. It counts only if the message has not arrived.
+    Mark(Outcome),
+}
+
+impl Entry {
+    /// What it costs in credit.
+    pub fn size(&self) -> u64 {
+        match self {
+            Self::Message(message) => message.as_bytes().len() as u64,
+            Self::Mark(_) => 1,
+        }
+    }
+}
+
+/// How far past its floor an outbox may send. One message is allowed even if it exceeds `bytes`.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash, Encode, Decode)]
+pub struct Credit {
+    #[n(0)]
+    pub messages: u64,
+    #[n(1)]
+    pub bytes: u64,
+}
+
+/// Why a receiver takes no more.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Encode, Decode)]
+#[cbor(index_only)]
+pub enum Blocked {
+    #[n(0)]
+    Forbidden,
+    #[n(1)]
+    DiskFull,
+    #[n(2)]
+    QueueFull,
+    #[n(3)]
+    Paused,
+}
+
+/// A receiver's running count for one peer and queue. The sender keeps a copy, so that a receiver
+/// whose store went back in time can be told exactly how much it has lost.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash, Encode, Decode)]
+pub struct Tally {
+    /// Messages that have ever entered the queue.
+    #[n(0)]
+    pub total: u64,
+    /// Those of them that the store no longer knows of.
+    #[n(1)]
+    pub missing: u64,
+}
+
+/// What the receiver has committed about one context.
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Encode, Decode)]
+pub struct Ack {
+    #[cbor(n(0), with = "cbor::name")]
+    pub queue: Name,
+    #[n(1)]
+    pub context: ContextId,
+    /// The barrier: all numbers up to here are accepted.
+    #[n(2)]
+    pub through: u64,
+    /// Those of them that did not enter the queue. The rest are delivered.
+    #[n(3)]
+    pub skipped: RangeSet,
+    /// The outcomes that no AckAck has released yet.
+    #[n(4)]
+    pub outcomes: Outcomes,
+    /// Whether the outcomes of all accepted numbers have been released.
+    #[n(5)]
+    pub released: bool,
+    #[n(6)]
+    pub tally: Tally,
+    #[n(7)]
+    pub credit: Credit,
+    #[n(8)]
+    pub blocked: Option<Blocked>,
+    /// Set when a frame of this round could not be taken whole: send again from the floor.
+    #[n(9)]
+    pub missed: Option<Round>,
+    /// Set when the context is unknown but may have been forgotten: the bound that it lies under.
+    #[n(10)]
+    pub refused: Option<Stamp>,
+}
+
+/// What the sender has committed in answer to an Ack.
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Encode, Decode)]
+pub struct AckAck {
+    #[cbor(n(0), with = "cbor::name")]
+    pub queue: Name,
+    #[n(1)]
+    pub context: ContextId,
+    /// The numbers whose outcomes the receiver may drop.
+    #[n(2)]
+    pub release: RangeSet,
+    /// Whether the sender is done with the context.
+    #[n(3)]
+    pub finished: bool,
+}
+
+/// Why bytes are not a frame.
+#[derive(Debug, thiserror::Error)]
+pub enum FrameError {
+    #[error("malformed frame: {0}")]
+    Cbor(#[from] minicbor::decode::Error),
+    #[error("malformed frame: {0}")]
+    Invalid(&'static str),
+    #[error(transparent)]
+    Corrupt(#[from] crate::Corrupt),
+}
+
+impl Frame {
+    /// The most bytes in a frame for a node with this limit. An Ack for a whole context in which
+    /// no two neighbours share an outcome takes under 2 MiB.
+    pub fn max_size(max_message_size: u64) -> u64 {
+        max_message_size.saturating_add(2 << 20)
+    }
+
+    /// Its name in metrics.
+    pub fn kind(&self) -> &'static str {
+        match self {
+            Self::Hello(_) => "hello",
+            Self::Messages(_) => "messages",
+            Self::Ack(_) => "ack",
+            Self::AckAck(_) => "ack_ack",
+            Self::Ping => "ping",
+            Self::Pong => "pong",
+        }
+    }
+
+    /// Roughly the memory that it holds.
+    pub fn weight(&self) -> u64 {
+        let ranges = |set: &RangeSet| 16 * set.ranges().len() as u64;
+        256 + match self {
+            Self::Messages(frame) => frame.entries.iter().map(|entry| 48 + entry.size()).sum(),
+            Self::Ack(ack) => {
+                ranges(&ack.skipped) + ack.outcomes.iter().map(|(_, set)| ranges(set)).sum::<u64>()
+            }
+            Self::AckAck(frame) => ranges(&frame.release),
+            Self::Hello(_) | Self::Ping | Self::Pong => 0,
+        }
+    }
+
+    /// Appends the frame to `out`.
+    pub fn encode(&self, out: &mut Vec<u8>) {
+        append(self, out);
+        if let Self::Messages(Messages { entries, .. }) = self {
+            let sizes: Vec<u64> = entries.iter().map(Entry::size).collect();
+            append(&sizes, out);
+            out.reserve_exact(sizes.iter().sum::<u64>() as usize);
+            for entry in entries {
+                match entry {
+                    Entry::Message(message) => out.extend_from_slice(message.as_bytes()),
+                    Entry::Mark(outcome) => append(outcome, out),
+                }
+            }
+        }
+    }
+
+    /// Reads one whole frame, and checks each message's checksum and every number's range.
+    pub fn decode(bytes: Bytes) -> Result<Self, FrameError> {
+        let mut decoder = Decoder::new(&bytes);
+        let mut frame: Self = decoder.decode()?;
+        let mut rest = bytes.slice(decoder.position()..);
+        if let Self::Messages(messages) = &mut frame {
+            messages.entries = decode_entries(&mut rest)?;
+        }
+        require(rest.is_empty(), "bytes after its end")?;
+        frame.check()?;
+        Ok(frame)
+    }
+
+    fn check(&self) -> Result<(), FrameError> {
+        let up_to = |set: &RangeSet, last| set.first() != Some(0) && set.last().is_none_or(|n| n <= last);
+        match self {
+            Self::Messages(frame) => {
+                require(frame.floor < frame.first, "a floor above its first number")?;
+                let last = (frame.first - 1).saturating_add(frame.entries.len() as u64);
+                let limit = if frame.context == ContextId::NONE { 0 } else { CONTEXT_MESSAGES };
+                require(last <= limit, "a number beyond its context")
+            }
+            Self::Ack(ack) => {
+                require(ack.through <= CONTEXT_MESSAGES, "a number beyond its context")?;
+                let mut sets = ack.outcomes.iter().map(|(_, numbers)| numbers).chain([&ack.skipped]);
+                require(sets.all(|set| up_to(set, ack.through)), "an outcome beyond its barrier")
+            }
+            Self::AckAck(frame) => {
+                require(up_to(&frame.release, CONTEXT_MESSAGES), "a number beyond its context")
+            }
+            Self::Hello(_) | Self::Ping | Self::Pong => Ok(()),
+        }
+    }
+}
+
+fn append(value: &impl Encode<()>, out: &mut Vec<u8>) {
+    minicbor::encode(value, out).expect("writing to a vector cannot fail");
+}
+
+fn require(holds: bool, fault: &'static str) -> Result<(), FrameError> {
+    if holds { Ok(()) } else { Err(FrameError::Invalid(fault)) }
+}
+
+fn decode_entries(rest: &mut Bytes) -> Result<Vec<Entry>, FrameError> {
+    let mut decoder = Decoder::new(rest);
+    let count = decoder.array()?.unwrap_or(u64::MAX);
+    require(count <= FRAME_MESSAGES as u64, "too many entries")?;
+    let sizes = (0..count).map(|_| decoder.u32()).collect::<Result<Vec<_>, _>>()?;
+    *rest = rest.slice(decoder.position()..);
+    let entry = |size: u32| {
+        require(size as usize <= rest.len(), "an entry that runs past its end")?;
+        let bytes = rest.split_to(size as usize);
+        Ok(match size {
+            1 => match minicbor::decode(&bytes)? {
+                Outcome::Consumed | Outcome::Duplicate => {
+                    return Err(FrameError::Invalid("a mark of success"));
+                }
+                outcome => Entry::Mark(outcome),
+            },
+            _ => Entry::Message(Message::verify(bytes)?),
+        })
+    };
+    sizes.into_iter().map(entry).collect()
+}

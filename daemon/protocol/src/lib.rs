@@ -1,0 +1,33 @@
+//! The protocol between nodes: Lampson's stable protocol SB with a window, closed by Ack and AckAck.
+//!
+//! Nothing here does I/O, reads a clock or draws a random number. [`Sender`] and [`Receiver`] take
+//! frames and give frames, and say which of their stable records changed. Their caller owes them one
+//! thing: **the changed records are on disk before any frame that they gave leaves**.
+//!
+//! The channel may lose, duplicate and reorder frames. `docs/protocol.md` tells the whole story.
+//!
+//! This crate is internal to onceq, and its Rust interface may change in any release.
+
+mod barrier;
+pub mod cbor;
+mod context;
+mod frame;
+mod id;
+mod message;
+mod outcome;
+mod range_set;
+mod receiver;
+mod sender;
+
+pub use barrier::Barrier;
+pub use context::{CONTEXT_MESSAGES, Context, Progress};
+pub use frame::{
+    Ack, AckAck, Blocked, Credit, Entry, FRAME_MESSAGES, Frame, FrameError, Hello, Messages, Round, Tally,
+    VERSION,
+};
+pub use id::{BootId, ContextId, MessageId, Stamp, StoreId};
+pub use message::{Corrupt, Message, Parts};
+pub use outcome::{Outcome, Outcomes};
+pub use range_set::RangeSet;
+pub use receiver::{Past, Receiver};
+pub use sender::{Acked, Sender, Window};

@@ -1,0 +1,151 @@
+//! A message as it is stored and sent: the same bytes, under one checksum, from producer to consumer.
+
+use std::fmt;
+
+use bytes::{BufMut, Bytes};
+
+const CHECKSUM_BYTES: usize = 4;
+const TIME_BYTES: usize = 6;
+
+const HAS_KEY: u8 = 1;
+const HAS_CONTENT_TYPE: u8 = 2;
+const HAS_HEADERS: u8 = 4;
+const KNOWN_FLAGS: u8 = HAS_KEY | HAS_CONTENT_TYPE | HAS_HEADERS;
+
+/// The bytes of a message, known to be well formed and to match their checksum.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct Message {
+    bytes: Bytes,
+    body_start: usize,
+}
+
+/// What a message says.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Parts<'a> {
+    /// Milliseconds since 1970 on the node that accepted it. Nothing is decided by it.
+    pub sent_at: u64,
+    pub key: Option<&'a str>,
+    pub content_type: Option<&'a str>,
+    pub headers: Vec<(&'a str, &'a str)>,
+    pub body: &'a [u8],
+}
+
+/// The bytes are not a message, or not the one that was written.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
+#[error("a message fails its checksum")]
+pub struct Corrupt;
+
+impl Message {
+    /// The size of a message with an empty body and nothing else.
+    pub const MIN_BYTES: usize = CHECKSUM_BYTES + 1 + TIME_BYTES;
+    /// The most that a message may hold beside its body. It leaves room for the API's limits.
+    pub const MAX_OVERHEAD: usize = u16::MAX as usize;
+
+    /// Encodes `parts`, unless all but the body comes to more than [`Self::MAX_OVERHEAD`].
+    pub fn new(parts: &Parts<'_>) -> Option<Self> {
+        let mut bytes = Vec::with_capacity(Self::MIN_BYTES + parts.body.len());
+        bytes.put_u32(0);
+        let flag = |present: bool, flag: u8| if present { flag } else { 0 };
+        bytes.put_u8(
+            flag(parts.key.is_some(), HAS_KEY)
+                | flag(parts.content_type.is_some(), HAS_CONTENT_TYPE)
+                | flag(!parts.headers.is_empty(), HAS_HEADERS),
+        );
+        bytes.put_uint(parts.sent_at.min((1 << (8 * TIME_BYTES)) - 1), TIME_BYTES);
+        for text in parts.key.iter().chain(&parts.content_type) {
+            put_text(&mut bytes, text)?;
+        }
+        if !parts.headers.is_empty() {
+            bytes.put_u16(parts.headers.len().try_into().ok()?);
+            for (name, value) in &parts.headers {
+                put_text(&mut bytes, name)?;
+                put_text(&mut bytes, value)?;
+            }
+        }
+        let body_start = bytes.len();
+        bytes.reserve_exact(parts.body.len());
+        bytes.put_slice(parts.body);
+        let checksum = crc32fast::hash(&bytes[CHECKSUM_BYTES..]);
+        bytes[..CHECKSUM_BYTES].copy_from_slice(&checksum.to_be_bytes());
+        (body_start <= Self::MAX_OVERHEAD).then(|| Self { bytes: bytes.into(), body_start })
+    }
+
+    /// Checks bytes that came from a disk or a link.
+    pub fn verify(bytes: Bytes) -> Result<Self, Corrupt> {
+        let (checksum, rest) = bytes.split_first_chunk::<CHECKSUM_BYTES>().ok_or(Corrupt)?;
+        if u32::from_be_bytes(*checksum) != crc32fast::hash(rest) {
+            return Err(Corrupt);
+        }
+        let body_start = bytes.len() - parse(&bytes).ok_or(Corrupt)?.body.len();
+        if body_start > Self::MAX_OVERHEAD {
+            return Err(Corrupt);
+        }
+        Ok(Self { bytes, body_start })
+    }
+
+    pub fn as_bytes(&self) -> &Bytes {
+        &self.bytes
+    }
+
+    pub fn body(&self) -> &[u8] {
+        &self.bytes[self.body_start..]
+    }
+
+    /// The key, without the cost of reading the headers.
+    pub fn key(&self) -> Option<&str> {
+        let mut rest = Reader(&self.bytes[Self::MIN_BYTES..]);
+        (self.bytes[CHECKSUM_BYTES] & HAS_KEY != 0).then(|| rest.text()).flatten()
+    }
+
+    pub fn parts(&self) -> Parts<'_> {
+        parse(&self.bytes).expect("both constructors leave a message well formed")
+    }
+}
+
+impl fmt::Debug for Message {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let body = self.body();
+        write!(f, "Message({} bytes, \"{}\")", body.len(), body[..body.len().min(24)].escape_ascii())
+    }
+}
+
+fn put_text(bytes: &mut Vec<u8>, text: &str) -> Option<()> {
+    bytes.put_u16(text.len().try_into().ok()?);
+    bytes.put_slice(text.as_bytes());
+    Some(())
+}
+
+fn parse(bytes: &[u8]) -> Option<Parts<'_>> {
+    let mut rest = Reader(bytes.get(CHECKSUM_BYTES..)?);
+    let flags = rest.number(1)? as u8;
+    if flags & !KNOWN_FLAGS != 0 {
+        return None;
+    }
+    let mut parts = Parts { sent_at: rest.number(TIME_BYTES)?, ..Parts::default() };
+    if flags & HAS_KEY != 0 {
+        parts.key = Some(rest.text()?);
+    }
+    if flags & HAS_CONTENT_TYPE != 0 {
+        parts.content_type = Some(rest.text()?);
+    }
+    if flags & HAS_HEADERS != 0 {
+        for _ in 0..rest.number(2)? {
+            parts.headers.push((rest.text()?, rest.text()?));
+        }
+    }
+    parts.body = rest.0;
+    Some(parts)
+}
+
+struct Reader<'a>(&'a [u8]);
+
+impl<'a> Reader<'a> {
+    fn number(&mut self, width: usize) -> Option<u64> {
+        Some(self.0.split_off(..width)?.iter().fold(0, |number, byte| number << 8 | u64::from(*byte)))
+    }
+
+    fn text(&mut self) -> Option<&'a str> {
+        let length = self.number(2)? as usize;
+        str::from_utf8(self.0.split_off(..length)?).ok()
+    }
+}

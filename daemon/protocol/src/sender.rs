@@ -1,0 +1,301 @@
+//! The sender's side of one outbox.
+
+use std::{
+    collections::{BTreeMap, BTreeSet, VecDeque},
+    ops::Range,
+};
+
+use onceq_api::Name;
+
+use crate::{
+    Ack, AckAck, Blocked, CONTEXT_MESSAGES, Context, ContextId, Credit, Entry, FRAME_MESSAGES, MessageId,
+    Messages, Outcome, Outcomes, Round, Stamp, Tally,
+};
+
+/// The most frames in flight. On a long link, later messages wait and then share a frame.
+const FLIGHT_FRAMES: usize = 512;
+
+/// Numbers messages, sends them within the credit, and records what becomes of them.
+///
+/// Its stable state is its [`Context`]s and its [`Tally`]. The caller keeps the bodies, in order.
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub struct Sender {
+    queue: Name,
+    /// The unfinished contexts. Stamps only grow, so this is oldest first.
+    contexts: BTreeMap<ContextId, Context>,
+    tally: Tally,
+    /// The context that new messages join. A start has none, so no number is ever given twice.
+    open: Option<ContextId>,
+    changed: BTreeSet<ContextId>,
+    finished: Vec<Context>,
+    link: Option<Link>,
+}
+
+/// What is known only while a link is up.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Hash)]
+struct Link {
+    credit: Credit,
+    blocked: Option<Blocked>,
+    round: Round,
+    /// The last number and the size of each unacked frame. All are of the oldest unacked context.
+    flight: VecDeque<(u64, u64)>,
+    /// Contexts whose floor the receiver has not yet been seen to know. It may have lost its store.
+    unconfirmed: BTreeSet<ContextId>,
+}
+
+/// What may go into the next frame.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Window {
+    pub first: MessageId,
+    /// How many unacked messages come before `first`.
+    pub offset: u64,
+    pub messages: u64,
+    /// The frame may exceed this by one message.
+    pub bytes: u64,
+}
+
+/// What the caller must do about an Ack, in the commit that stores the changed contexts.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Acked {
+    /// The numbers whose bodies are to be dropped. They are the oldest in the outbox.
+    pub numbers: Range<u64>,
+    /// Those of them that did not enter the queue.
+    pub undelivered: Outcomes,
+    /// A stamp that the next context must lie above.
+    pub bound: Option<Stamp>,
+    /// To be sent after the commit.
+    pub reply: AckAck,
+}
+
+impl Sender {
+    /// A sender as it is after a start: with what was on disk, no open context and no link.
+    pub fn recover(queue: Name, contexts: impl IntoIterator<Item = Context>, tally: Tally) -> Self {
+        let (finished, contexts): (Vec<_>, Vec<_>) = contexts.into_iter().partition(Context::is_settled);
+        let contexts = contexts.into_iter().map(|context| (context.id, context)).collect();
+        Self { queue, contexts, tally, open: None, changed: BTreeSet::new(), finished, link: None }
+    }
+
+    pub fn tally(&self) -> Tally {
+        self.tally
+    }
+
+    pub fn contexts(&self) -> impl Iterator<Item = &Context> {
+        self.contexts.values()
+    }
+
+    pub fn blocked(&self) -> Option<Blocked> {
+        self.link.as_ref()?.blocked
+    }
+
+    pub fn bytes_in_flight(&self) -> u64 {
+        self.link.iter().flat_map(|link| &link.flight).map(|(_, bytes)| bytes).sum()
+    }
+
+    /// The unfinished contexts that changed since the last call.
+    pub fn take_changed(&mut self) -> impl Iterator<Item = &Context> {
+        std::mem::take(&mut self.changed).into_iter().filter_map(|id| self.contexts.get(&id))
+    }
+
+    /// The contexts that finished since the last call. Only their receipts are still of use.
+    pub fn take_finished(&mut self) -> Vec<Context> {
+        std::mem::take(&mut self.finished)
+    }
+
+    /// Gives out `count` consecutive numbers, at most [`CONTEXT_MESSAGES`], and returns the first.
+    /// `new_context` is called if a context has to be opened; its stamp must exceed all before it.
+    pub fn assign(&mut self, count: u64, new_context: impl FnOnce() -> ContextId) -> MessageId {
+        let has_room =
+            |id: &_| self.contexts.get(id).is_some_and(|open| open.used + count <= CONTEXT_MESSAGES);
+        let id = self.open.filter(has_room).unwrap_or_else(new_context);
+        if let Some(closed) = self.open.replace(id) {
+            self.finish_if(closed, Context::is_settled);
+        }
+        let context = self.contexts.entry(id).or_insert_with(|| Context::new(id));
+        let first = MessageId { context: id, number: context.used + 1 };
+        context.used += count;
+        self.changed.insert(id);
+        first
+    }
+
+    /// For a queue on the sender's own node: the commit that numbers messages also delivers them.
+    pub fn deliver_here(&mut self, id: ContextId) {
+        if let Some(context) = self.contexts.get_mut(&id) {
+            context.floor = context.used;
+        }
+    }
+
+    /// For a queue on the sender's own node: outcomes need no Ack.
+    pub fn settle_here(&mut self, id: ContextId, numbers: Range<u64>, outcome: Outcome) {
+        if self.contexts.get_mut(&id).is_some_and(|context| context.outcomes.insert(outcome, numbers)) {
+            self.changed.insert(id);
+            self.finish_if(id, Context::is_settled);
+        }
+    }
+
+    /// Starts again from the floor, on a new link. Follow it with [`Self::probes`].
+    pub fn link_up(&mut self, credit: Credit) {
+        let acked = self.contexts.values().filter(|context| context.floor > 0);
+        let mut unconfirmed: BTreeSet<_> = acked.map(|context| context.id).collect();
+        if unconfirmed.is_empty() && self.tally.total > 0 {
+            unconfirmed.insert(ContextId::NONE);
+        }
+        self.link = Some(Link { credit, unconfirmed, ..Link::default() });
+    }
+
+    pub fn link_down(&mut self) {
+        self.link = None;
+    }
+
+    /// What may be sent now, if anything.
+    pub fn window(&self) -> Option<Window> {
+        let (link, head) = (self.link.as_ref()?, self.head()?);
+        let sent = link.sent(head);
+        let offset = sent - head.floor;
+        let messages = link.credit.messages.saturating_sub(offset).min(head.used - sent);
+        let bytes = link.credit.bytes.saturating_sub(self.bytes_in_flight());
+        (messages > 0 && bytes > 0 && link.flight.len() < FLIGHT_FRAMES).then_some(Window {
+            first: MessageId { context: head.id, number: sent + 1 },
+            offset,
+            messages: messages.min(FRAME_MESSAGES as u64),
+            bytes,
+        })
+    }
+
+    /// The frame for the first entries of `window`, which must be the current one.
+    pub fn transmit(&mut self, window: Window, entries: Vec<Entry>) -> Messages {
+        let MessageId { context, number } = window.first;
+        if let Some(link) = &mut self.link {
+            link.flight.push_back((number + entries.len() as u64 - 1, entries.iter().map(Entry::size).sum()));
+        }
+        Messages { entries, ..self.probe(context, number) }
+    }
+
+    /// Whether it wants to hear from the receiver. If a spell passes without that, send [`Self::probes`].
+    pub fn is_waiting(&self) -> bool {
+        self.link.as_ref().is_some_and(|link| !link.unconfirmed.is_empty() || self.stuck_head().is_some())
+    }
+
+    /// Empty frames that ask where the receiver stands. Only its answer makes the sender repeat
+    /// messages, so one that is merely slow to cross the link is not sent twice.
+    pub fn probes(&self) -> Vec<Messages> {
+        let Some(link) = &self.link else { return Vec::new() };
+        let mut firsts: BTreeMap<_, _> =
+            link.unconfirmed.iter().map(|id| (*id, self.floor(*id) + 1)).collect();
+        firsts.extend(self.stuck_head().map(|head| (head.id, link.sent(head) + 1)));
+        firsts.into_iter().map(|(id, first)| self.probe(id, first)).collect()
+    }
+
+    pub fn on_ack(&mut self, ack: &Ack) -> Acked {
+        let mut acked = Acked::stateless(ack);
+        let is_head = self.head().is_some_and(|head| head.id == ack.context);
+        self.tally.missing = ack.tally.missing;
+        if ack.refused.is_some() && self.open == Some(ack.context) {
+            self.open = None;
+        }
+        if let Some(context) = self.contexts.get_mut(&ack.context) {
+            // Bodies leave in order. A restored sender may hear of a context that it has yet to
+            // reach; the receiver repeats that Ack until it is of use.
+            if is_head {
+                let in_flight = self.link.as_ref().map_or(context.floor, |link| link.sent(context));
+                let through = if ack.refused.is_some() { in_flight } else { ack.through.min(context.used) };
+                acked.numbers = context.floor + 1..through.max(context.floor) + 1;
+                acked.undelivered = undelivered(ack, acked.numbers.clone());
+                context.floor = acked.numbers.end - 1;
+            }
+            let recorded = context.outcomes.extend(&acked.undelivered)
+                | context.outcomes.extend(&ack.outcomes.within(1..context.floor + 1));
+            if recorded || !acked.numbers.is_empty() {
+                self.changed.insert(context.id);
+            }
+            if !acked.numbers.is_empty() {
+                // Only now does the total count nothing that this outbox could still send again.
+                self.tally.total = self.tally.total.max(ack.tally.total);
+            }
+            acked.reply.release.remove(context.floor + 1..context.used + 1);
+            // A restored sender may have lost outcomes that it released. They will not come again.
+            let no_more = ack.refused.is_some() || (ack.released && ack.through >= context.used);
+            self.finish_if(ack.context, |context| context.is_settled() || (no_more && context.is_acked()));
+            acked.reply.finished = !self.contexts.contains_key(&ack.context);
+        }
+        self.steer(ack, is_head);
+        acked
+    }
+
+    /// The part of an Ack that is not stable: the window, the credit and the probes.
+    fn steer(&mut self, ack: &Ack, was_head: bool) {
+        let floor = self.contexts.get(&ack.context).map(|context| context.floor);
+        let Some(link) = &mut self.link else { return };
+        (link.credit, link.blocked) = (ack.credit, ack.blocked);
+        if ack.refused.is_some() || (ack.through >= floor.unwrap_or(0) && ack.tally.total >= self.tally.total)
+        {
+            link.unconfirmed.remove(&ack.context);
+        }
+        if was_head {
+            link.flight.retain(|(last, _)| floor.is_some_and(|floor| *last > floor));
+            if ack.missed == Some(link.round) {
+                link.flight.clear();
+                link.round = Round(!link.round.0);
+            }
+        }
+    }
+
+    /// The oldest context with unacked messages. No later one sends until it has drained.
+    fn head(&self) -> Option<&Context> {
+        self.contexts.values().find(|context| !context.is_acked())
+    }
+
+    /// The head, if only an Ack can move it on.
+    fn stuck_head(&self) -> Option<&Context> {
+        let link = self.link.as_ref()?;
+        self.head().filter(|_| !link.flight.is_empty() || self.window().is_none())
+    }
+
+    fn floor(&self, id: ContextId) -> u64 {
+        self.contexts.get(&id).map_or(0, |context| context.floor)
+    }
+
+    fn probe(&self, context: ContextId, first: u64) -> Messages {
+        Messages {
+            queue: self.queue.clone(),
+            context,
+            first,
+            floor: self.floor(context),
+            total: self.tally.total,
+            round: self.link.as_ref().map(|link| link.round).unwrap_or_default(),
+            entries: Vec::new(),
+        }
+    }
+
+    fn finish_if(&mut self, id: ContextId, is_done: impl FnOnce(&Context) -> bool) {
+        if self.open != Some(id) && self.contexts.get(&id).is_some_and(is_done) {
+            self.finished.extend(self.contexts.remove(&id));
+        }
+    }
+}
+
+impl Link {
+    fn sent(&self, head: &Context) -> u64 {
+        self.flight.back().map_or(head.floor, |(last, _)| *last)
+    }
+}
+
+impl Acked {
+    /// The answer to an Ack for a context that the sender does not know. It needs no state.
+    pub fn stateless(ack: &Ack) -> Self {
+        let (queue, context) = (ack.queue.clone(), ack.context);
+        let reply = AckAck { queue, context, release: ack.outcomes.numbers(), finished: true };
+        Self { numbers: 0..0, undelivered: Outcomes::default(), bound: ack.refused, reply }
+    }
+}
+
+/// Those of the newly acked `numbers` that did not enter the queue.
+fn undelivered(ack: &Ack, numbers: Range<u64>) -> Outcomes {
+    let skipped = if ack.refused.is_some() { numbers.into() } else { ack.skipped.within(numbers) };
+    let mut outcomes = Outcomes::default();
+    for (outcome, given) in ack.outcomes.iter().filter(|(outcome, _)| *outcome != Outcome::Lost) {
+        outcomes.insert(outcome, given.intersection(&skipped));
+    }
+    // The rest were refused, or were skipped in a past that this store has been restored from.
+    outcomes.insert(Outcome::InDoubt, skipped);
+    outcomes
+}

@@ -1,0 +1,194 @@
+//! How tasks reach the engine.
+//!
+//! The channel has no bound of its own, because a request must be able to withdraw itself from a
+//! destructor. Permits bound it instead: each request and each new link holds a slot, and each
+//! frame and request body a share of a memory budget, until the engine has taken it.
+
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering},
+        mpsc,
+    },
+    time::Duration,
+};
+
+use onceq_api::{Code, Name, Problem};
+use onceq_protocol::{BootId, Frame, Hello};
+use tokio::sync::{OwnedSemaphorePermit as Permit, Semaphore, oneshot, watch};
+
+use super::pulse::Pulse;
+use crate::{
+    engine::{Answer, LinkId, Request, RequestId},
+    link::Outlet,
+};
+
+/// Well above the limit on connections, so that it is reached only when the engine is stuck.
+const SLOTS: usize = 32_768;
+/// How long a request waits for the engine, beyond any wait that it asked for.
+const PATIENCE: Duration = Duration::from_secs(30);
+
+pub(super) enum Envelope {
+    Request { id: RequestId, request: Request, reply: Reply, memory: Option<Permit> },
+    Cancel(RequestId, Option<Permit>),
+    LinkUp { link: LinkId, peer: Name, hello: Hello, outlet: Outlet, own_boot: BootId, slot: Option<Permit> },
+    LinkDown(LinkId),
+    Frame(LinkId, Frame, Option<Permit>),
+    Drain,
+    Stop,
+}
+
+impl Envelope {
+    pub(super) fn bytes(&self) -> u64 {
+        match self {
+            Self::Request { memory, .. } | Self::Frame(_, _, memory) => {
+                memory.as_ref().map_or(0, |permit| permit.num_permits() as u64)
+            }
+            _ => 0,
+        }
+    }
+
+    pub(super) fn take_permit(&mut self) -> Option<Permit> {
+        match self {
+            Self::Request { memory: permit, .. }
+            | Self::Cancel(_, permit)
+            | Self::LinkUp { slot: permit, .. }
+            | Self::Frame(_, _, permit) => permit.take(),
+            Self::LinkDown(_) | Self::Drain | Self::Stop => None,
+        }
+    }
+}
+
+pub(super) struct Reply {
+    pub(super) answer: oneshot::Sender<Result<Answer, Problem>>,
+    pub(super) is_send: bool,
+    /// For a receive that nobody can repeat, its queue.
+    pub(super) undo_in: Option<Name>,
+}
+
+/// Who this node is, according to its store.
+#[derive(Clone)]
+pub(crate) struct Introduction {
+    pub(crate) name: Name,
+    pub(crate) hello: Hello,
+}
+
+#[derive(Clone)]
+pub(crate) struct EngineHandle(Arc<Shared>);
+
+struct Shared {
+    inbox: mpsc::Sender<Envelope>,
+    slots: Arc<Semaphore>,
+    last_id: AtomicU64,
+    pulse: Arc<Pulse>,
+    introduction: watch::Receiver<Option<Introduction>>,
+}
+
+/// Withdraws a request whose caller has gone, or has given up.
+struct Withdrawal<'a> {
+    engine: &'a EngineHandle,
+    id: RequestId,
+    slot: Option<Permit>,
+}
+
+impl Drop for Withdrawal<'_> {
+    fn drop(&mut self) {
+        if self.slot.is_some() {
+            self.engine.post(Envelope::Cancel(self.id, self.slot.take()));
+        }
+    }
+}
+
+impl EngineHandle {
+    pub(super) fn new(
+        inbox: mpsc::Sender<Envelope>,
+        pulse: Arc<Pulse>,
+        introduction: watch::Receiver<Option<Introduction>>,
+    ) -> Self {
+        Self(Arc::new(Shared {
+            inbox,
+            slots: Arc::new(Semaphore::new(SLOTS)),
+            last_id: 0.into(),
+            pulse,
+            introduction,
+        }))
+    }
+
+    /// None until the store has been opened.
+    pub(crate) fn introduction(&self) -> Option<Introduction> {
+        self.0.introduction.borrow().clone()
+    }
+
+    /// Why the store cannot commit, if it cannot.
+    pub(crate) fn trouble(&self) -> Option<&'static str> {
+        self.0.pulse.trouble()
+    }
+
+    /// `memory` is what the request holds of a budget. It is released when the engine has done with it.
+    pub(crate) async fn ask(&self, request: Request, memory: Option<Permit>) -> Result<Answer, Problem> {
+        let slot =
+            self.slot().ok_or_else(|| Problem::new(Code::Busy, "the node has too many requests waiting"))?;
+        let (wait, undo_in) = match &request {
+            Request::Receive(receive) => (receive.wait, receive.key.is_none().then(|| receive.queue.clone())),
+            Request::Receipt(query) => (query.wait, None),
+            _ => (Duration::ZERO, None),
+        };
+        let (answer, answered) = oneshot::channel();
+        let reply = Reply { answer, is_send: matches!(request, Request::Send(_)), undo_in };
+        let id = RequestId(self.next_id());
+        let mut withdrawal = Withdrawal { engine: self, id, slot: Some(slot) };
+        self.post(Envelope::Request { id, request, reply, memory });
+        let why = match tokio::time::timeout(wait + PATIENCE, answered).await {
+            Ok(Ok(answer)) => {
+                withdrawal.slot = None;
+                return answer;
+            }
+            Ok(Err(_)) => "the node is stopping",
+            Err(_) => "the node's disk does not answer",
+        };
+        Err(Problem::new(Code::Unavailable, format!("{why}; the request may or may not have taken effect")))
+    }
+
+    /// Hands a new link to the engine, unless the engine is too far behind to take it.
+    pub(crate) fn link_up(
+        &self,
+        peer: Name,
+        hello: Hello,
+        own_boot: BootId,
+        outlet: Outlet,
+    ) -> Option<LinkId> {
+        let (link, slot) = (LinkId(self.next_id()), Some(self.slot()?));
+        self.post(Envelope::LinkUp { link, peer, hello, outlet, own_boot, slot });
+        Some(link)
+    }
+
+    pub(crate) fn link_down(&self, link: LinkId) {
+        self.post(Envelope::LinkDown(link));
+    }
+
+    pub(crate) fn frame(&self, link: LinkId, frame: Frame, memory: Permit) {
+        self.post(Envelope::Frame(link, frame, Some(memory)));
+    }
+
+    /// Ends all waits, now and from now on.
+    pub(crate) fn drain(&self) {
+        self.post(Envelope::Drain);
+    }
+
+    pub(crate) fn stop(&self) {
+        self.post(Envelope::Stop);
+    }
+
+    fn slot(&self) -> Option<Permit> {
+        self.0.slots.clone().try_acquire_owned().ok()
+    }
+
+    fn next_id(&self) -> u64 {
+        self.0.last_id.fetch_add(1, Ordering::Relaxed)
+    }
+
+    /// If the engine has ended, the envelope is dropped, which tells whoever waits on it.
+    fn post(&self, envelope: Envelope) {
+        drop(self.0.inbox.send(envelope));
+    }
+}

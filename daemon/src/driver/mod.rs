@@ -1,0 +1,288 @@
+//! Runs the engine on a thread of its own, and connects it to the asynchronous world.
+
+mod handle;
+mod pulse;
+
+use std::{
+    collections::HashMap,
+    sync::{Arc, mpsc},
+    time::{Duration, Instant},
+};
+
+use anyhow::Context;
+pub(crate) use handle::{EngineHandle, Introduction};
+use handle::{Envelope, Reply};
+use onceq_api::{Code, Problem};
+use pulse::Pulse;
+use tokio::sync::{oneshot, watch};
+use tracing::{error, info, warn};
+
+use crate::{
+    engine::{Action, Answer, Engine, Input, LinkId, Moment, Output, Request, RequestId, Settings},
+    link::Outlet,
+    metrics::Metrics,
+    store::{DataDir, StoreError},
+};
+
+/// The most inputs in one commit, and the most bytes. They bound its memory and its latency.
+const BATCH_INPUTS: usize = 4096;
+const BATCH_BYTES: u64 = 8 << 20;
+/// How often to try to open a store whose disk is full.
+const REOPEN_EVERY: Duration = Duration::from_secs(1);
+/// The longest that the thread sleeps. It is only a guard against a deadline beyond the clock's range.
+const LONGEST_SLEEP: Duration = Duration::from_secs(3600);
+
+pub(crate) struct Driver {
+    dir: DataDir,
+    settings: Settings,
+    cache_size: usize,
+    metrics: Arc<Metrics>,
+    origin: Instant,
+    has_ballast: bool,
+    inbox: mpsc::Receiver<Envelope>,
+    pulse: Arc<Pulse>,
+    introduction: watch::Sender<Option<Introduction>>,
+    replies: HashMap<RequestId, Reply>,
+    outlets: HashMap<LinkId, Outlet>,
+    /// Inputs of the driver's own making, for the next step.
+    follow_ups: Vec<Input>,
+    stopping: bool,
+}
+
+impl Driver {
+    /// Opens the store, and starts the thread. The receiver tells how the thread ended.
+    pub(crate) fn start(
+        dir: DataDir,
+        settings: Settings,
+        cache_size: usize,
+        metrics: Arc<Metrics>,
+    ) -> anyhow::Result<(EngineHandle, oneshot::Receiver<anyhow::Result<()>>)> {
+        let (sender, inbox) = mpsc::channel();
+        let (introduction, introduced) = watch::channel(None);
+        let pulse = Arc::new(Pulse::default());
+        let handle = EngineHandle::new(sender, pulse.clone(), introduced);
+        let mut driver = Self {
+            dir,
+            settings,
+            cache_size,
+            metrics,
+            origin: Instant::now(),
+            has_ballast: false,
+            inbox,
+            pulse,
+            introduction,
+            replies: HashMap::new(),
+            outlets: HashMap::new(),
+            follow_ups: Vec::new(),
+            stopping: false,
+        };
+        let engine = driver.open()?;
+        let (report, ended) = oneshot::channel();
+        std::thread::Builder::new().name("engine".into()).spawn(move || report.send(driver.run(engine)))?;
+        Ok((handle, ended))
+    }
+
+    /// Opens the engine, or gives None if the disk is too full even for that.
+    fn open(&mut self) -> anyhow::Result<Option<Engine>> {
+        let seed = u64::from_le_bytes(crate::random_bytes()?);
+        let attempt = |driver: &Self| {
+            let store = driver.dir.open_store(driver.cache_size)?;
+            Engine::open(store, driver.settings.clone(), driver.moment()?, seed)
+        };
+        let opened = attempt(self).or_else(|error| {
+            if !error.is_disk_full() {
+                return Err(error);
+            }
+            self.drop_ballast();
+            attempt(self)
+        });
+        let engine = match opened {
+            Err(error) if error.is_disk_full() => return Ok(None),
+            other => {
+                other.with_context(|| format!("cannot open the store {}", self.dir.store_path().display()))?
+            }
+        };
+        self.introduction
+            .send_replace(Some(Introduction { name: engine.name().clone(), hello: engine.hello() }));
+        self.pulse.rest();
+        Ok(Some(engine))
+    }
+
+    fn run(mut self, mut engine: Option<Engine>) -> anyhow::Result<()> {
+        loop {
+            let mut open = match engine.take() {
+                Some(open) => open,
+                None => match self.wait_for_disk()? {
+                    Some(open) => open,
+                    None => return Ok(()),
+                },
+            };
+            let mut commits = open.commits();
+            let failure = loop {
+                match self.turn(&mut open) {
+                    Ok(()) if self.stopping => {
+                        return open.close(self.moment()?).context("cannot close the store");
+                    }
+                    Ok(()) => commits = open.commits(),
+                    Err(failure) => break failure,
+                }
+            };
+            drop(open);
+            engine = self.recover(failure, commits)?;
+        }
+    }
+
+    fn turn(&mut self, engine: &mut Engine) -> Result<(), StoreError> {
+        let mut inputs = std::mem::take(&mut self.follow_ups);
+        let sleep = match engine.deadline() {
+            _ if !inputs.is_empty() => Duration::ZERO,
+            Some(deadline) => deadline.saturating_sub(self.origin.elapsed()).min(LONGEST_SLEEP),
+            None => LONGEST_SLEEP,
+        };
+        let mut permits = Vec::new();
+        let mut bytes = 0;
+        let mut next = self.receive(sleep);
+        while let Some(mut envelope) = next {
+            bytes += envelope.bytes();
+            permits.extend(envelope.take_permit());
+            inputs.extend(self.unpack(envelope, engine));
+            next = (inputs.len() < BATCH_INPUTS && bytes < BATCH_BYTES)
+                .then(|| self.inbox.try_recv().ok())
+                .flatten();
+        }
+
+        let started = self.pulse.work();
+        let moment = self.moment()?;
+        self.has_ballast = self.has_ballast || self.dir.keep_ballast(moment.disk);
+        let step = engine.step(moment, inputs)?;
+        self.pulse.rest();
+        self.metrics.committed(&step.counts, step.committed.then(|| started.elapsed()));
+        step.outputs.into_iter().for_each(|output| self.dispatch(output));
+        Ok(())
+    }
+
+    fn receive(&mut self, patience: Duration) -> Option<Envelope> {
+        let received = self.inbox.recv_timeout(patience);
+        self.stopping |= matches!(received, Err(mpsc::RecvTimeoutError::Disconnected));
+        received.ok()
+    }
+
+    fn unpack(&mut self, envelope: Envelope, engine: &Engine) -> Option<Input> {
+        Some(match envelope {
+            Envelope::Request { id, request, reply, .. } => {
+                self.replies.insert(id, reply);
+                Input::Request(id, request)
+            }
+            Envelope::Cancel(id, _) => {
+                self.replies.remove(&id)?;
+                Input::Cancel(id)
+            }
+            Envelope::LinkUp { link, peer, hello, outlet, own_boot, .. } => {
+                if own_boot != engine.hello().boot {
+                    outlet.close("the store was reopened");
+                    return None;
+                }
+                self.outlets.insert(link, outlet);
+                Input::LinkUp(link, peer, hello)
+            }
+            Envelope::LinkDown(link) => {
+                self.outlets.remove(&link);
+                Input::LinkDown(link)
+            }
+            Envelope::Frame(link, frame, _) => {
+                self.metrics.frames_received.with_label_values(&[frame.kind()]).inc();
+                Input::Frame(link, frame)
+            }
+            Envelope::Drain => Input::Drain,
+            Envelope::Stop => {
+                self.stopping = true;
+                return None;
+            }
+        })
+    }
+
+    fn dispatch(&mut self, output: Output) {
+        match output {
+            Output::Answer(id, answer) => {
+                let Some(reply) = self.replies.remove(&id) else { return };
+                // The consumer left while its messages were being leased. Others should not wait for them.
+                if let (Err(Ok(Answer::Received(unseen))), Some(queue)) =
+                    (reply.answer.send(answer), reply.undo_in)
+                {
+                    let leases = unseen.iter().map(|delivery| delivery.lease).collect();
+                    self.follow_ups
+                        .push(Input::Request(id, Request::Settle { queue, leases, action: Action::Undo }));
+                }
+            }
+            Output::Frame(link, frame) => {
+                if let Some(outlet) = self.outlets.get_mut(&link) {
+                    self.metrics.frames_sent.with_label_values(&[frame.kind()]).inc();
+                    outlet.send(frame);
+                }
+            }
+            Output::Close(link, why) => {
+                self.outlets.remove(&link).into_iter().for_each(|outlet| outlet.close(why))
+            }
+        }
+    }
+
+    /// Only a full disk is survived. After any other failure, the kernel's cache may show data that
+    /// the disk does not have, so the process ends and leaves the decision to its supervisor.
+    fn recover(&mut self, failure: StoreError, commits: u64) -> anyhow::Result<Option<Engine>> {
+        self.pulse.fail();
+        self.metrics.store_errors.inc();
+        self.follow_ups.clear();
+        self.outlets.drain().for_each(|(_, outlet)| outlet.close("its store has failed"));
+        if !failure.is_disk_full() {
+            return Err(failure)
+                .with_context(|| format!("the store {} has failed", self.dir.store_path().display()));
+        }
+        warn!(error = %failure, "the disk is full; reopening the store");
+        self.drop_ballast();
+        let engine = self.open()?;
+        let nothing_stored = engine.as_ref().is_some_and(|engine| engine.commits() == commits + 1);
+        self.replies.drain().for_each(|(_, reply)| refuse(reply, nothing_stored));
+        Ok(engine)
+    }
+
+    /// Refuses all work until the store opens. Gives None if the node stops first.
+    fn wait_for_disk(&mut self) -> anyhow::Result<Option<Engine>> {
+        error!(store = %self.dir.store_path().display(), "the disk is too full to open the store; free a few MiB");
+        let mut next_try = Instant::now() + REOPEN_EVERY;
+        while !self.stopping {
+            match self.receive(next_try.saturating_duration_since(Instant::now())) {
+                Some(Envelope::Request { reply, .. }) => refuse(reply, true),
+                Some(Envelope::LinkUp { outlet, .. }) => outlet.close("its disk is full"),
+                Some(Envelope::Stop) => self.stopping = true,
+                _ => {}
+            }
+            if Instant::now() >= next_try {
+                if let Some(engine) = self.open()? {
+                    info!("the store is open again");
+                    return Ok(Some(engine));
+                }
+                next_try = Instant::now() + REOPEN_EVERY;
+            }
+        }
+        Ok(None)
+    }
+
+    fn drop_ballast(&mut self) {
+        self.dir.drop_ballast();
+        self.has_ballast = false;
+    }
+
+    fn moment(&self) -> Result<Moment, StoreError> {
+        Ok(Moment { elapsed: self.origin.elapsed(), wall: crate::wall_millis(), disk: self.dir.disk()? })
+    }
+}
+
+fn refuse(reply: Reply, nothing_stored: bool) {
+    let code = if reply.is_send && nothing_stored { Code::DiskFull } else { Code::Unavailable };
+    // The client may have left, and then there is nobody to tell.
+    drop(
+        reply
+            .answer
+            .send(Err(Problem::new(code, "the node's disk is full; free some of it, then try again"))),
+    );
+}

@@ -1,0 +1,186 @@
+//! All that goes into the engine and comes out of it.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use onceq_api::{self as api, Address, Name, Problem, Until};
+use onceq_protocol::{Frame, Hello, Message, MessageId, Progress};
+
+use super::Lease;
+
+/// The world as it is at one step.
+#[derive(Debug, Clone, Copy)]
+pub struct Moment {
+    /// A monotonic clock, from any origin.
+    pub elapsed: Duration,
+    /// Milliseconds since 1970. It may be wrong, and may step either way.
+    pub wall: u64,
+    pub disk: Disk,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct Disk {
+    /// Bytes free on the store's volume.
+    pub free: u64,
+    /// Bytes that the store takes up.
+    pub store: u64,
+}
+
+/// Ties an answer to its request. The caller never reuses one.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct RequestId(pub u64);
+
+/// One connection to a peer. The caller never reuses one.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct LinkId(pub u64);
+
+#[derive(Debug, Clone)]
+pub enum Input {
+    Request(RequestId, Request),
+    /// Nobody wants the answer any more. If the request is waiting, it gets none.
+    Cancel(RequestId),
+    /// A peer has proved its key and said Hello.
+    LinkUp(LinkId, Name, Hello),
+    LinkDown(LinkId),
+    Frame(LinkId, Frame),
+    /// The node is stopping: from now on, requests are answered without waiting.
+    Drain,
+}
+
+#[derive(Debug, Clone)]
+pub enum Request {
+    Send(Send),
+    EndProducer { address: Address, producer: Name },
+    Receive(Receive),
+    Settle { queue: Name, leases: Vec<Lease>, action: Action },
+    Receipt(ReceiptQuery),
+    Queue(Address),
+    Status,
+}
+
+#[derive(Debug, Clone)]
+pub struct Send {
+    pub address: Address,
+    /// A producer, and its number for the first message.
+    pub producer: Option<(Name, u64)>,
+    pub messages: Vec<Message>,
+}
+
+#[derive(Debug, Clone)]
+pub struct Receive {
+    pub queue: Name,
+    pub max: u64,
+    pub wait: Duration,
+    pub lease: Option<Duration>,
+    /// A digest of the receive's key. A repeat gets the messages that the first still holds.
+    pub key: Option<u64>,
+}
+
+/// What to do with leased messages.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Action {
+    Ack,
+    Nack(Duration),
+    Reject,
+    Extend(Duration),
+    /// Undoes a receive whose answer reached nobody, so that it does not count as an attempt.
+    Undo,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct ReceiptQuery {
+    pub id: MessageId,
+    /// How many consecutive ids it covers. The answer is for the one that is furthest behind.
+    pub count: u64,
+    pub until: Option<Until>,
+    pub wait: Duration,
+}
+
+/// The result of one step. Everything that it reports is on disk.
+#[derive(Debug, Default)]
+pub struct Step {
+    pub outputs: Vec<Output>,
+    pub counts: Counts,
+    pub committed: bool,
+}
+
+#[derive(Debug)]
+pub enum Output {
+    Answer(RequestId, Result<Answer, Problem>),
+    Frame(LinkId, Frame),
+    /// The engine has dropped the link, for this reason.
+    Close(LinkId, &'static str),
+}
+
+#[derive(Debug)]
+pub enum Answer {
+    Sent(Sent),
+    Done,
+    Received(Vec<Delivery>),
+    /// The indices of the leases that were stale.
+    Settled(Vec<usize>),
+    Receipt(MessageId, Progress),
+    Queue(api::Queue),
+    Status(Status),
+}
+
+#[derive(Debug)]
+pub struct Sent {
+    pub messages: Vec<Accepted>,
+    /// How far the new ones have come.
+    pub progress: Progress,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Accepted {
+    pub id: Option<MessageId>,
+    pub duplicate: bool,
+}
+
+#[derive(Debug, Clone)]
+pub struct Delivery {
+    pub id: MessageId,
+    pub from: Name,
+    pub lease: Lease,
+    pub message: Message,
+}
+
+#[derive(Debug, Default)]
+pub struct Status {
+    pub queues: Vec<api::Queue>,
+    /// Without what only the links know: address, last error and round trip.
+    pub peers: Vec<api::Peer>,
+    pub barrier_entries: u64,
+    pub store_bytes: u64,
+    pub disk_full: bool,
+}
+
+/// What happened in one step, for the metrics.
+#[derive(Debug, Default)]
+pub struct Counts {
+    /// Taken from producers.
+    pub accepted: u64,
+    /// Acked by peers as delivered.
+    pub forwarded: u64,
+    /// Put into queues here.
+    pub delivered: u64,
+    pub consumed: u64,
+    pub duplicates: BTreeMap<Layer, u64>,
+    /// By reason.
+    pub dead: BTreeMap<&'static str, u64>,
+}
+
+/// The barrier that stopped a duplicate.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Layer {
+    Producer,
+    Key,
+    Link,
+}
+
+impl Counts {
+    pub(super) fn duplicates(&mut self, layer: Layer, count: u64) {
+        if count > 0 {
+            *self.duplicates.entry(layer).or_default() += count;
+        }
+    }
+}

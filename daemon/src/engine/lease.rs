@@ -1,0 +1,50 @@
+//! The token that a consumer holds.
+
+use std::{fmt, str::FromStr};
+
+/// One consumer's hold on one message. To consumers it is an opaque text.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Lease {
+    /// The nonce of the queue.
+    pub(super) queue: u32,
+    pub(super) id: u64,
+    pub(super) attempt: u32,
+    pub(super) position: u64,
+}
+
+impl Lease {
+    /// How many times the message has been leased, this time included.
+    pub fn attempt(self) -> u32 {
+        self.attempt
+    }
+
+    /// Whether `self` is for the message after `earlier`'s, from the same receive.
+    pub(super) fn follows(self, earlier: Self) -> bool {
+        self == Self { position: earlier.position + 1, ..earlier }
+    }
+}
+
+impl fmt::Display for Lease {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:08x}{:016x}.{}.{}", self.queue, self.id, self.attempt, self.position)
+    }
+}
+
+impl FromStr for Lease {
+    type Err = ();
+
+    fn from_str(text: &str) -> Result<Self, ()> {
+        let parse = || {
+            let (random, numbers) = text.split_once('.').filter(|(random, _)| random.len() == 24)?;
+            let (queue, id) = random.split_at_checked(8)?;
+            let (attempt, position) = numbers.split_once('.')?;
+            Some(Self {
+                queue: u32::from_str_radix(queue, 16).ok()?,
+                id: u64::from_str_radix(id, 16).ok()?,
+                attempt: attempt.parse().ok()?,
+                position: position.parse().ok().filter(|position| *position < u64::MAX)?,
+            })
+        };
+        parse().ok_or(())
+    }
+}

@@ -1,0 +1,147 @@
+//! Which link a peer's messages take, and whether anyone is at its far end.
+//!
+//! Messages go to one boot of a peer at a time. When another boot appears, the old one is asked for a
+//! sign of life. If it gives one, the peer is cloned, and sending to both would split or repeat its
+//! messages; if not, it has restarted.
+
+use std::time::Duration;
+
+use onceq_api::Name;
+use onceq_protocol::{Frame, Hello};
+
+use super::{
+    LinkId, Output, Result,
+    peer::{Link, Liveness},
+    turn::{Timer, Turn},
+};
+use crate::store::records::PeerId;
+
+/// Enough for both sides dialling at once, to each of two clones.
+const MAX_LINKS: usize = 4;
+/// How long an old boot has to show that it lives. Most restarts are known sooner, from QUIC.
+const HANDOVER: Duration = Duration::from_secs(4);
+/// How long a peer may be silent after it was sent messages before it is pinged.
+const SILENCE: Duration = Duration::from_secs(3);
+/// How much longer before it is called stalled.
+const STALL: Duration = Duration::from_secs(5);
+
+impl Turn<'_, '_> {
+    pub(super) fn link_up(&mut self, link: LinkId, name: &Name, hello: Hello) -> Result {
+        let trusted = |id: &PeerId| self.state.peers.get(*id).is_ok_and(|peer| peer.trust.is_some());
+        let Some(id) = self.state.peers.find(name).filter(trusted) else {
+            self.step.outputs.push(Output::Close(link, "not a peer of this node"));
+            return Ok(());
+        };
+        self.state.peers.by_link.insert(link, id);
+        let peer = self.state.peers.get_mut(id)?;
+        // When both sides dial at once, only one of them drops the spare, lest each drop a different one.
+        let decides = self.state.boot < hello.boot;
+        let mut spare: Vec<_> =
+            peer.links.iter().filter(|old| decides && old.hello.boot == hello.boot).collect();
+        if spare.is_empty() && peer.links.len() >= MAX_LINKS {
+            spare.extend(peer.links.iter().find(|old| Some(old.id) != peer.route));
+        }
+        let spare: Vec<_> = spare.iter().map(|old| old.id).collect();
+        peer.links.push(Link { id: link, hello });
+        for (queue, inflow) in &mut peer.inflows {
+            inflow.receiver.link_up();
+            self.inflows.insert((id, queue.clone()));
+        }
+        self.reroute(id)?;
+        spare.into_iter().try_for_each(|old| self.close(old, "replaced by a newer link"))
+    }
+
+    pub(super) fn link_down(&mut self, link: LinkId) -> Result {
+        let Some(id) = self.state.peers.by_link.remove(&link) else { return Ok(()) };
+        self.state.peers.get_mut(id)?.links.retain(|other| other.id != link);
+        self.reroute(id)
+    }
+
+    fn close(&mut self, link: LinkId, why: &'static str) -> Result {
+        self.step.outputs.push(Output::Close(link, why));
+        self.link_down(link)
+    }
+
+    pub(super) fn frame(&mut self, link: LinkId, frame: Frame) -> Result {
+        let Some(&id) = self.state.peers.by_link.get(&link) else { return Ok(()) };
+        let peer = self.state.peers.get_mut(id)?;
+        let Some(from) = peer.links.iter().find(|other| other.id == link).copied() else { return Ok(()) };
+        let is_routed = peer.route().is_some_and(|route| route.hello.boot == from.hello.boot);
+        if is_routed {
+            peer.liveness = Liveness::Answering;
+            self.state.timers.clear(&Timer::Silence(id));
+        }
+        match frame {
+            Frame::Messages(messages) => self.on_messages(id, from, messages)?,
+            Frame::Ack(ack) => self.on_ack(id, link, &ack)?,
+            Frame::AckAck(ack_ack) => self.on_ack_ack(id, &ack_ack)?,
+            Frame::Ping => self.step.outputs.push(Output::Frame(link, Frame::Pong)),
+            Frame::Pong if is_routed && self.state.timers.is_set(&Timer::Handover(id)) => {
+                peer.cloned = true;
+                self.state.timers.clear(&Timer::Handover(id));
+            }
+            Frame::Pong => {}
+            Frame::Hello(_) => self.close(link, "a second Hello")?,
+        }
+        Ok(())
+    }
+
+    /// Sends on the newest link of the boot that has the route, or else of the oldest boot.
+    fn reroute(&mut self, id: PeerId) -> Result {
+        let peer = self.state.peers.get_mut(id)?;
+        let boot = peer.route().or(peer.links.first().copied()).map(|link| link.hello.boot);
+        let route = peer.links.iter().rfind(|link| Some(link.hello.boot) == boot).map(|link| link.id);
+        let contested = peer.copies().len() > 1;
+        peer.cloned &= contested;
+        let moved = std::mem::replace(&mut peer.route, route) != route;
+        match route.filter(|_| contested) {
+            Some(route) => {
+                self.step.outputs.push(Output::Frame(route, Frame::Ping));
+                self.state.timers.set(Timer::Handover(id), self.now.time.plus(HANDOVER));
+            }
+            None => self.state.timers.clear(&Timer::Handover(id)),
+        }
+        if moved {
+            peer.liveness = Liveness::Answering;
+            self.state.timers.clear(&Timer::Silence(id));
+            self.restart_outboxes(id)?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn hand_over(&mut self, id: PeerId) -> Result {
+        let peer = self.state.peers.get(id)?;
+        let boot = peer.route().map(|route| route.hello.boot);
+        let old: Vec<_> =
+            peer.links.iter().filter(|link| Some(link.hello.boot) == boot).map(|link| link.id).collect();
+        old.into_iter().try_for_each(|link| self.close(link, "the peer has restarted"))
+    }
+
+    /// Sends a frame that the peer is bound to answer.
+    pub(super) fn ask(&mut self, id: PeerId, frame: Frame) -> Result {
+        let peer = self.state.peers.get(id)?;
+        if let Some(route) = peer.route {
+            self.step.outputs.push(Output::Frame(route, frame));
+            let unwatched =
+                peer.liveness == Liveness::Answering && !self.state.timers.is_set(&Timer::Silence(id));
+            if unwatched {
+                self.state.timers.set(Timer::Silence(id), self.now.time.plus(SILENCE));
+            }
+        }
+        Ok(())
+    }
+
+    /// A large message on a slow link also means a long silence, but a ping overtakes it.
+    pub(super) fn silence(&mut self, id: PeerId) -> Result {
+        let peer = self.state.peers.get_mut(id)?;
+        match (peer.route, peer.liveness) {
+            (Some(route), Liveness::Answering) => {
+                peer.liveness = Liveness::Pinged;
+                self.step.outputs.push(Output::Frame(route, Frame::Ping));
+                self.state.timers.set(Timer::Silence(id), self.now.time.plus(STALL));
+            }
+            _ => peer.liveness = Liveness::Stalled,
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,98 @@
+//! The engine: all of a node's decisions, and nothing else.
+//!
+//! [`Engine::step`] applies a batch of inputs in one transaction and returns the outputs only once
+//! that transaction is on disk. So no answer, Ack or AckAck can overtake its commit, and a busy node
+//! shares one sync among many requests.
+//!
+//! It is synchronous and deterministic. The time, the state of the disk and its random bits are
+//! given to it, and it keeps its maps in order, so the same inputs always give the same outputs.
+
+mod boundary;
+mod clock;
+mod inbound;
+mod keys;
+mod lease;
+mod links;
+mod outbound;
+mod peer;
+mod produce;
+mod producer;
+mod queue;
+mod receipts;
+mod receive;
+mod recover;
+mod settings;
+mod settle;
+mod status;
+mod sweep;
+mod timers;
+mod turn;
+
+use std::time::Duration;
+
+pub use boundary::*;
+pub use lease::Lease;
+use onceq_api::Name;
+use onceq_protocol::{Hello, VERSION};
+pub use settings::{Settings, Trust};
+use turn::{State, Turn};
+
+use crate::store::{Store, StoreError};
+
+type Result<T = ()> = std::result::Result<T, StoreError>;
+
+pub struct Engine {
+    store: Store,
+    state: State,
+}
+
+impl Engine {
+    /// Starts on what the store holds. `seed` must be different at every start.
+    pub fn open(store: Store, settings: Settings, moment: Moment, seed: u64) -> Result<Self> {
+        let (state, _) = store.transact(|txn| recover::recover(txn, settings, moment, seed))?;
+        Ok(Self { store, state })
+    }
+
+    pub fn name(&self) -> &Name {
+        &self.state.node.name
+    }
+
+    /// How many commits the store has had. Opening it is one.
+    pub fn commits(&self) -> u64 {
+        self.state.node.commits
+    }
+
+    /// What this node says on a new link, but for the clock.
+    pub fn hello(&self) -> Hello {
+        Hello {
+            version: VERSION,
+            oldest_version: 1,
+            store: self.state.node.store,
+            boot: self.state.boot,
+            clock: 0,
+            max_message_size: self.state.settings.max_message_size,
+            credit: self.state.settings.credit,
+        }
+    }
+
+    /// Applies `inputs`, and whatever has come due, and commits.
+    ///
+    /// After an error the engine must be dropped, since its memory may be ahead of its store. Whether
+    /// the commit happened is then unknown.
+    pub fn step(&mut self, moment: Moment, inputs: impl IntoIterator<Item = Input>) -> Result<Step> {
+        let (step, committed) =
+            self.store.transact(|txn| Turn::new(txn, &mut self.state, moment).run(inputs))?;
+        Ok(Step { committed, ..step })
+    }
+
+    /// The [`Moment::elapsed`] at which to step even if there are no inputs.
+    pub fn deadline(&self) -> Option<Duration> {
+        self.state.deadline().map(|time| self.state.clock.elapsed_at(time))
+    }
+
+    /// Notes the time, and closes the store.
+    pub fn close(mut self, moment: Moment) -> Result {
+        self.store.transact(|txn| Turn::new(txn, &mut self.state, moment).save_node())?;
+        self.store.close()
+    }
+}

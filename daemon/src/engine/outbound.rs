@@ -1,0 +1,175 @@
+//! Sending outboxes to peers, and acting on their Acks.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use onceq_api::State;
+use onceq_protocol::{Ack, Acked, Entry, Frame, Outcome, Window};
+
+use super::{
+    LinkId, Output, Result,
+    timers::Patience,
+    turn::{TURN_READ_BYTES, Timer, Turn},
+};
+use crate::store::{
+    StoreError,
+    log::Stored,
+    records::{PeerId, QueueId},
+};
+
+/// The size at which a frame is full. A link that breaks loses the frame that it was carrying.
+const FRAME_BYTES: u64 = 64 << 10;
+/// The most that all of a peer's outboxes keep in flight, and so in this node's memory.
+const PEER_FLIGHT_BYTES: u64 = 8 << 20;
+
+/// Shares one peer's link among its outboxes.
+#[derive(Default)]
+pub(super) struct Traffic {
+    /// The outboxes that may have something to send, in the order of their turns.
+    ready: VecDeque<QueueId>,
+    shares: BTreeMap<QueueId, Share>,
+    in_flight: u64,
+}
+
+#[derive(Default)]
+struct Share {
+    is_ready: bool,
+    in_flight: u64,
+}
+
+impl Traffic {
+    fn wake(&mut self, outbox: QueueId) {
+        if !std::mem::replace(&mut self.shares.entry(outbox).or_default().is_ready, true) {
+            self.ready.push_back(outbox);
+        }
+    }
+
+    fn next(&mut self) -> Option<QueueId> {
+        let outbox = (self.in_flight < PEER_FLIGHT_BYTES).then(|| self.ready.pop_front())??;
+        self.shares.entry(outbox).or_default().is_ready = false;
+        Some(outbox)
+    }
+
+    /// One outbox is charged at most half, so that a huge message does not shut out the others.
+    fn charge(&mut self, outbox: QueueId, bytes: u64) {
+        let bytes = bytes.min(PEER_FLIGHT_BYTES / 2);
+        self.in_flight += bytes;
+        self.in_flight -= std::mem::replace(&mut self.shares.entry(outbox).or_default().in_flight, bytes);
+    }
+}
+
+impl Turn<'_, '_> {
+    pub(super) fn wake_outbox(&mut self, peer: PeerId, outbox: QueueId) -> Result {
+        self.state.peers.get_mut(peer)?.traffic.wake(outbox);
+        self.state.to_pump.insert(peer);
+        Ok(())
+    }
+
+    /// The peer's route has changed, and whatever was in flight may be lost.
+    pub(super) fn restart_outboxes(&mut self, id: PeerId) -> Result {
+        let peer = self.state.peers.get_mut(id)?;
+        peer.traffic = Traffic::default();
+        let route = peer.route();
+        for outbox in peer.outboxes.clone() {
+            let queue = self.state.queues.touch(outbox)?;
+            queue.patience = Patience::default();
+            match route {
+                Some(link) => queue.sender.link_up(link.hello.credit),
+                None => queue.sender.link_down(),
+            }
+            self.probe(outbox)?;
+            self.wake_outbox(id, outbox)?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn probe_again(&mut self, outbox: QueueId) -> Result {
+        self.state.queues.touch(outbox)?.patience.lengthen();
+        self.probe(outbox)
+    }
+
+    fn probe(&mut self, outbox: QueueId) -> Result {
+        let queue = self.state.queues.get(outbox)?;
+        let (peer, probes) = (queue.record.node, queue.sender.probes());
+        probes.into_iter().try_for_each(|probe| self.ask(peer, Frame::Messages(probe)))
+    }
+
+    /// Lets each outbox that can send do so, a frame at a time and in turn.
+    pub(super) fn pump_outboxes(&mut self) -> Result {
+        let mut read = 0;
+        while let Some(&id) = self.state.to_pump.first().filter(|_| read < TURN_READ_BYTES) {
+            let peer = self.state.peers.get_mut(id)?;
+            let Some((route, outbox)) = peer.route().and_then(|route| Some((route, peer.traffic.next()?)))
+            else {
+                self.state.to_pump.remove(&id);
+                continue;
+            };
+            let queue = self.state.queues.touch(outbox)?;
+            let Some(window) = queue.sender.window() else { continue };
+            let start = queue.record.cursor + window.offset;
+            let stored = queue.record.log.read(
+                self.txn,
+                start..start + window.messages,
+                window.bytes.min(FRAME_BYTES),
+            )?;
+            read += stored.iter().map(|stored| stored.bytes.len() as u64).sum::<u64>();
+            let frame =
+                queue.sender.transmit(window, entries(window, &stored, route.hello.max_message_size)?);
+            peer.traffic.charge(outbox, queue.sender.bytes_in_flight());
+            peer.traffic.wake(outbox);
+            self.ask(id, Frame::Messages(frame))?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn on_ack(&mut self, peer: PeerId, link: LinkId, ack: &Ack) -> Result {
+        let acked = match self.state.queues.find(peer, &ack.queue) {
+            Some(outbox) => self.apply_ack(peer, outbox, ack)?,
+            None => Acked::stateless(ack),
+        };
+        let last_stamp = &mut self.state.node.last_stamp;
+        *last_stamp = acked.bound.unwrap_or_default().max(*last_stamp);
+        self.step.outputs.push(Output::Frame(link, Frame::AckAck(acked.reply)));
+        Ok(())
+    }
+
+    fn apply_ack(&mut self, peer: PeerId, outbox: QueueId, ack: &Ack) -> Result<Acked> {
+        let queue = self.state.queues.touch(outbox)?;
+        let acked = queue.sender.on_ack(ack);
+        if !acked.numbers.is_empty() {
+            let cursor = queue.record.cursor;
+            let position = |number| cursor + (number - acked.numbers.start);
+            for (reason, numbers) in
+                acked.undelivered.iter().filter(|(outcome, _)| outcome.state() == State::Dead)
+            {
+                for range in numbers.ranges() {
+                    let positions = position(range.start)..position(range.end);
+                    queue.bury(self.txn, positions, reason, self.now.time, &mut self.step.counts)?;
+                }
+            }
+            let record = queue.edit();
+            record.cursor = position(acked.numbers.end);
+            record.log.remove(self.txn, cursor..record.cursor)?;
+            self.step.counts.forwarded += record.cursor - cursor - acked.undelivered.count();
+            queue.patience = Patience::default();
+            self.state.timers.clear(&Timer::Probe(outbox));
+        }
+        self.state.peers.get_mut(peer)?.traffic.charge(outbox, queue.sender.bytes_in_flight());
+        self.wake_outbox(peer, outbox)?;
+        Ok(acked)
+    }
+}
+
+/// A message that cannot be sent goes as a mark, so that those behind it are not held up. Only the
+/// receiver knows whether it arrived earlier, so it becomes a dead letter when the Ack says so.
+fn entries(window: Window, stored: &[Stored], max_message_size: u64) -> Result<Vec<Entry>> {
+    if stored.is_empty() || (0..).zip(stored).any(|(nth, stored)| stored.source.id != window.first.plus(nth))
+    {
+        return Err(StoreError::Damaged("an outbox lacks a run of messages".into()));
+    }
+    let entry = |stored: &Stored| match stored.verify() {
+        Ok(message) if message.body().len() as u64 > max_message_size => Entry::Mark(Outcome::TooLarge),
+        Ok(message) => Entry::Message(message),
+        Err(_) => Entry::Mark(Outcome::Corrupt),
+    };
+    Ok(stored.iter().map(entry).collect())
+}

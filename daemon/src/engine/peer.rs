@@ -1,0 +1,120 @@
+//! Peers, as the engine holds them in memory.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use onceq_api::Name;
+use onceq_protocol::{Hello, Receiver, Tally};
+
+use super::{LinkId, Result, Trust, outbound::Traffic, timers::Patience};
+use crate::store::{
+    StoreError,
+    records::{PeerId, QueueId},
+};
+
+pub(super) struct Peer {
+    pub(super) name: Name,
+    /// None for a peer that is no longer configured. Its backlog and barriers stay.
+    pub(super) trust: Option<Trust>,
+    /// Oldest first. There are several only briefly, or when the peer is cloned.
+    pub(super) links: Vec<Link>,
+    /// The link that outboxes send on.
+    pub(super) route: Option<LinkId>,
+    pub(super) liveness: Liveness,
+    pub(super) cloned: bool,
+    pub(super) outboxes: BTreeSet<QueueId>,
+    pub(super) traffic: Traffic,
+    /// By the name of the queue here.
+    pub(super) inflows: BTreeMap<Name, Inflow>,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Link {
+    pub(super) id: LinkId,
+    pub(super) hello: Hello,
+}
+
+/// Whether the engine at the far end of the route answers.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Liveness {
+    Answering,
+    Pinged,
+    Stalled,
+}
+
+/// What one of a peer's outboxes sends here.
+pub(super) struct Inflow {
+    pub(super) receiver: Receiver,
+    pub(super) saved_tally: Tally,
+    pub(super) patience: Patience,
+    /// The disk that its next message needs, if one was turned away.
+    pub(super) needs_room: u64,
+}
+
+impl Inflow {
+    pub(super) fn new(receiver: Receiver) -> Self {
+        Self { saved_tally: receiver.tally(), receiver, patience: Patience::default(), needs_room: 0 }
+    }
+}
+
+impl Peer {
+    pub(super) fn new(name: Name, trust: Option<Trust>) -> Self {
+        Self {
+            name,
+            trust,
+            links: Vec::new(),
+            route: None,
+            liveness: Liveness::Answering,
+            cloned: false,
+            outboxes: BTreeSet::new(),
+            traffic: Traffic::default(),
+            inflows: BTreeMap::new(),
+        }
+    }
+
+    pub(super) fn route(&self) -> Option<Link> {
+        self.links.iter().find(|link| Some(link.id) == self.route).copied()
+    }
+
+    /// The newest link to each running copy of the peer.
+    pub(super) fn copies(&self) -> Vec<LinkId> {
+        let newest: BTreeMap<_, _> = self.links.iter().map(|link| (link.hello.boot, link.id)).collect();
+        newest.into_values().collect()
+    }
+
+    pub(super) fn allows(&self, queue: &Name) -> bool {
+        self.trust.as_ref().is_some_and(|trust| trust.allows(queue))
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Peers {
+    by_id: BTreeMap<PeerId, Peer>,
+    by_name: BTreeMap<Name, PeerId>,
+    pub(super) by_link: BTreeMap<LinkId, PeerId>,
+}
+
+impl Peers {
+    pub(super) fn insert(&mut self, id: PeerId, peer: Peer) {
+        self.by_name.insert(peer.name.clone(), id);
+        self.by_id.insert(id, peer);
+    }
+
+    pub(super) fn find(&self, name: &Name) -> Option<PeerId> {
+        self.by_name.get(name).copied()
+    }
+
+    pub(super) fn get(&self, id: PeerId) -> Result<&Peer> {
+        self.by_id.get(&id).ok_or(UNKNOWN_PEER)
+    }
+
+    pub(super) fn get_mut(&mut self, id: PeerId) -> Result<&mut Peer> {
+        self.by_id.get_mut(&id).ok_or(UNKNOWN_PEER)
+    }
+
+    /// In the order of their names.
+    pub(super) fn iter(&self) -> impl Iterator<Item = &Peer> {
+        self.by_name.values().filter_map(|id| self.by_id.get(id))
+    }
+}
+
+const UNKNOWN_PEER: StoreError = StoreError::Broken("a peer that is referred to does not exist");

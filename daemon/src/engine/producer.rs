@@ -1,0 +1,124 @@
+//! The barrier for a producer that numbers its own messages.
+
+use std::{ops::Range, time::Duration};
+
+use onceq_api::{Address, Code, Name, Problem};
+use onceq_protocol::MessageId;
+
+use super::{Accepted, Answer, Result, sweep, turn::Turn};
+use crate::store::{
+    Txn,
+    records::{Expiry, ProducerRecord, QueueId, Uptime},
+    tables::{EXPIRIES, PRODUCERS},
+};
+
+/// The most gaps in a producer's numbers. Its record is rewritten by each of its sends.
+const MAX_RANGES: usize = 4096;
+/// How many spans of numbers keep their ids, so that a retry can be told the id that it missed.
+const ID_SPANS: usize = 32;
+
+/// A producer in the middle of one send.
+pub(super) struct Producer {
+    name: Name,
+    record: ProducerRecord,
+    is_new: bool,
+    numbers: Range<u64>,
+}
+
+impl Producer {
+    pub(super) fn load(
+        txn: &mut Txn<'_>,
+        queue: Option<QueueId>,
+        name: &Name,
+        seq: u64,
+        count: usize,
+    ) -> Result<std::result::Result<Self, Problem>> {
+        let invalid = |detail| Ok(Err(Problem::new(Code::Invalid, detail)));
+        let Some(end) = seq.checked_add(count as u64).filter(|_| seq > 0) else {
+            return invalid(format!("`seq` counts from 1 and stays below {}", u64::MAX));
+        };
+        let stored = match queue {
+            Some(queue) => txn.get(PRODUCERS, &(queue, name.clone()))?,
+            None => None,
+        };
+        let is_new = stored.is_none();
+        let record = stored.unwrap_or_default();
+        if record.seen.ranges().len() >= MAX_RANGES
+            && record.seen.within(seq - 1..end.saturating_add(1)).is_empty()
+        {
+            return invalid(format!(
+                "the producer `{name}` has left {MAX_RANGES} gaps in its numbers; \
+                 count `seq` without gaps, or name messages by key"
+            ));
+        }
+        Ok(Ok(Self { name: name.clone(), record, is_new, numbers: seq..end }))
+    }
+
+    /// Whether the send's message at `index` has come before and, if it is still known, its id.
+    pub(super) fn earlier(&self, index: usize) -> Option<Option<MessageId>> {
+        let number = self.numbers.start + index as u64;
+        self.record.seen.contains(number).then(|| {
+            let span = self.record.ids.iter().find(|(numbers, _)| numbers.contains(&number));
+            span.map(|(numbers, first)| first.plus(number - numbers.start))
+        })
+    }
+
+    pub(super) fn save(
+        mut self,
+        txn: &mut Txn<'_>,
+        queue: QueueId,
+        accepted: &[Accepted],
+        now: Uptime,
+        remember: Duration,
+    ) -> Result {
+        let record = &mut self.record;
+        for (number, message) in self.numbers.clone().zip(accepted) {
+            let Some(id) = message.id.filter(|_| !record.seen.contains(number)) else { continue };
+            match record.ids.last_mut() {
+                Some((span, first)) if span.end == number && first.plus(number - span.start) == id => {
+                    span.end += 1
+                }
+                _ => record.ids.push((number..number + 1, id)),
+            }
+        }
+        record.ids.drain(..record.ids.len().saturating_sub(ID_SPANS));
+        record.seen.insert(self.numbers);
+        record.last_used = now;
+        if self.is_new {
+            record.expiry =
+                sweep::schedule(txn, now.plus(remember), &Expiry::Producer(queue, self.name.clone()))?;
+        }
+        txn.put(PRODUCERS, &(queue, self.name), record)
+    }
+}
+
+impl Turn<'_, '_> {
+    /// Forgets a producer. Ending one that is not known succeeds, so that the request can be repeated.
+    pub(super) fn end_producer(
+        &mut self,
+        address: &Address,
+        name: Name,
+    ) -> Result<std::result::Result<Answer, Problem>> {
+        let node = self.state.node_of(address);
+        if let Some(queue) = node.as_ref().ok().and_then(|node| self.state.queues.find(*node, &address.queue))
+        {
+            let key = (queue, name);
+            if let Some(record) = self.txn.get(PRODUCERS, &key)? {
+                self.txn.remove(EXPIRIES, &record.expiry)?;
+                self.txn.remove(PRODUCERS, &key)?;
+            }
+        }
+        Ok(node.map(|_| Answer::Done))
+    }
+
+    pub(super) fn expire_producer(&mut self, queue: QueueId, name: Name) -> Result {
+        let key = (queue, name.clone());
+        let Some(mut record) = self.txn.get(PRODUCERS, &key)? else { return Ok(()) };
+        let until = record.last_used.plus(self.state.settings.remember);
+        if until <= self.now.uptime {
+            return self.txn.remove(PRODUCERS, &key);
+        }
+        record.expiry = sweep::schedule(self.txn, until, &Expiry::Producer(queue, name))?;
+        self.txn.put(PRODUCERS, &key, &record)
+    }
+}

@@ -1,0 +1,190 @@
+//! Handing messages to consumers.
+
+use std::ops::Range;
+
+use onceq_api::limits;
+use onceq_protocol::Outcome;
+
+use super::{
+    Answer, Delivery, Lease, Receive, RequestId, Result,
+    turn::{TURN_READ_BYTES, Turn, Wait},
+};
+use crate::store::{
+    StoreError,
+    log::Stored,
+    records::{Hold, HoldState, LeaseId, PeerId, QueueId},
+};
+
+/// How many of a queue's receives can be repeated by key. A crash loses the answers of the last few.
+const REPEATABLE_RECEIVES: usize = 16;
+
+/// The messages being gathered for one receive.
+struct Basket {
+    max: u64,
+    lease: LeaseId,
+    state: HoldState,
+    bytes: u64,
+    deliveries: Vec<Delivery>,
+}
+
+impl Basket {
+    fn space(&self) -> u64 {
+        self.max - self.deliveries.len() as u64
+    }
+}
+
+impl Turn<'_, '_> {
+    pub(super) fn poll(&mut self, id: RequestId, receive: Receive) -> Result {
+        let queue = self.use_queue(PeerId::HERE, &receive.queue)?;
+        self.start_wait(id, Wait::Messages(queue), receive.wait);
+        // A repeat has its messages already, and waits for nobody.
+        let is_repeat = self.repeatable(queue, &receive)?.is_some();
+        let polls = &mut self.state.queues.touch(queue)?.polls;
+        polls.insert(if is_repeat { 0 } else { polls.len() }, (id, receive));
+        self.state.to_serve.insert(queue);
+        Ok(())
+    }
+
+    /// Answers the long polls for which there are messages, oldest first.
+    pub(super) fn serve_polls(&mut self) -> Result {
+        let mut read = 0;
+        while let Some(&queue) = self.state.to_serve.first().filter(|_| read < TURN_READ_BYTES) {
+            let poll = self.state.queues.get(queue)?.polls.front().cloned();
+            match poll
+                .map(|(id, receive)| self.gather(queue, &receive).map(|basket| (id, basket)))
+                .transpose()?
+            {
+                Some((id, basket)) if !basket.deliveries.is_empty() => {
+                    read += basket.bytes;
+                    self.forget_wait(id)?;
+                    self.answer(id, Ok(Answer::Received(basket.deliveries)));
+                }
+                _ => drop(self.state.to_serve.remove(&queue)),
+            }
+        }
+        Ok(())
+    }
+
+    /// The positions that an earlier receive with the same key leased.
+    fn repeatable(&self, queue: QueueId, receive: &Receive) -> Result<Option<Range<u64>>> {
+        let receives = &self.state.queues.get(queue)?.record.receives;
+        Ok(receives
+            .iter()
+            .find(|(lease, _)| Some(lease.0) == receive.key)
+            .map(|(_, positions)| positions.clone()))
+    }
+
+    fn gather(&mut self, queue: QueueId, receive: &Receive) -> Result<Basket> {
+        let length = receive.lease.unwrap_or(self.state.settings.default_lease);
+        let mut basket = Basket {
+            max: receive.max,
+            lease: LeaseId(receive.key.unwrap_or_else(|| self.state.random.u64(..))),
+            state: HoldState::Leased(self.now.time.plus(length)),
+            bytes: 0,
+            deliveries: Vec::new(),
+        };
+        if let Some(positions) = self.repeatable(queue, receive)? {
+            self.gather_again(queue, positions, &mut basket)?;
+            if !basket.deliveries.is_empty() {
+                return Ok(basket);
+            }
+        }
+        while basket.space() > 0 && self.gather_next(queue, &mut basket)? {}
+        if let (Some(_), [first, ..], [.., last]) =
+            (receive.key, &basket.deliveries[..], &basket.deliveries[..])
+        {
+            let receives = &mut self.state.queues.touch(queue)?.edit().receives;
+            receives.retain(|(lease, _)| *lease != basket.lease);
+            receives.push((basket.lease, first.lease.position..last.lease.position + 1));
+            receives.drain(..receives.len().saturating_sub(REPEATABLE_RECEIVES));
+        }
+        Ok(basket)
+    }
+
+    /// Gathers what the basket's lease already holds among `positions`, and renews it.
+    fn gather_again(&mut self, queue: QueueId, mut positions: Range<u64>, basket: &mut Basket) -> Result {
+        while let Some(hold) = self.state.queues.touch(queue)?.holds(self.txn).first(positions.clone())? {
+            positions.start = hold.positions.end;
+            if hold.lease == basket.lease && matches!(hold.state, HoldState::Leased(_)) {
+                self.take(queue, Some(&hold), hold.positions.clone(), hold.attempt, basket)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Gathers from the oldest messages that are free, and says whether to go on.
+    fn gather_next(&mut self, id: QueueId, basket: &mut Basket) -> Result<bool> {
+        let queue = self.state.queues.touch(id)?;
+        match queue.holds(self.txn).first_ready()? {
+            Some(hold) => {
+                self.take(id, Some(&hold), hold.positions.clone(), hold.attempt.saturating_add(1), basket)
+            }
+            None => {
+                let fresh = queue.record.cursor..queue.record.log.end;
+                self.take(id, None, fresh, 1, basket)
+            }
+        }
+    }
+
+    /// Leases as many of `positions` as fit in the basket, from `hold` or else from the queue's
+    /// cursor, and says whether that was any.
+    fn take(
+        &mut self,
+        id: QueueId,
+        hold: Option<&Hold>,
+        positions: Range<u64>,
+        attempt: u32,
+        basket: &mut Basket,
+    ) -> Result<bool> {
+        let queue = self.state.queues.touch(id)?;
+        let wanted = positions.start..positions.end.min(positions.start + basket.space());
+        if wanted.is_empty() {
+            return Ok(false);
+        }
+        let allowed = (limits::BATCH_BYTES as u64).saturating_sub(basket.bytes);
+        let stored = queue.record.log.read(self.txn, wanted.clone(), allowed)?;
+        if stored.is_empty()
+            || !stored.iter().map(|stored| stored.position).eq(wanted.clone().take(stored.len()))
+        {
+            return Err(StoreError::Damaged(format!(
+                "the queue `{}` lacks a run of messages",
+                queue.record.name
+            )));
+        }
+        if !basket.deliveries.is_empty() && stored[0].bytes.len() as u64 > allowed {
+            return Ok(false);
+        }
+
+        let taken = wanted.start..wanted.start + stored.len() as u64;
+        queue.changed = true;
+        match hold {
+            Some(hold) => queue.holds(self.txn).cut(hold, taken.clone())?,
+            None => queue.record.cursor = taken.end,
+        }
+        let nonce = queue.record.nonce;
+        let leased = Hold { positions: taken.clone(), attempt, lease: basket.lease, state: basket.state };
+        let mut sound_from = taken.start;
+        for stored in stored {
+            let Stored { position, source, .. } = stored;
+            let Ok(message) = stored.verify() else {
+                self.state
+                    .queues
+                    .touch(id)?
+                    .holds(self.txn)
+                    .add(&leased.with_positions(sound_from..position))?;
+                self.end_messages(id, &leased.with_positions(position..position + 1), Outcome::Corrupt)?;
+                sound_from = position + 1;
+                continue;
+            };
+            let from = match source.origin {
+                PeerId::HERE => self.state.node.name.clone(),
+                peer => self.state.peers.get(peer)?.name.clone(),
+            };
+            basket.bytes += stored.bytes.len() as u64;
+            let lease = Lease { queue: nonce, id: basket.lease.0, attempt, position };
+            basket.deliveries.push(Delivery { id: source.id, from, lease, message });
+        }
+        self.state.queues.touch(id)?.holds(self.txn).add(&leased.with_positions(sound_from..taken.end))?;
+        Ok(true)
+    }
+}

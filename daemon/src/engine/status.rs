@@ -1,0 +1,113 @@
+//! Describing queues and peers.
+
+use onceq_api::{self as api, Address, Code, PeerState, Problem, units::format_duration};
+use onceq_protocol::{Barrier, Blocked};
+
+use super::{
+    Result, Status,
+    peer::{Liveness, Peer},
+    queue::Queue,
+    turn::{State, Turn},
+};
+use crate::{
+    build,
+    store::{Txn, records::Time, tables::RESTING_BARRIERS},
+};
+
+impl Turn<'_, '_> {
+    pub(super) fn queue_status(
+        &mut self,
+        address: &Address,
+    ) -> Result<std::result::Result<api::Queue, Problem>> {
+        let absent = || {
+            let detail =
+                format!("there is no queue `{address}`; it comes into being with its first send or receive");
+            Problem::new(Code::NotFound, detail)
+        };
+        match self
+            .state
+            .node_of(address)
+            .and_then(|node| self.state.queues.find(node, &address.queue).ok_or_else(absent))
+        {
+            Ok(id) => self.state.describe_queue(self.txn, self.state.queues.get(id)?, self.now.time).map(Ok),
+            Err(problem) => Ok(Err(problem)),
+        }
+    }
+
+    pub(super) fn status(&mut self) -> Result<Status> {
+        let state = &*self.state;
+        let queues = state.queues.iter().map(|queue| state.describe_queue(self.txn, queue, self.now.time));
+        let mut queues = queues.collect::<Result<Vec<_>>>()?;
+        queues.sort_by(|one, other| one.address.cmp(&other.address));
+        let trusted = state.peers.iter().filter(|peer| peer.trust.is_some());
+        let inflows = state.peers.iter().flat_map(|peer| peer.inflows.values());
+        let open: u64 = inflows.flat_map(|inflow| inflow.receiver.barriers()).map(Barrier::entries).sum();
+        Ok(Status {
+            queues,
+            peers: trusted.map(|peer| state.describe_peer(peer)).collect::<Result<_>>()?,
+            barrier_entries: open + self.txn.count(RESTING_BARRIERS)?,
+            store_bytes: self.disk.store,
+            disk_full: self.room == 0,
+        })
+    }
+}
+
+impl State {
+    fn describe_queue(&self, txn: &mut Txn<'_>, queue: &Queue, now: Time) -> Result<api::Queue> {
+        let record = &queue.record;
+        let peer = queue.is_outbox().then(|| self.peers.get(record.node)).transpose()?;
+        let oldest = record.log.oldest(txn)?;
+        Ok(build!(api::Queue {
+            address: Address { queue: record.name.clone(), node: peer.map(|peer| peer.name.clone()) }
+                .to_string(),
+            depth: record.log.messages,
+            leased: record.leased,
+            delayed: record.delayed,
+            dead: record.dead.messages,
+            bytes: record.log.bytes,
+            oldest_age_seconds: oldest.map_or(0.0, |oldest| now.since(oldest.stored_at).as_secs_f64()),
+            blocked: peer.filter(|_| record.log.messages > 0).and_then(|peer| why_blocked(queue, peer)),
+            settings: build!(api::QueueSettings {
+                lease: format_duration(self.settings.default_lease),
+                key_window: format_duration(self.settings.key_window),
+            }),
+        }))
+    }
+
+    fn describe_peer(&self, peer: &Peer) -> Result<api::Peer> {
+        let mut backlog = 0;
+        let mut missing: Vec<_> =
+            peer.inflows.values().map(|inflow| inflow.receiver.tally().missing).collect();
+        for outbox in &peer.outboxes {
+            let record = &self.queues.get(*outbox)?.record;
+            backlog += record.log.messages;
+            missing.push(record.tally.missing);
+        }
+        Ok(build!(api::Peer {
+            name: peer.name.to_string(),
+            key: peer.trust.as_ref().map(|trust| trust.key.clone()).unwrap_or_default(),
+            state: match (peer.route, peer.liveness) {
+                (None, _) => PeerState::Down,
+                (Some(_), Liveness::Stalled) => PeerState::Stalled,
+                (Some(_), _) => PeerState::Up,
+            },
+            backlog: backlog,
+            missing: missing.into_iter().fold(0, u64::saturating_add),
+            cloned: peer.cloned,
+        }))
+    }
+}
+
+/// A peer that is merely down blocks nothing: waiting for it is what an outbox is for.
+fn why_blocked(outbox: &Queue, peer: &Peer) -> Option<String> {
+    let (queue, node) = (&outbox.record.name, &peer.name);
+    if peer.trust.is_none() {
+        return Some(format!("unknown_peer: {node} is no longer a peer of this node"));
+    }
+    Some(match outbox.sender.blocked()? {
+        Blocked::Forbidden => format!("forbidden: {node} does not list {queue} in this node's `queues`"),
+        Blocked::DiskFull => format!("disk_full: the disk of {node} is nearly full"),
+        Blocked::QueueFull => format!("queue_full: {queue} is full on {node}"),
+        Blocked::Paused => format!("paused: {queue} is paused on {node}"),
+    })
+}

@@ -1,0 +1,54 @@
+//! Forgetting what has been kept for long enough.
+
+use super::{
+    Result,
+    turn::{Timer, Turn},
+};
+use crate::store::{
+    Txn,
+    records::{Expiry, Uptime},
+    tables::{EXPIRIES, HOLDS_DUE, RECEIPTS},
+};
+
+/// The most expiries in one turn. With more, the next turn follows at once.
+const EXPIRIES_PER_TURN: usize = 64;
+/// Sweeps happen on multiples of this, so that expiries which fall close together share a commit.
+const SWEEP_MILLIS: u64 = 1000;
+
+/// Arranges for `expiry` to be looked at, and returns the key of its row.
+pub(super) fn schedule(txn: &mut Txn<'_>, when: Uptime, expiry: &Expiry) -> Result<(Uptime, u64)> {
+    let key = (when, txn.serial());
+    txn.put(EXPIRIES, &key, expiry)?;
+    Ok(key)
+}
+
+impl Turn<'_, '_> {
+    pub(super) fn sweep(&mut self) -> Result {
+        for (key, expiry) in self.txn.scan(EXPIRIES, ..=(self.now.uptime, u64::MAX), EXPIRIES_PER_TURN)? {
+            self.txn.remove(EXPIRIES, &key)?;
+            match expiry {
+                Expiry::Receipts(context) => self.txn.remove(RECEIPTS, &context)?,
+                Expiry::Barrier(peer, queue, context) => self.expire_barrier(peer, queue, context)?,
+                Expiry::Producer(queue, name) => self.expire_producer(queue, name)?,
+                Expiry::Keys(queue, origin, keys) => self.expire_keys(queue, origin, keys)?,
+            }
+        }
+        Ok(())
+    }
+
+    /// Sets the timers for the first deadlines on disk.
+    pub(super) fn arm_stored_timers(&mut self) -> Result {
+        match self.txn.first_key(HOLDS_DUE)? {
+            Some((due, ..)) => self.state.timers.set(Timer::Holds, due),
+            None => self.state.timers.clear(&Timer::Holds),
+        }
+        match self.txn.first_key(EXPIRIES)? {
+            Some((Uptime(due), _)) => {
+                let rounded = Uptime(due.checked_next_multiple_of(SWEEP_MILLIS).unwrap_or(u64::MAX));
+                self.state.timers.set(Timer::Sweep, self.state.clock.time_at(rounded));
+            }
+            None => self.state.timers.clear(&Timer::Sweep),
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,115 @@
+//! Reading a request's body within limits of size, time and memory.
+
+use std::{sync::Arc, time::Duration};
+
+use axum::{
+    body::{Body, HttpBody},
+    http::{HeaderMap, header::EXPECT},
+};
+use bytes::Bytes;
+use http_body_util::BodyExt;
+use onceq_api::{Code, Problem, units::format_size};
+use tokio::{
+    sync::{OwnedSemaphorePermit, Semaphore},
+    time::{Instant, timeout, timeout_at},
+};
+
+use super::{Result, invalid, too_large};
+
+/// A client has this long for a body, and one more second for each `BYTES_PER_SECOND` that it sends.
+const PATIENCE: Duration = Duration::from_secs(15);
+const BYTES_PER_SECOND: f64 = 4096.0;
+/// How long a request waits for its share of memory.
+const MEMORY_PATIENCE: Duration = Duration::from_secs(5);
+/// Bodies up to this size take no share, so that acks get through a flood of batches. The limit on
+/// connections bounds them.
+const SMALL_BYTES: u64 = 4096;
+/// How long a refused body is read and thrown away. A client that is cut off while it sends sees a
+/// reset, not the reason.
+const DISCARD_PATIENCE: Duration = Duration::from_secs(10);
+
+pub(super) struct Limit {
+    pub(super) bytes: u64,
+    pub(super) name: &'static str,
+}
+
+pub(super) async fn read(
+    headers: &HeaderMap,
+    mut body: Body,
+    limit: Limit,
+    budget: &Arc<Semaphore>,
+) -> Result<(Bytes, Option<OwnedSemaphorePermit>)> {
+    let mut asked_to_send = !headers.contains_key(EXPECT);
+    let result = collect(&mut body, &limit, budget, &mut asked_to_send).await;
+    if asked_to_send && result.as_ref().is_err_and(|failure| failure.0.code != Code::Timeout) {
+        let discard = async { while let Some(Ok(_)) = body.frame().await {} };
+        let _ = timeout(DISCARD_PATIENCE, discard).await;
+    }
+    result
+}
+
+async fn collect(
+    body: &mut Body,
+    limit: &Limit,
+    budget: &Arc<Semaphore>,
+    asked_to_send: &mut bool,
+) -> Result<(Bytes, Option<OwnedSemaphorePermit>)> {
+    let mut share = Share { budget, limit, permit: None };
+    let declared = body.size_hint().exact().unwrap_or(0);
+    share.grow_to(declared).await?;
+    *asked_to_send = true;
+    let mut bytes = Vec::new();
+    let (started, mut last_heard) = (Instant::now(), Instant::now());
+    loop {
+        let earned = Duration::from_secs_f64(bytes.len() as f64 / BYTES_PER_SECOND);
+        let frame = match timeout_at((started + earned).min(last_heard) + PATIENCE, body.frame()).await {
+            Ok(Some(frame)) => {
+                frame.map_err(|error| invalid(format!("cannot read the request's body: {error}")))?
+            }
+            Ok(None) => return Ok((bytes.into(), share.permit)),
+            Err(_) => {
+                return Err(Problem::new(Code::Timeout, "the request's body is arriving too slowly").into());
+            }
+        };
+        let Ok(data) = frame.into_data() else { continue };
+        if bytes.is_empty() && data.len() as u64 == declared {
+            return Ok((data, share.permit));
+        }
+        share.grow_to((bytes.len() + data.len()) as u64).await?;
+        bytes.reserve((declared as usize).saturating_sub(bytes.len()));
+        bytes.extend_from_slice(&data);
+        last_heard = Instant::now();
+    }
+}
+
+struct Share<'a> {
+    budget: &'a Arc<Semaphore>,
+    limit: &'a Limit,
+    permit: Option<OwnedSemaphorePermit>,
+}
+
+impl Share<'_> {
+    async fn grow_to(&mut self, bytes: u64) -> Result<()> {
+        if bytes > self.limit.bytes {
+            let Limit { bytes: most, name } = self.limit;
+            return Err(too_large(format!(
+                "the body is larger than {}, which is {name}",
+                format_size(*most)
+            )));
+        }
+        let held = self.permit.as_ref().map_or(0, |permit| permit.num_permits() as u64);
+        if bytes <= held.max(SMALL_BYTES) {
+            return Ok(());
+        }
+        let Ok(Ok(more)) =
+            timeout(MEMORY_PATIENCE, self.budget.clone().acquire_many_owned((bytes - held) as u32)).await
+        else {
+            return Err(Problem::new(Code::Busy, "the node is holding too many large requests").into());
+        };
+        match &mut self.permit {
+            Some(permit) => permit.merge(more),
+            None => self.permit = Some(more),
+        }
+        Ok(())
+    }
+}

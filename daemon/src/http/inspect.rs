@@ -1,0 +1,110 @@
+//! The routes that describe a node.
+
+use std::time::Duration;
+
+use onceq_api::{self as api, Code, Name, Problem};
+
+use super::{Call, Result, ask, response};
+use crate::{
+    build,
+    engine::{Answer, Request, Status},
+};
+
+/// How long a scrape waits for the engine. The counters matter most when the engine is stuck.
+const SCRAPE_PATIENCE: Duration = Duration::from_secs(3);
+
+async fn status(call: &mut Call) -> Result<Status> {
+    let mut status = ask!(call, Request::Status, Answer::Status(status) => status)?;
+    status.peers.iter_mut().for_each(|peer| call.app.links.describe(peer));
+    Ok(status)
+}
+
+/// List queues and outboxes
+#[utoipa::path(get, path = "/v1/queues", tag = "inspect",
+    responses((status = 200, description = "By address", body = api::Queues)))]
+pub(super) async fn queues(mut call: Call) -> Result {
+    call.parameters(&[])?;
+    response::json(&build!(api::Queues { queues: status(&mut call).await?.queues }))
+}
+
+/// Show a queue or outbox
+#[utoipa::path(get, path = "/v1/queues/{address}", tag = "inspect",
+    params(("address" = String, Path, description = "`queue` or `queue@node`")),
+    responses((status = 200, description = "The queue", body = api::Queue)))]
+pub(super) async fn queue(mut call: Call) -> Result {
+    call.parameters(&[])?;
+    let request = Request::Queue(call.path("address")?);
+    response::json(&ask!(call, request, Answer::Queue(queue) => queue)?)
+}
+
+/// List peers
+#[utoipa::path(get, path = "/v1/peers", tag = "inspect",
+    responses((status = 200, description = "By name", body = api::Peers)))]
+pub(super) async fn peers(mut call: Call) -> Result {
+    call.parameters(&[])?;
+    response::json(&build!(api::Peers { peers: status(&mut call).await?.peers }))
+}
+
+/// Show a peer
+#[utoipa::path(get, path = "/v1/peers/{name}", tag = "inspect",
+    params(("name" = String, Path)),
+    responses((status = 200, description = "The peer", body = api::Peer)))]
+pub(super) async fn peer(mut call: Call) -> Result {
+    call.parameters(&[])?;
+    let name: Name = call.path("name")?;
+    let found = status(&mut call).await?.peers.into_iter().find(|peer| peer.name == name.as_str());
+    let absent = || {
+        Problem::new(
+            Code::UnknownPeer,
+            format!("this node has no peer `{name}`; `onceq peer list` shows its peers"),
+        )
+    };
+    response::json(&found.ok_or_else(absent)?)
+}
+
+/// Show this node
+#[utoipa::path(get, path = "/v1/node", tag = "inspect",
+    responses((status = 200, description = "The node", body = api::Node)))]
+pub(super) async fn node(mut call: Call) -> Result {
+    call.parameters(&[])?;
+    let status = status(&mut call).await?;
+    let app = &call.app;
+    let own =
+        app.engine.introduction().ok_or_else(|| Problem::new(Code::Unavailable, "the store is not open"))?;
+    response::json(&build!(api::Node {
+        name: own.name.to_string(),
+        key: app.key.to_string(),
+        version: env!("CARGO_PKG_VERSION").into(),
+        link: app.links.local_address().to_string(),
+        store_id: own.hello.store.to_string(),
+        uptime_seconds: app.started.elapsed().as_millis() as f64 / 1000.0,
+        store_bytes: status.store_bytes,
+        disk_full: status.disk_full,
+        max_message_size: app.max_message_size,
+    }))
+}
+
+/// Is the process alive?
+#[utoipa::path(get, path = "/healthz", tag = "monitor", responses((status = 200, description = "It is", body = Object)))]
+pub(super) async fn healthz() -> Result {
+    response::json(&serde_json::json!({ "status": "ok" }))
+}
+
+/// Can the store commit?
+#[utoipa::path(get, path = "/readyz", tag = "monitor", responses((status = 200, description = "It can", body = Object)))]
+pub(super) async fn readyz(call: Call) -> Result {
+    match call.app.engine.trouble() {
+        Some(trouble) => Err(Problem::new(Code::Unavailable, trouble).into()),
+        None => healthz().await,
+    }
+}
+
+/// Metrics for Prometheus
+#[utoipa::path(get, path = "/metrics", tag = "monitor",
+    responses((status = 200, description = "The text format", body = String, content_type = "text/plain")))]
+pub(super) async fn metrics(mut call: Call) -> Result {
+    let status = tokio::time::timeout(SCRAPE_PATIENCE, status(&mut call)).await.ok().and_then(Result::ok);
+    let text = call.app.metrics.render(call.app.engine.trouble().is_none(), status.as_ref());
+    let text = text.map_err(|error| Problem::new(Code::Other, error.to_string()))?;
+    Ok(response::typed("text/plain; version=0.0.4; charset=utf-8", text.into()))
+}

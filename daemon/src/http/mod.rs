@@ -1,0 +1,119 @@
+//! The HTTP API. Handlers check a request, ask the engine, and write its answer as JSON.
+
+mod body;
+mod call;
+mod consume;
+mod inspect;
+mod json;
+mod openapi;
+mod produce;
+mod response;
+mod server;
+
+use std::{sync::Arc, time::Instant};
+
+use axum::{
+    Router,
+    routing::{delete, get, post},
+};
+use call::Call;
+use onceq_api::{Code, Problem, limits};
+use response::{Failure, Result};
+pub(crate) use server::{bind, serve};
+use tokio::sync::Semaphore;
+
+use crate::{config::Config, driver::EngineHandle, identity::PublicKey, link::Links, metrics::Metrics};
+
+/// What the bodies of all requests may hold at once, unless one message may be larger still.
+const BODIES_BYTES: u64 = 2 * limits::BATCH_BYTES as u64;
+
+pub(crate) struct App {
+    engine: EngineHandle,
+    links: Links,
+    metrics: Arc<Metrics>,
+    key: PublicKey,
+    max_message_size: u64,
+    /// One permit for each byte.
+    bodies: Arc<Semaphore>,
+    started: Instant,
+}
+
+impl App {
+    pub(crate) fn new(
+        config: &Config,
+        key: PublicKey,
+        engine: EngineHandle,
+        links: Links,
+        metrics: Arc<Metrics>,
+    ) -> Arc<Self> {
+        let max_message_size = config.max_message_size;
+        let bodies = Arc::new(Semaphore::new(BODIES_BYTES.max(max_message_size) as usize));
+        Arc::new(Self { engine, links, metrics, key, max_message_size, bodies, started: Instant::now() })
+    }
+}
+
+const SEND_ROUTE: &str = "/v1/queues/{address}/messages";
+
+fn router(app: Arc<App>) -> Router {
+    Router::new()
+        .route(SEND_ROUTE, post(produce::send))
+        .route("/v1/queues/{address}/batch", post(produce::batch))
+        .route("/v1/queues/{address}/producers/{name}", delete(produce::end_producer))
+        .route("/v1/messages/{id}", get(produce::receipt))
+        .route("/v1/queues/{address}/receive", post(consume::receive))
+        .route("/v1/queues/{address}/ack", post(consume::ack))
+        .route("/v1/queues/{address}/nack", post(consume::nack))
+        .route("/v1/queues/{address}/extend", post(consume::extend))
+        .route("/v1/queues", get(inspect::queues))
+        .route("/v1/queues/{address}", get(inspect::queue))
+        .route("/v1/peers", get(inspect::peers))
+        .route("/v1/peers/{name}", get(inspect::peer))
+        .route("/v1/node", get(inspect::node))
+        .route("/healthz", get(inspect::healthz))
+        .route("/readyz", get(inspect::readyz))
+        .route("/metrics", get(inspect::metrics))
+        .route("/openapi.json", get(openapi::document))
+        .fallback(no_route)
+        .method_not_allowed_fallback(wrong_method)
+        .with_state(app)
+}
+
+async fn no_route(call: Call) -> Failure {
+    Problem::new(
+        Code::NotFound,
+        format!("there is no route {}; /openapi.json lists them", call.head.uri.path()),
+    )
+    .into()
+}
+
+async fn wrong_method(call: Call) -> Failure {
+    let (method, path) = (&call.head.method, call.head.uri.path());
+    Problem::new(
+        Code::MethodNotAllowed,
+        format!("{path} does not take {method}; the Allow header says what it takes"),
+    )
+    .into()
+}
+
+fn invalid(detail: impl Into<String>) -> Failure {
+    Problem::new(Code::Invalid, detail).into()
+}
+
+fn too_large(detail: impl Into<String>) -> Failure {
+    Problem::new(Code::TooLarge, detail).into()
+}
+
+/// Asks the engine, and takes the kind of answer that the request has.
+macro_rules! ask {
+    ($call:expr, $request:expr, $answer:pat => $value:expr) => {
+        match $call.app.engine.ask($request, $call.memory.take()).await {
+            Ok($answer) => Ok($value),
+            Ok(_) => Err(onceq_api::Problem::new(
+                onceq_api::Code::Other,
+                "the engine gave the wrong kind of answer",
+            )),
+            Err(problem) => Err(problem),
+        }
+    };
+}
+use ask;

@@ -1,0 +1,260 @@
+//! The routes of producers: sends, batches and receipts.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use base64::{Engine, engine::general_purpose::STANDARD_PAD_INDIFFERENT};
+use onceq_api::{self as api, BodyError, Code, Name, Problem, State, limits, units::format_size};
+use onceq_protocol::{CONTEXT_MESSAGES, Message, MessageId, Parts, Progress};
+use serde::{Deserialize, Serialize};
+
+use super::{
+    Call, Failure, Result, ask,
+    call::{check_key, header_text},
+    invalid,
+    json::{self, Headers, List, Shown, Text},
+    response, too_large,
+};
+use crate::{
+    build,
+    engine::{Accepted, Answer, ReceiptQuery, Request, Send},
+};
+
+const HEADER_PREFIX: &str = "onceq-header-";
+const DEFAULT_WAIT: Duration = Duration::from_secs(30);
+
+/// Send one message
+///
+/// The body is the message, and may be any bytes. Headers named `Onceq-Header-NAME` travel with it.
+#[utoipa::path(post, path = "/v1/queues/{address}/messages", tag = "send",
+    params(
+        ("address" = String, Path, description = "`queue` or `queue@node`"),
+        ("Idempotency-Key" = Option<String>, Header, description = "A repeat with the same key adds nothing"),
+        ("producer" = Option<String>, Query, description = "With `seq`, another name for the message"),
+        ("seq" = Option<u64>, Query, minimum = 1),
+        ("until" = Option<api::Until>, Query, description = "Answer only once the message has this state"),
+        ("wait" = Option<String>, Query, description = "The longest wait for `until`; 30s by default"),
+    ),
+    request_body(content = String, content_type = "application/octet-stream"),
+    responses((status = 200, description = "The message is on disk", body = api::Sent)))]
+pub(super) async fn send(mut call: Call) -> Result {
+    let parameters = call.parameters(&["producer", "seq", "until", "wait"])?;
+    let (until, wait) = (parameters.get("until")?, parameters.wait()?.unwrap_or(DEFAULT_WAIT));
+    let producer = producer(parameters.text("producer"), parameters.get("seq")?)?;
+    let send = Send { address: call.path("address")?, producer, messages: vec![single_message(&call)?] };
+    call.body = Default::default();
+    let sent = ask!(call, Request::Send(send), Answer::Sent(sent) => sent)?;
+    let Accepted { id, duplicate } =
+        sent.messages.first().copied().unwrap_or(Accepted { id: None, duplicate: false });
+
+    // The message is safe, so whatever happens to this question, the answer is a success.
+    let mut progress = sent.progress;
+    if let Some(id) = id.filter(|_| duplicate || until.is_some()) {
+        let query = ReceiptQuery { id, count: 1, until, wait };
+        progress =
+            ask!(call, Request::Receipt(query), Answer::Receipt(_, progress) => progress).unwrap_or(progress);
+    }
+    let (state, reason) = state_of(progress);
+    response::json(&build!(api::Sent {
+        id: id.map(|id| id.to_string()),
+        state: state,
+        reason: reason,
+        duplicate: duplicate
+    }))
+}
+
+fn single_message(call: &Call) -> Result<Message> {
+    let mut headers: BTreeMap<&str, String> = BTreeMap::new();
+    for (full_name, value) in &call.head.headers {
+        let Some(name) = full_name.as_str().strip_prefix(HEADER_PREFIX) else { continue };
+        if name.is_empty() {
+            return Err(invalid("the header Onceq-Header- needs a name after it"));
+        }
+        let value = header_text(full_name.as_str(), value.as_bytes())?;
+        // HTTP gives a repeated header the meaning of one list.
+        headers.entry(name).and_modify(|list| list.extend([", ", value])).or_insert_with(|| value.into());
+    }
+    let parts = Parts {
+        sent_at: crate::wall_millis(),
+        key: call.key()?,
+        content_type: call.header("Content-Type")?,
+        headers: headers.iter().map(|(name, value)| (*name, value.as_str())).collect(),
+        body: &call.body,
+    };
+    encode(&parts, call.app.max_message_size)
+}
+
+/// [`api::Batch`], read in place.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Batch<'a> {
+    #[serde(borrow)]
+    producer: Option<Text<'a>>,
+    seq: Option<u64>,
+    #[serde(borrow)]
+    messages: List<Draft<'a>>,
+}
+
+/// [`api::Message`], read in place.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a message, such as {\"body\": \"text\"}")]
+struct Draft<'a> {
+    #[serde(borrow)]
+    body: Option<Text<'a>>,
+    #[serde(borrow)]
+    body_base64: Option<Text<'a>>,
+    #[serde(borrow)]
+    key: Option<Text<'a>>,
+    #[serde(borrow)]
+    content_type: Option<Text<'a>>,
+    #[serde(borrow)]
+    headers: Option<Headers<'a>>,
+}
+
+impl Draft<'_> {
+    fn encode(&self, sent_at: u64, max_message_size: u64) -> Result<Message> {
+        let refuse = |error: BodyError| invalid(error.to_string());
+        let decoded;
+        let body = match (&self.body, &self.body_base64) {
+            (Some(text), None) => text.as_bytes(),
+            (None, Some(code)) => {
+                decoded =
+                    STANDARD_PAD_INDIFFERENT.decode(&**code).map_err(|_| refuse(BodyError::NotBase64))?;
+                &decoded
+            }
+            _ => return Err(refuse(BodyError::NotExactlyOne)),
+        };
+        let parts = Parts {
+            sent_at,
+            key: self.key.as_deref().map(check_key).transpose()?,
+            content_type: self.content_type.as_deref(),
+            headers: self
+                .headers
+                .iter()
+                .flat_map(|headers| &headers.0)
+                .map(|(name, value)| (&**name, &**value))
+                .collect(),
+            body,
+        };
+        encode(&parts, max_message_size)
+    }
+}
+
+/// Send a batch
+///
+/// All of its messages are stored, or none.
+#[utoipa::path(post, path = "/v1/queues/{address}/batch", tag = "send",
+    params(("address" = String, Path, description = "`queue` or `queue@node`")),
+    request_body = api::Batch,
+    responses((status = 200, description = "The messages are on disk", body = api::BatchSent)))]
+pub(super) async fn batch(mut call: Call) -> Result {
+    #[derive(Serialize)]
+    struct Entry {
+        id: Option<Shown<MessageId>>,
+        duplicate: bool,
+    }
+
+    call.parameters(&[])?;
+    // Ignoring it would leave the client believing that its retries are safe.
+    if call.key()?.is_some() {
+        return Err(invalid(
+            "a batch takes no Idempotency-Key; give each message a `key`, or set `producer` and `seq`",
+        ));
+    }
+    let send = read_batch(&call)?;
+    call.body = Default::default();
+    let sent = ask!(call, Request::Send(send), Answer::Sent(sent) => sent)?;
+    let entries =
+        sent.messages.into_iter().map(|Accepted { id, duplicate }| Entry { id: id.map(Shown), duplicate });
+    response::json(&BTreeMap::from([("messages", entries.collect::<Vec<_>>())]))
+}
+
+fn read_batch(call: &Call) -> Result<Send> {
+    let address = call.path("address")?;
+    let text = json::utf8(&call.body)?;
+    let batch: Batch<'_> = json::parse(&text)?;
+    let sent_at = crate::wall_millis();
+    let encode = |(index, draft): (usize, &Draft<'_>)| {
+        draft.encode(sent_at, call.app.max_message_size).map_err(|Failure(problem)| {
+            Failure(Problem::new(problem.code, format!("messages[{index}]: {}", problem.detail)))
+        })
+    };
+    Ok(Send {
+        address,
+        producer: producer(batch.producer.as_deref(), batch.seq)?,
+        messages: batch.messages.0.iter().enumerate().map(encode).collect::<Result<_>>()?,
+    })
+}
+
+fn encode(parts: &Parts<'_>, max_message_size: u64) -> Result<Message> {
+    if parts.body.len() as u64 > max_message_size {
+        let limit = format_size(max_message_size);
+        return Err(too_large(format!(
+            "the body is larger than {limit}, which is this node's limits.max_message_size"
+        )));
+    }
+    let headers: usize = parts.headers.iter().map(|(name, value)| name.len() + value.len()).sum();
+    let fits = headers + parts.content_type.map_or(0, str::len) <= limits::HEADER_BYTES;
+    fits.then(|| Message::new(parts)).flatten().ok_or_else(|| {
+        too_large(format!("the headers and content type come to more than {} bytes", limits::HEADER_BYTES))
+    })
+}
+
+fn producer(name: Option<&str>, seq: Option<u64>) -> Result<Option<(Name, u64)>> {
+    match (name, seq) {
+        (None, None) => Ok(None),
+        (Some(name), Some(seq)) => {
+            Ok(Some((name.parse().map_err(|error| invalid(format!("producer: {error}")))?, seq)))
+        }
+        _ => Err(invalid("`producer` and `seq` go together; give both or neither")),
+    }
+}
+
+/// End a producer
+///
+/// Its numbers are forgotten, so the name can start again from 1.
+#[utoipa::path(delete, path = "/v1/queues/{address}/producers/{name}", tag = "send",
+    params(("address" = String, Path), ("name" = String, Path)),
+    responses((status = 200, description = "The producer is not known, or no longer", body = Object)))]
+pub(super) async fn end_producer(mut call: Call) -> Result {
+    call.parameters(&[])?;
+    let request = Request::EndProducer { address: call.path("address")?, producer: call.path("name")? };
+    ask!(call, request, Answer::Done => ())?;
+    response::json(&serde_json::Map::new())
+}
+
+/// Get a receipt
+///
+/// Ask the node that accepted the message.
+#[utoipa::path(get, path = "/v1/messages/{id}", tag = "send",
+    params(
+        ("id" = String, Path),
+        ("until" = Option<api::Until>, Query, description = "Answer only once the message has this state"),
+        ("wait" = Option<String>, Query, description = "The longest wait for `until`; 30s by default"),
+        ("count" = Option<u64>, Query, minimum = 1,
+            description = "Cover this many consecutive ids, and answer for the first that failed or else one that is furthest behind"),
+    ),
+    responses((status = 200, description = "The state so far", body = api::Receipt)))]
+pub(super) async fn receipt(mut call: Call) -> Result {
+    let parameters = call.parameters(&["until", "wait", "count"])?;
+    let text: String = call.path("id")?;
+    let (until, wait) = (parameters.get("until")?, parameters.wait()?.unwrap_or(DEFAULT_WAIT));
+    let count = parameters.get("count")?.unwrap_or(1);
+    if !(1..=CONTEXT_MESSAGES).contains(&count) {
+        return Err(invalid(format!("`count` must be from 1 to {CONTEXT_MESSAGES}")));
+    }
+    let id =
+        text.parse().map_err(|_| Problem::new(Code::NotFound, format!("no message has the id {text:?}")))?;
+    let query = ReceiptQuery { id, count, until, wait };
+    let (id, progress) =
+        ask!(call, Request::Receipt(query), Answer::Receipt(id, progress) => (id, progress))?;
+    let (state, reason) = state_of(progress);
+    response::json(&build!(api::Receipt { id: id.to_string(), state: state, reason: reason }))
+}
+
+fn state_of(progress: Progress) -> (State, Option<String>) {
+    match progress {
+        Progress::Queued => (State::Queued, None),
+        Progress::Delivered => (State::Delivered, None),
+        Progress::Ended(outcome) => (outcome.state(), outcome.reason().map(str::to_owned)),
+    }
+}

@@ -1,0 +1,123 @@
+//! Accepting HTTP connections. `axum::serve` has no time-outs, no limit and no end to its shutdown.
+
+use std::{convert::Infallible, net::SocketAddr, sync::Arc, time::Duration};
+
+use anyhow::Context;
+use axum::{Router, http::header::CONNECTION, response::IntoResponse};
+use hyper::{server::conn::http1, service::Service};
+use hyper_util::{
+    rt::{TokioIo, TokioTimer},
+    service::TowerToHyperService,
+};
+use onceq_api::{Code, Problem};
+use tokio::{
+    net::{TcpListener, TcpSocket, TcpStream},
+    sync::Semaphore,
+    task::JoinSet,
+    time::{sleep, timeout},
+};
+use tokio_util::sync::CancellationToken;
+use tracing::{debug, warn};
+
+use super::{App, Failure, router};
+
+/// Connections that are served. A few more are let in, only to be told that the node is busy.
+const CONNECTIONS: usize = 4096;
+const TURNED_AWAY: usize = 256;
+/// How long a connection may take over a request's head, or sit idle between requests.
+const HEAD_PATIENCE: Duration = Duration::from_secs(30);
+/// How long a client may leave a response unread.
+const READER_PATIENCE: Duration = Duration::from_secs(60);
+/// The most that hyper buffers for one connection, and so the largest head.
+const BUFFER_BYTES: usize = 128 << 10;
+const HEADER_LINES: usize = 512;
+/// How long a stop waits for requests that are under way.
+const GRACE: Duration = Duration::from_secs(3);
+
+pub(crate) fn bind(address: SocketAddr) -> anyhow::Result<TcpListener> {
+    let listen = || {
+        let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+        socket.set_reuseaddr(true)?;
+        socket.bind(address)?;
+        socket.listen(CONNECTIONS as u32)
+    };
+    listen().with_context(|| format!("cannot listen for HTTP on {address} (set by http.listen or --http)"))
+}
+
+pub(crate) async fn serve(listener: TcpListener, app: Arc<App>, stop: CancellationToken) {
+    let router = router(app.clone());
+    let busy = Router::new().fallback(async || {
+        let problem = Problem::new(Code::Busy, format!("the node already has {CONNECTIONS} connections"));
+        ([(CONNECTION, "close")], Failure::from(problem)).into_response()
+    });
+    let (served, turned_away) =
+        (Arc::new(Semaphore::new(CONNECTIONS)), Arc::new(Semaphore::new(TURNED_AWAY)));
+    let mut connections = JoinSet::new();
+    while let Some(accepted) = stop.run_until_cancelled(listener.accept()).await {
+        while connections.try_join_next().is_some() {}
+        let stream = match accepted {
+            Ok((stream, _)) => stream,
+            Err(error) => {
+                warn!(%error, "cannot accept an HTTP connection");
+                // Most likely there are no descriptors left, and trying again at once would spin.
+                sleep(Duration::from_millis(100)).await;
+                continue;
+            }
+        };
+        let admit = |limit: &Arc<Semaphore>, router: &Router| {
+            Some((limit.clone().try_acquire_owned().ok()?, router.clone()))
+        };
+        if let Some((permit, router)) = admit(&served, &router).or_else(|| admit(&turned_away, &busy)) {
+            let (app, stop) = (app.clone(), stop.clone());
+            connections.spawn(async move {
+                if let Err(error) = converse(stream, router, app, stop).await {
+                    debug!(%error, "an HTTP connection has failed");
+                }
+                drop(permit);
+            });
+        }
+    }
+    drop(listener);
+    if timeout(GRACE, connections.join_all()).await.is_err() {
+        debug!("cutting off HTTP clients that are still sending or reading");
+    }
+}
+
+async fn converse(
+    stream: TcpStream,
+    router: Router,
+    app: Arc<App>,
+    stop: CancellationToken,
+) -> anyhow::Result<()> {
+    stream.set_nodelay(true)?;
+    let socket = socket2::SockRef::from(&stream);
+    // A long poll whose client has vanished would otherwise go on being given messages.
+    socket.set_tcp_keepalive(
+        &socket2::TcpKeepalive::new().with_time(HEAD_PATIENCE).with_interval(HEAD_PATIENCE / 3),
+    )?;
+    #[cfg(target_os = "linux")]
+    socket.set_tcp_user_timeout(Some(READER_PATIENCE))?;
+
+    let routes = TowerToHyperService::new(router);
+    let service = hyper::service::service_fn(|request| {
+        let (response, app) = (routes.call(request), &app);
+        async move {
+            let response = response.await?;
+            app.metrics.http_responses.with_label_values(&[response.status().as_str()]).inc();
+            Ok::<_, Infallible>(response)
+        }
+    });
+    let mut http = http1::Builder::new();
+    http.timer(TokioTimer::new())
+        .header_read_timeout(HEAD_PATIENCE)
+        .max_buf_size(BUFFER_BYTES)
+        .max_headers(HEADER_LINES);
+    let mut connection = std::pin::pin!(http.serve_connection(TokioIo::new(stream), service));
+    match stop.run_until_cancelled(connection.as_mut()).await {
+        Some(ended) => Ok(ended?),
+        None => {
+            connection.as_mut().graceful_shutdown();
+            Ok(connection.await?)
+        }
+    }
+}

@@ -1,0 +1,47 @@
+//! The onceq daemon.
+//!
+//! Data flows one way. `http` and `link` turn bytes into inputs, the `driver` hands them to the
+//! [`engine`] in batches, and the engine's outputs go back once its [`store`] has committed.
+//!
+//! This crate is internal to onceq, and its Rust interface may change in any release.
+
+pub mod config;
+mod driver;
+pub mod engine;
+mod http;
+pub mod identity;
+mod link;
+mod metrics;
+mod node;
+pub mod store;
+pub mod text;
+
+pub use node::serve;
+
+/// Builds one of the API's `#[non_exhaustive]` structs, with defaults for the fields not named.
+macro_rules! build {
+    ($type:path { $($field:ident: $value:expr),* $(,)? }) => {{
+        let mut built = <$type>::default();
+        $(built.$field = $value;)*
+        built
+    }};
+}
+pub(crate) use build;
+
+/// Milliseconds since 1970, or 0 if the clock stands before that.
+fn wall_millis() -> u64 {
+    std::time::UNIX_EPOCH.elapsed().map_or(0, store::records::millis)
+}
+
+/// Random bits from the operating system.
+fn random_bytes<const N: usize>() -> anyhow::Result<[u8; N]> {
+    match ring::rand::generate(&ring::rand::SystemRandom::new()) {
+        Ok(random) => Ok(random.expose()),
+        Err(_) => anyhow::bail!("the operating system gives no random numbers"),
+    }
+}
+
+/// Locks a mutex whose data stays sound even if a holder panicked.
+fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
+}

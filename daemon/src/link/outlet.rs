@@ -1,0 +1,111 @@
+//! The sending half of a link. The engine's thread hands it frames and never waits.
+
+use std::{
+    collections::HashMap,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+};
+
+use onceq_api::Name;
+use onceq_protocol::Frame;
+use quinn::{Connection, SendStream};
+use tokio::{runtime::Handle, sync::mpsc};
+
+use super::wire;
+
+/// Each outbox has a stream to itself up to this many; then they share. Streams are always read, so
+/// an outbox that is blocked holds up none of its neighbours.
+pub(super) const LANES: usize = 64;
+/// The weight of unsent frames at which more are dropped, which the protocol allows. The engine's
+/// own windows stay below these, so they are reached only when a peer stops reading.
+const MESSAGES_WEIGHT: u64 = 64 << 20;
+const CONTROL_WEIGHT: u64 = 8 << 20;
+/// Small frames are written together, up to this weight.
+const WRITE_WEIGHT: u64 = 64 << 10;
+
+pub(crate) struct Outlet {
+    connection: Connection,
+    runtime: Handle,
+    /// All but Messages, on a stream that goes first.
+    control: mpsc::UnboundedSender<Frame>,
+    control_weight: Arc<AtomicU64>,
+    lanes: Vec<mpsc::UnboundedSender<Frame>>,
+    lanes_weight: Arc<AtomicU64>,
+    lane_of: HashMap<Name, usize>,
+}
+
+impl Outlet {
+    pub(super) fn new(connection: Connection, control_stream: SendStream) -> Self {
+        let (control, frames) = mpsc::unbounded_channel();
+        let control_weight = Arc::<AtomicU64>::default();
+        tokio::spawn(write_all(connection.clone(), Some(control_stream), frames, control_weight.clone()));
+        Self {
+            connection,
+            runtime: Handle::current(),
+            control,
+            control_weight,
+            lanes: Vec::new(),
+            lanes_weight: Arc::default(),
+            lane_of: HashMap::new(),
+        }
+    }
+
+    pub(crate) fn send(&mut self, frame: Frame) {
+        let (stream, weight, limit) = match &frame {
+            Frame::Messages(messages) => {
+                let lane = self.lane(&messages.queue);
+                (&self.lanes[lane], &self.lanes_weight, MESSAGES_WEIGHT)
+            }
+            _ => (&self.control, &self.control_weight, CONTROL_WEIGHT),
+        };
+        if weight.load(Relaxed) < limit {
+            weight.fetch_add(frame.weight(), Relaxed);
+            // This fails only once the link has ended, and its reader reports that.
+            drop(stream.send(frame));
+        }
+    }
+
+    pub(crate) fn close(self, why: &str) {
+        wire::close(&self.connection, why);
+    }
+
+    fn lane(&mut self, queue: &Name) -> usize {
+        let next = self.lane_of.len() % LANES;
+        let lane = *self.lane_of.entry(queue.clone()).or_insert(next);
+        if lane == self.lanes.len() {
+            let (sender, frames) = mpsc::unbounded_channel();
+            self.runtime.spawn(write_all(self.connection.clone(), None, frames, self.lanes_weight.clone()));
+            self.lanes.push(sender);
+        }
+        lane
+    }
+}
+
+async fn write_all(
+    connection: Connection,
+    stream: Option<SendStream>,
+    mut frames: mpsc::UnboundedReceiver<Frame>,
+    unsent: Arc<AtomicU64>,
+) {
+    let mut stream = match stream {
+        Some(stream) => stream,
+        None => match connection.open_uni().await {
+            Ok(stream) => stream,
+            Err(_) => return,
+        },
+    };
+    while let Some(first) = frames.recv().await {
+        let mut weight = first.weight();
+        let mut batch = vec![first];
+        while let Some(frame) = (weight < WRITE_WEIGHT).then(|| frames.try_recv().ok()).flatten() {
+            weight += frame.weight();
+            batch.push(frame);
+        }
+        if wire::write(&mut stream, batch).await.is_err() {
+            return wire::close(&connection, "a stream was stopped");
+        }
+        unsent.fetch_sub(weight, Relaxed);
+    }
+}

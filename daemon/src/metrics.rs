@@ -1,0 +1,195 @@
+//! Prometheus metrics. Counters move after each commit; gauges are read from the engine at each
+//! scrape, so that no series outlives its queue or peer.
+
+use std::time::Duration;
+
+use onceq_api::{Peer, PeerState, Queue};
+use prometheus::{
+    Gauge, GaugeVec, Histogram, HistogramOpts, IntCounter, IntCounterVec, Opts, Registry, Result,
+    TextEncoder, core::Collector, exponential_buckets,
+};
+
+use crate::engine::{Counts, Layer, Status};
+
+pub(crate) struct Metrics {
+    registry: Registry,
+    accepted: IntCounter,
+    forwarded: IntCounter,
+    delivered: IntCounter,
+    consumed: IntCounter,
+    duplicates: IntCounterVec,
+    dead: IntCounterVec,
+    commits: IntCounter,
+    commit_duration: Histogram,
+    pub(crate) frames_sent: IntCounterVec,
+    pub(crate) frames_received: IntCounterVec,
+    pub(crate) links_refused: IntCounter,
+    pub(crate) store_errors: IntCounter,
+    pub(crate) http_responses: IntCounterVec,
+}
+
+fn opts(name: &str, help: &str) -> Opts {
+    Opts::new(name, help).namespace("onceq")
+}
+
+fn register<C: Collector + Clone + 'static>(registry: &Registry, collector: Result<C>) -> Result<C> {
+    let collector = collector?;
+    registry.register(Box::new(collector.clone()))?;
+    Ok(collector)
+}
+
+impl Metrics {
+    pub(crate) fn new() -> Result<Self> {
+        let registry = Registry::new();
+        #[cfg(target_os = "linux")]
+        registry.register(Box::new(prometheus::process_collector::ProcessCollector::for_self()))?;
+        let counter = |name, help| register(&registry, IntCounter::with_opts(opts(name, help)));
+        // A series that does not exist yet cannot show a rate, so each starts at zero.
+        let counters = |name, help, label, values: &[&str]| -> Result<_> {
+            let counters = register(&registry, IntCounterVec::new(opts(name, help), &[label]))?;
+            values.iter().for_each(|value| counters.with_label_values(&[value]).reset());
+            Ok(counters)
+        };
+        let frames = &["messages", "ack", "ack_ack", "ping", "pong"];
+        let reasons = &["rejected", "corrupt", "too_large", "in_doubt"];
+        let duration =
+            opts("commit_duration_seconds", "Time to apply a batch of inputs and sync it to disk.");
+        let duration = HistogramOpts::from(duration).buckets(exponential_buckets(0.000_125, 2.0, 17)?);
+        Ok(Self {
+            accepted: counter("messages_accepted_total", "Messages taken from producers on this node.")?,
+            forwarded: counter("messages_forwarded_total", "Messages from this node that peers have acked.")?,
+            delivered: counter(
+                "messages_delivered_total",
+                "Messages that have entered a queue on this node.",
+            )?,
+            consumed: counter("messages_consumed_total", "Messages acked by consumers on this node.")?,
+            duplicates: counters(
+                "duplicates_total",
+                "Duplicates stopped, by barrier.",
+                "layer",
+                &["producer", "key", "link"],
+            )?,
+            dead: counters(
+                "dead_letters_total",
+                "Messages that became dead letters here.",
+                "reason",
+                reasons,
+            )?,
+            commits: counter("commits_total", "Synced commits.")?,
+            commit_duration: register(&registry, Histogram::with_opts(duration))?,
+            frames_sent: counters("frames_sent_total", "Frames sent to peers.", "frame", frames)?,
+            frames_received: counters(
+                "frames_received_total",
+                "Frames received from peers.",
+                "frame",
+                frames,
+            )?,
+            links_refused: counter("links_refused_total", "Incoming links whose key is not a peer's.")?,
+            store_errors: counter("store_errors_total", "Failures of the store.")?,
+            http_responses: counters(
+                "http_responses_total",
+                "HTTP responses.",
+                "status",
+                &["200", "429", "503", "507"],
+            )?,
+            registry,
+        })
+    }
+
+    pub(crate) fn committed(&self, counts: &Counts, commit: Option<Duration>) {
+        self.accepted.inc_by(counts.accepted);
+        self.forwarded.inc_by(counts.forwarded);
+        self.delivered.inc_by(counts.delivered);
+        self.consumed.inc_by(counts.consumed);
+        for (layer, count) in &counts.duplicates {
+            let layer = match layer {
+                Layer::Producer => "producer",
+                Layer::Key => "key",
+                Layer::Link => "link",
+            };
+            self.duplicates.with_label_values(&[layer]).inc_by(*count);
+        }
+        for (reason, count) in &counts.dead {
+            self.dead.with_label_values(&[reason]).inc_by(*count);
+        }
+        if let Some(duration) = commit {
+            self.commits.inc();
+            self.commit_duration.observe(duration.as_secs_f64());
+        }
+    }
+
+    /// The text of a scrape. Without a status, as when the store hangs, it has the counters alone.
+    pub(crate) fn render(&self, ready: bool, status: Option<&Status>) -> Result<String> {
+        let gauges = Gauges(Registry::new());
+        gauges.one("ready", "Whether the store can commit.", ready.into())?;
+        if let Some(status) = status {
+            gauges.node(status)?;
+            gauges.queues(&status.queues)?;
+            gauges.peers(&status.peers)?;
+        }
+        let mut families = self.registry.gather();
+        families.extend(gauges.0.gather());
+        families.sort_by(|one, other| one.name().cmp(other.name()));
+        TextEncoder::new().encode_to_string(&families)
+    }
+}
+
+struct Gauges(Registry);
+
+impl Gauges {
+    fn one(&self, name: &str, help: &str, value: f64) -> Result<()> {
+        register(&self.0, Gauge::with_opts(opts(name, help))).map(|gauge| gauge.set(value))
+    }
+
+    fn each<'a>(
+        &self,
+        name: &str,
+        help: &str,
+        label: &str,
+        values: impl Iterator<Item = (&'a String, f64)>,
+    ) -> Result<()> {
+        let gauges = register(&self.0, GaugeVec::new(opts(name, help), &[label]))?;
+        values.for_each(|(labelled, value)| gauges.with_label_values(&[labelled]).set(value));
+        Ok(())
+    }
+
+    fn node(&self, status: &Status) -> Result<()> {
+        self.one("barrier_entries", "Ranges in the barriers between nodes.", status.barrier_entries as f64)?;
+        self.one("store_bytes", "Disk taken up by the store.", status.store_bytes as f64)?;
+        self.one("disk_full", "Whether sends are refused for lack of disk.", status.disk_full.into())
+    }
+
+    fn queues(&self, queues: &[Queue]) -> Result<()> {
+        let gauge = |name, help, value: fn(&Queue) -> f64| {
+            self.each(name, help, "address", queues.iter().map(|queue| (&queue.address, value(queue))))
+        };
+        gauge("queue_depth", "Messages not yet acked or, in an outbox, delivered.", |queue| {
+            queue.depth as f64
+        })?;
+        gauge("queue_bytes", "Size of the bodies of those messages.", |queue| queue.bytes as f64)?;
+        gauge("queue_leased", "Messages under lease.", |queue| queue.leased as f64)?;
+        gauge("queue_dead", "Dead letters.", |queue| queue.dead as f64)?;
+        gauge("queue_oldest_age_seconds", "Age of the oldest message.", |queue| queue.oldest_age_seconds)?;
+        gauge("queue_blocked", "Whether an outbox is held up by its destination.", |queue| {
+            queue.blocked.is_some().into()
+        })
+    }
+
+    fn peers(&self, peers: &[Peer]) -> Result<()> {
+        let gauge = |name, help, value: fn(&Peer) -> Option<f64>| {
+            self.each(name, help, "peer", peers.iter().filter_map(|peer| Some((&peer.name, value(peer)?))))
+        };
+        gauge("peer_up", "Whether the peer's state is up.", |peer| {
+            Some((peer.state == PeerState::Up).into())
+        })?;
+        gauge("peer_stalled", "Whether the peer's state is stalled.", |peer| {
+            Some((peer.state == PeerState::Stalled).into())
+        })?;
+        gauge("peer_cloned", "Whether two copies of the peer are running.", |peer| Some(peer.cloned.into()))?;
+        gauge("peer_backlog", "Messages waiting to go to the peer.", |peer| Some(peer.backlog as f64))?;
+        gauge("peer_missing", "Messages that a wiped or restored store no longer has.", |peer| {
+            Some(peer.missing as f64)
+        })?;
+        gauge("peer_rtt_seconds", "Round trip of the link.", |peer| peer.rtt_seconds)
+    }
+}

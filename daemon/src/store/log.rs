@@ -1,0 +1,277 @@
+//! Logs: sequences of messages, appended at the end and removed anywhere.
+//!
+//! Messages are packed into runs, because a row for each costs three times as much. A run's bytes
+//! are cut into pieces that each just fill a page, because redb rounds pages up to a power of two.
+
+use std::{
+    collections::BTreeMap,
+    ops::{Bound, ControlFlow, Range},
+};
+
+use bytes::Bytes;
+use onceq_protocol::{Corrupt, Message, RangeSet};
+
+use super::{
+    StoreError, Txn,
+    records::{BlobId, Log, LogId, Run, Source},
+    tables::{PIECES, RUNS},
+    txn::{PAGE, ROW_OVERHEAD},
+};
+
+type Result<T> = std::result::Result<T, StoreError>;
+
+/// What a piece's key and redb take of its page.
+const PIECE_OVERHEAD: usize = 16 + ROW_OVERHEAD;
+const PIECE_BYTES: usize = (64 << 10) - PIECE_OVERHEAD;
+/// Keeps a run's record, which is rewritten as its messages are removed, within one page.
+const RUN_MESSAGES: usize = 512;
+
+/// The last run of each log that this transaction has appended to, not yet written.
+pub(super) type OpenRuns = BTreeMap<LogId, OpenRun>;
+
+pub(super) struct OpenRun {
+    start: u64,
+    run: Run,
+    bytes: Vec<u8>,
+}
+
+/// A message read from a log, not yet checked.
+pub(crate) struct Stored {
+    pub(crate) position: u64,
+    pub(crate) source: Source,
+    pub(crate) bytes: Bytes,
+}
+
+impl Stored {
+    pub(crate) fn verify(&self) -> std::result::Result<Message, Corrupt> {
+        Message::verify(self.bytes.clone())
+    }
+}
+
+/// Consecutive messages that were removed from a log.
+pub(crate) struct Span {
+    pub(crate) source: Source,
+    pub(crate) count: u64,
+}
+
+impl Run {
+    fn len(&self) -> u64 {
+        self.sizes.len() as u64
+    }
+
+    fn size(&self, indices: Range<u64>) -> u64 {
+        self.sizes[indices.start as usize..indices.end as usize].iter().map(|size| u64::from(*size)).sum()
+    }
+
+    fn body_bytes(&self, indices: Range<u64>) -> u64 {
+        let extras = self.extras.iter().take(indices.end as usize).skip(indices.start as usize);
+        let overhead = (indices.end - indices.start) * Message::MIN_BYTES as u64;
+        self.size(indices).saturating_sub(overhead + extras.map(|extra| u64::from(*extra)).sum::<u64>())
+    }
+
+    /// The indices of the messages still here among `positions`, if the run starts at `start`.
+    fn present(&self, start: u64, positions: &Range<u64>) -> RangeSet {
+        let wanted =
+            positions.start.saturating_sub(start)..positions.end.saturating_sub(start).min(self.len());
+        RangeSet::from(wanted).minus(&self.gone)
+    }
+}
+
+impl Log {
+    pub(crate) fn append(&mut self, txn: &mut Txn<'_>, source: Source, message: &Message) -> Result<()> {
+        self.append_bytes(txn, source, message.as_bytes(), message.body().len())
+    }
+
+    /// Appends a message from another log as it stands, even if it is corrupt.
+    pub(crate) fn append_stored(&mut self, txn: &mut Txn<'_>, source: Source, stored: &Stored) -> Result<()> {
+        let unreadable = stored.bytes.len().saturating_sub(Message::MIN_BYTES);
+        let body = stored.verify().map_or(unreadable, |message| message.body().len());
+        self.append_bytes(txn, source, &stored.bytes, body)
+    }
+
+    fn append_bytes(&mut self, txn: &mut Txn<'_>, source: Source, bytes: &[u8], body: usize) -> Result<()> {
+        let fits = |open: &OpenRun| {
+            open.run.source.plus(open.run.len()) == source
+                && open.run.sizes.len() < RUN_MESSAGES
+                && open.bytes.len() + bytes.len() <= PIECE_BYTES
+        };
+        if !txn.open_runs.get(&self.id).is_some_and(fits) {
+            close_run(txn, self.id)?;
+        }
+        let open = txn.open_runs.entry(self.id).or_insert_with(|| OpenRun {
+            start: self.end,
+            run: Run {
+                source,
+                blob: BlobId(0),
+                sizes: Vec::new(),
+                extras: Vec::new(),
+                gone: RangeSet::default(),
+            },
+            bytes: Vec::new(),
+        });
+        let extra = bytes.len().saturating_sub(Message::MIN_BYTES + body);
+        if extra > 0 {
+            open.run.extras.resize(open.run.sizes.len(), 0);
+            open.run.extras.push(extra as u16);
+        }
+        open.run.sizes.push(bytes.len() as u32);
+        self.end += 1;
+        self.messages += 1;
+        self.bytes += body as u64;
+        if bytes.len() <= PIECE_BYTES {
+            open.bytes.extend_from_slice(bytes);
+        } else if let Some(alone) = txn.open_runs.remove(&self.id) {
+            write_run(txn, self.id, alone.start, alone.run, bytes)?;
+        }
+        Ok(())
+    }
+
+    /// The messages at `positions`, in order, for as long as they fit in `max_bytes`. The first is
+    /// returned even if it does not.
+    pub(crate) fn read(
+        &self,
+        txn: &mut Txn<'_>,
+        mut positions: Range<u64>,
+        max_bytes: u64,
+    ) -> Result<Vec<Stored>> {
+        let (mut messages, mut total) = (Vec::new(), 0);
+        while let Some((start, run)) = self.run_at(txn, &positions)? {
+            for indices in run.present(start, &positions).ranges() {
+                let mut end = indices.start;
+                while end < indices.end && (total == 0 || total + run.size(end..end + 1) <= max_bytes) {
+                    total += run.size(end..end + 1);
+                    end += 1;
+                }
+                let mut bytes = read_blob(txn, run.blob, run.size(0..indices.start)..run.size(0..end))?;
+                messages.extend((indices.start..end).map(|index| Stored {
+                    position: start + index,
+                    source: run.source.plus(index),
+                    bytes: bytes.split_to(run.sizes[index as usize] as usize),
+                }));
+                if end < indices.end {
+                    return Ok(messages);
+                }
+            }
+            positions.start = start + run.len();
+        }
+        Ok(messages)
+    }
+
+    /// Removes whatever is at `positions`, without reading it.
+    pub(crate) fn remove(&mut self, txn: &mut Txn<'_>, mut positions: Range<u64>) -> Result<Vec<Span>> {
+        let mut spans = Vec::new();
+        while let Some((start, mut run)) = self.run_at(txn, &positions)? {
+            for indices in run.present(start, &positions).ranges() {
+                let count = indices.end - indices.start;
+                spans.push(Span { source: run.source.plus(indices.start), count });
+                self.messages = self.messages.saturating_sub(count);
+                self.bytes = self.bytes.saturating_sub(run.body_bytes(indices.clone()));
+                run.gone.insert(indices);
+            }
+            positions.start = start + run.len();
+            if run.gone.count() < run.len() {
+                txn.put(RUNS, &(self.id, positions.start), &run)?;
+            } else {
+                txn.remove(RUNS, &(self.id, positions.start))?;
+                for piece in pieces(run.size(0..run.len()) as usize) {
+                    txn.remove(PIECES, &(run.blob, piece.end as u64))?;
+                }
+            }
+        }
+        Ok(spans)
+    }
+
+    /// Where the oldest message came from.
+    pub(crate) fn oldest(&self, txn: &mut Txn<'_>) -> Result<Option<Source>> {
+        Ok(self.run_at(txn, &(0..self.end))?.map(|(_, run)| run.source))
+    }
+
+    /// The first run that covers any of `positions`, and the position where it starts.
+    fn run_at(&self, txn: &mut Txn<'_>, positions: &Range<u64>) -> Result<Option<(u64, Run)>> {
+        if positions.is_empty() || self.messages == 0 {
+            return Ok(None);
+        }
+        if txn.open_runs.get(&self.id).is_some_and(|open| open.start < positions.end) {
+            close_run(txn, self.id)?;
+        }
+        let keys = (Bound::Excluded((self.id, positions.start)), Bound::Included((self.id, u64::MAX)));
+        let found = txn.first(RUNS, keys)?.map(|((_, end), run)| (end.saturating_sub(run.len()), run));
+        Ok(found.filter(|(start, _)| *start < positions.end))
+    }
+}
+
+/// Writes every open run. It must be called before the transaction commits.
+pub(crate) fn close_runs(txn: &mut Txn<'_>) -> Result<()> {
+    while let Some((log, open)) = txn.open_runs.pop_first() {
+        write_run(txn, log, open.start, open.run, &open.bytes)?;
+    }
+    Ok(())
+}
+
+fn close_run(txn: &mut Txn<'_>, log: LogId) -> Result<()> {
+    match txn.open_runs.remove(&log) {
+        Some(open) => write_run(txn, log, open.start, open.run, &open.bytes),
+        None => Ok(()),
+    }
+}
+
+fn write_run(txn: &mut Txn<'_>, log: LogId, start: u64, mut run: Run, bytes: &[u8]) -> Result<()> {
+    // Blob ids only grow, so pieces go in at the right edge of their table, where redb leaves pages full.
+    run.blob = BlobId(txn.serial());
+    for piece in pieces(bytes.len()) {
+        txn.put_raw(PIECES, &(run.blob, piece.end as u64), &bytes[piece])?;
+    }
+    txn.put(RUNS, &(log, start + run.len()), &run)
+}
+
+/// A piece that is missing or of the wrong size reads as zeros, which fail the messages' checksums.
+fn read_blob(txn: &mut Txn<'_>, blob: BlobId, wanted: Range<u64>) -> Result<Bytes> {
+    let length = (wanted.end - wanted.start) as usize;
+    let mut bytes = Vec::with_capacity(length);
+    if length > 0 {
+        let keys = (Bound::Excluded((blob, wanted.start)), Bound::Included((blob, u64::MAX)));
+        txn.visit_raw(PIECES, keys, |(_, end), piece| {
+            let start = end.saturating_sub(piece.len() as u64);
+            let (from, to) = (start.max(wanted.start), end.min(wanted.end));
+            if from < to {
+                bytes.resize((from - wanted.start) as usize, 0);
+                bytes.extend_from_slice(&piece[(from - start) as usize..(to - start) as usize]);
+            }
+            if end < wanted.end { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+        })?;
+    }
+    bytes.resize(length, 0);
+    Ok(bytes.into())
+}
+
+/// How a blob of this size is cut. It is part of the format, since removal finds pieces by it.
+fn pieces(size: usize) -> impl Iterator<Item = Range<usize>> {
+    let mut start = 0;
+    std::iter::from_fn(move || {
+        let rest = (size - start).min(PIECE_BYTES);
+        let page = (rest + PIECE_OVERHEAD).next_power_of_two();
+        let waste = page - PIECE_OVERHEAD - rest;
+        let length = if waste < PAGE { rest } else { page / 2 - PIECE_OVERHEAD };
+        start += length;
+        (length > 0).then_some(start - length..start)
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn pieces_cover_a_blob_and_waste_less_than_a_page_each() {
+        for size in (0..200_000).step_by(37).chain([PIECE_BYTES, PIECE_BYTES + 1, 16 << 20]) {
+            let mut covered = 0;
+            for piece in pieces(size) {
+                assert_eq!(piece.start, covered);
+                covered = piece.end;
+                let row = piece.len() + PIECE_OVERHEAD;
+                assert!(row.next_power_of_two() - row < PAGE, "{piece:?} of {size}");
+            }
+            assert_eq!(covered, size);
+        }
+    }
+}

@@ -1,0 +1,92 @@
+//! The node's stable state, in one redb file. `docs/store.md` describes the format.
+
+mod directory;
+mod error;
+pub(crate) mod holds;
+mod key;
+pub(crate) mod log;
+mod overlay;
+pub(crate) mod records;
+pub(crate) mod tables;
+mod txn;
+
+pub use directory::DataDir;
+pub use error::StoreError;
+pub(crate) use txn::Txn;
+
+use redb::{Database, ReadableDatabase, ReadableTable, StorageBackend, TableDefinition, TableError};
+
+/// The format that this release writes.
+pub const FORMAT: u64 = 1;
+
+/// Plain redb types, so that every release can read the version of every other.
+const FORMAT_TABLE: TableDefinition<&[u8], u64> = TableDefinition::new("format");
+const FORMAT_KEY: &[u8] = b"onceq";
+
+/// An open store.
+pub struct Store {
+    db: Database,
+}
+
+impl Store {
+    /// Makes an empty store on an empty backend.
+    pub fn create(backend: impl StorageBackend, cache_size: usize) -> Result<Self, StoreError> {
+        let store = Self { db: Database::builder().set_cache_size(cache_size).create_with_backend(backend)? };
+        let write = store.begin()?;
+        write.open_table(FORMAT_TABLE)?.insert(FORMAT_KEY, FORMAT)?;
+        write.commit()?;
+        Ok(store)
+    }
+
+    /// Opens a store that exists. An empty backend is an error, never a new store.
+    pub fn open(backend: impl StorageBackend, cache_size: usize) -> Result<Self, StoreError> {
+        if backend.len().map_err(redb::StorageError::from)? == 0 {
+            return Err(StoreError::Damaged("the file is empty".into()));
+        }
+        let db = Database::builder().set_cache_size(cache_size).create_with_backend(backend)?;
+        let format = match db.begin_read()?.open_table(FORMAT_TABLE) {
+            Ok(table) => table.get(FORMAT_KEY)?.map(|format| format.value()),
+            Err(TableError::Storage(error)) => return Err(error.into()),
+            Err(_) => None,
+        };
+        match format {
+            Some(FORMAT) => Ok(Self { db }),
+            Some(other) => Err(StoreError::Format(other)),
+            None => Err(StoreError::Damaged("it has no format version".into())),
+        }
+    }
+
+    /// Runs `work` in one transaction, and returns only once all that it wrote is on disk. Also says
+    /// whether it wrote anything: work that only reads costs no commit.
+    pub(crate) fn transact<T>(
+        &self,
+        work: impl FnOnce(&mut Txn<'_>) -> Result<T, StoreError>,
+    ) -> Result<(T, bool), StoreError> {
+        let write = self.begin()?;
+        let mut txn = Txn::new(&write);
+        let value = work(&mut txn)?;
+        let wrote = txn.has_written();
+        drop(txn);
+        if wrote {
+            write.commit()?;
+        } else {
+            write.abort()?;
+        }
+        Ok((value, wrote))
+    }
+
+    pub fn close(self) -> Result<(), StoreError> {
+        Ok(self.db.close()?)
+    }
+
+    /// Every write begins here, since redb's settings last for one transaction. Durability is
+    /// `Immediate` by default.
+    fn begin(&self) -> Result<redb::WriteTransaction, StoreError> {
+        let mut write = self.db.begin_write()?;
+        // In one phase, a damaged last commit would be dropped in silence at the next start.
+        write.set_two_phase_commit(true);
+        // Without this, a start after a crash reads the whole file twice.
+        write.set_quick_repair(true);
+        Ok(write)
+    }
+}

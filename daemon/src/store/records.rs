@@ -1,0 +1,267 @@
+//! The values in the store's tables. Each is a CBOR array in the order of its `#[n]`, so a later
+//! release can append optional fields without a migration. Never renumber or reuse one.
+
+use std::{ops::Range, time::Duration};
+
+use minicbor::{Decode, Encode};
+use onceq_api::Name;
+use onceq_protocol::{Context, ContextId, MessageId, Outcome, RangeSet, Stamp, StoreId, Tally, cbor};
+
+macro_rules! numbers {
+    ($($(#[$doc:meta])* $number:ident),* $(,)?) => {$(
+        $(#[$doc])*
+        #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Encode, Decode)]
+        #[cbor(transparent)]
+        pub(crate) struct $number(#[n(0)] pub(crate) u64);
+    )*};
+}
+
+numbers! {
+    /// A peer, whatever it is called today.
+    PeerId,
+    /// A queue or an outbox.
+    QueueId,
+    /// A sequence of messages: a queue's own, or its dead letters.
+    LogId,
+    /// The bytes of one run.
+    BlobId,
+    /// The random bits shared by the leases of one receive.
+    LeaseId,
+    /// Milliseconds on the store's own clock. It ignores steps of the wall clock while the node runs,
+    /// and uses it only to judge how long the node was down. For leases, delays and ages.
+    Time,
+    /// Milliseconds for which the node has run, over all its starts. No wall clock can advance it,
+    /// so it decides when to forget keys, producers, barriers and receipts.
+    Uptime,
+}
+
+impl PeerId {
+    /// This node.
+    pub(crate) const HERE: Self = Self(0);
+}
+
+pub(crate) fn millis(duration: Duration) -> u64 {
+    duration.as_millis().try_into().unwrap_or(u64::MAX)
+}
+
+impl Time {
+    pub(crate) fn plus(self, duration: Duration) -> Self {
+        Self(self.0.saturating_add(millis(duration)))
+    }
+
+    pub(crate) fn since(self, earlier: Self) -> Duration {
+        Duration::from_millis(self.0.saturating_sub(earlier.0))
+    }
+}
+
+impl Uptime {
+    pub(crate) fn plus(self, duration: Duration) -> Self {
+        Self(self.0.saturating_add(millis(duration)))
+    }
+}
+
+/// The clocks, read together.
+#[derive(Debug, Clone, Copy, Default, Encode, Decode)]
+pub(crate) struct Now {
+    #[n(0)]
+    pub(crate) time: Time,
+    #[n(1)]
+    pub(crate) uptime: Uptime,
+    /// Milliseconds since 1970, as the machine believes.
+    #[n(2)]
+    pub(crate) wall: u64,
+}
+
+#[derive(Debug, Clone, Encode, Decode)]
+pub(crate) struct NodeRecord {
+    #[n(0)]
+    pub(crate) store: StoreId,
+    #[cbor(n(1), with = "cbor::name")]
+    pub(crate) name: Name,
+    #[n(2)]
+    pub(crate) last_stamp: Stamp,
+    /// The last number given to a peer, queue, log, blob or expiry.
+    #[n(3)]
+    pub(crate) last_serial: u64,
+    /// When this was written.
+    #[n(4)]
+    pub(crate) clock: Now,
+    /// An estimate of the pages that hold live rows, in bytes.
+    #[n(5)]
+    pub(crate) live_bytes: u64,
+    /// How many times this has been written.
+    #[n(6)]
+    pub(crate) commits: u64,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
+pub(crate) struct PeerRecord {
+    #[cbor(n(0), with = "cbor::name")]
+    pub(crate) name: Name,
+    #[n(1)]
+    pub(crate) key: String,
+}
+
+#[derive(Debug, Clone, Encode, Decode)]
+pub(crate) struct QueueRecord {
+    #[cbor(n(0), with = "cbor::name")]
+    pub(crate) name: Name,
+    /// Where the queue is. For any node but this one, the record is an outbox.
+    #[n(1)]
+    pub(crate) node: PeerId,
+    /// Random bits that tie leases to this queue.
+    #[n(2)]
+    pub(crate) nonce: u32,
+    #[n(3)]
+    pub(crate) log: Log,
+    #[n(4)]
+    pub(crate) dead: Log,
+    /// In a queue, the first position never leased; each message before it has a hold. In an outbox,
+    /// the first position not yet acked.
+    #[n(5)]
+    pub(crate) cursor: u64,
+    #[n(6)]
+    pub(crate) leased: u64,
+    #[n(7)]
+    pub(crate) delayed: u64,
+    /// The last few receives that had a key, so that a retry finds the same messages.
+    #[n(8)]
+    pub(crate) receives: Vec<(LeaseId, Range<u64>)>,
+    /// In an outbox, the receiver's tally.
+    #[n(9)]
+    pub(crate) tally: Tally,
+}
+
+#[derive(Debug, Clone, Copy, Default, Encode, Decode)]
+pub(crate) struct Log {
+    #[n(0)]
+    pub(crate) id: LogId,
+    /// The position that the next message will have.
+    #[n(1)]
+    pub(crate) end: u64,
+    #[n(2)]
+    pub(crate) messages: u64,
+    /// The size of their bodies.
+    #[n(3)]
+    pub(crate) bytes: u64,
+}
+
+/// Describes messages with consecutive ids and positions, packed into one blob. It is kept apart from
+/// the blob, so that damage to one body cannot hide the others.
+#[derive(Debug, Clone, Encode, Decode)]
+pub(crate) struct Run {
+    #[n(0)]
+    pub(crate) source: Source,
+    #[n(1)]
+    pub(crate) blob: BlobId,
+    /// The size of each message.
+    #[n(2)]
+    pub(crate) sizes: Vec<u32>,
+    /// For each message, the bytes of its key and headers. Trailing zeros are left out.
+    #[n(3)]
+    pub(crate) extras: Vec<u16>,
+    /// The indices of messages that have been removed. The run goes with its last one.
+    #[n(4)]
+    pub(crate) gone: RangeSet,
+}
+
+/// Where and when a message, or the first of a run, came from.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode)]
+pub(crate) struct Source {
+    #[n(0)]
+    pub(crate) id: MessageId,
+    #[n(1)]
+    pub(crate) origin: PeerId,
+    #[n(2)]
+    pub(crate) stored_at: Time,
+    /// For a dead letter, why it is one.
+    #[n(3)]
+    pub(crate) reason: Option<Outcome>,
+}
+
+impl Source {
+    pub(crate) fn plus(self, count: u64) -> Self {
+        Self { id: self.id.plus(count), ..self }
+    }
+}
+
+/// The state of consecutive messages that have been leased together.
+#[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
+pub(crate) struct Hold {
+    #[n(0)]
+    pub(crate) positions: Range<u64>,
+    #[n(1)]
+    pub(crate) attempt: u32,
+    #[n(2)]
+    pub(crate) lease: LeaseId,
+    #[n(3)]
+    pub(crate) state: HoldState,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode)]
+pub(crate) enum HoldState {
+    #[n(0)]
+    Leased(#[n(0)] Time),
+    #[n(1)]
+    Delayed(#[n(0)] Time),
+    #[n(2)]
+    Ready,
+    /// The messages are gone. Kept for a time where a repeated ack could otherwise be misjudged.
+    #[n(3)]
+    Ended(#[n(0)] Time, #[n(1)] Outcome),
+}
+
+#[derive(Debug, Clone, Encode, Decode)]
+pub(crate) struct ContextRecord {
+    #[n(0)]
+    pub(crate) queue: QueueId,
+    #[n(1)]
+    pub(crate) context: Context,
+}
+
+#[derive(Debug, Clone, Encode, Decode)]
+pub(crate) struct RestingBarrier {
+    #[n(0)]
+    pub(crate) barrier: onceq_protocol::Barrier,
+    #[n(1)]
+    pub(crate) since: Uptime,
+}
+
+#[derive(Debug, Clone, Copy, Encode, Decode)]
+pub(crate) struct KeyRecord {
+    #[n(0)]
+    pub(crate) id: MessageId,
+    /// XXH3-64 of the body.
+    #[n(1)]
+    pub(crate) digest: u64,
+    #[n(2)]
+    pub(crate) until: Uptime,
+}
+
+#[derive(Debug, Clone, Default, Encode, Decode)]
+pub(crate) struct ProducerRecord {
+    /// The producer's barrier.
+    #[n(0)]
+    pub(crate) seen: RangeSet,
+    /// The ids of its latest numbers, oldest first: each range's first number has the id beside it.
+    #[n(1)]
+    pub(crate) ids: Vec<(Range<u64>, MessageId)>,
+    #[n(2)]
+    pub(crate) last_used: Uptime,
+    /// The key of its row in the expiries.
+    #[n(3)]
+    pub(crate) expiry: (Uptime, u64),
+}
+
+/// Something to forget, or at least to look at again, at a later uptime.
+#[derive(Debug, Clone, Encode, Decode)]
+pub(crate) enum Expiry {
+    #[n(0)]
+    Receipts(#[n(0)] ContextId),
+    #[n(1)]
+    Barrier(#[n(0)] PeerId, #[cbor(n(1), with = "cbor::name")] Name, #[n(2)] ContextId),
+    #[n(2)]
+    Producer(#[n(0)] QueueId, #[cbor(n(1), with = "cbor::name")] Name),
+    #[n(3)]
+    Keys(#[n(0)] QueueId, #[n(1)] PeerId, #[n(2)] Vec<String>),
+}

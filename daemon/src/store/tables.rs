@@ -1,0 +1,70 @@
+//! The store's tables, with the types of their keys and records.
+
+use std::marker::PhantomData;
+
+use onceq_api::Name;
+use onceq_protocol::{Barrier, Context, ContextId, Stamp, StoreId, Tally};
+
+use super::records::*;
+
+pub(crate) struct Table<K, V> {
+    pub(super) slot: usize,
+    types: PhantomData<fn() -> (K, V)>,
+}
+
+impl<K, V> Clone for Table<K, V> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<K, V> Copy for Table<K, V> {}
+
+/// The values of a table that holds bytes, not records.
+pub(crate) enum Raw {}
+
+macro_rules! tables {
+    ($($(#[$doc:meta])* $table:ident $name:literal: $key:ty => $value:ty;)*) => {
+        #[allow(non_camel_case_types, clippy::upper_case_acronyms)]
+        enum Slot { $($table),* }
+
+        pub(super) const NAMES: &[&str] = &[$($name),*];
+
+        $($(#[$doc])* pub(crate) const $table: Table<$key, $value> =
+            Table { slot: Slot::$table as usize, types: PhantomData };)*
+    };
+}
+
+tables! {
+    NODE "node": () => NodeRecord;
+    PEERS "peers": PeerId => PeerRecord;
+    QUEUES "queues": QueueId => QueueRecord;
+
+    /// By log and the position after the run's last.
+    RUNS "runs": (LogId, u64) => Run;
+    /// By blob and the offset after the piece's last byte.
+    PIECES "pieces": (BlobId, u64) => Raw;
+
+    /// By queue and the position after the hold's last.
+    HOLDS "holds": (QueueId, u64) => Hold;
+    /// The holds that change at a time.
+    HOLDS_DUE "holds_due": (Time, QueueId, u64) => ();
+    /// The holds that can be leased again.
+    HOLDS_READY "holds_ready": (QueueId, u64) => ();
+
+    /// Used sets and receipts of unfinished contexts.
+    CONTEXTS "contexts": ContextId => ContextRecord;
+    /// Finished contexts.
+    RECEIPTS "receipts": ContextId => Context;
+
+    TALLIES "tallies": (PeerId, Name) => Tally;
+    BARRIERS "barriers": (PeerId, Name, ContextId) => Barrier;
+    RESTING_BARRIERS "resting_barriers": (PeerId, Name, ContextId) => RestingBarrier;
+    /// The highest stamp of any forgotten barrier.
+    BOUNDS "bounds": (PeerId, Name, StoreId) => Stamp;
+
+    /// By queue, origin and key.
+    KEYS "keys": (QueueId, PeerId, String) => KeyRecord;
+    PRODUCERS "producers": (QueueId, Name) => ProducerRecord;
+    EXPIRIES "expiries": (Uptime, u64) => Expiry;
+}
