@@ -1,0 +1,11 @@
+//! The `onceq` binary as users run it: real processes, real redb and real QUIC, on loopback.
+
+mod command_line;
+mod consuming;
+mod crashes;
+mod delivery;
+mod duplicates;
+mod lifecycle;
+mod links;
+mod refusals;
+mod support;
