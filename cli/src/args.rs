@@ -5,7 +5,7 @@ use std::time::Duration;
 use clap::{Parser, Subcommand};
 use onceq_client::Client;
 
-use crate::{demo, exit::Exit, inspect, node, recv, send};
+use crate::{demo, exit::Exit, inspect, node, recv, send, store};
 
 /// A message queue that delivers between nodes exactly once and in order
 #[derive(Parser)]
@@ -55,6 +55,9 @@ Examples:
     /// Look at peers
     #[command(subcommand)]
     Peer(inspect::PeerCommand),
+    /// Look after the store of a node that is stopped
+    #[command(subcommand)]
+    Store(store::StoreCommand),
     Demo(demo::Demo),
 }
 

@@ -9,6 +9,7 @@ mod output;
 mod recv;
 mod send;
 mod signals;
+mod store;
 
 use std::{process::ExitCode, time::Duration};
 
@@ -28,6 +29,7 @@ fn run(args: Args) -> anyhow::Result<()> {
         Command::Serve(settings) => node::serve(&settings, out),
         Command::Key(settings) => node::key(&settings, out),
         Command::Config(command) => node::config(&command, out),
+        Command::Store(command) => store::run(&command, out),
         Command::Demo(demo) => block_on(demo::run(demo, out)),
         Command::Send(send) => block_on(send::run(args.connection.client(send.retry_for)?, send, out)),
         Command::Recv(recv) => block_on(recv::run(args.connection.client(recv.patience())?, recv, out)),

@@ -13,6 +13,8 @@ pub mod identity;
 mod link;
 mod metrics;
 mod node;
+#[cfg(feature = "planted-faults")]
+pub mod planted;
 pub mod store;
 pub mod text;
 
@@ -27,6 +29,18 @@ macro_rules! build {
     }};
 }
 pub(crate) use build;
+
+/// Whether a test has planted this fault. In the product it is the constant `false`.
+macro_rules! is_planted {
+    ($fault:ident) => {{
+        #[cfg(feature = "planted-faults")]
+        let planted = $crate::planted::current() == Some($crate::planted::Fault::$fault);
+        #[cfg(not(feature = "planted-faults"))]
+        let planted = false;
+        planted
+    }};
+}
+pub(crate) use is_planted;
 
 /// Milliseconds since 1970, or 0 if the clock stands before that.
 fn wall_millis() -> u64 {

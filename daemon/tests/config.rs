@@ -84,6 +84,13 @@ fn variables_override_the_file_and_flags_override_variables() {
 }
 
 #[test]
+fn an_underscore_in_a_variable_stands_for_the_hyphen_of_a_listed_peer() {
+    let config =
+        load(format!("peers.my-shop.key = '{KEY}'"), &[("ONCEQ_PEERS__MY_SHOP__ADDRESS", "shop")]).unwrap();
+    assert!(config.peers[&"my-shop".parse().unwrap()].address.is_some());
+}
+
+#[test]
 fn variables_that_are_not_settings_are_left_alone() {
     let strays =
         ["ONCEQ_URL", "ONCEQ_TOKEN", "ONCEQ_SERVICE_HOST", "ONCEQ_HTTP_PORT", "ONCEQ_NODE_PORT_7420_TCP"];
@@ -143,6 +150,7 @@ fn a_misspelt_or_wrong_setting_is_refused_by_name() {
     for (variable, wanted) in [
         ("ONCEQ_NODE__NAEM", "node.naem (from ONCEQ_NODE__NAEM)"),
         ("ONCEQ_LINK__REMEMBER", "link.remember (from ONCEQ_LINK__REMEMBER)"),
+        ("ONCEQ_DATA_DIR", "write ONCEQ_NODE__DATA_DIR"),
         ("ONCEQ_NODE_NAME", "write ONCEQ_NODE__NAME"),
     ] {
         let error = load("", &[(variable, "x")]).unwrap_err();

@@ -174,6 +174,17 @@ async fn a_closed_pipe_or_a_full_disk_loses_no_message() {
 }
 
 #[tokio::test]
+async fn a_reader_that_is_slow_to_start_or_to_go_on_loses_no_message() {
+    let lab = Lab::new();
+    let a = lab.running("a").await;
+    a.batch("q", &numbered(1..=50)).await;
+    // The pauses are the reader's behaviour that is under test.
+    let script = "onceq recv q --follow | { sleep 2.5; head -n 1; sleep 2.5; head -n 1; }";
+    assert_eq!(a.shell(script).await.ok(), "m1\nm2\n");
+    assert_bodies(&a.drain("q").await, &numbered(3..=50));
+}
+
+#[tokio::test]
 async fn recv_does_not_hang_on_a_reader_that_waits_for_it_to_end() {
     let lab = Lab::new();
     let a = lab.running("a").await;
@@ -206,13 +217,20 @@ async fn the_exchange_in_the_readme_works_as_written() {
     if shop.shell("command -v curl").await.status != 0 {
         return skip("curl is not installed");
     }
-    let example = include_str!("../../README.md").split("<!-- example: two nodes -->\n```sh\n").nth(1).unwrap();
+    let example =
+        include_str!("../../README.md").split("<!-- example: two nodes -->\n```sh\n").nth(1).unwrap();
     // Only the ports differ, so that a node already running here is left alone.
-    let mut script = example.split("```").next().unwrap().replace(" &\n", " > /dev/null 2>&1 & nodes=\"$nodes $!\"\n");
-    for (default, free) in [("127.0.0.1:7420", shop.http), ("127.0.0.1:7430", hq.http), ("127.0.0.1:7431", hq.link)] {
+    let mut script =
+        example.split("```").next().unwrap().replace(" &\n", " > /dev/null 2>&1 & nodes=\"$nodes $!\"\n");
+    for (default, free) in
+        [("127.0.0.1:7420", shop.http), ("127.0.0.1:7430", hq.http), ("127.0.0.1:7431", hq.link)]
+    {
         script = script.replace(default, &free.to_string());
     }
     let ports = format!("export ONCEQ_HTTP__LISTEN={} ONCEQ_LINK__LISTEN={}", shop.http, shop.link);
-    let printed = shop.shell(&format!("unset ONCEQ_CONFIG; {ports}; trap 'kill $nodes; wait' EXIT\n{script}")).await.ok();
+    let printed = shop
+        .shell(&format!("unset ONCEQ_CONFIG; {ports}; trap 'kill $nodes; wait' EXIT\n{script}"))
+        .await
+        .ok();
     assert!(printed.contains("\n2 apples\n3 pears\n"), "{printed}");
 }

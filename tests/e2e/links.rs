@@ -191,3 +191,14 @@ async fn more_outboxes_than_streams_all_drain() {
     a.await_peer("b", "backlog", 0).await;
     assert_eq!(b.metric("queue_depth").await, 450.0);
 }
+
+#[tokio::test]
+async fn a_renamed_peer_keeps_its_barriers_though_another_takes_its_old_name() {
+    let lab = Lab::new();
+    let (a, mut b, _relay) = lab.pair().await;
+    let sent = a.send("q@b?until=delivered", "m1").await;
+    crash(b.trust(&lab.node("a")).set("peers.old.key", &a.key)).await;
+    a.send("q@b?until=delivered", "m2").await;
+    assert_eq!(each("from", &b.drain("q").await), ["old", "old"]);
+    assert_eq!(a.state(text(&sent["id"]), "consumed").await, "consumed");
+}

@@ -1,1 +1,5 @@
-//! The engine under virtual time.
+//! What the model check and the simulator are judged by.
+
+mod spec;
+
+pub use spec::{Spec, Violation};

@@ -21,9 +21,10 @@ use crate::{
     signals,
 };
 
-/// The most messages leased at once. The first batch is small, in case the reader wants only a few.
-const BATCH: u64 = 2000;
-const FIRST_BATCH: u64 = 100;
+/// The most messages leased at once. Batches start at one, and grow while they are written within
+/// `BRISK`, so that a slow reader holds few messages and has each acked soon.
+const BATCH: u64 = 4096;
+const BRISK: Duration = Duration::from_millis(250);
 const LEASE: Duration = Duration::from_secs(30);
 /// When told to stop, how long to wait for a receive or a write that is about to finish.
 const LAST_MOMENT: Duration = Duration::from_millis(200);
@@ -106,9 +107,9 @@ pub(crate) async fn run(client: Client, recv: Recv, out: Output) -> Result<()> {
     let max = recv.max.unwrap_or(if recv.follow { u64::MAX } else { 1 });
     let wait = recv.wait.unwrap_or(if recv.follow { Duration::MAX } else { Duration::ZERO });
 
-    let (mut taken, mut stopped) = (0, None);
+    let (mut taken, mut stopped, mut size) = (0, None, 1);
     while taken < max && stopped.is_none() {
-        let count = (max - taken).min(if taken == 0 { FIRST_BATCH } else { BATCH });
+        let count = (max - taken).min(size);
         let mut receiving =
             pin!(client.receive(&queue, Receive::up_to(count as usize).wait(wait).lease(LEASE)));
         let messages = tokio::select! {
@@ -123,11 +124,13 @@ pub(crate) async fn run(client: Client, recv: Recv, out: Output) -> Result<()> {
             break;
         }
         let batch = Batch { client: &client, queue: &queue, messages: &messages };
-        let mut written = 0;
+        let (mut written, started) = (0, Instant::now());
         if stopped.is_none() {
             let records = messages.iter().map(|message| recv.render(message, out, to_terminal));
             (written, stopped) = batch.write(&sink, records.collect::<Result<_>>()?, stop.as_mut()).await;
         }
+        size =
+            if started.elapsed() < BRISK { (4 * written as u64).clamp(1, BATCH) } else { (size / 4).max(1) };
         let mut settling = pin!(batch.settle(written));
         if stopped.is_none() {
             tokio::select! {

@@ -5,9 +5,12 @@
 //! `onceq recv --follow | head -n 3` takes three messages from the queue and no more.
 
 use std::{
-    fs::File,
+    fs::{self, File},
     io::{self, ErrorKind, Write},
-    os::{fd::AsFd, unix::fs::FileTypeExt},
+    os::{
+        fd::AsFd,
+        unix::fs::{FileTypeExt, MetadataExt},
+    },
     sync::{
         Arc,
         atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst},
@@ -18,20 +21,22 @@ use std::{
 use rustix::event::{PollFd, PollFlags, poll};
 use tokio::task::spawn_blocking;
 
-/// A reader that leaves a message unread for this long is trusted to read it later, as it may be
-/// waiting for this process to end first.
-const READER_PATIENCE: Duration = Duration::from_secs(2);
+/// A program that started this one may be waiting for it to end before it reads at all. After this
+/// long it is trusted to, since waiting for each other would never end.
+const PARENT_PATIENCE: Duration = Duration::from_secs(2);
 /// A reader that keeps up takes a message within this. There is no event for it, so it is looked for.
 const SPIN: Duration = Duration::from_micros(200);
-const NAP: Duration = Duration::from_micros(500);
+const LONGEST_NAP: Duration = Duration::from_millis(20);
 
 pub(super) struct Sink {
     file: File,
     is_pipe: bool,
     is_file: bool,
+    is_socket: bool,
     /// Of the current batch.
     written: AtomicUsize,
-    reader_lags: AtomicBool,
+    has_been_read: AtomicBool,
+    is_trusted: AtomicBool,
     interrupted: AtomicBool,
 }
 
@@ -44,16 +49,19 @@ impl Sink {
             file,
             is_pipe,
             is_file,
+            is_socket: kind.is_socket(),
             written: 0.into(),
-            reader_lags: false.into(),
+            has_been_read: false.into(),
+            is_trusted: false.into(),
             interrupted: false.into(),
         })
     }
 
-    /// Completes when the output is a pipe whose reader has left.
+    /// Completes when the output is a pipe or socket whose reader has left.
     pub(super) fn closed(self: &Arc<Self>) -> impl Future<Output = ()> + use<> {
         let sink = self.clone();
-        let watch = self.is_pipe.then(|| spawn_blocking(move || while !sink.is_closed(None) {}));
+        let watch =
+            (self.is_pipe || self.is_socket).then(|| spawn_blocking(move || while !sink.is_closed(None) {}));
         async {
             match watch {
                 Some(watch) => drop(watch.await),
@@ -104,13 +112,10 @@ impl Sink {
 
     fn write_to_pipe(&self, records: &[Vec<u8>]) -> io::Result<()> {
         for (index, record) in records.iter().enumerate().take_while(|_| !self.interrupted.load(SeqCst)) {
-            if self.reader_lags.load(SeqCst) && self.unread()? == 0 {
-                self.reader_lags.store(false, SeqCst);
-            }
             if let Err(error) = self.write_all(record).and_then(|()| self.wait_for_reader()) {
                 // What a trusted reader has left behind can still be saved, if it is of this batch.
                 let (mut unread, mut read) =
-                    (if self.reader_lags.load(SeqCst) { self.unread()? } else { 0 }, index);
+                    (if self.is_trusted.load(SeqCst) { self.unread()? } else { 0 }, index);
                 while unread > 0 && read > 0 {
                     read -= 1;
                     unread = unread.saturating_sub(records[read].len() as u64);
@@ -124,19 +129,40 @@ impl Sink {
     }
 
     fn wait_for_reader(&self) -> io::Result<()> {
-        let started = Instant::now();
-        // Being stopped with the reader still there, as by Ctrl-C on this process alone, is no loss.
-        while !self.reader_lags.load(SeqCst) && self.unread()? > 0 {
+        let (started, mut has_asked) = (Instant::now(), false);
+        while !self.is_trusted.load(SeqCst) && self.unread()? > 0 {
             let waited = started.elapsed();
             if waited < SPIN {
                 std::thread::yield_now();
-            } else if self.is_closed(Some(NAP)) {
+            } else if self.is_closed(Some((waited / 4).min(LONGEST_NAP))) || self.interrupted.load(SeqCst) {
                 return if self.unread()? == 0 { Ok(()) } else { Err(ErrorKind::BrokenPipe.into()) };
-            } else if waited > READER_PATIENCE || self.interrupted.load(SeqCst) {
-                self.reader_lags.store(true, SeqCst);
+            } else if waited > PARENT_PATIENCE && !std::mem::replace(&mut has_asked, true) {
+                self.is_trusted
+                    .store(!self.has_been_read.load(SeqCst) && self.is_read_by_an_ancestor(), SeqCst);
             }
         }
+        self.has_been_read.store(true, SeqCst);
         Ok(())
+    }
+
+    fn is_read_by_an_ancestor(&self) -> bool {
+        let Ok(pipe) = self.file.metadata() else { return false };
+        let parent = |pid: &u32| {
+            let status = fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
+            status.lines().find_map(|line| line.strip_prefix("PPid:")?.trim().parse().ok())
+        };
+        // The link to a descriptor is readable if the descriptor is.
+        let reads_pipe = |entry: fs::DirEntry| {
+            entry.metadata().is_ok_and(|link| link.mode() & 0o400 != 0)
+                && fs::metadata(entry.path())
+                    .is_ok_and(|file| (file.dev(), file.ino()) == (pipe.dev(), pipe.ino()))
+        };
+        let ancestors = std::iter::successors(parent(&std::process::id()), parent);
+        ancestors
+            .filter_map(|pid| fs::read_dir(format!("/proc/{pid}/fd")).ok())
+            .flatten()
+            .flatten()
+            .any(reads_pipe)
     }
 
     /// The output may have been left non-blocking by whoever shares it.

@@ -6,7 +6,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, ensure};
 use indicatif::{ProgressBar, ProgressStyle};
 use onceq_api::limits;
 use onceq_client::{BatchEntry, Client, Code, Error, Message, Until};
@@ -40,10 +40,12 @@ struct Job<'a> {
     summary: Summary,
     /// With `--until`, the ids to wait for: the first of each span, and its length.
     spans: Vec<(MessageId, u64)>,
+    /// Duplicates whose ids the node no longer has.
+    nameless: u64,
 }
 
 pub(super) async fn run(client: Client, send: &Send, input: Input, out: Output) -> Result<()> {
-    let mut job = Job { client, send, summary: Summary::default(), spans: Vec::new() };
+    let mut job = Job { client, send, summary: Summary::default(), spans: Vec::new(), nameless: 0 };
     // A wrong address or a missing node shows now, not when a quiet pipe first speaks.
     job.request(&[]).await?;
     let progress = progress_bar(&input)?;
@@ -91,6 +93,7 @@ fn progress_bar(input: &Input) -> Result<ProgressBar> {
 fn read_ahead(
     mut reader: impl Read + std::marker::Send + 'static,
     name: String,
+    may_grow: bool,
 ) -> mpsc::Receiver<Result<Vec<Line>>> {
     let (sender, reads) = mpsc::channel(READS_AHEAD);
     std::thread::spawn(move || {
@@ -102,6 +105,14 @@ fn read_ahead(
                 Err(error) => Err(error.into()),
                 Ok(length) => splitter.feed(&buffer[..length], &mut lines).map(|()| length),
             };
+            if may_grow
+                && matches!(read, Ok(0))
+                && let Some(Line { number, .. }) = lines.last()
+            {
+                note(format_args!(
+                    "warning: line {number} has no end; if it is still being written, a later run will not send the rest of it"
+                ));
+            }
             match (sender.blocking_send(Ok(lines)), read) {
                 (Ok(()), Ok(1..)) => {}
                 (Ok(()), Err(error)) => {
@@ -116,7 +127,8 @@ fn read_ahead(
 
 impl Job<'_> {
     async fn send_all(&mut self, input: Input, progress: &ProgressBar) -> Result<()> {
-        let mut reads = read_ahead(progress.wrap_read(input.reader), input.name);
+        let mut reads =
+            read_ahead(progress.wrap_read(input.reader), input.name, self.send.producer.is_some());
         let (mut waiting, mut failure) = (VecDeque::<Line>::new(), None);
         loop {
             let (mut batch, mut bytes) = (Vec::new(), 0);
@@ -188,12 +200,21 @@ impl Job<'_> {
                 _ => self.spans.push((id, 1)),
             }
         }
+        self.nameless += u64::from(entry.id.is_none());
         self.summary.last_id = entry.id;
     }
 
     async fn wait(&self, until: Until) -> Result<()> {
         let (client, started) =
             (self.client.clone().retry_for(self.send.wait.max(self.send.retry_for)), Instant::now());
+        if self.nameless > 0 {
+            let why = format!(
+                "{} went so long ago that there are no receipts to wait for",
+                counted(self.nameless, "line")
+            );
+            ensure!(!self.spans.is_empty(), why);
+            note(format_args!("warning: {why}"));
+        }
         for (first, count) in &self.spans {
             let left = self.send.wait.saturating_sub(started.elapsed());
             match client.wait_for_all(&first.to_string(), *count, until, left).await {

@@ -75,6 +75,11 @@ pub(crate) struct Send {
 
 fn parse_header(text: &str) -> Result<(String, String), &'static str> {
     let (name, value) = text.split_once(['=', ':']).ok_or("write it as NAME=VALUE")?;
+    if name.trim().is_empty()
+        || !name.trim().bytes().all(|c| c.is_ascii_alphanumeric() || b"-_.".contains(&c))
+    {
+        return Err("a header's name is made of letters, digits and - _ .");
+    }
     Ok((name.trim().to_ascii_lowercase(), value.trim().into()))
 }
 
@@ -144,7 +149,7 @@ pub(crate) async fn run(client: Client, mut send: Send, out: Output) -> Result<(
             match client.retry_for(send.wait.max(send.retry_for)).wait(id, until, send.wait).await {
                 Ok(receipt) => {
                     verdict = judge(&receipt, until);
-                    (sent.state, sent.reason) = (receipt.state, receipt.reason);
+                    (sent.state, sent.reason) = (Some(receipt.state), receipt.reason);
                 }
                 Err(error) => {
                     verdict =
@@ -168,7 +173,7 @@ async fn send_one(client: &Client, send: &Send, mut message: Message) -> Result<
             (sent.id, sent.duplicate) = (entry.id, entry.duplicate);
         }
         if let Some(receipt) = async { client.receipt(sent.id.as_ref()?).await.ok() }.await {
-            (sent.state, sent.reason) = (receipt.state, receipt.reason);
+            (sent.state, sent.reason) = (Some(receipt.state), receipt.reason);
         }
         return Ok(sent);
     }

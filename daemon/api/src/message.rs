@@ -73,7 +73,8 @@ impl Message {
 pub struct Sent {
     /// Null only for a duplicate by `seq` whose id the node no longer has.
     pub id: Option<String>,
-    pub state: State,
+    /// Null only when `id` is.
+    pub state: Option<State>,
     /// The reason, as in a receipt.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub reason: Option<String>,

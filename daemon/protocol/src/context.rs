@@ -33,7 +33,7 @@ pub enum Progress {
 }
 
 impl Context {
-    pub(crate) fn new(id: ContextId) -> Self {
+    pub fn new(id: ContextId) -> Self {
         Self { id, used: 0, floor: 0, outcomes: Outcomes::default() }
     }
 
@@ -64,6 +64,6 @@ impl Context {
     }
 
     pub(crate) fn is_settled(&self) -> bool {
-        self.outcomes.count() == self.used
+        self.is_acked() && self.outcomes.count() == self.used
     }
 }

@@ -63,7 +63,12 @@ impl RangeSet {
 
     /// Adds all of `other`.
     pub fn extend(&mut self, other: &Self) {
-        other.ranges().for_each(|range| self.insert(range));
+        match &other.ranges[..] {
+            [] => {}
+            [one] => self.insert(one.clone()),
+            // Inserting many, each between two others, would take quadratic time.
+            _ => *self = self.ranges().chain(other.ranges()).collect(),
+        }
     }
 
     /// The numbers here that lie within `bounds`.
@@ -106,12 +111,14 @@ impl RangeSet {
 
 impl From<Range<u64>> for RangeSet {
     fn from(range: Range<u64>) -> Self {
-        Self::from_iter([range])
+        Self { ranges: if range.is_empty() { Vec::new() } else { vec![range] } }
     }
 }
 
 impl FromIterator<Range<u64>> for RangeSet {
     fn from_iter<I: IntoIterator<Item = Range<u64>>>(ranges: I) -> Self {
+        let mut ranges = Vec::from_iter(ranges);
+        ranges.sort_by_key(|range| range.start);
         let mut set = Self::default();
         ranges.into_iter().for_each(|range| set.insert(range));
         set

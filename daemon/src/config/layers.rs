@@ -42,13 +42,27 @@ impl Source for Layer {
 impl Sources {
     pub(super) fn merge(&self) -> anyhow::Result<Map<String, Value>> {
         let mut layers = Vec::from_iter(self.file.as_deref().map(read_file).transpose()?);
+        let peers = layers.first().and_then(|file| file.0.get("peers")?.clone().into_table().ok());
+        let listed: Vec<String> = peers.unwrap_or_default().into_keys().collect();
         for (variable, value) in &self.environment {
             let Some(path) = variable.strip_prefix(PREFIX).map(str::to_ascii_lowercase) else { continue };
             if path.contains("__") {
                 // Compose and systemd have no way to unset a variable but to leave it empty.
                 if !value.is_empty() || path.ends_with("__queues") {
-                    layers.push(single(path.split("__").collect(), variable, value)?);
+                    let mut path: Vec<_> = path.split("__").collect();
+                    // A shell cannot put the hyphen or dot of a peer's name into a variable's.
+                    if let ["peers", name, ..] = &mut path[..]
+                        && !listed.iter().any(|peer| peer == name)
+                    {
+                        *name = listed
+                            .iter()
+                            .find(|peer| peer.replace(['-', '.'], "_") == *name)
+                            .map_or(*name, |peer| peer);
+                    }
+                    layers.push(single(path, variable, value)?);
                 }
+            } else if path == "data_dir" || path == "key_file" {
+                bail!("{variable} is not a setting; write {PREFIX}NODE__{}", path.to_ascii_uppercase());
             } else if let Some((section, setting)) = path.split_once('_').filter(|_| is_slip(&path)) {
                 let meant = format!("{PREFIX}{section}__{setting}").to_ascii_uppercase();
                 bail!("{variable} is not a setting; write {meant}, with two underscores after the section");

@@ -38,6 +38,7 @@ pub struct Config {
     pub http_listen: SocketAddr,
     pub link: LinkConfig,
     pub peers: BTreeMap<Name, PeerConfig>,
+    pub key_window: Duration,
     pub max_message_size: u64,
     pub min_free_disk: u64,
     pub cache_size: u64,
@@ -93,6 +94,11 @@ impl Config {
 
         let peers = read_peers(root.section("peers")?, name.as_ref())?;
 
+        let mut queue_defaults = root.section("queue_defaults")?;
+        let key_window =
+            queue_defaults.get("key_window", duration_in("1s", "36500d"))?.unwrap_or(defaults.key_window);
+        queue_defaults.finish()?;
+
         let mut limits = root.section("limits")?;
         let max_message_size = limits.get("max_message_size", size_in(1, LARGEST_MESSAGE_SIZE))?;
         let min_free_disk = limits.get("min_free_disk", size_in(0, u64::MAX))?;
@@ -112,6 +118,7 @@ impl Config {
             http_listen,
             link,
             peers,
+            key_window,
             max_message_size: max_message_size.unwrap_or(defaults.max_message_size),
             min_free_disk: min_free_disk.unwrap_or(defaults.min_free_disk),
             cache_size: cache_size.unwrap_or(16 << 20),
@@ -138,6 +145,7 @@ impl Config {
             max_message_size: self.max_message_size,
             min_free_disk: self.min_free_disk,
             remember: self.link.remember,
+            key_window: self.key_window,
             ..Settings::new(host_name())
         }
     }
@@ -185,6 +193,7 @@ impl Config {
                 "peers",
                 self.peers.iter().map(|(name, config)| (name.to_string(), peer(config).into())).collect(),
             ),
+            ("queue_defaults", table([("key_window", text(&format_duration(self.key_window)))])),
             ("limits", limits),
             ("log", table([("format", text(&format)), ("level", text(&self.log_level))])),
         ];

@@ -29,6 +29,8 @@ const BATCH_INPUTS: usize = 4096;
 const BATCH_BYTES: u64 = 8 << 20;
 /// How often to try to open a store whose disk is full.
 const REOPEN_EVERY: Duration = Duration::from_secs(1);
+/// The store is shrunk at most this often, in case that does not help.
+const SHRINK_EVERY: Duration = Duration::from_secs(2);
 /// The longest that the thread sleeps. It is only a guard against a deadline beyond the clock's range.
 const LONGEST_SLEEP: Duration = Duration::from_secs(3600);
 
@@ -39,6 +41,7 @@ pub(crate) struct Driver {
     metrics: Arc<Metrics>,
     origin: Instant,
     has_ballast: bool,
+    next_shrink: Duration,
     inbox: mpsc::Receiver<Envelope>,
     pulse: Arc<Pulse>,
     introduction: watch::Sender<Option<Introduction>>,
@@ -68,6 +71,7 @@ impl Driver {
             metrics,
             origin: Instant::now(),
             has_ballast: false,
+            next_shrink: Duration::ZERO,
             inbox,
             pulse,
             introduction,
@@ -152,7 +156,12 @@ impl Driver {
         }
 
         let started = self.pulse.work();
-        let moment = self.moment()?;
+        let mut moment = self.moment()?;
+        if moment.elapsed >= self.next_shrink && engine.shrink_if_needed(moment.disk)? {
+            moment = self.moment()?;
+            self.next_shrink = moment.elapsed + SHRINK_EVERY;
+            info!(store_bytes = moment.disk.store, "the disk was nearly full, so the store has shrunk");
+        }
         self.has_ballast = self.has_ballast || self.dir.keep_ballast(moment.disk);
         let step = engine.step(moment, inputs)?;
         self.pulse.rest();
@@ -226,13 +235,14 @@ impl Driver {
         }
     }
 
-    /// Only a full disk is survived. After any other failure, the kernel's cache may show data that
-    /// the disk does not have, so the process ends and leaves the decision to its supervisor.
+    /// Only a full disk is survived. Any other failure ends the process, so that it cannot look healthy.
     fn recover(&mut self, failure: StoreError, commits: u64) -> anyhow::Result<Option<Engine>> {
         self.pulse.fail();
         self.metrics.store_errors.inc();
         self.follow_ups.clear();
+        self.next_shrink = self.origin.elapsed() + SHRINK_EVERY;
         self.outlets.drain().for_each(|(_, outlet)| outlet.close("its store has failed"));
+        self.dir.forget_cached_pages();
         if !failure.is_disk_full() {
             return Err(failure)
                 .with_context(|| format!("the store {} has failed", self.dir.store_path().display()));

@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use onceq_api::{self as api, Address, Name, Problem, Until};
-use onceq_protocol::{Frame, Hello, Message, MessageId, Progress};
+use onceq_protocol::{Frame, Hello, Message, MessageId, Outcome, Progress};
 
 use super::Lease;
 
@@ -53,6 +53,7 @@ pub enum Request {
     Receive(Receive),
     Settle { queue: Name, leases: Vec<Lease>, action: Action },
     Receipt(ReceiptQuery),
+    Peek(Peek),
     Queue(Address),
     Status,
 }
@@ -73,6 +74,17 @@ pub struct Receive {
     pub lease: Option<Duration>,
     /// A digest of the receive's key. A repeat gets the messages that the first still holds.
     pub key: Option<u64>,
+}
+
+/// Looks at messages without leasing them.
+#[derive(Debug, Clone)]
+pub struct Peek {
+    pub address: Address,
+    /// Whether to look at the dead letters.
+    pub dead: bool,
+    /// The position to start from.
+    pub from: u64,
+    pub max: u64,
 }
 
 /// What to do with leased messages.
@@ -119,6 +131,7 @@ pub enum Answer {
     /// The indices of the leases that were stale.
     Settled(Vec<usize>),
     Receipt(MessageId, Progress),
+    Peeked(Page),
     Queue(api::Queue),
     Status(Status),
 }
@@ -142,6 +155,24 @@ pub struct Delivery {
     pub from: Name,
     pub lease: Lease,
     pub message: Message,
+}
+
+#[derive(Debug)]
+pub struct Page {
+    pub messages: Vec<Peeked>,
+    /// Where the next page starts, if there is one.
+    pub next: Option<u64>,
+}
+
+#[derive(Debug)]
+pub struct Peeked {
+    pub id: MessageId,
+    pub from: Name,
+    pub position: u64,
+    /// For a dead letter, why it is one.
+    pub reason: Option<Outcome>,
+    /// None if it is corrupt.
+    pub message: Option<Message>,
 }
 
 #[derive(Debug, Default)]

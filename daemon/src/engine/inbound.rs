@@ -160,7 +160,7 @@ impl Turn<'_, '_> {
                     )?;
                     let until = self.now.uptime.plus(self.state.settings.remember);
                     sweep::schedule(self.txn, until, &Expiry::Barrier(id, queue.clone(), context))?;
-                } else {
+                } else if !crate::is_planted!(BarrierNotStored) {
                     self.txn.remove(RESTING_BARRIERS, &key)?;
                     self.txn.put(BARRIERS, &key, &barrier)?;
                 }

@@ -36,7 +36,9 @@ impl Turn<'_, '_> {
         let until = self.now.uptime.plus(self.state.settings.key_window);
         let mut keys = Vec::new();
         for (id, message) in messages {
-            let Some(key) = message.key() else { continue };
+            let Some(key) = message.key().filter(|_| !crate::is_planted!(KeyBarrierDropped)) else {
+                continue;
+            };
             self.txn.put(
                 KEYS,
                 &(queue, origin, key.to_owned()),

@@ -14,6 +14,7 @@ mod keys;
 mod lease;
 mod links;
 mod outbound;
+mod peek;
 mod peer;
 mod produce;
 mod producer;
@@ -21,6 +22,7 @@ mod queue;
 mod receipts;
 mod receive;
 mod recover;
+mod room;
 mod settings;
 mod settle;
 mod status;
@@ -62,6 +64,11 @@ impl Engine {
         self.state.node.commits
     }
 
+    /// An estimate of the disk that the store's rows need.
+    pub fn live_bytes(&self) -> u64 {
+        self.state.node.live_bytes
+    }
+
     /// What this node says on a new link, but for the clock.
     pub fn hello(&self) -> Hello {
         Hello {
@@ -88,6 +95,15 @@ impl Engine {
     /// The [`Moment::elapsed`] at which to step even if there are no inputs.
     pub fn deadline(&self) -> Option<Duration> {
         self.state.deadline().map(|time| self.state.clock.elapsed_at(time))
+    }
+
+    /// Gives the store's freed pages back to a volume that needs them, and says whether it did.
+    pub fn shrink_if_needed(&mut self, disk: Disk) -> Result<bool> {
+        let needed = self.state.should_shrink(disk);
+        if needed {
+            self.store.compact_in_place()?;
+        }
+        Ok(needed)
     }
 
     /// Notes the time, and closes the store.

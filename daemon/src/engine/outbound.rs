@@ -12,7 +12,7 @@ use super::{
 };
 use crate::store::{
     StoreError,
-    log::Stored,
+    log::{Limit, Stored},
     records::{PeerId, QueueId},
 };
 
@@ -106,14 +106,11 @@ impl Turn<'_, '_> {
             let queue = self.state.queues.touch(outbox)?;
             let Some(window) = queue.sender.window() else { continue };
             let start = queue.record.cursor + window.offset;
-            let stored = queue.record.log.read(
-                self.txn,
-                start..start + window.messages,
-                window.bytes.min(FRAME_BYTES),
-            )?;
+            let limit = Limit { messages: window.messages, bytes: window.bytes.min(FRAME_BYTES) };
+            let stored = queue.record.log.read(self.txn, start..start + window.messages, limit)?;
             read += stored.iter().map(|stored| stored.bytes.len() as u64).sum::<u64>();
             let frame =
-                queue.sender.transmit(window, entries(window, &stored, route.hello.max_message_size)?);
+                queue.sender.transmit(window, entries(window, start, &stored, route.hello.max_message_size)?);
             peer.traffic.charge(outbox, queue.sender.bytes_in_flight());
             peer.traffic.wake(outbox);
             self.ask(id, Frame::Messages(frame))?;
@@ -161,15 +158,22 @@ impl Turn<'_, '_> {
 
 /// A message that cannot be sent goes as a mark, so that those behind it are not held up. Only the
 /// receiver knows whether it arrived earlier, so it becomes a dead letter when the Ack says so.
-fn entries(window: Window, stored: &[Stored], max_message_size: u64) -> Result<Vec<Entry>> {
-    if stored.is_empty() || (0..).zip(stored).any(|(nth, stored)| stored.source.id != window.first.plus(nth))
-    {
-        return Err(StoreError::Damaged("an outbox lacks a run of messages".into()));
+fn entries(window: Window, start: u64, stored: &[Stored], max_message_size: u64) -> Result<Vec<Entry>> {
+    // Salvage leaves a hole where it could not read a message.
+    let count = stored.last().map_or(window.messages, |last| last.position + 1 - start);
+    let mut entries = vec![Entry::Mark(Outcome::Corrupt); count as usize];
+    for stored in stored {
+        let offset = stored.position - start;
+        if stored.source.id != window.first.plus(offset) {
+            return Err(StoreError::Damaged("an outbox's messages do not match its contexts".into()));
+        }
+        match stored.verify() {
+            Ok(message) if message.body().len() as u64 <= max_message_size => {
+                entries[offset as usize] = Entry::Message(message)
+            }
+            Ok(_) => entries[offset as usize] = Entry::Mark(Outcome::TooLarge),
+            Err(_) => {}
+        }
     }
-    let entry = |stored: &Stored| match stored.verify() {
-        Ok(message) if message.body().len() as u64 > max_message_size => Entry::Mark(Outcome::TooLarge),
-        Ok(message) => Entry::Message(message),
-        Err(_) => Entry::Mark(Outcome::Corrupt),
-    };
-    Ok(stored.iter().map(entry).collect())
+    Ok(entries)
 }

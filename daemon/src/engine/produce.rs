@@ -60,7 +60,7 @@ impl Turn<'_, '_> {
             }
         };
         let messages: Vec<_> = plans.iter().map(&mut accept).collect();
-        if let Some(producer) = producer {
+        if let Some(producer) = producer.filter(|_| !crate::is_planted!(ProducerBarrierDropped)) {
             producer.save(self.txn, queue, &messages, self.now.uptime, self.state.settings.remember)?;
         }
         Ok(Ok(Sent { messages, progress }))
@@ -137,6 +137,9 @@ impl Turn<'_, '_> {
         }
         let queue = self.state.queues.touch(id)?;
         let first = queue.sender.assign(count, || {
+            if crate::is_planted!(ContextReused) {
+                return ContextId { stamp: onceq_protocol::Stamp(id.0), random: self.state.node.store.0 };
+            }
             self.state.node.last_stamp = self.state.node.last_stamp.next(self.now.wall);
             ContextId { stamp: self.state.node.last_stamp, random: self.state.random.u64(..) }
         });

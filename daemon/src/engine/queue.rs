@@ -6,7 +6,7 @@ use std::{
 };
 
 use onceq_api::{Address, Code, Name, Problem};
-use onceq_protocol::{Context, Outcome, Sender, Tally};
+use onceq_protocol::{Context, Outcome, Sender};
 
 use super::{
     Counts, Receive, RequestId, Result,
@@ -16,8 +16,8 @@ use super::{
 use crate::store::{
     StoreError, Txn,
     holds::Holds,
-    log::{Span, Stored},
-    records::{Log, LogId, PeerId, QueueId, QueueRecord, Source, Time},
+    log::{Limit, Span, Stored},
+    records::{LogId, PeerId, QueueId, QueueRecord, Source, Time},
 };
 
 pub(super) struct Queue {
@@ -61,11 +61,10 @@ impl Queue {
         now: Time,
         counts: &mut Counts,
     ) -> Result<Vec<Span>> {
-        /// How much is read into memory at once.
-        const BITE: u64 = 1 << 20;
         let record = self.edit();
         let mut rest = positions.clone();
-        while let bite @ [.., Stored { position, .. }] = &record.log.read(txn, rest.clone(), BITE)?[..] {
+        while let bite @ [.., Stored { position, .. }] = &record.log.read(txn, rest.clone(), Limit::BITE)?[..]
+        {
             for stored in bite {
                 let source = Source { stored_at: now, reason: Some(reason), ..stored.source };
                 record.dead.append_stored(txn, source, stored)?;
@@ -128,6 +127,19 @@ impl State {
         }
     }
 
+    pub(super) fn name_of(&self, node: PeerId) -> Result<Name> {
+        Ok(if node == PeerId::HERE { &self.node.name } else { &self.peers.get(node)?.name }.clone())
+    }
+
+    /// A queue or outbox that exists.
+    pub(super) fn find_queue(&self, address: &Address) -> std::result::Result<QueueId, Problem> {
+        self.queues.find(self.node_of(address)?, &address.queue).ok_or_else(|| {
+            let detail =
+                format!("there is no queue `{address}`; it comes into being with its first send or receive");
+            Problem::new(Code::NotFound, detail)
+        })
+    }
+
     pub(super) fn unknown_peer(&self, name: &Name) -> Problem {
         let node = &self.node.name;
         Problem::new(
@@ -144,19 +156,8 @@ impl Turn<'_, '_> {
             return Ok(id);
         }
         let id = QueueId(self.txn.serial());
-        let mut new_log = || Log { id: LogId(self.txn.serial()), ..Log::default() };
-        let record = QueueRecord {
-            name: name.clone(),
-            node,
-            nonce: self.state.random.u32(..),
-            log: new_log(),
-            dead: new_log(),
-            cursor: 0,
-            leased: 0,
-            delayed: 0,
-            receives: Vec::new(),
-            tally: Tally::default(),
-        };
+        let (log, dead) = (LogId(self.txn.serial()), LogId(self.txn.serial()));
+        let record = QueueRecord::new(name.clone(), node, self.state.random.u32(..), log, dead);
         let mut queue = Queue { changed: true, ..Queue::new(id, record, Vec::new()) };
         if queue.is_outbox() {
             let peer = self.state.peers.get_mut(node)?;

@@ -3,15 +3,14 @@
 use std::ops::Range;
 
 use onceq_api::limits;
-use onceq_protocol::Outcome;
+use onceq_protocol::{Outcome, RangeSet};
 
 use super::{
     Answer, Delivery, Lease, Receive, RequestId, Result,
     turn::{TURN_READ_BYTES, Turn, Wait},
 };
 use crate::store::{
-    StoreError,
-    log::Stored,
+    log::{Limit, Stored},
     records::{Hold, HoldState, LeaseId, PeerId, QueueId},
 };
 
@@ -105,7 +104,8 @@ impl Turn<'_, '_> {
     fn gather_again(&mut self, queue: QueueId, mut positions: Range<u64>, basket: &mut Basket) -> Result {
         while let Some(hold) = self.state.queues.touch(queue)?.holds(self.txn).first(positions.clone())? {
             positions.start = hold.positions.end;
-            if hold.lease == basket.lease && matches!(hold.state, HoldState::Leased(_)) {
+            if basket.space() > 0 && hold.lease == basket.lease && matches!(hold.state, HoldState::Leased(_))
+            {
                 self.take(queue, Some(&hold), hold.positions.clone(), hold.attempt, basket)?;
             }
         }
@@ -127,7 +127,7 @@ impl Turn<'_, '_> {
     }
 
     /// Leases as many of `positions` as fit in the basket, from `hold` or else from the queue's
-    /// cursor, and says whether that was any.
+    /// cursor, and says whether to go on.
     fn take(
         &mut self,
         id: QueueId,
@@ -137,54 +137,44 @@ impl Turn<'_, '_> {
         basket: &mut Basket,
     ) -> Result<bool> {
         let queue = self.state.queues.touch(id)?;
-        let wanted = positions.start..positions.end.min(positions.start + basket.space());
-        if wanted.is_empty() {
-            return Ok(false);
-        }
         let allowed = (limits::BATCH_BYTES as u64).saturating_sub(basket.bytes);
-        let stored = queue.record.log.read(self.txn, wanted.clone(), allowed)?;
-        if stored.is_empty()
-            || !stored.iter().map(|stored| stored.position).eq(wanted.clone().take(stored.len()))
-        {
-            return Err(StoreError::Damaged(format!(
-                "the queue `{}` lacks a run of messages",
-                queue.record.name
-            )));
-        }
-        if !basket.deliveries.is_empty() && stored[0].bytes.len() as u64 > allowed {
-            return Ok(false);
-        }
-
-        let taken = wanted.start..wanted.start + stored.len() as u64;
+        let limit = Limit { messages: basket.space(), bytes: allowed };
+        let stored = queue.record.log.read(self.txn, positions.clone(), limit)?;
+        let taken = match &stored[..] {
+            [first, ..] if first.bytes.len() as u64 > allowed && !basket.deliveries.is_empty() => {
+                return Ok(false);
+            }
+            [.., last] => positions.start..last.position + 1,
+            [] if hold.is_none() => return Ok(false),
+            [] => positions,
+        };
         queue.changed = true;
         match hold {
             Some(hold) => queue.holds(self.txn).cut(hold, taken.clone())?,
             None => queue.record.cursor = taken.end,
         }
+
         let nonce = queue.record.nonce;
-        let leased = Hold { positions: taken.clone(), attempt, lease: basket.lease, state: basket.state };
-        let mut sound_from = taken.start;
+        let leased = Hold { positions: taken, attempt, lease: basket.lease, state: basket.state };
+        let mut sound = RangeSet::default();
         for stored in stored {
             let Stored { position, source, .. } = stored;
             let Ok(message) = stored.verify() else {
-                self.state
-                    .queues
-                    .touch(id)?
-                    .holds(self.txn)
-                    .add(&leased.with_positions(sound_from..position))?;
                 self.end_messages(id, &leased.with_positions(position..position + 1), Outcome::Corrupt)?;
-                sound_from = position + 1;
                 continue;
             };
-            let from = match source.origin {
-                PeerId::HERE => self.state.node.name.clone(),
-                peer => self.state.peers.get(peer)?.name.clone(),
-            };
+            sound.insert(position..position + 1);
             basket.bytes += stored.bytes.len() as u64;
             let lease = Lease { queue: nonce, id: basket.lease.0, attempt, position };
-            basket.deliveries.push(Delivery { id: source.id, from, lease, message });
+            basket.deliveries.push(Delivery {
+                id: source.id,
+                from: self.state.name_of(source.origin)?,
+                lease,
+                message,
+            });
         }
-        self.state.queues.touch(id)?.holds(self.txn).add(&leased.with_positions(sound_from..taken.end))?;
+        let mut holds = self.state.queues.touch(id)?.holds(self.txn);
+        sound.ranges().try_for_each(|positions| holds.add(&leased.with_positions(positions)))?;
         Ok(true)
     }
 }

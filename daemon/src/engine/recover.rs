@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use onceq_protocol::{BootId, Receiver, Stamp, StoreId};
+use onceq_protocol::{BootId, Receiver, StoreId};
 
 use super::{
     Moment, Result, Settings,
@@ -19,14 +19,9 @@ use crate::store::{
 
 pub(super) fn recover(txn: &mut Txn<'_>, settings: Settings, moment: Moment, seed: u64) -> Result<State> {
     let mut random = fastrand::Rng::with_seed(seed);
-    let mut node = txn.get(NODE, &())?.unwrap_or_else(|| NodeRecord {
-        store: StoreId(random.u64(..)),
-        name: settings.default_name.clone(),
-        last_stamp: Stamp(0),
-        last_serial: 0,
-        clock: Now { wall: moment.wall, ..Now::default() },
-        live_bytes: 0,
-        commits: 0,
+    let mut node = txn.get(NODE, &())?.unwrap_or_else(|| {
+        let clock = Now { wall: moment.wall, ..Now::default() };
+        NodeRecord::new(StoreId(random.u64(..)), settings.default_name.clone(), clock)
     });
     node.name = settings.name.clone().unwrap_or(node.name);
     (txn.last_serial, txn.live_bytes) = (node.last_serial, node.live_bytes);
@@ -44,23 +39,28 @@ pub(super) fn recover(txn: &mut Txn<'_>, settings: Settings, moment: Moment, see
     Ok(state)
 }
 
-/// Matches the configured peers to the stored ones: by name, so that a key can change, or else by
-/// key, so that a name can change without the peer's barriers being left behind.
+/// Matches the configured peers to the stored ones: by key, so that a name can change without the
+/// peer's barriers being left behind, or else by name, so that a key can change.
 fn recover_peers(txn: &mut Txn<'_>, settings: &Settings) -> Result<Peers> {
-    let mut stored: BTreeMap<PeerId, PeerRecord> = txn.scan(PEERS, .., usize::MAX)?.into_iter().collect();
-    let named: BTreeMap<_, _> = stored.iter().map(|(id, record)| (record.name.clone(), *id)).collect();
-    for (name, trust) in &settings.peers {
-        let renamed = || {
-            let was =
-                |record: &PeerRecord| record.key == trust.key && !settings.peers.contains_key(&record.name);
-            stored.iter().find(|(_, record)| was(record)).map(|(id, _)| *id)
-        };
-        let id = named.get(name).copied().or_else(renamed).unwrap_or_else(|| PeerId(txn.serial()));
-        let record = PeerRecord { name: name.clone(), key: trust.key.clone() };
-        if stored.get(&id) != Some(&record) {
-            txn.put(PEERS, &id, &record)?;
-            stored.insert(id, record);
+    let mut unmatched: BTreeMap<PeerId, PeerRecord> = txn.scan(PEERS, .., usize::MAX)?.into_iter().collect();
+    let before = unmatched.clone();
+    let keyed: BTreeMap<_, _> = before.iter().map(|(id, record)| (&record.key, *id)).collect();
+    let named: BTreeMap<_, _> = before.iter().map(|(id, record)| (&record.name, *id)).collect();
+    let mut claim = |id: Option<&PeerId>| id.copied().filter(|id| unmatched.remove(id).is_some());
+    let by_key: Vec<_> = settings.peers.values().map(|trust| claim(keyed.get(&trust.key))).collect();
+    let mut stored = BTreeMap::new();
+    for ((name, trust), id) in settings.peers.iter().zip(by_key) {
+        let id = id.or_else(|| claim(named.get(name))).unwrap_or_else(|| PeerId(txn.serial()));
+        stored.insert(id, PeerRecord::new(name.clone(), trust.key.clone()));
+    }
+    for (id, mut record) in unmatched {
+        if settings.peers.contains_key(&record.name) {
+            record.name = format!("former-{}", id.0).parse().unwrap_or(record.name);
         }
+        stored.insert(id, record);
+    }
+    for (id, record) in stored.iter().filter(|(id, record)| before.get(id) != Some(record)) {
+        txn.put(PEERS, id, record)?;
     }
     let mut peers = Peers::default();
     for (id, PeerRecord { name, .. }) in stored {

@@ -1,6 +1,6 @@
 //! Describing queues and peers.
 
-use onceq_api::{self as api, Address, Code, PeerState, Problem, units::format_duration};
+use onceq_api::{self as api, Address, PeerState, Problem, units::format_duration};
 use onceq_protocol::{Barrier, Blocked};
 
 use super::{
@@ -19,16 +19,7 @@ impl Turn<'_, '_> {
         &mut self,
         address: &Address,
     ) -> Result<std::result::Result<api::Queue, Problem>> {
-        let absent = || {
-            let detail =
-                format!("there is no queue `{address}`; it comes into being with its first send or receive");
-            Problem::new(Code::NotFound, detail)
-        };
-        match self
-            .state
-            .node_of(address)
-            .and_then(|node| self.state.queues.find(node, &address.queue).ok_or_else(absent))
-        {
+        match self.state.find_queue(address) {
             Ok(id) => self.state.describe_queue(self.txn, self.state.queues.get(id)?, self.now.time).map(Ok),
             Err(problem) => Ok(Err(problem)),
         }

@@ -120,7 +120,7 @@ impl<'a, 't> Turn<'a, 't> {
     pub(super) fn new(txn: &'a mut Txn<'t>, state: &'a mut State, moment: Moment) -> Self {
         (txn.last_serial, txn.live_bytes) = (state.node.last_serial, state.node.live_bytes);
         let now = state.clock.read(moment);
-        let room = room(moment.disk, state.node.live_bytes, state.settings.min_free_disk);
+        let room = state.room(moment.disk);
         Self { txn, state, now, disk: moment.disk, room, step: Step::default(), inflows: BTreeSet::new() }
     }
 
@@ -156,6 +156,10 @@ impl<'a, 't> Turn<'a, 't> {
             self.save_node()?;
         }
         self.arm_stored_timers()?;
+        #[cfg(feature = "planted-faults")]
+        {
+            self.txn.deferred = crate::planted::defers(&self.step);
+        }
         Ok(self.step)
     }
 
@@ -178,6 +182,7 @@ impl<'a, 't> Turn<'a, 't> {
     fn look_up(&mut self, id: RequestId, question: Request) -> Result {
         let answer = match question {
             Request::Receipt(query) => return self.watch_receipt(id, query),
+            Request::Peek(peek) => self.peek(&peek)?.map(Answer::Peeked),
             Request::Queue(address) => self.queue_status(&address)?.map(Answer::Queue),
             _ => Ok(Answer::Status(self.status()?)),
         };
@@ -279,16 +284,4 @@ impl<'a, 't> Turn<'a, 't> {
         node.commits += 1;
         self.txn.put(NODE, &(), node)
     }
-}
-
-/// redb keeps the pages that it frees, and the volume counts them as used. They are room all the
-/// same. But redb may choose fresh pages first, so half of the reserve must be truly free.
-fn room(disk: Disk, live_bytes: u64, min_free_disk: u64) -> u64 {
-    /// Even an ack writes new pages before it frees old ones.
-    const LEAST_RESERVE: u64 = 4 << 20;
-    let reserve = min_free_disk.max(LEAST_RESERVE);
-    if disk.free < reserve / 2 {
-        return 0;
-    }
-    disk.free.saturating_add(disk.store.saturating_sub(live_bytes)).saturating_sub(reserve)
 }

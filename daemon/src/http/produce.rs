@@ -56,7 +56,7 @@ pub(super) async fn send(mut call: Call) -> Result {
     let (state, reason) = state_of(progress);
     response::json(&build!(api::Sent {
         id: id.map(|id| id.to_string()),
-        state: state,
+        state: id.and(Some(state)),
         reason: reason,
         duplicate: duplicate
     }))

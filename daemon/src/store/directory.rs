@@ -1,10 +1,13 @@
 //! The data directory: its lock, its store file and the disk beneath it.
 
 use std::{
+    cell::Cell,
     fs::{self, File, OpenOptions, TryLockError},
     io,
     os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt},
+    panic,
     path::{Path, PathBuf},
+    sync::Once,
 };
 
 use anyhow::{Context, bail};
@@ -51,33 +54,44 @@ impl DataDir {
     }
 
     pub fn store_path(&self) -> PathBuf {
-        self.path.join(STORE_FILE)
+        store_path(&self.path)
     }
 
     /// Opens the store, or makes one if there is no file at all. One that is refused is left as it was.
     pub fn open_store(&self, cache_size: usize) -> Result<Store, StoreError> {
         if !self.store_path().try_exists()? {
-            self.create_store(cache_size)?;
+            self.begin_new_store(cache_size)?.close()?;
+            self.install_new_store()?;
         }
-        drop(self.inspect_store(cache_size)?);
+        drop(inspect(&self.store_path(), 0, cache_size)?);
         Store::open(FileBackend::new(private_file().open(self.store_path())?), cache_size)
     }
 
-    /// Opens the store so that nothing done to it reaches the file.
-    pub(crate) fn inspect_store(&self, cache_size: usize) -> Result<Store, StoreError> {
-        let overlay = Overlay::new(File::open(self.store_path())?)?;
-        // redb may panic on a damaged file.
-        std::panic::catch_unwind(|| Store::open(overlay, cache_size))
-            .unwrap_or_else(|_| Err(StoreError::Damaged("redb cannot read it".into())))
+    /// A store is made under another name, so that a crash cannot leave half of one under the real one.
+    pub(super) fn begin_new_store(&self, cache_size: usize) -> Result<Store, StoreError> {
+        let file = private_file().create(true).truncate(true).open(self.path.join(NEW_STORE_FILE))?;
+        // Root may be looking after the store of a service that has a user of its own.
+        let owner = fs::metadata(self.store_path()).or_else(|_| fs::metadata(&self.path))?;
+        drop(std::os::unix::fs::fchown(&file, Some(owner.uid()), Some(owner.gid())));
+        Store::create(FileBackend::new(file), cache_size)
     }
 
-    /// A crash while a store is being made must not leave half of one under the real name.
-    fn create_store(&self, cache_size: usize) -> Result<(), StoreError> {
-        let new = self.path.join(NEW_STORE_FILE);
-        let file = private_file().create(true).truncate(true).open(&new)?;
-        Store::create(FileBackend::new(file), cache_size)?.close()?;
-        fs::rename(new, self.store_path())?;
-        Ok(File::open(&self.path)?.sync_all()?)
+    pub(super) fn install_new_store(&self) -> io::Result<()> {
+        fs::rename(self.path.join(NEW_STORE_FILE), self.store_path())?;
+        File::open(&self.path)?.sync_all()
+    }
+
+    pub(super) fn discard_new_store(&self) {
+        drop(fs::remove_file(self.path.join(NEW_STORE_FILE)));
+    }
+
+    /// Gives the store a second name that no other file has, so that it outlasts its replacement.
+    pub(super) fn keep_store_as(&self, suffix: &str) -> io::Result<PathBuf> {
+        let numbered = |number| self.path.join(format!("{STORE_FILE}.{suffix}-{number}"));
+        let kept =
+            (1..u32::MAX).map(numbered).find(|path| !path.exists()).ok_or(io::ErrorKind::AlreadyExists)?;
+        fs::hard_link(self.store_path(), &kept).or_else(|_| fs::copy(self.store_path(), &kept).map(drop))?;
+        Ok(kept)
     }
 
     /// Sets some disk aside if there is plenty, and says whether there was.
@@ -101,6 +115,16 @@ impl DataDir {
         }
     }
 
+    /// After a failed sync, Linux goes on serving pages from its cache that the disk may not have. The
+    /// next start must see the disk, or it could confirm a commit that a power cut would then undo.
+    pub(crate) fn forget_cached_pages(&self) {
+        #[cfg(target_os = "linux")]
+        if let Ok(file) = File::open(self.store_path()) {
+            drop(file.sync_data());
+            let _ = rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed);
+        }
+    }
+
     pub fn disk(&self) -> io::Result<Disk> {
         let volume = rustix::fs::fstatvfs(&self.lock)?;
         Ok(Disk {
@@ -109,6 +133,34 @@ impl DataDir {
             store: fs::metadata(self.store_path())?.blocks() * 512,
         })
     }
+}
+
+pub(super) fn store_path(data_dir: &Path) -> PathBuf {
+    data_dir.join(STORE_FILE)
+}
+
+/// Opens a store so that nothing done to it reaches the file, as if it had at least `length` bytes.
+pub(super) fn inspect(path: &Path, length: u64, cache_size: usize) -> Result<Store, StoreError> {
+    let overlay = Overlay::new(File::open(path)?, length)?;
+    guarded(|| Store::open(overlay, cache_size))
+}
+
+/// redb may panic on a damaged file.
+pub(super) fn guarded<T>(read: impl FnOnce() -> Result<T, StoreError>) -> Result<T, StoreError> {
+    thread_local!(static EXPECTED: Cell<bool> = const { Cell::new(false) });
+    static QUIETEN: Once = Once::new();
+    QUIETEN.call_once(|| {
+        let report = panic::take_hook();
+        panic::set_hook(Box::new(move |info| {
+            if !EXPECTED.get() {
+                report(info);
+            }
+        }));
+    });
+    let outer = EXPECTED.replace(true);
+    let result = panic::catch_unwind(panic::AssertUnwindSafe(read));
+    EXPECTED.set(outer);
+    result.unwrap_or_else(|_| Err(StoreError::Damaged("redb cannot read one of its pages".into())))
 }
 
 fn private_file() -> OpenOptions {

@@ -13,7 +13,9 @@ pub enum StoreError {
         "it has format {0}, but this release reads format {FORMAT}; run the release that wrote it, or a later one"
     )]
     Format(u64),
-    #[error("it is damaged: {0}")]
+    #[error(
+        "it is damaged: {0}. `onceq store check` says more, and `onceq store salvage` saves what can be read"
+    )]
     Damaged(String),
     #[error(transparent)]
     Io(io::Error),

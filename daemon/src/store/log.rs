@@ -35,6 +35,18 @@ pub(super) struct OpenRun {
     bytes: Vec<u8>,
 }
 
+/// How much to read. The first message is read even if it is larger than `bytes`.
+#[derive(Clone, Copy)]
+pub(crate) struct Limit {
+    pub(crate) messages: u64,
+    pub(crate) bytes: u64,
+}
+
+impl Limit {
+    /// For working through a log of any length.
+    pub(crate) const BITE: Self = Self { messages: 4096, bytes: 1 << 20 };
+}
+
 /// A message read from a log, not yet checked.
 pub(crate) struct Stored {
     pub(crate) position: u64,
@@ -55,7 +67,7 @@ pub(crate) struct Span {
 }
 
 impl Run {
-    fn len(&self) -> u64 {
+    pub(super) fn len(&self) -> u64 {
         self.sizes.len() as u64
     }
 
@@ -63,10 +75,15 @@ impl Run {
         self.sizes[indices.start as usize..indices.end as usize].iter().map(|size| u64::from(*size)).sum()
     }
 
-    fn body_bytes(&self, indices: Range<u64>) -> u64 {
+    pub(super) fn body_bytes(&self, indices: Range<u64>) -> u64 {
         let extras = self.extras.iter().take(indices.end as usize).skip(indices.start as usize);
         let overhead = (indices.end - indices.start) * Message::MIN_BYTES as u64;
         self.size(indices).saturating_sub(overhead + extras.map(|extra| u64::from(*extra)).sum::<u64>())
+    }
+
+    /// The indices of the messages that are still here.
+    pub(super) fn remaining(&self) -> RangeSet {
+        self.present(0, &(0..self.len()))
     }
 
     /// The indices of the messages still here among `positions`, if the run starts at `start`.
@@ -126,19 +143,21 @@ impl Log {
         Ok(())
     }
 
-    /// The messages at `positions`, in order, for as long as they fit in `max_bytes`. The first is
-    /// returned even if it does not.
+    /// The first messages among `positions`, in order.
     pub(crate) fn read(
         &self,
         txn: &mut Txn<'_>,
         mut positions: Range<u64>,
-        max_bytes: u64,
+        limit: Limit,
     ) -> Result<Vec<Stored>> {
         let (mut messages, mut total) = (Vec::new(), 0);
-        while let Some((start, run)) = self.run_at(txn, &positions)? {
+        while (messages.len() as u64) < limit.messages
+            && let Some((start, run)) = self.run_at(txn, &positions)?
+        {
             for indices in run.present(start, &positions).ranges() {
+                let most = indices.end.min(indices.start + (limit.messages - messages.len() as u64));
                 let mut end = indices.start;
-                while end < indices.end && (total == 0 || total + run.size(end..end + 1) <= max_bytes) {
+                while end < most && (total == 0 || total + run.size(end..end + 1) <= limit.bytes) {
                     total += run.size(end..end + 1);
                     end += 1;
                 }
@@ -179,6 +198,18 @@ impl Log {
             }
         }
         Ok(spans)
+    }
+
+    /// Whether there is any message at `from` or after it.
+    pub(crate) fn reaches(&self, txn: &mut Txn<'_>, from: u64) -> Result<bool> {
+        let mut rest = from..self.end;
+        while let Some((start, run)) = self.run_at(txn, &rest)? {
+            if !run.present(start, &rest).is_empty() {
+                return Ok(true);
+            }
+            rest.start = start + run.len();
+        }
+        Ok(false)
     }
 
     /// Where the oldest message came from.

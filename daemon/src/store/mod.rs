@@ -1,10 +1,14 @@
 //! The node's stable state, in one redb file. `docs/store.md` describes the format.
 
+mod audit;
+mod copy;
 mod directory;
 mod error;
 pub(crate) mod holds;
 mod key;
 pub(crate) mod log;
+mod maintenance;
+mod mend;
 mod overlay;
 pub(crate) mod records;
 pub(crate) mod tables;
@@ -12,7 +16,9 @@ mod txn;
 
 pub use directory::DataDir;
 pub use error::StoreError;
+pub use maintenance::{Findings, Progress};
 pub(crate) use txn::Txn;
+pub use txn::{is_sound_row, seal_row};
 
 use redb::{Database, ReadableDatabase, ReadableTable, StorageBackend, TableDefinition, TableError};
 
@@ -40,8 +46,11 @@ impl Store {
 
     /// Opens a store that exists. An empty backend is an error, never a new store.
     pub fn open(backend: impl StorageBackend, cache_size: usize) -> Result<Self, StoreError> {
-        if backend.len().map_err(redb::StorageError::from)? == 0 {
-            return Err(StoreError::Damaged("the file is empty".into()));
+        // After a crash, redb would take a file of any length at its word.
+        let (length, declared) =
+            (backend.len().map_err(redb::StorageError::from)?, declared_length(&backend)?);
+        if length < declared {
+            return Err(StoreError::Damaged(format!("it is truncated, to {length} bytes of {declared}")));
         }
         let db = Database::builder().set_cache_size(cache_size).create_with_backend(backend)?;
         let format = match db.begin_read()?.open_table(FORMAT_TABLE) {
@@ -66,6 +75,14 @@ impl Store {
         let mut txn = Txn::new(&write);
         let value = work(&mut txn)?;
         let wrote = txn.has_written();
+        #[cfg(feature = "planted-faults")]
+        if wrote && txn.deferred {
+            drop(txn);
+            let mut write = write;
+            write.set_durability(redb::Durability::None)?;
+            write.commit()?;
+            return Ok((value, wrote));
+        }
         drop(txn);
         if wrote {
             write.commit()?;
@@ -73,6 +90,13 @@ impl Store {
             write.abort()?;
         }
         Ok((value, wrote))
+    }
+
+    /// Moves pages to the front of the file, and cuts off the rest.
+    pub(crate) fn compact_in_place(&mut self) -> Result<(), StoreError> {
+        self.db.compact(redb::CompactionMode::Balanced)?;
+        // Its commits leave nothing for quick repair, so one of the usual kind follows.
+        Ok(self.begin()?.commit()?)
     }
 
     pub fn close(self) -> Result<(), StoreError> {
@@ -89,4 +113,25 @@ impl Store {
         write.set_quick_repair(true);
         Ok(write)
     }
+}
+
+/// The length of the file according to redb's header.
+fn declared_length(backend: &impl StorageBackend) -> Result<u64, StoreError> {
+    let mut header = [0; 32];
+    match backend.len().map_err(redb::StorageError::from)? {
+        0 => return Err(StoreError::Damaged("the file is empty".into())),
+        1..32 => {}
+        _ => backend.read(0, &mut header).map_err(redb::StorageError::from)?,
+    }
+    if !header.starts_with(b"redb") {
+        return Err(StoreError::Damaged("it does not begin as a store does".into()));
+    }
+    let (fields, _) = header.as_chunks();
+    let [page, region_head, region_data, full_regions, trailing] =
+        [3, 4, 5, 6, 7].map(|field| u64::from(u32::from_le_bytes(fields[field])));
+    let last_region = if trailing > 0 { region_head + trailing } else { 0 };
+    Ok(full_regions
+        .saturating_mul(region_head + region_data)
+        .saturating_add(1 + last_region)
+        .saturating_mul(page))
 }

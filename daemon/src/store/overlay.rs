@@ -30,9 +30,10 @@ struct Changes {
 }
 
 impl Overlay {
-    pub(super) fn new(file: File) -> io::Result<Self> {
-        let len = file.metadata()?.len();
-        Ok(Self { file, changes: Mutex::new(Changes { len, visible: len, blocks: BTreeMap::new() }) })
+    pub(super) fn new(file: File, least_len: u64) -> io::Result<Self> {
+        let visible = file.metadata()?.len();
+        let len = visible.max(least_len);
+        Ok(Self { file, changes: Mutex::new(Changes { len, visible, blocks: BTreeMap::new() }) })
     }
 
     fn changes(&self) -> MutexGuard<'_, Changes> {

@@ -94,12 +94,24 @@ pub(crate) struct NodeRecord {
     pub(crate) commits: u64,
 }
 
+impl NodeRecord {
+    pub(crate) fn new(store: StoreId, name: Name, clock: Now) -> Self {
+        Self { store, name, last_stamp: Stamp(0), last_serial: 0, clock, live_bytes: 0, commits: 0 }
+    }
+}
+
 #[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
 pub(crate) struct PeerRecord {
     #[cbor(n(0), with = "cbor::name")]
     pub(crate) name: Name,
     #[n(1)]
     pub(crate) key: String,
+}
+
+impl PeerRecord {
+    pub(crate) fn new(name: Name, key: String) -> Self {
+        Self { name, key }
+    }
 }
 
 #[derive(Debug, Clone, Encode, Decode)]
@@ -130,6 +142,23 @@ pub(crate) struct QueueRecord {
     /// In an outbox, the receiver's tally.
     #[n(9)]
     pub(crate) tally: Tally,
+}
+
+impl QueueRecord {
+    pub(crate) fn new(name: Name, node: PeerId, nonce: u32, log: LogId, dead: LogId) -> Self {
+        Self {
+            name,
+            node,
+            nonce,
+            log: Log { id: log, ..Log::default() },
+            dead: Log { id: dead, ..Log::default() },
+            cursor: 0,
+            leased: 0,
+            delayed: 0,
+            receives: Vec::new(),
+            tally: Tally::default(),
+        }
+    }
 }
 
 #[derive(Debug, Clone, Copy, Default, Encode, Decode)]

@@ -5,7 +5,7 @@ use std::marker::PhantomData;
 use onceq_api::Name;
 use onceq_protocol::{Barrier, Context, ContextId, Stamp, StoreId, Tally};
 
-use super::records::*;
+use super::{records::*, txn::is_row};
 
 pub(crate) struct Table<K, V> {
     pub(super) slot: usize,
@@ -29,6 +29,9 @@ macro_rules! tables {
         enum Slot { $($table),* }
 
         pub(super) const NAMES: &[&str] = &[$($name),*];
+
+        /// For each table, whether a key and a value are one of its rows.
+        pub(super) const CHECKS: &[fn(usize, &[u8], &[u8]) -> bool] = &[$(is_row::<$key, $value>),*];
 
         $($(#[$doc])* pub(crate) const $table: Table<$key, $value> =
             Table { slot: Slot::$table as usize, types: PhantomData };)*

@@ -9,7 +9,7 @@ use super::{
     StoreError,
     key::Key,
     log::OpenRuns,
-    tables::{NAMES, Raw, Table},
+    tables::{CHECKS, NAMES, Raw, Table},
 };
 
 type Result<T> = std::result::Result<T, StoreError>;
@@ -17,6 +17,39 @@ type OpenTable<'t> = redb::Table<'t, &'static [u8], &'static [u8]>;
 
 pub(crate) trait Record: Encode<()> + for<'b> Decode<'b, ()> {}
 impl<T: Encode<()> + for<'b> Decode<'b, ()>> Record for T {}
+
+/// What a table can hold.
+pub(super) trait Value {
+    fn is_sound(slot: usize, key: &[u8], value: &[u8]) -> bool;
+}
+
+impl<V: Record> Value for V {
+    fn is_sound(slot: usize, key: &[u8], value: &[u8]) -> bool {
+        unseal::<V>(slot, key, value).is_ok()
+    }
+}
+
+/// The messages within have checksums of their own.
+impl Value for Raw {
+    fn is_sound(_: usize, _: &[u8], _: &[u8]) -> bool {
+        true
+    }
+}
+
+pub(super) fn is_row<K: Key, V: Value>(slot: usize, key: &[u8], value: &[u8]) -> bool {
+    read_key::<K>(slot, key).is_ok() && V::is_sound(slot, key, value)
+}
+
+/// Whether a row of the nth table passes its checksum and decodes.
+pub fn is_sound_row(table: usize, key: &[u8], value: &[u8]) -> bool {
+    CHECKS.get(table).is_some_and(|check| check(table, key, value))
+}
+
+/// Gives any bytes the checksum of a record, so that a fuzzer gets past it.
+pub fn seal_row(key: &[u8], mut cbor: Vec<u8>) -> Vec<u8> {
+    cbor.extend(checksum(key, &cbor));
+    cbor
+}
 
 pub(crate) struct Txn<'t> {
     write: &'t WriteTransaction,
@@ -27,12 +60,23 @@ pub(crate) struct Txn<'t> {
     /// transaction, and writes them back.
     pub(crate) last_serial: u64,
     pub(crate) live_bytes: u64,
+    #[cfg(feature = "planted-faults")]
+    pub(crate) deferred: bool,
 }
 
 impl<'t> Txn<'t> {
     pub(super) fn new(write: &'t WriteTransaction) -> Self {
         let tables = NAMES.iter().map(|_| None).collect();
-        Self { write, tables, written: false, open_runs: OpenRuns::new(), last_serial: 0, live_bytes: 0 }
+        Self {
+            write,
+            tables,
+            written: false,
+            open_runs: OpenRuns::new(),
+            last_serial: 0,
+            live_bytes: 0,
+            #[cfg(feature = "planted-faults")]
+            deferred: false,
+        }
     }
 
     pub(crate) fn has_written(&self) -> bool {
@@ -101,6 +145,22 @@ impl<'t> Txn<'t> {
         Ok(rows)
     }
 
+    /// Hands every row among `keys` to `each`, which may write to any table.
+    pub(crate) fn for_each<K: Key + Clone, V: Record>(
+        &mut self,
+        table: Table<K, V>,
+        keys: impl RangeBounds<K>,
+        mut each: impl FnMut(&mut Self, K, V) -> Result<()>,
+    ) -> Result<()> {
+        let mut start = keys.start_bound().cloned();
+        loop {
+            let rows = self.scan(table, (start, keys.end_bound().cloned()), 256)?;
+            let Some((last, _)) = rows.last() else { return Ok(()) };
+            start = Bound::Excluded(last.clone());
+            rows.into_iter().try_for_each(|(key, record)| each(self, key, record))?;
+        }
+    }
+
     pub(super) fn visit_raw<K: Key>(
         &mut self,
         table: Table<K, Raw>,
@@ -128,7 +188,7 @@ impl<'t> Txn<'t> {
         Ok(())
     }
 
-    fn put_bytes(&mut self, slot: usize, key: &[u8], value: &[u8]) -> Result<()> {
+    pub(super) fn put_bytes(&mut self, slot: usize, key: &[u8], value: &[u8]) -> Result<()> {
         let old = self.open(slot)?.insert(key, value)?.map_or(0, |old| footprint(key, old.value()));
         self.written = true;
         self.live_bytes = (self.live_bytes + footprint(key, value)).saturating_sub(old);
@@ -165,8 +225,7 @@ fn checksum(key: &[u8], cbor: &[u8]) -> [u8; 4] {
 fn seal(key: &[u8], record: &impl Record) -> Result<Vec<u8>> {
     let mut value = Vec::with_capacity(128);
     minicbor::encode(record, &mut value).or(Err(StoreError::Broken("a record cannot be encoded")))?;
-    value.extend(checksum(key, &value));
-    Ok(value)
+    Ok(seal_row(key, value))
 }
 
 fn unseal<V: Record>(slot: usize, key: &[u8], value: &[u8]) -> Result<V> {

@@ -1,0 +1,47 @@
+//! Faults that a test can plant in the engine, to show that the simulator notices them.
+//!
+//! This module exists only with the feature `planted-faults`.
+
+use std::cell::Cell;
+
+use onceq_protocol::Frame;
+
+use crate::engine::{Output, Step};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Fault {
+    AckBeforeCommit,
+    AckAckBeforeCommit,
+    AnswerBeforeCommit,
+    BarrierNotStored,
+    ContextReused,
+    /// Planted in the simulator's disk, since the call that is skipped is redb's.
+    SyncSkipped,
+    KeyBarrierDropped,
+    ProducerBarrierDropped,
+}
+
+thread_local! {
+    static PLANTED: Cell<Option<Fault>> = const { Cell::new(None) };
+}
+
+/// Plants a fault in every engine that this thread steps.
+pub fn plant(fault: Option<Fault>) {
+    PLANTED.set(fault);
+}
+
+pub fn current() -> Option<Fault> {
+    PLANTED.get()
+}
+
+/// Whether this step's commit is to reach the disk only with a later one, after its outputs have left.
+pub(crate) fn defers(step: &Step) -> bool {
+    step.outputs.iter().any(|output| {
+        matches!(
+            (current(), output),
+            (Some(Fault::AckBeforeCommit), Output::Frame(_, Frame::Ack(_)))
+                | (Some(Fault::AckAckBeforeCommit), Output::Frame(_, Frame::AckAck(_)))
+                | (Some(Fault::AnswerBeforeCommit), Output::Answer(..))
+        )
+    })
+}

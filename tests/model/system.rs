@@ -1,0 +1,392 @@
+//! One sender, one receiver, their disks and the channel between them.
+//!
+//! Each action is one step of a node and its commit. A disk is changed only by what the state
+//! machine says has changed, so a change that it fails to report is lost in the next crash.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+
+use onceq_api::Name;
+use onceq_protocol::*;
+use onceq_tests::{Spec, Violation};
+
+/// Less than the number of messages, so that the window has to move.
+const CREDIT: Credit = Credit { messages: 2, bytes: 1 << 20 };
+
+/// What may still happen.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) struct Bounds {
+    pub(crate) messages: u8,
+    /// Different frames under way at once. Each may be delivered any number of times.
+    pub(crate) channel: usize,
+    pub(crate) sender_crashes: u8,
+    pub(crate) receiver_crashes: u8,
+    /// Of the sender, from a backup taken at any earlier moment.
+    pub(crate) restores: u8,
+    /// Of the receiver.
+    pub(crate) wipes: u8,
+    pub(crate) forgets: u8,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Action {
+    Put,
+    Transmit,
+    Probe,
+    RepeatAcks,
+    Deliver(usize),
+    Duplicate(usize),
+    Lose(usize),
+    Consume(usize),
+    CrashSender,
+    CrashReceiver,
+    BackUpSender,
+    RestoreSender,
+    WipeReceiver,
+    Forget,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Eq, Hash)]
+struct SenderDisk {
+    contexts: BTreeMap<ContextId, Context>,
+    receipts: BTreeMap<ContextId, Context>,
+    tally: Tally,
+    last_stamp: Stamp,
+    outbox: VecDeque<u8>,
+    /// Every message that this disk has accepted.
+    ids: BTreeMap<u8, MessageId>,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Eq, Hash)]
+struct ReceiverDisk {
+    barriers: BTreeMap<ContextId, Barrier>,
+    bound: Stamp,
+    tally: Tally,
+    queue: Vec<(MessageId, u8)>,
+    /// Every message that this disk has taken.
+    taken: BTreeSet<u8>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub(crate) struct System {
+    left: Bounds,
+    sender: Sender,
+    sender_disk: SenderDisk,
+    backup: Option<SenderDisk>,
+    receiver: Receiver,
+    receiver_disk: ReceiverDisk,
+    /// Frames as they are on the wire.
+    channel: BTreeSet<Vec<u8>>,
+    spec: Spec<u8>,
+    puts: u8,
+    consumed: BTreeSet<u8>,
+    was_restored: bool,
+    pub(crate) has_reopened: bool,
+    pub(crate) has_refused: bool,
+    pub(crate) violation: Option<Violation>,
+}
+
+fn queue() -> Name {
+    "q".parse().unwrap()
+}
+
+fn require(holds: bool, otherwise: &str) -> Result<(), Violation> {
+    if holds { Ok(()) } else { Err(otherwise.into()) }
+}
+
+impl System {
+    pub(crate) fn new(bounds: Bounds) -> Self {
+        let mut sender = Sender::recover(queue(), [], Tally::default());
+        sender.link_up(CREDIT);
+        Self {
+            left: bounds,
+            sender,
+            sender_disk: SenderDisk::default(),
+            backup: None,
+            receiver: Receiver::recover(queue(), [], Tally::default()),
+            receiver_disk: ReceiverDisk::default(),
+            channel: BTreeSet::new(),
+            spec: Spec::default(),
+            puts: 0,
+            consumed: BTreeSet::new(),
+            was_restored: false,
+            has_reopened: false,
+            has_refused: false,
+            violation: None,
+        }
+    }
+
+    pub(crate) fn actions(&self) -> Vec<Action> {
+        use Action::*;
+        let has_room = self.channel.len() < self.left.channel;
+        let single = [
+            (Put, self.puts < self.left.messages),
+            (Transmit, self.sender.window().is_some()),
+            (Probe, has_room && self.sender.is_waiting()),
+            (RepeatAcks, has_room && self.receiver.is_waiting()),
+            (CrashSender, self.left.sender_crashes > 0),
+            (CrashReceiver, self.left.receiver_crashes > 0),
+            (BackUpSender, self.left.restores > 0 && self.backup.is_none()),
+            (RestoreSender, self.backup.is_some()),
+            (WipeReceiver, self.left.wipes > 0),
+            (Forget, self.left.forgets > 0 && self.has_resting_barrier()),
+        ];
+        let frames = (0..self.channel.len()).flat_map(|nth| [Deliver(nth), Duplicate(nth), Lose(nth)]);
+        let consumes = (0..self.receiver_disk.queue.len()).map(Consume);
+        single
+            .into_iter()
+            .filter(|(_, enabled)| *enabled)
+            .map(|(action, _)| action)
+            .chain(frames)
+            .chain(consumes)
+            .collect()
+    }
+
+    pub(crate) fn apply(&mut self, action: Action) {
+        if let Err(violation) = self.act(action).and_then(|()| self.commit()) {
+            self.violation.get_or_insert(violation);
+        }
+    }
+
+    fn act(&mut self, action: Action) -> Result<(), Violation> {
+        match action {
+            Action::Put => self.put(),
+            Action::Transmit => self.transmit(),
+            Action::Probe => {
+                self.sender.probes().into_iter().for_each(|probe| self.send(&Frame::Messages(probe)))
+            }
+            Action::RepeatAcks => self.receiver.repeat(),
+            Action::Deliver(nth) | Action::Duplicate(nth) | Action::Lose(nth) => {
+                let bytes = self.channel.iter().nth(nth).unwrap().clone();
+                if action != Action::Duplicate(nth) {
+                    self.channel.remove(&bytes);
+                }
+                if action != Action::Lose(nth) {
+                    return self.deliver(Frame::decode(bytes.into()).map_err(|error| error.to_string())?);
+                }
+            }
+            Action::Consume(nth) => {
+                let (id, message) = self.receiver_disk.queue.remove(nth);
+                self.consumed.insert(message);
+                self.receiver.settle(id.context, id.number..id.number + 1, Outcome::Consumed);
+            }
+            Action::CrashSender => {
+                self.left.sender_crashes -= 1;
+                self.restart_sender();
+            }
+            Action::CrashReceiver => {
+                self.left.receiver_crashes -= 1;
+                self.restart_receiver();
+            }
+            Action::BackUpSender => {
+                self.left.restores -= 1;
+                self.backup = Some(self.sender_disk.clone());
+            }
+            Action::RestoreSender => {
+                (self.sender_disk, self.was_restored) = (self.backup.take().unwrap(), true);
+                (0..self.puts)
+                    .filter(|message| !self.sender_disk.ids.contains_key(message))
+                    .for_each(|message| self.spec.abandon(message));
+                self.restart_sender();
+            }
+            Action::WipeReceiver => {
+                self.left.wipes -= 1;
+                std::mem::take(&mut self.receiver_disk)
+                    .taken
+                    .into_iter()
+                    .for_each(|message| self.spec.unget(message));
+                self.restart_receiver();
+            }
+            Action::Forget => {
+                self.left.forgets -= 1;
+                let disk = &mut self.receiver_disk;
+                for (id, _) in disk.barriers.extract_if(.., |_, barrier| barrier.is_at_rest()) {
+                    disk.bound = disk.bound.max(id.stamp);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// The clock stands at zero, so a restored sender repeats its stamps.
+    fn put(&mut self) {
+        let (disk, message) = (&mut self.sender_disk, self.puts);
+        let id = self.sender.assign(1, || {
+            disk.last_stamp = disk.last_stamp.next(0);
+            ContextId { stamp: disk.last_stamp, random: message.into() }
+        });
+        disk.outbox.push_back(message);
+        disk.ids.insert(message, id);
+        self.spec.put(message);
+        self.puts += 1;
+    }
+
+    fn transmit(&mut self) {
+        let Some(window) = self.sender.window() else { return };
+        let body = [self.sender_disk.outbox[window.offset as usize]];
+        let message = Message::new(&Parts { body: &body, ..Parts::default() }).unwrap();
+        let frame = self.sender.transmit(window, vec![Entry::Message(message)]);
+        self.send(&Frame::Messages(frame));
+    }
+
+    /// A frame for which the channel has no room is lost.
+    fn send(&mut self, frame: &Frame) {
+        if self.channel.len() < self.left.channel {
+            let mut bytes = Vec::new();
+            frame.encode(&mut bytes);
+            self.channel.insert(bytes);
+        }
+    }
+
+    fn deliver(&mut self, frame: Frame) -> Result<(), Violation> {
+        match frame {
+            Frame::Messages(frame) => {
+                let disk = &mut self.receiver_disk;
+                let past = self.receiver.barrier(frame.context).is_none().then(|| {
+                    match disk.barriers.get(&frame.context) {
+                        Some(barrier) => Past::AtRest(barrier.clone()),
+                        None => Past::Unknown { store: StoreId(1), bound: disk.bound },
+                    }
+                });
+                self.has_reopened |= matches!(past, Some(Past::AtRest(_))) && !frame.entries.is_empty();
+                let fresh = self.receiver.offer(&frame, past);
+                for index in fresh.clone() {
+                    let Entry::Message(message) = &frame.entries[index] else {
+                        unreachable!("no marks are sent")
+                    };
+                    let message = message.body()[0];
+                    disk.queue.push((
+                        MessageId { context: frame.context, number: frame.first + index as u64 },
+                        message,
+                    ));
+                    disk.taken.insert(message);
+                    self.spec.get(message)?;
+                }
+                self.receiver.accept(&frame, fresh.len(), &Outcomes::default());
+            }
+            Frame::Ack(ack) => {
+                let acked = self.sender.on_ack(&ack);
+                let disk = &mut self.sender_disk;
+                disk.last_stamp = disk.last_stamp.max(acked.bound.unwrap_or_default());
+                for number in acked.numbers {
+                    let message = disk.outbox.pop_front().ok_or("more was acked than is in the outbox")?;
+                    require(
+                        disk.ids[&message] == MessageId { context: ack.context, number },
+                        "the wrong body was dropped",
+                    )?;
+                    if acked.undelivered.get(number).is_some() {
+                        self.has_refused = true;
+                        require(self.was_restored, "a message is in doubt, though no store was restored")?;
+                        self.spec.abandon(message);
+                    }
+                }
+                self.send(&Frame::AckAck(acked.reply));
+            }
+            Frame::AckAck(frame) => self.receiver.on_ack_ack(&frame),
+            _ => unreachable!("no other frames are sent"),
+        }
+        Ok(())
+    }
+
+    /// Stores what has changed, sends what is then owed, and holds every receipt against S.
+    fn commit(&mut self) -> Result<(), Violation> {
+        let disk = &mut self.sender_disk;
+        disk.contexts.extend(self.sender.take_changed().map(|context| (context.id, context.clone())));
+        for context in self.sender.take_finished() {
+            disk.contexts.remove(&context.id);
+            disk.receipts.insert(context.id, context);
+        }
+        disk.tally = self.sender.tally();
+        self.receiver_disk.barriers.extend(self.receiver.take_changed());
+        self.receiver_disk.tally = self.receiver.tally();
+        for ack in self.receiver.take_acks(CREDIT, None) {
+            self.send(&Frame::Ack(ack));
+        }
+        self.receipts().try_for_each(|(message, progress)| match progress {
+            Progress::Queued | Progress::Ended(Outcome::InDoubt) => Ok(()),
+            Progress::Delivered => self.spec.ack(message),
+            Progress::Ended(Outcome::Consumed) => {
+                require(self.consumed.contains(&message), "a false `consumed`")
+            }
+            Progress::Ended(Outcome::Lost) => self
+                .spec
+                .ack(message)
+                .and(require(!self.receiver_disk.taken.contains(&message), "a false `lost`")),
+            Progress::Ended(other) => Err(format!("the outcome {other:?} came from nowhere")),
+        })
+    }
+
+    fn receipts(&self) -> impl Iterator<Item = (u8, Progress)> {
+        let disk = &self.sender_disk;
+        disk.ids.iter().map(|(message, id)| {
+            let context = disk.contexts.get(&id.context).unwrap_or_else(|| &disk.receipts[&id.context]);
+            (*message, context.progress(id.number).unwrap())
+        })
+    }
+
+    fn restart_sender(&mut self) {
+        self.sender =
+            Sender::recover(queue(), self.sender_disk.contexts.values().cloned(), self.sender_disk.tally);
+        self.relink();
+    }
+
+    fn restart_receiver(&mut self) {
+        let open =
+            self.receiver_disk.barriers.clone().into_iter().filter(|(_, barrier)| !barrier.is_at_rest());
+        self.receiver = Receiver::recover(queue(), open, self.receiver_disk.tally);
+        self.relink();
+    }
+
+    /// The frames of the old link stay in the channel.
+    fn relink(&mut self) {
+        self.sender.link_up(CREDIT);
+        self.receiver.link_up();
+    }
+
+    /// Goes on with no more faults and no new link, and says what is wrong at the end.
+    pub(crate) fn run_calmly(&mut self) -> Result<(), Violation> {
+        self.left.channel = usize::MAX;
+        for _ in 0..200 {
+            self.violation.clone().map_or(Ok(()), Err)?;
+            let next = [
+                (Action::Deliver(0), !self.channel.is_empty()),
+                (Action::Transmit, self.sender.window().is_some()),
+                (Action::Consume(0), !self.receiver_disk.queue.is_empty()),
+                (Action::Probe, self.sender.is_waiting()),
+                (Action::RepeatAcks, self.receiver.is_waiting()),
+            ];
+            match next.into_iter().find(|(_, enabled)| *enabled) {
+                Some((action, _)) => self.apply(action),
+                None => return self.check_rest(),
+            }
+        }
+        Err("it never falls silent".into())
+    }
+
+    fn check_rest(&self) -> Result<(), Violation> {
+        require(
+            self.spec.owed().count() == 0 && self.sender_disk.outbox.is_empty(),
+            "a message is never delivered",
+        )?;
+        // A restored sender may have lost an outcome that it had released.
+        let is_final = |progress| matches!(progress, Progress::Ended(_)) || self.was_restored;
+        require(self.receipts().all(|(_, progress)| is_final(progress)), "a receipt is never final")?;
+        let has_shrunk = |barrier: &Barrier| barrier.unreleased.is_empty() && barrier.outcomes.is_empty();
+        require(self.receiver_disk.barriers.values().all(has_shrunk), "a barrier never shrinks")?;
+        require(self.sender.contexts().count() <= 1, "a closed context never finishes")?;
+        let gone = (0..self.puts)
+            .filter(|message| self.spec.has_arrived(*message) && !self.receiver_disk.taken.contains(message));
+        require(self.missing() == gone.count() as u64, "the count of missing messages is wrong")
+    }
+
+    pub(crate) fn receipts_in(&self) -> usize {
+        self.receipts().filter(|(_, progress)| *progress == Progress::Ended(Outcome::Consumed)).count()
+    }
+
+    pub(crate) fn has_resting_barrier(&self) -> bool {
+        self.receiver_disk.barriers.values().any(Barrier::is_at_rest)
+    }
+
+    pub(crate) fn missing(&self) -> u64 {
+        self.receiver_disk.tally.missing
+    }
+}

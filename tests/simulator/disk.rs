@@ -1,0 +1,148 @@
+//! A disk in memory that can fail, and that knows which writes a power cut would take.
+
+use std::{
+    io,
+    sync::{Arc, LazyLock, Mutex, MutexGuard},
+};
+
+use onceq_daemon::{
+    planted::{self, Fault},
+    store::Store,
+};
+use redb::{BackendError, StorageBackend};
+
+/// The unit that a disk writes whole or not at all.
+const SECTOR: usize = 512;
+pub(crate) const CACHE_SIZE: usize = 1 << 20;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Operation {
+    Write,
+    Sync,
+}
+
+#[derive(Debug, Default)]
+struct Platter {
+    /// What reads see.
+    bytes: Vec<u8>,
+    /// For each write since the last sync, oldest first: where, and what was there before.
+    unsynced: Vec<(usize, Vec<u8>)>,
+    synced_length: usize,
+    /// The operation that is to fail, once so many more syncs have succeeded.
+    doom: Option<(Operation, u32)>,
+    /// The opening that may use it. A crashed process can do no more.
+    opening: u64,
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct Disk {
+    platter: Arc<Mutex<Platter>>,
+    opening: u64,
+}
+
+impl Disk {
+    /// A disk with a new store on it. The product makes one under another name, so it appears whole.
+    pub(crate) fn formatted() -> Self {
+        static NEW_STORE: LazyLock<Vec<u8>> = LazyLock::new(|| {
+            let disk = Disk::from_image(Vec::new());
+            Store::create(disk.clone(), CACHE_SIZE).unwrap().close().unwrap();
+            disk.image()
+        });
+        Self::from_image(NEW_STORE.clone())
+    }
+
+    pub(crate) fn from_image(bytes: Vec<u8>) -> Self {
+        let platter = Platter { synced_length: bytes.len(), bytes, ..Platter::default() };
+        Self { platter: Arc::new(Mutex::new(platter)), opening: 0 }
+    }
+
+    pub(crate) fn image(&self) -> Vec<u8> {
+        self.platter.lock().unwrap().bytes.clone()
+    }
+
+    pub(crate) fn size(&self) -> u64 {
+        self.platter.lock().unwrap().bytes.len() as u64
+    }
+
+    pub(crate) fn doom(&self, doom: Option<(Operation, u32)>) {
+        self.platter.lock().unwrap().doom = doom;
+    }
+
+    /// The process dies, and its writes stay in the kernel's cache.
+    pub(crate) fn cut_off(&mut self) {
+        self.opening += 1;
+        self.platter.lock().unwrap().opening = self.opening;
+    }
+
+    /// Each unsynced write is lost, kept, or torn into sectors of both kinds. Says how many there were.
+    pub(crate) fn cut_power(&self, seed: u64) -> usize {
+        let platter = &mut *self.platter.lock().unwrap();
+        let mut random = fastrand::Rng::with_seed(seed);
+        let (share_lost, length_lost) = ([0.0, 0.3, 0.7, 1.0][random.usize(..4)], random.bool());
+        let writes = std::mem::take(&mut platter.unsynced);
+        for (offset, old) in writes.iter().rev() {
+            let tears = random.bool();
+            let mut is_lost = random.f64() < share_lost;
+            for (at, old) in (*offset..).step_by(SECTOR).zip(old.chunks(SECTOR)) {
+                if let Some(sector) = platter.bytes.get_mut(at..at + old.len()).filter(|_| is_lost) {
+                    sector.copy_from_slice(old);
+                }
+                is_lost = if tears { random.f64() < share_lost } else { is_lost };
+            }
+        }
+        if length_lost {
+            platter.bytes.resize(platter.synced_length, 0);
+        }
+        platter.synced_length = platter.bytes.len();
+        writes.len()
+    }
+
+    fn usable(&self, operation: Option<Operation>) -> io::Result<MutexGuard<'_, Platter>> {
+        let mut platter = self.platter.lock().unwrap();
+        if platter.opening != self.opening {
+            return Err(io::Error::other("the process is dead"));
+        }
+        if platter.doom.take_if(|doom| Some(doom.0) == operation && doom.1 == 0).is_some() {
+            return Err(io::Error::other("the disk has failed"));
+        }
+        Ok(platter)
+    }
+}
+
+impl StorageBackend for Disk {
+    fn len(&self) -> Result<u64, BackendError> {
+        Ok(self.usable(None)?.bytes.len() as u64)
+    }
+
+    fn read(&self, offset: u64, out: &mut [u8]) -> Result<(), BackendError> {
+        let platter = self.usable(None)?;
+        let bytes = platter.bytes.get(offset as usize..offset as usize + out.len());
+        out.copy_from_slice(bytes.ok_or(io::Error::from(io::ErrorKind::UnexpectedEof))?);
+        Ok(())
+    }
+
+    fn set_len(&self, length: u64) -> Result<(), BackendError> {
+        self.usable(None)?.bytes.resize(length as usize, 0);
+        Ok(())
+    }
+
+    fn sync_data(&self) -> Result<(), BackendError> {
+        let mut platter = self.usable(Some(Operation::Sync))?;
+        if let Some((_, syncs)) = &mut platter.doom {
+            *syncs = syncs.saturating_sub(1);
+        }
+        if planted::current() != Some(Fault::SyncSkipped) {
+            platter.unsynced.clear();
+            platter.synced_length = platter.bytes.len();
+        }
+        Ok(())
+    }
+
+    fn write(&self, offset: u64, data: &[u8]) -> Result<(), BackendError> {
+        let platter = &mut *self.usable(Some(Operation::Write))?;
+        let place = &mut platter.bytes[offset as usize..][..data.len()];
+        platter.unsynced.push((offset as usize, place.to_vec()));
+        place.copy_from_slice(data);
+        Ok(())
+    }
+}

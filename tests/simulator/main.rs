@@ -1,0 +1,126 @@
+//! Real engines on real redb, with a virtual clock, network and disk.
+//!
+//! One seed picks the nodes, the work and the faults. Faults then stop, and everything must drain.
+//! `ONCEQ_SEEDS=17` replays one seed and prints its story; `ONCEQ_SEEDS=0..100000` runs many.
+
+mod clients;
+mod disk;
+mod faults;
+mod network;
+mod node;
+mod oracle;
+mod retention;
+mod verdict;
+mod world;
+
+use std::{
+    collections::BTreeMap,
+    ops::Range,
+    sync::{
+        Mutex,
+        atomic::{AtomicU64, Ordering},
+    },
+};
+
+use onceq_daemon::planted::{self, Fault};
+use world::{Report, World};
+
+const SEEDS_IN_CI: Range<u64> = 0..600;
+
+fn run(seed: u64, tell_story: bool) -> Result<Report, String> {
+    let run = || World::new(seed, tell_story).run();
+    std::panic::catch_unwind(run).unwrap_or_else(|_| Err("it panicked".into()))
+}
+
+fn chosen_seeds() -> Option<Range<u64>> {
+    let text = std::env::var("ONCEQ_SEEDS").ok()?;
+    let number = |text: &str| text.parse::<u64>().expect("ONCEQ_SEEDS is a seed, or a range such as 0..1000");
+    Some(
+        text.split_once("..")
+            .map_or_else(|| number(&text)..number(&text) + 1, |(from, to)| number(from)..number(to)),
+    )
+}
+
+#[test]
+fn every_seed_keeps_the_guarantee() {
+    let seeds = chosen_seeds().unwrap_or(SEEDS_IN_CI);
+    let (next, totals, failures) =
+        (AtomicU64::new(seeds.start), Mutex::new(BTreeMap::new()), Mutex::new(Vec::new()));
+    let work = || {
+        while let seed = next.fetch_add(1, Ordering::Relaxed)
+            && seed < seeds.end
+            && failures.lock().unwrap().len() < 5
+        {
+            match run(seed, seeds.end - seeds.start == 1) {
+                Ok(report) => {
+                    let mut totals = totals.lock().unwrap();
+                    report.counts.into_iter().for_each(|(what, count)| *totals.entry(what).or_insert(0) += count);
+                }
+                Err(why) => failures.lock().unwrap().push(format!(
+                    "seed {seed}: {why}\n  ONCEQ_SEEDS={seed} cargo test -p onceq-tests --test simulator every_seed"
+                )),
+            }
+        }
+    };
+    let threads = std::thread::available_parallelism().map_or(1, usize::from);
+    std::thread::scope(|scope| (0..threads).for_each(|_| drop(scope.spawn(work))));
+    let (totals, failures) = (totals.into_inner().unwrap(), failures.into_inner().unwrap());
+    println!("seeds {seeds:?}: {totals:#?}");
+    assert!(failures.is_empty(), "{}", failures.join("\n"));
+    if seeds == SEEDS_IN_CI {
+        for what in world::MUST_HAPPEN {
+            assert!(totals.get(what).is_some_and(|count| *count > 0), "no seed had any {what}");
+        }
+    }
+}
+
+#[test]
+fn a_seed_replays_exactly() {
+    let digests = || (0..25).map(|seed| run(seed, false).unwrap().digest).collect::<Vec<_>>();
+    let first = digests();
+    assert_eq!(std::thread::scope(|scope| scope.spawn(digests).join().unwrap()), first);
+    assert_ne!(first[0], first[1]);
+}
+
+/// The same seeds pass with no fault planted, so a failure is the fault's doing.
+fn assert_caught(fault: Fault) {
+    planted::plant(Some(fault));
+    let caught = SEEDS_IN_CI.into_iter().find_map(|seed| Some((seed, run(seed, false).err()?)));
+    let (seed, why) = caught.unwrap_or_else(|| panic!("no seed notices {fault:?}"));
+    println!("{fault:?} is caught by seed {seed}: {why}");
+    assert_eq!(run(seed, false).err(), Some(why), "a failure must replay");
+    planted::plant(None);
+    run(seed, false).unwrap();
+}
+
+macro_rules! planted_faults {
+    ($($test:ident: $fault:ident,)*) => {$(
+        #[test]
+        fn $test() {
+            assert_caught(Fault::$fault);
+        }
+    )*};
+}
+
+planted_faults! {
+    an_ack_before_its_commit_is_caught: AckBeforeCommit,
+    an_ack_ack_before_its_commit_is_caught: AckAckBeforeCommit,
+    an_answer_before_its_commit_is_caught: AnswerBeforeCommit,
+    a_barrier_that_is_not_stored_is_caught: BarrierNotStored,
+    a_context_reused_after_a_restart_is_caught: ContextReused,
+    a_skipped_sync_is_caught: SyncSkipped,
+    a_dropped_key_barrier_is_caught: KeyBarrierDropped,
+    a_dropped_producer_barrier_is_caught: ProducerBarrierDropped,
+}
+
+#[test]
+fn no_build_of_the_product_has_the_planted_faults() {
+    let features = |edges| {
+        let words = ["tree", "--offline", "--workspace", "--invert", "onceq-daemon", "--edges", edges];
+        let tree = std::process::Command::new(env!("CARGO")).args(words).output().unwrap();
+        assert!(tree.status.success(), "{}", String::from_utf8_lossy(&tree.stderr));
+        String::from_utf8(tree.stdout).unwrap()
+    };
+    assert!(features("features").contains("planted-faults"));
+    assert!(!features("features,no-dev").contains("planted-faults"));
+}

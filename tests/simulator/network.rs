@@ -1,0 +1,101 @@
+//! Links that lose, duplicate and reorder frames, which is worse than QUIC ever is.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use onceq_daemon::engine::{Input, LinkId};
+use onceq_protocol::Frame;
+
+use crate::{
+    node::Time,
+    world::{Event, World},
+};
+
+#[derive(Default)]
+pub(crate) struct Network {
+    /// For each link, its two ends and whether each still believes in it.
+    links: BTreeMap<LinkId, [(usize, bool); 2]>,
+    last_link: u64,
+    pub(crate) loss: f64,
+    pub(crate) duplication: f64,
+    /// Frames are delayed by up to this, and so overtake each other.
+    pub(crate) jitter: Time,
+    /// From and to.
+    pub(crate) partitions: BTreeSet<(usize, usize)>,
+}
+
+impl Network {
+    pub(crate) fn links_of(&self, node: usize) -> Vec<LinkId> {
+        self.links.iter().filter(|(_, ends)| ends.contains(&(node, true))).map(|(link, _)| *link).collect()
+    }
+
+    fn is_linked(&self, one: usize, other: usize) -> bool {
+        self.links.values().any(|ends| ends.contains(&(one, true)) && ends.contains(&(other, true)))
+    }
+}
+
+impl World {
+    /// Links `node` to each running node to which it has no link.
+    pub(crate) fn dial_all(&mut self, node: usize) {
+        for other in 0..self.nodes.len() {
+            if !self.network.is_linked(node, other) {
+                self.dial(node, other);
+            }
+        }
+    }
+
+    pub(crate) fn dial(&mut self, one: usize, other: usize) {
+        let introduce = |node: usize| {
+            self.nodes[node].engine.as_ref().map(|engine| (engine.name().clone(), engine.hello()))
+        };
+        let (Some(first), Some(second), true) = (introduce(one), introduce(other), one != other) else {
+            return;
+        };
+        self.network.last_link += 1;
+        let link = LinkId(self.network.last_link);
+        self.network.links.insert(link, [(one, true), (other, true)]);
+        self.give(one, Input::LinkUp(link, second.0, second.1));
+        self.give(other, Input::LinkUp(link, first.0, first.1));
+    }
+
+    /// One end drops a link. The other finds out later, and by then there may be a new one.
+    pub(crate) fn hang_up(&mut self, node: usize, link: LinkId) {
+        let Some(ends) = self.network.links.get_mut(&link) else { return };
+        ends.iter_mut().filter(|end| end.0 == node).for_each(|end| end.1 = false);
+        match ends.iter().find(|end| end.1) {
+            Some(&(other, _)) => {
+                let most = if self.random.u8(..4) == 0 { 8000 } else { 200 };
+                self.within(most, Event::HangUp(other, link));
+            }
+            None => drop(self.network.links.remove(&link)),
+        }
+        self.give(node, Input::LinkDown(link));
+        self.within(300, Event::Dial(node));
+    }
+
+    pub(crate) fn transmit(&mut self, from: usize, link: LinkId, frame: &Frame) {
+        self.count("frames", 1);
+        let Some(&(to, _)) =
+            self.network.links.get(&link).and_then(|ends| ends.iter().find(|end| end.0 != from))
+        else {
+            return;
+        };
+        if self.network.partitions.contains(&(from, to)) || self.random.f64() < self.network.loss {
+            return self.count("lost frames", 1);
+        }
+        let mut bytes = Vec::new();
+        frame.encode(&mut bytes);
+        if self.random.f64() < self.network.duplication {
+            self.count("duplicated frames", 1);
+            self.within(20 * self.network.jitter, Event::Frame(to, link, bytes.clone()));
+        }
+        self.within(self.network.jitter, Event::Frame(to, link, bytes));
+    }
+
+    pub(crate) fn arrive(&mut self, node: usize, link: LinkId, bytes: Vec<u8>) -> Result<(), String> {
+        let frame = Frame::decode(bytes.into()).map_err(|error| format!("an engine sent a {error}"))?;
+        if self.network.links.get(&link).is_some_and(|ends| ends.contains(&(node, true))) {
+            self.give(node, Input::Frame(link, frame));
+        }
+        Ok(())
+    }
+}

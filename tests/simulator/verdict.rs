@@ -1,0 +1,135 @@
+//! What must be true once faults have stopped.
+
+use std::time::Duration;
+
+use onceq_api::PeerState;
+use onceq_daemon::engine::{Answer, ReceiptQuery, Request, Status};
+use onceq_protocol::{Outcome, Progress};
+
+use crate::world::{Checked, World, node_name};
+
+/// Longer than any timer of the protocol, or the time that it takes to notice a dead link.
+const QUIET: u64 = 15_000;
+
+impl World {
+    fn ask(&mut self, node: usize, requests: Vec<Request>) -> Result<Vec<Option<Answer>>, String> {
+        let mut others = Vec::new();
+        let answers =
+            self.nodes[node].ask(self.now, requests, &mut others).map_err(|error| error.to_string())?;
+        self.dispatch(node, others).map(|()| answers)
+    }
+
+    fn status(&mut self, node: usize) -> Result<Status, String> {
+        match self.ask(node, vec![Request::Status])?.pop() {
+            Some(Some(Answer::Status(status))) => Ok(status),
+            other => Err(format!("the status of n{node} is {other:?}")),
+        }
+    }
+
+    pub(crate) fn is_drained(&mut self) -> Checked {
+        if self.nodes.iter().any(|node| node.engine.is_none()) || self.are_clients_busy() {
+            return Err("a client never gets its answer".into());
+        }
+        if let Some(serial) = self.oracle.flows.iter().find_map(|flow| flow.spec.owed().next()) {
+            return Err(format!("message {serial} never arrives"));
+        }
+        for node in 0..self.nodes.len() {
+            self.run_for(0)?;
+            if let Some(queue) = self.status(node)?.queues.iter().find(|queue| queue.depth > 0) {
+                return Err(format!("n{node} is left with {queue:?}"));
+            }
+        }
+        Ok(())
+    }
+
+    pub(crate) fn judge(&mut self) -> Checked {
+        self.run_for(2 * QUIET)?;
+        let frames = self.report.counts.get("frames").copied();
+        self.run_for(QUIET)?;
+        if self.report.counts.get("frames").copied() != frames {
+            return Err("an idle link carries frames".into());
+        }
+        self.is_drained()?;
+        for node in 0..self.nodes.len() {
+            self.judge_receipts(node)?;
+            self.judge_status(node)?;
+        }
+        self.count("messages", self.oracle.records.len() as u64);
+        Ok(())
+    }
+
+    fn judge_receipts(&mut self, node: usize) -> Checked {
+        let history = self.oracle.histories[node].clone();
+        let records = &self.oracle.records;
+        let is_handled = |serial: &&usize| {
+            [Outcome::Consumed, Outcome::Rejected].iter().any(|end| records[**serial].possible.contains(end))
+        };
+        if let Some(serial) = history.entered.iter().find(|serial| !is_handled(serial)) {
+            return Err(format!("message {serial} vanished from its queue"));
+        }
+        let query = |id| Request::Receipt(ReceiptQuery { id, count: 1, until: None, wait: Duration::ZERO });
+        let queries = history.accepted.iter().filter_map(|serial| records[*serial].id).map(query).collect();
+        for (serial, answer) in history.accepted.into_iter().zip(self.ask(node, queries)?) {
+            let Some(Answer::Receipt(_, progress)) = answer else {
+                return Err(format!("message {serial} has no receipt"));
+            };
+            self.oracle.receipt(serial, progress)?;
+            self.count("messages in doubt", (progress == Progress::Ended(Outcome::InDoubt)).into());
+            let to = self.oracle.flows[self.oracle.records[serial].flow].to;
+            let is_right = match (progress, self.oracle.histories[to].ended.get(&serial)) {
+                (Progress::Queued, _) => false,
+                // A store that went back may have lost an outcome that it had released.
+                (Progress::Delivered, _) => self.oracle.has_gone_back[node],
+                (Progress::Ended(outcome), Some(ended)) => {
+                    outcome == *ended || self.oracle.has_gone_back[node] || self.oracle.has_gone_back[to]
+                }
+                (Progress::Ended(_), None) => true,
+            };
+            if !is_right {
+                return Err(format!("the receipt of message {serial} stays {progress:?}"));
+            }
+        }
+        Ok(())
+    }
+
+    fn judge_status(&mut self, node: usize) -> Checked {
+        let status = self.status(node)?;
+        if let Some(queue) = status.queues.iter().find(|queue| queue.leased + queue.delayed + queue.bytes > 0)
+        {
+            return Err(format!("n{node} miscounts {queue:?}"));
+        }
+        // One range for each context, and one for each number that did not enter the queue.
+        let oracle = &self.oracle;
+        let inbound =
+            || oracle.records.iter().enumerate().filter(|(_, record)| oracle.flows[record.flow].to == node);
+        let contexts: std::collections::BTreeSet<_> =
+            inbound().map(|(_, record)| record.id.map(|id| id.context)).collect();
+        let skipped =
+            inbound().filter(|(serial, _)| !oracle.histories[node].entered.contains(serial)).count();
+        if status.barrier_entries as usize > contexts.len() + skipped {
+            return Err(format!("the barriers of n{node} stay at {} entries", status.barrier_entries));
+        }
+        for other in (0..self.nodes.len()).filter(|other| *other != node) {
+            let peer = status
+                .peers
+                .iter()
+                .find(|peer| peer.name == node_name(other).as_str())
+                .ok_or("a peer is not listed")?;
+            let oracle = &self.oracle;
+            let is_missing = |serial: &usize| {
+                let flow = &oracle.flows[oracle.records[*serial].flow];
+                [(node, other), (other, node)].contains(&(flow.from, flow.to))
+                    && flow.spec.has_arrived(*serial)
+                    && !oracle.histories[flow.to].entered.contains(serial)
+            };
+            let missing = (0..oracle.records.len()).filter(is_missing).count() as u64;
+            // If both have gone back, neither may know.
+            let is_knowable = !(oracle.has_gone_back[node] && oracle.has_gone_back[other]);
+            if peer.state != PeerState::Up || peer.cloned || (is_knowable && peer.missing != missing) {
+                return Err(format!("n{node} sees {peer:?}, with {missing} truly missing"));
+            }
+            self.count("missing messages", peer.missing);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,280 @@
+//! The loop of virtual time.
+
+use std::{collections::BTreeMap, fmt::Arguments, time::Duration};
+
+use onceq_api::Name;
+use onceq_daemon::{
+    engine::{Input, LinkId, Output, RequestId, Settings, Trust},
+    store::StoreError,
+};
+use onceq_protocol::Credit;
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use crate::{
+    clients::Client,
+    faults::Backup,
+    network::Network,
+    node::{Node, Time},
+    oracle::Oracle,
+};
+
+/// What the seeds of a CI run must have among them, or they prove less than is claimed.
+pub(crate) const MUST_HAPPEN: &[&str] = &[
+    "lost frames",
+    "duplicated frames",
+    "partitions",
+    "kills",
+    "clock steps",
+    "failed writes and syncs",
+    "power cuts with unsynced writes",
+    "restores",
+    "wipes",
+    "missing messages",
+    "messages in doubt",
+    "repeated sends",
+    "stale leases",
+];
+
+/// How long the world has to drain once faults stop.
+const DRAIN_PATIENCE: Time = 600_000;
+
+pub(crate) type Checked = Result<(), String>;
+
+#[derive(Debug)]
+pub(crate) enum Event {
+    Frame(usize, LinkId, Vec<u8>),
+    HangUp(usize, LinkId),
+    Dial(usize),
+    Start(usize),
+    Client(usize),
+    Fault,
+    Calm,
+}
+
+pub(crate) struct Report {
+    pub(crate) counts: BTreeMap<&'static str, u64>,
+    /// Of everything that happened.
+    pub(crate) digest: u64,
+}
+
+pub(crate) struct World {
+    pub(crate) now: Time,
+    pub(crate) random: fastrand::Rng,
+    pub(crate) nodes: Vec<Node>,
+    pub(crate) network: Network,
+    pub(crate) clients: Vec<Client>,
+    /// The client that waits for each answer.
+    pub(crate) asked: BTreeMap<RequestId, usize>,
+    pub(crate) last_request: u64,
+    pub(crate) oracle: Oracle,
+    pub(crate) backups: BTreeMap<usize, Backup>,
+    /// The kinds of fault that this seed has, as bits.
+    pub(crate) fault_kinds: u32,
+    pub(crate) is_calm: bool,
+    pub(crate) report: Report,
+    events: BTreeMap<(Time, u64), Event>,
+    last_event: u64,
+    tell_story: bool,
+}
+
+pub(crate) fn node_name(node: usize) -> Name {
+    format!("n{node}").parse().unwrap()
+}
+
+impl World {
+    pub(crate) fn new(seed: u64, tell_story: bool) -> Self {
+        let mut random = fastrand::Rng::with_seed(xxh3_64_with_seed(b"", seed));
+        let count = if random.u8(..5) == 0 { random.usize(4..=5) } else { 3 };
+        let nodes = (0..count).map(|node| Node::new(settings(node, count, &mut random))).collect();
+        let mut world = Self {
+            now: 0,
+            nodes,
+            network: Network::default(),
+            clients: Vec::new(),
+            asked: BTreeMap::new(),
+            last_request: 0,
+            oracle: Oracle::new(count),
+            backups: BTreeMap::new(),
+            fault_kinds: random.u32(..) | random.u32(..),
+            is_calm: false,
+            report: Report { counts: BTreeMap::new(), digest: 0 },
+            random,
+            events: BTreeMap::new(),
+            last_event: 0,
+            tell_story,
+        };
+        (0..count).for_each(|node| world.within(50, Event::Start(node)));
+        // Most runs are short, so that there can be many.
+        let length = if world.random.u8(..25) == 0 { 40_000 } else { 4000 };
+        world.after(length, Event::Calm);
+        world.hire_clients();
+        world.begin_faults();
+        world
+    }
+
+    pub(crate) fn run(mut self) -> Result<Report, String> {
+        while !self.is_calm {
+            self.advance(Time::MAX)?;
+        }
+        let give_up = self.now + DRAIN_PATIENCE;
+        while let Err(why) = self.is_drained() {
+            if self.now >= give_up {
+                return Err(format!("faults have stopped, but {why}"));
+            }
+            self.run_for(2000)?;
+        }
+        self.judge()?;
+        Ok(self.report)
+    }
+
+    pub(crate) fn run_for(&mut self, span: Time) -> Checked {
+        let end = self.now + span;
+        let mut budget = 100_000;
+        while self.advance(end)? {
+            budget -= 1;
+            if budget == 0 {
+                return Err("the nodes are busy without end".into());
+            }
+        }
+        self.now = end;
+        Ok(())
+    }
+
+    /// Does the next thing, unless it lies after `end`.
+    fn advance(&mut self, end: Time) -> Result<bool, String> {
+        let step =
+            self.nodes.iter().enumerate().filter_map(|(index, node)| Some((node.next_step()?, index))).min();
+        let event = self.events.keys().next().map_or(Time::MAX, |(time, _)| *time);
+        let time = step.map_or(event, |(time, _)| time.min(event));
+        if time > end {
+            return Ok(false);
+        }
+        self.now = self.now.max(time);
+        match step.filter(|(time, _)| *time < event) {
+            Some((_, node)) => self.step(node)?,
+            None => match self.events.pop_first().expect("there is one at this time").1 {
+                Event::Frame(node, link, bytes) => self.arrive(node, link, bytes)?,
+                Event::HangUp(node, link) => self.hang_up(node, link),
+                Event::Dial(node) => self.dial_all(node),
+                Event::Start(node) => self.start(node)?,
+                Event::Client(client) => self.wake_client(client),
+                Event::Fault => self.fault(),
+                Event::Calm => self.calm(),
+            },
+        }
+        Ok(true)
+    }
+
+    fn start(&mut self, node: usize) -> Checked {
+        if self.nodes[node].engine.is_some() {
+            return Ok(());
+        }
+        self.tell(format_args!("n{node} starts"));
+        match self.nodes[node].start(self.now, self.random.u64(..)) {
+            Ok(()) => {
+                self.within(100, Event::Dial(node));
+                self.release(node, Vec::new(), true)
+            }
+            Err(error) => self.fail(node, error),
+        }
+    }
+
+    fn step(&mut self, node: usize) -> Checked {
+        self.nodes[node].wakes_at = None;
+        let inputs = std::mem::take(&mut self.nodes[node].inbox);
+        inputs.iter().for_each(|input| self.whisper(format_args!("n{node} <- {input:?}")));
+        match self.nodes[node].step(self.now, inputs) {
+            Ok(step) => {
+                self.count("commits", step.committed.into());
+                self.release(node, step.outputs, step.counts.delivered > 0 || !step.counts.dead.is_empty())
+            }
+            Err(error) => self.fail(node, error),
+        }
+    }
+
+    /// Lets the oracle see what a commit did, and then lets its outputs go.
+    fn release(&mut self, node: usize, mut outputs: Vec<Output>, has_news: bool) -> Checked {
+        if has_news {
+            match self.nodes[node].ask(self.now, self.oracle.questions(node), &mut outputs) {
+                Ok(answers) => self.oracle.observe(node, answers)?,
+                Err(error) => return self.fail(node, error),
+            }
+        }
+        self.dispatch(node, outputs)
+    }
+
+    pub(crate) fn dispatch(&mut self, node: usize, outputs: Vec<Output>) -> Checked {
+        for output in outputs {
+            self.whisper(format_args!("n{node} -> {output:?}"));
+            match output {
+                Output::Answer(id, answer) => self.answer(id, answer)?,
+                Output::Frame(link, frame) => self.transmit(node, link, &frame),
+                Output::Close(link, _) => self.hang_up(node, link),
+            }
+        }
+        Ok(())
+    }
+
+    /// The simulated disk may fail, but nothing may ever leave the store damaged.
+    fn fail(&mut self, node: usize, error: StoreError) -> Checked {
+        if !matches!(error, StoreError::Io(_)) {
+            return Err(format!("the store of n{node}: {error}"));
+        }
+        self.count("failed writes and syncs", 1);
+        self.crash(node);
+        Ok(())
+    }
+
+    /// Inputs that come close together share a step, as they do while a real node syncs.
+    pub(crate) fn give(&mut self, node: usize, input: Input) {
+        let wakes_at = self.now + self.random.u64(0..40);
+        let node = &mut self.nodes[node];
+        if node.engine.is_some() {
+            node.inbox.push(input);
+            node.wakes_at.get_or_insert(wakes_at);
+        }
+    }
+
+    pub(crate) fn after(&mut self, delay: Time, event: Event) {
+        self.last_event += 1;
+        self.events.insert((self.now + delay, self.last_event), event);
+    }
+
+    pub(crate) fn within(&mut self, most: Time, event: Event) {
+        let delay = self.random.u64(0..=most);
+        self.after(1 + delay, event);
+    }
+
+    pub(crate) fn count(&mut self, what: &'static str, count: u64) {
+        *self.report.counts.entry(what).or_default() += count;
+        self.report.digest = xxh3_64_with_seed(what.as_bytes(), self.report.digest ^ self.now ^ count << 32);
+    }
+
+    pub(crate) fn tell(&mut self, line: Arguments<'_>) {
+        self.report.digest = xxh3_64_with_seed(line.to_string().as_bytes(), self.report.digest);
+        self.whisper(line);
+    }
+
+    fn whisper(&self, line: Arguments<'_>) {
+        if self.tell_story {
+            println!("{:>7} {line}", self.now);
+        }
+    }
+}
+
+fn settings(node: usize, count: usize, random: &mut fastrand::Rng) -> Settings {
+    let trust = |peer| (node_name(peer), Trust { key: format!("key of n{peer}"), queues: vec!["*".into()] });
+    let mut settings = Settings::new(node_name(node));
+    settings.peers = (0..count).filter(|peer| *peer != node).map(trust).collect();
+    if random.bool() {
+        settings.credit = Credit { messages: random.u64(1..8), bytes: random.u64(1..5000) };
+    }
+    if random.bool() {
+        // Short enough to be reached, and longer than a client takes to repeat a request.
+        (settings.remember, settings.key_window) = (Duration::from_millis(1500), Duration::from_millis(1500));
+    }
+    if random.u8(..4) == 0 {
+        settings.max_message_size = 2000;
+    }
+    settings
+}
