@@ -1,5 +1,6 @@
 //! The `onceq` binary as users run it: real processes, real redb and real QUIC, on loopback.
 
+mod accidents;
 mod command_line;
 mod consuming;
 mod crashes;

@@ -7,10 +7,12 @@ mod system;
 use stateright::{Checker, Model, Property};
 use system::{Action, Bounds, System};
 
+type Condition = fn(&Scenario, &System) -> bool;
+
 struct Scenario {
     bounds: Bounds,
     /// What must happen in some state, lest the check pass because nothing hard was tried.
-    reaches: &'static [(&'static str, fn(&Scenario, &System) -> bool)],
+    reaches: &'static [(&'static str, Condition)],
 }
 
 impl Model for Scenario {
@@ -47,7 +49,7 @@ impl Model for Scenario {
 }
 
 fn check(scenario: Scenario) {
-    let checker = scenario.checker().spawn_dfs().join();
+    let checker = scenario.checker().spawn_bfs().join();
     let name = std::thread::current().name().unwrap_or_default().to_owned();
     println!("{name}: {} states, {} steps", checker.unique_state_count(), checker.state_count());
     for (property, path) in checker.discoveries() {

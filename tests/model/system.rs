@@ -43,6 +43,7 @@ pub(crate) enum Action {
     RestoreSender,
     WipeReceiver,
     Forget,
+    Relink,
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Hash)]
@@ -150,6 +151,7 @@ impl System {
     fn act(&mut self, action: Action) -> Result<(), Violation> {
         match action {
             Action::Put => self.put(),
+            Action::Relink => self.relink(),
             Action::Transmit => self.transmit(),
             Action::Probe => {
                 self.sender.probes().into_iter().for_each(|probe| self.send(&Frame::Messages(probe)))
@@ -190,6 +192,9 @@ impl System {
             }
             Action::WipeReceiver => {
                 self.left.wipes -= 1;
+                // The engine drops its links to a peer's old boot before it probes the new one.
+                self.channel
+                    .retain(|bytes| !matches!(Frame::decode(bytes.clone().into()), Ok(Frame::Ack(_))));
                 std::mem::take(&mut self.receiver_disk)
                     .taken
                     .into_iter()
@@ -342,9 +347,12 @@ impl System {
         self.receiver.link_up();
     }
 
-    /// Goes on with no more faults and no new link, and says what is wrong at the end.
+    /// Goes on with no more faults, and says what is wrong at the end.
     pub(crate) fn run_calmly(&mut self) -> Result<(), Violation> {
         self.left.channel = usize::MAX;
+        // An AckAck from before a restore can release an outcome that the restored sender never hears
+        // of. Its context is then finished by the next link. Nothing else may need one.
+        let mut may_relink = self.was_restored;
         for _ in 0..200 {
             self.violation.clone().map_or(Ok(()), Err)?;
             let next = [
@@ -356,6 +364,9 @@ impl System {
             ];
             match next.into_iter().find(|(_, enabled)| *enabled) {
                 Some((action, _)) => self.apply(action),
+                None if std::mem::take(&mut may_relink) && self.sender_disk.outbox.is_empty() => {
+                    self.apply(Action::Relink)
+                }
                 None => return self.check_rest(),
             }
         }

@@ -2,11 +2,16 @@
 
 use http::Method;
 use onceq_api::{Address, Name, Node, Peer, Peers, Queue, Queues};
-use serde::de::DeserializeOwned;
+use serde::de::{DeserializeOwned, IgnoredAny};
 
 use crate::{Client, Error, transport::Request};
 
 impl Client {
+    /// Succeeds if the node's process answers, whatever the state of its store.
+    pub async fn ping(&self) -> Result<(), Error> {
+        self.get("/healthz".into()).await.map(|IgnoredAny| ())
+    }
+
     pub async fn node(&self) -> Result<Node, Error> {
         self.get("/v1/node".into()).await
     }

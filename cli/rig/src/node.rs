@@ -124,8 +124,7 @@ impl Node {
     pub async fn start(&mut self) -> Result<()> {
         self.spawn()?;
         let (client, started) = (self.client()?.retry_for(Duration::ZERO), Instant::now());
-        // A node that wants a token refuses, which is also an answer.
-        while client.node().await.is_err_and(|error| error.code().is_none()) {
+        while client.ping().await.is_err() {
             if let Some(status) = self.exit_status()? {
                 bail!("{} ended at its start ({status}):\n{}", self.name, self.log());
             }

@@ -9,7 +9,6 @@ use std::{
 
 use quinn::{
     ClientConfig, Connecting, Endpoint, EndpointConfig, ServerConfig, TokioRuntime, TransportConfig,
-    congestion::BbrConfig,
 };
 use quinn_proto::HashedConnectionIdGenerator;
 use ring::hmac;
@@ -127,12 +126,9 @@ fn endpoint_config(identity: &Identity) -> EndpointConfig {
 }
 
 fn transport(link: &LinkConfig) -> anyhow::Result<Arc<TransportConfig>> {
-    // Cubic, the default, takes random loss for congestion and moves almost nothing at 5%.
-    let mut bbr = BbrConfig::default();
-    bbr.initial_window(32 * 1200);
     let mut transport = TransportConfig::default();
     transport
-        .congestion_controller_factory(Arc::new(bbr))
+        .congestion_controller_factory(Arc::new(super::congestion::Factory))
         // QUIC's own retries back off without limit, so an outage is ended by dialling again.
         .max_idle_timeout(Some(link.idle_timeout.try_into()?))
         .keep_alive_interval(Some(link.idle_timeout / 5))

@@ -1,6 +1,7 @@
 //! Links to peers over QUIC. This layer proves who is at the far end and carries frames; what the
 //! frames mean, and which link they take, is the engine's business.
 
+mod congestion;
 mod dial;
 mod endpoint;
 mod outlet;

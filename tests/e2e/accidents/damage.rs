@@ -1,0 +1,209 @@
+//! Stores that are damaged, and the commands that look after them.
+
+use super::*;
+
+/// Changes every copy of `marker` in the store of a stopped node. Old pages may hold stale ones.
+fn spoil(node: &Node, marker: &[u8], change: impl Fn(&mut [u8], usize)) {
+    let mut bytes = fs::read(store_of(node)).unwrap();
+    let places: Vec<_> = (0..bytes.len()).filter(|at| bytes[*at..].starts_with(marker)).collect();
+    assert!(!places.is_empty());
+    places.into_iter().for_each(|at| change(&mut bytes, at));
+    fs::write(store_of(node), bytes).unwrap();
+}
+
+fn flip(bytes: &mut [u8], at: usize) {
+    bytes[at + 2] ^= 4;
+}
+
+async fn findings(node: &Node, verb: &str) -> (i32, Value) {
+    let ran = node.cli(&["store", verb, "--json"], b"").await;
+    (ran.status, serde_json::from_str(&ran.out).unwrap_or_else(|_| panic!("{ran:?}")))
+}
+
+#[tokio::test]
+async fn a_flipped_bit_in_a_body_makes_one_dead_letter_on_either_node() {
+    let lab = Lab::new();
+    let (mut a, mut b, _relay) = lab.planned_pair();
+    start([&mut a]).await;
+    let ids = a
+        .batch("q@b", &["m1", "rots at the sender", "m2", "rots at the receiver", "m3"].map(String::from))
+        .await;
+    a.kill();
+    spoil(&a, b"rots at the sender", flip);
+    let (status, found) = findings(&a, "check").await;
+    assert_eq!((status, &found["corrupt_messages"], &found["problems"]), (1, &json!(1), &json!([])));
+    start([&mut a, &mut b]).await;
+    a.flush("q@b").await;
+    b.stop().await.unwrap();
+    spoil(&b, b"rots at the receiver", flip);
+    start([&mut b]).await;
+    assert_bodies(&b.drain("q").await, &numbered(1..=3));
+    for id in [&ids[1], &ids[3]] {
+        let receipt = a.get(&format!("/v1/messages/{id}?until=consumed")).await;
+        assert_eq!((&receipt["state"], &receipt["reason"]), (&json!("dead"), &json!("corrupt")));
+    }
+    assert_eq!((&a.queue("q@b").await["dead"], &b.queue("q").await["dead"]), (&json!(1), &json!(1)));
+}
+
+#[tokio::test]
+async fn a_store_that_cannot_be_trusted_is_refused_by_name_and_left_untouched() {
+    let lab = Lab::new();
+    let mut a = lab.running("a").await;
+    a.batch("q", &numbered(1..=20_000)).await;
+    a.kill();
+    let crashed = fs::read(store_of(&a)).unwrap();
+    {
+        let db = redb::Database::open(store_of(&a)).unwrap();
+        let write = db.begin_write().unwrap();
+        write
+            .open_table(redb::TableDefinition::<&[u8], u64>::new("format"))
+            .unwrap()
+            .insert(&b"onceq"[..], 99)
+            .unwrap();
+        write.commit().unwrap();
+    }
+    let newer = fs::read(store_of(&a)).unwrap();
+    let mut zeroed_but_the_header = crashed.clone();
+    zeroed_but_the_header[4096..].fill(0);
+    for (store, why) in [
+        (&newer[..], "format 99"),
+        (&[], "empty"),
+        (&vec![0; crashed.len()], "does not begin as a store"),
+        (&zeroed_but_the_header, "damaged"),
+        (&crashed[..10], "damaged"),
+        (&crashed[..crashed.len() / 8192 * 4096], "truncated"),
+        (&crashed[..crashed.len() - 4096], "truncated"),
+    ] {
+        fs::write(store_of(&a), store).unwrap();
+        for words in [&["serve"][..], &["store", "check"], &["store", "compact"]] {
+            let ran = a.cli(words, b"").await;
+            assert!(
+                format!("{}{}", ran.out, ran.err).contains(why) && !ran.err.contains("panicked"),
+                "{why}: {ran:?}"
+            );
+            ran.failed(1, "store.redb");
+        }
+        assert!(fs::read(store_of(&a)).unwrap() == store, "a store that is {why} was changed");
+    }
+}
+
+#[tokio::test]
+async fn salvage_saves_what_can_be_read_and_the_senders_learn_of_the_rest() {
+    let lab = Lab::new();
+    let (mut a, mut b, _relay) = lab.pair().await;
+    let mut ids = deliver(&a, "q@b", 1..=3).await;
+    b.receive("q", "lease=1h").await;
+    // A run's record lists the sizes of its messages, and these are the only ones of 200 bytes.
+    let (odd, sizes) = (vec!["x".repeat(189); 4], b"\x18\xc8\x18\xc8\x18\xc8\x18\xc8");
+    ids.extend(a.batch("q@b", &odd).await);
+    a.flush("q@b").await;
+    deliver(&a, "q@b", 4..=5).await;
+    b.stop().await.unwrap();
+    ids.extend(a.batch("q@b", &odd).await);
+    a.batch("q@b", &numbered(6..=7)).await;
+    a.stop().await.unwrap();
+
+    for (node, saved) in [(&a, 2), (&b, 5)] {
+        spoil(node, sizes, flip);
+        let damaged = fs::read(store_of(node)).unwrap();
+        assert_eq!(findings(node, "check").await.0, 1);
+        let (status, found) = findings(node, "salvage").await;
+        assert!(
+            status == 0 && found["messages"] == saved && found["problems"].to_string().contains("runs"),
+            "{found}"
+        );
+        assert!(fs::read(node.data_dir.join("store.redb.damaged-1")).unwrap() == damaged);
+        assert_eq!(findings(node, "check").await.0, 0);
+    }
+    start([&mut a, &mut b]).await;
+    deliver(&a, "q@b", 8..=8).await;
+    assert_bodies(&b.drain("q").await, &numbered(1..=8));
+    for (id, state) in [(&ids[0], "consumed"), (&ids[3], "lost"), (&ids[7], "dead")] {
+        assert_eq!(a.state(id, "consumed").await, state);
+    }
+    assert_eq!(b.peer("a").await["missing"], 4);
+}
+
+#[tokio::test]
+async fn whichever_page_is_lost_salvage_refuses_or_gives_a_store_that_repeats_nothing() {
+    let lab = Lab::new();
+    let (mut a, mut b, _relay) = lab.pair().await;
+    for from in (0..20).map(|round| 100 * round) {
+        deliver(&a, "q@b", from + 1..=from + 100).await;
+    }
+    a.kill();
+    b.batch("back@a", &numbered(1..=10)).await;
+    b.receive("q", "max=5&lease=1ms").await;
+    b.stop().await.unwrap();
+    b.cli(&["store", "compact"], b"").await.ok();
+    let whole = fs::read(store_of(&b)).unwrap();
+    let mut salvaged = 0;
+    for page in (0..whole.len()).step_by(4096).filter(|page| whole[*page] != 0) {
+        let mut store = whole.clone();
+        store[page..page + 4096].fill(0);
+        fs::write(store_of(&b), &store).unwrap();
+        let ran = b.cli(&["store", "salvage"], b"").await;
+        if ran.status != 0 {
+            ran.failed(1, "nothing in it can be read");
+            assert!(fs::read(store_of(&b)).unwrap() == store);
+            continue;
+        }
+        start([&mut b]).await;
+        let numbers: Vec<u64> =
+            each("body", &b.drain("q").await).iter().map(|body| body[1..].parse().unwrap()).collect();
+        assert!(numbers.is_sorted_by(|earlier, later| earlier < later), "page {page}");
+        assert_eq!(b.send("q", "new").await["state"], "delivered");
+        b.kill();
+        salvaged += usize::from(numbers.len() >= 1500);
+    }
+    assert!(salvaged >= 10, "{salvaged}");
+}
+
+#[tokio::test]
+async fn compact_gives_the_disk_back_and_keeps_everything() {
+    let lab = Lab::new();
+    let mut a = lab.running("a").await;
+    a.batch("gone", &vec!["x".repeat(1000); 20_000]).await;
+    let first = a.request("POST /v1/queues/q/messages", &[("Idempotency-Key", "k")], "m1").await.ok();
+    a.drain("gone").await;
+    a.cli(&["store", "compact"], b"").await.failed(1, "in use");
+    a.kill();
+    let ran = a.cli(&["store", "compact", "--json"], b"").await;
+    assert!(ran.err.contains("Copying"), "{ran:?}");
+    let sizes: Value = serde_json::from_str(&ran.ok()).unwrap();
+    assert!(
+        sizes["bytes_before"].as_u64() > Some(10 << 20) && sizes["bytes_after"].as_u64() < Some(1 << 20),
+        "{sizes}"
+    );
+    start([&mut a]).await;
+    assert_eq!(
+        a.request("POST /v1/queues/q/messages", &[("Idempotency-Key", "k")], "m1").await.ok()["id"],
+        first["id"]
+    );
+    assert_bodies(&a.drain("q").await, &numbered(1..=1));
+    lab.node("empty").cli(&["store", "check"], b"").await.failed(1, "there is no store");
+}
+
+/// `tests/fixtures/README.md` says what is in it.
+#[tokio::test]
+async fn a_store_of_format_1_opens_whole() {
+    let lab = Lab::new();
+    let (mut a, mut b, _relay) = lab.planned_pair();
+    go_back(&mut a, Some(include_bytes!("../../fixtures/format-1.redb"))).await;
+    let counts = |queue: Value| ["depth", "dead"].map(|field| queue[field].as_u64().unwrap());
+    assert_eq!(
+        [a.queue("local").await, a.queue("in").await, a.queue("out@b").await].map(counts),
+        [[3, 1], [2, 0], [3, 0]]
+    );
+    let repeat = a.request("POST /v1/queues/local/messages", &[("Idempotency-Key", "k")], "acked").await.ok();
+    assert_eq!((&repeat["duplicate"], &repeat["state"]), (&json!(true), &json!("consumed")));
+    assert_eq!(a.send("out@b?producer=p&seq=3", "m3").await["duplicate"], true);
+
+    let local = a.drain("local").await;
+    assert!(local.iter().map(bytes_of).eq([b"returned".into(), b"\xff\x00".into(), vec![b'x'; 70_000]]));
+    assert_eq!((&local[0]["attempt"], &local[1]["headers"]), (&json!(2), &json!({ "h": "v" })));
+    assert_eq!(each("from", &a.drain("in").await), ["b", "b"]);
+    start([&mut b]).await;
+    a.flush("out@b").await;
+    assert_bodies(&b.drain("out").await, &numbered(1..=3));
+}
