@@ -1,11 +1,13 @@
 //! The command line's grammar. Each command's own flags stand beside its code.
 
-use std::time::Duration;
+use std::{path::PathBuf, time::Duration};
+
+use anyhow::Context;
 
 use clap::{Parser, Subcommand};
 use onceq_client::Client;
 
-use crate::{demo, exit::Exit, inspect, node, recv, send, store};
+use crate::{dead, demo, exit::Exit, node, peer, queue, recv, send, status, store};
 
 /// A message queue that delivers between nodes exactly once and in order
 #[derive(Parser)]
@@ -17,9 +19,12 @@ use crate::{demo, exit::Exit, inspect, node, recv, send, store};
 Examples:
   onceq demo                          See it work through packet loss and crashes
   onceq serve                         Run a node
+  onceq peer invite shop              Print a ticket; run `onceq peer join TICKET` on shop
   onceq send orders@hq '2 apples'     Send to the queue `orders` on the peer `hq`
   onceq recv orders --follow          Print and ack messages as they come
+  onceq status                        Is anything stuck?
 
+A token is taken from ONCEQ_TOKEN.
 Exit status: 0 done, 1 failed, 2 wrong usage, 3 waited in vain."
 )]
 pub(crate) struct Args {
@@ -48,17 +53,27 @@ Examples:
     Config(node::ConfigCommand),
     Send(send::Send),
     Recv(recv::Recv),
-    Status(inspect::Status),
-    /// Look at queues and outboxes
+    Status(status::Status),
+    /// Look at and look after queues and outboxes
     #[command(subcommand)]
-    Queue(inspect::QueueCommand),
-    /// Look at peers
+    Queue(queue::QueueCommand),
+    /// Look at, redrive or purge dead letters
     #[command(subcommand)]
-    Peer(inspect::PeerCommand),
-    /// Look after the store of a node that is stopped
+    Dead(dead::DeadCommand),
+    /// Link this node to others, and look at the links
+    #[command(subcommand)]
+    Peer(peer::PeerCommand),
+    /// Back up, restore, check or repair the store
     #[command(subcommand)]
     Store(store::StoreCommand),
     Demo(demo::Demo),
+    /// Print a script that completes commands in a shell
+    #[command(
+        after_help = "Example:\n  onceq completions bash > ~/.local/share/bash-completion/completions/onceq"
+    )]
+    Completions {
+        shell: clap_complete::Shell,
+    },
 }
 
 #[derive(clap::Args)]
@@ -72,12 +87,19 @@ pub(crate) struct Connection {
         help_heading = "Global options"
     )]
     url: String,
+    /// For HTTPS, a PEM file of certificates to trust in place of the system's
+    #[arg(long, global = true, env = "ONCEQ_CA_FILE", value_name = "FILE", help_heading = "Global options")]
+    ca_file: Option<PathBuf>,
 }
 
 impl Connection {
     pub(crate) fn client(&self, retry_for: Duration) -> anyhow::Result<Client> {
-        let client =
+        let mut client =
             Client::new(&self.url).map_err(|error| Exit::Usage(error.to_string()))?.retry_for(retry_for);
+        if let Some(path) = &self.ca_file {
+            client = client
+                .with_ca(&std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))?)?;
+        }
         // Not a flag, since any user of the machine can read a command line.
         Ok(match std::env::var("ONCEQ_TOKEN") {
             Ok(token) if !token.is_empty() => client.with_token(&token)?,

@@ -1,21 +1,26 @@
 //! `onceq`: the node and its command line, in one binary.
 
 mod args;
+mod confirm;
+mod dead;
 mod demo;
 mod exit;
-mod inspect;
 mod node;
 mod output;
+mod peer;
+mod queue;
 mod recv;
 mod send;
 mod signals;
+mod status;
 mod store;
 
 use std::{process::ExitCode, time::Duration};
 
 use args::{Args, Command};
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 use output::Output;
+use store::StoreCommand;
 
 fn main() -> ExitCode {
     exit::report(run(Args::parse()))
@@ -29,13 +34,20 @@ fn run(args: Args) -> anyhow::Result<()> {
         Command::Serve(settings) => node::serve(&settings, out),
         Command::Key(settings) => node::key(&settings, out),
         Command::Config(command) => node::config(&command, out),
-        Command::Store(command) => store::run(&command, out),
-        Command::Demo(demo) => block_on(demo::run(demo, out)),
         Command::Send(send) => block_on(send::run(args.connection.client(send.retry_for)?, send, out)),
         Command::Recv(recv) => block_on(recv::run(args.connection.client(recv.patience())?, recv, out)),
-        Command::Status(status) => block_on(inspect::status(looker()?, status, out)),
-        Command::Queue(command) => block_on(inspect::queue(looker()?, command, out)),
-        Command::Peer(command) => block_on(inspect::peer(looker()?, command, out)),
+        Command::Status(status) => block_on(status::run(looker()?, status, out)),
+        Command::Queue(command) => block_on(queue::run(looker()?, command, out)),
+        Command::Dead(command) => block_on(dead::run(looker()?, command, out)),
+        Command::Peer(command) => block_on(peer::run(looker()?, command, out)),
+        Command::Store(StoreCommand::Backup { file }) => block_on(store::back_up(looker()?, &file, out)),
+        Command::Store(StoreCommand::Offline(command)) => store::run(&command, out),
+        Command::Demo(demo) => block_on(demo::run(demo, out)),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Args::command(), "onceq", &mut script);
+            Output { json: false }.print(&(), || String::from_utf8_lossy(&script).into())
+        }
     }
 }
 

@@ -4,6 +4,7 @@ use std::path::PathBuf;
 
 use anyhow::Result;
 use onceq_daemon::{
+    access::Access,
     config::{Config, Sources},
     identity::Identity,
 };
@@ -63,9 +64,9 @@ impl Settings {
 }
 
 pub(crate) fn serve(settings: &Settings, out: Output) -> Result<()> {
-    let mut config = settings.load()?;
-    config.log_json |= out.json;
-    onceq_daemon::serve(config)
+    let mut sources = settings.sources();
+    sources.flags.extend(out.json.then(|| ("--json", "log.format", "json".into())));
+    onceq_daemon::serve(sources)
 }
 
 pub(crate) fn key(settings: &Settings, out: Output) -> Result<()> {
@@ -77,6 +78,7 @@ pub(crate) fn config(command: &ConfigCommand, out: Output) -> Result<()> {
     match command {
         ConfigCommand::Check(settings) => {
             let config = settings.load()?;
+            Access::load(&config)?;
             if let Some(identity) = Identity::load(&config.key_file)? {
                 config.check_own_key(identity.public_key())?;
             }

@@ -63,6 +63,18 @@ pub(crate) fn fields<'a>(fields: impl IntoIterator<Item = (&'a str, String)>) ->
     table(["", ""], fields.into_iter().map(|(name, value)| [name.into(), value]))
 }
 
+pub(crate) fn or_dash(text: Option<impl ToString>) -> String {
+    text.map_or_else(|| "-".into(), |text| text.to_string())
+}
+
+/// A table, or else nothing but a note.
+pub(crate) fn or_note(table: Option<String>, otherwise: impl Display) -> String {
+    table.unwrap_or_else(|| {
+        note(otherwise);
+        String::new()
+    })
+}
+
 pub(crate) fn size(bytes: u64) -> String {
     bytesize::ByteSize(bytes).display().iec().to_string()
 }

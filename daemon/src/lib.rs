@@ -5,6 +5,7 @@
 //!
 //! This crate is internal to onceq, and its Rust interface may change in any release.
 
+pub mod access;
 pub mod config;
 mod driver;
 pub mod engine;
@@ -45,6 +46,11 @@ pub(crate) use is_planted;
 /// Milliseconds since 1970, or 0 if the clock stands before that.
 fn wall_millis() -> u64 {
     std::time::UNIX_EPOCH.elapsed().map_or(0, store::records::millis)
+}
+
+#[allow(deprecated, reason = "ring has no post-quantum key exchange, but it builds with a C compiler alone")]
+fn tls_provider() -> std::sync::Arc<rustls::crypto::CryptoProvider> {
+    rustls::crypto::ring::default_provider().into()
 }
 
 /// Random bits from the operating system.

@@ -17,6 +17,10 @@ pub(crate) struct Metrics {
     forwarded: IntCounter,
     delivered: IntCounter,
     consumed: IntCounter,
+    expired: IntCounter,
+    purged: IntCounter,
+    redriven: IntCounter,
+    pub(crate) reloads: IntCounterVec,
     duplicates: IntCounterVec,
     dead: IntCounterVec,
     commits: IntCounter,
@@ -51,7 +55,7 @@ impl Metrics {
             Ok(counters)
         };
         let frames = &["messages", "ack", "ack_ack", "ping", "pong"];
-        let reasons = &["rejected", "corrupt", "too_large", "in_doubt"];
+        let reasons = &["rejected", "corrupt", "too_large", "in_doubt", "expired", "max_attempts"];
         let duration =
             opts("commit_duration_seconds", "Time to apply a batch of inputs and sync it to disk.");
         let duration = HistogramOpts::from(duration).buckets(exponential_buckets(0.000_125, 2.0, 17)?);
@@ -63,6 +67,10 @@ impl Metrics {
                 "Messages that have entered a queue on this node.",
             )?,
             consumed: counter("messages_consumed_total", "Messages acked by consumers on this node.")?,
+            expired: counter("messages_expired_total", "Messages whose ttl passed on this node.")?,
+            purged: counter("messages_purged_total", "Messages purged on this node.")?,
+            redriven: counter("messages_redriven_total", "Dead letters put back in their queue or outbox.")?,
+            reloads: counters("reloads_total", "Reloads of the configuration.", "result", &["ok", "failed"])?,
             duplicates: counters(
                 "duplicates_total",
                 "Duplicates stopped, by barrier.",
@@ -90,7 +98,7 @@ impl Metrics {
                 "http_responses_total",
                 "HTTP responses.",
                 "status",
-                &["200", "429", "503", "507"],
+                &["200", "401", "403", "429", "503", "507"],
             )?,
             registry,
         })
@@ -101,6 +109,9 @@ impl Metrics {
         self.forwarded.inc_by(counts.forwarded);
         self.delivered.inc_by(counts.delivered);
         self.consumed.inc_by(counts.consumed);
+        self.expired.inc_by(counts.expired);
+        self.purged.inc_by(counts.purged);
+        self.redriven.inc_by(counts.redriven);
         for (layer, count) in &counts.duplicates {
             let layer = match layer {
                 Layer::Producer => "producer",
@@ -168,6 +179,8 @@ impl Gauges {
         })?;
         gauge("queue_bytes", "Size of the bodies of those messages.", |queue| queue.bytes as f64)?;
         gauge("queue_leased", "Messages under lease.", |queue| queue.leased as f64)?;
+        gauge("queue_delayed", "Messages waiting out a delay.", |queue| queue.delayed as f64)?;
+        gauge("queue_paused", "Whether it is paused.", |queue| queue.settings.paused.into())?;
         gauge("queue_dead", "Dead letters.", |queue| queue.dead as f64)?;
         gauge("queue_oldest_age_seconds", "Age of the oldest message.", |queue| queue.oldest_age_seconds)?;
         gauge("queue_blocked", "Whether an outbox is held up by its destination.", |queue| {

@@ -4,39 +4,50 @@ use std::{io::IsTerminal, sync::Arc, time::Duration};
 
 use anyhow::{Context, anyhow};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio_util::sync::CancellationToken;
-use tracing::{info, level_filters::LevelFilter, warn};
-use tracing_subscriber::{filter::Targets, layer::SubscriberExt, util::SubscriberInitExt};
+use tracing::{error, info, level_filters::LevelFilter, warn};
+use tracing_subscriber::{Registry, filter::Targets, layer::SubscriberExt, reload, util::SubscriberInitExt};
 
 use crate::{
-    config::Config, driver::Driver, http, identity::Identity, link::Links, metrics::Metrics, store::DataDir,
+    access::Access,
+    config::{Config, Sources},
+    driver::{Driver, EngineHandle},
+    engine::Request,
+    http::{self, App},
+    identity::{Identity, PublicKey},
+    link::Links,
+    metrics::Metrics,
+    store::DataDir,
 };
 
 /// How long a stop waits for the store to close. All that was answered is on disk whether it does or not.
 const CLOSE_PATIENCE: Duration = Duration::from_secs(20);
 
-/// Runs a node until SIGTERM or SIGINT, or until its store fails.
-pub fn serve(config: Config) -> anyhow::Result<()> {
-    start_logging(&config);
+/// Runs a node until SIGTERM or SIGINT, or until its store fails. SIGHUP reads `sources` again.
+pub fn serve(sources: Sources) -> anyhow::Result<()> {
+    let config = Config::load(&sources)?;
+    let log_filter = start_logging(&config);
     raise_descriptor_limit();
     let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().build()?;
-    let result = runtime.block_on(run(config));
+    let result = runtime.block_on(run(sources, config, log_filter));
     // A DNS lookup that hangs must not hold up the exit.
     runtime.shutdown_background();
     result
 }
 
-async fn run(config: Config) -> anyhow::Result<()> {
+async fn run(sources: Sources, config: Config, log_filter: LogFilter) -> anyhow::Result<()> {
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let hangups = signal(SignalKind::hangup())?;
+    let access = Access::load(&config)?;
     let dir = DataDir::lock(&config.data_dir)?;
     let identity = Identity::load_or_create(&config.key_file)?;
     config.check_own_key(identity.public_key())?;
-    let listener = http::bind(config.http_listen)?;
+    let listener = http::bind(config.http.listen)?;
     let socket = Links::bind(config.link.listen)?;
 
     let metrics = Arc::new(Metrics::new()?);
-    let cache_size = config.cache_size.try_into().unwrap_or(usize::MAX);
+    let cache_size = config.limits.cache_size.try_into().unwrap_or(usize::MAX);
     let (engine, mut engine_ended) =
         Driver::start(dir, config.engine_settings(), cache_size, metrics.clone())?;
     let name = engine.introduction().map(|introduction| introduction.name);
@@ -54,8 +65,18 @@ async fn run(config: Config) -> anyhow::Result<()> {
         "node started",
     );
     let stop = CancellationToken::new();
-    let app = http::App::new(&config, identity.public_key(), engine.clone(), links.clone(), metrics);
-    let server = tokio::spawn(http::serve(listener, app, stop.clone()));
+    let app =
+        App::new(&config, access, identity.public_key(), engine.clone(), links.clone(), metrics.clone());
+    let server = tokio::spawn(http::serve(listener, app.clone(), stop.clone()));
+    let reloader = Reloader {
+        sources,
+        running: config,
+        key: identity.public_key(),
+        engine: engine.clone(),
+        app,
+        log_filter,
+    };
+    tokio::spawn(stop.clone().run_until_cancelled_owned(reloader.run(hangups, metrics)));
 
     let mut outcome = Ok(());
     let ended_early = tokio::select! {
@@ -85,10 +106,55 @@ async fn run(config: Config) -> anyhow::Result<()> {
     outcome
 }
 
-fn start_logging(config: &Config) {
+struct Reloader {
+    sources: Sources,
+    running: Config,
+    key: PublicKey,
+    engine: EngineHandle,
+    app: Arc<App>,
+    log_filter: LogFilter,
+}
+
+impl Reloader {
+    async fn run(self, mut hangups: Signal, metrics: Arc<Metrics>) {
+        while hangups.recv().await.is_some() {
+            let result = self.reload().await;
+            match &result {
+                Ok(()) => info!("reloaded the configuration"),
+                Err(why) => {
+                    error!(error = format!("{why:#}"), "cannot reload; the old settings stay in force")
+                }
+            }
+            metrics.reloads.with_label_values(&[if result.is_ok() { "ok" } else { "failed" }]).inc();
+        }
+    }
+
+    /// Everything that can fail comes before anything takes effect.
+    async fn reload(&self) -> anyhow::Result<()> {
+        let mut config = tokio::task::block_in_place(|| Config::load(&self.sources))?;
+        let need_restart = config.keep_fixed(&self.running);
+        config.check_own_key(self.key)?;
+        let access = tokio::task::block_in_place(|| Access::load(&config))?;
+        self.engine.ask(Request::Reload(config.engine_settings().into()), None).await?;
+        self.app.set_access(access);
+        self.log_filter.reload(log_filter(&config))?;
+        if !need_restart.is_empty() {
+            warn!(settings = need_restart.join(", "), "these take effect at the next start");
+        }
+        Ok(())
+    }
+}
+
+type LogFilter = reload::Handle<Targets, Registry>;
+
+fn log_filter(config: &Config) -> Targets {
     // Other crates speak up only when asked for everything: quinn warns of each failed send.
     let others = if config.log_level == LevelFilter::TRACE { LevelFilter::DEBUG } else { LevelFilter::ERROR };
-    let filter = Targets::new().with_target("onceq", config.log_level).with_default(others);
+    Targets::new().with_target("onceq", config.log_level).with_default(others)
+}
+
+fn start_logging(config: &Config) -> LogFilter {
+    let (filter, handle) = reload::Layer::new(log_filter(config));
     let format = tracing_subscriber::fmt::layer()
         .with_writer(std::io::stderr)
         .with_target(false)
@@ -102,6 +168,7 @@ fn start_logging(config: &Config) {
         )
         .init();
     }
+    handle
 }
 
 /// The usual soft limit of 1,024 is below the limit on HTTP connections.

@@ -28,7 +28,7 @@ pub fn sniff(start: &[u8]) -> (&'static Encoding, usize) {
 }
 
 /// Decodes a whole file. Bytes that fit no encoding become U+FFFD, for the caller to judge.
-pub(crate) fn decode(bytes: &[u8]) -> Cow<'_, str> {
+pub fn decode(bytes: &[u8]) -> Cow<'_, str> {
     let (encoding, mark) = sniff(bytes);
     encoding.decode_without_bom_handling(&bytes[mark..]).0
 }

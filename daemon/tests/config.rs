@@ -37,8 +37,10 @@ fn the_example_shows_every_setting_with_its_default() {
     for setting in shown.to_table().to_string().lines().filter_map(|line| line.split_once(" = ")) {
         assert!(EXAMPLE.contains(&format!("#{} = ", setting.0)), "{setting:?} is not in the example");
     }
-    let Config { name, data_dir, key_file, peers, .. } = defaults.clone();
-    assert_eq!(Config { name, data_dir, key_file, peers, ..shown }, defaults);
+    // These are examples, or are defaults that the engine fills in.
+    let Config { name, data_dir, key_file, peers, tokens, queue_defaults, .. } = defaults.clone();
+    let http = onceq_daemon::config::HttpConfig { tls: None, ..shown.http };
+    assert_eq!(Config { name, data_dir, key_file, peers, tokens, queue_defaults, http, ..shown }, defaults);
     assert_eq!(defaults.key_file, Path::new("/home/user/.local/share/onceq/node.key"));
 }
 
@@ -110,8 +112,9 @@ fn data_goes_beside_the_file_or_to_the_state_directory() {
 
 #[test]
 fn what_is_shown_reads_back() {
-    let file =
-        format!("limits.max_message_size = 1000\n[peers.'a.b']\nkey = '{KEY}'\naddress = 'hq'\nqueues = []");
+    let file = format!(
+        "limits.max_message_size = 1000\n[queues.'Q@a.b']\nttl = '1h'\nmax_bytes = 'none'\npaused = true\n[peers.'a.b']\nkey = '{KEY}'\naddress = 'hq'\nqueues = []"
+    );
     let config = load(file, &[]).unwrap();
     assert_eq!(load(config.to_table().to_string(), &[]).unwrap(), config);
 }
@@ -131,6 +134,13 @@ fn a_misspelt_or_wrong_setting_is_refused_by_name() {
         ("limits.max_message_size = 1.5", "limits.max_message_size"),
         ("limits.max_message_size = '1TB'", "limits.max_message_size"),
         ("limits.min_free_disk = -1", "limits.min_free_disk"),
+        ("queue_defaults.max_depth = 0", "queue_defaults.max_depth"),
+        ("[queues.'q@hq']\nmax_dept = 1", "did you mean queues.q@hq.max_depth?"),
+        ("[queues.q]\non_expiry = 'keep'", "not dead or drop"),
+        ("[tokens.t]\nsecret = 'x'", "tokens.t.allow is missing"),
+        ("[tokens.t]\nsecret = 'x'\nallow = ['write']", "not one of send"),
+        ("[tokens.t]\nallow = ['send']", "exactly one of secret and secret_file"),
+        ("http.tls_cert = 'cert.pem'", "http.tls_key"),
         ("log.format = 'xml'", "not one of text, json"),
         ("[peers.hq]\naddress = 'hq'", "peers.hq.key is missing"),
         ("[peers.hq]\nkey = 'abc'", "peers.hq.key"),
@@ -156,4 +166,16 @@ fn a_misspelt_or_wrong_setting_is_refused_by_name() {
         let error = load("", &[(variable, "x")]).unwrap_err();
         assert!(error.contains(wanted), "{variable} gave {error:?}");
     }
+}
+
+#[test]
+fn no_error_and_no_listing_shows_a_secret() {
+    for file in
+        ["[tokens.t]\nsecret = 'hunter2", "[tokens.t]\nsecrt = 'hunter2'", "[tokens.t]\nsecret = ['hunter2']"]
+    {
+        assert!(!load(file, &[]).unwrap_err().contains("hunter2"), "{file}");
+    }
+    let config = load("[tokens.t]\nallow = ['send']", &[("ONCEQ_TOKENS__T__SECRET", "hunter2")]).unwrap();
+    assert!(!format!("{config:?}{}", config.to_table()).contains("hunter2"));
+    assert!(load(config.to_table().to_string(), &[]).unwrap_err().contains("in place of a secret"));
 }

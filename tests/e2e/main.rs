@@ -8,5 +8,6 @@ mod delivery;
 mod duplicates;
 mod lifecycle;
 mod links;
+mod operations;
 mod refusals;
 mod support;

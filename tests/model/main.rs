@@ -4,6 +4,7 @@
 
 mod system;
 
+use onceq_protocol::Outcome;
 use stateright::{Checker, Model, Property};
 use system::{Action, Bounds, System};
 
@@ -69,13 +70,14 @@ const CALM: Bounds = Bounds {
     restores: 0,
     wipes: 0,
     forgets: 0,
+    withdrawals: 0,
 };
 
 #[test]
 fn a_channel_that_loses_duplicates_and_reorders() {
     check(Scenario {
         bounds: Bounds { messages: 3, ..CALM },
-        reaches: &[("all is consumed", |_, system| system.receipts_in() == 3)],
+        reaches: &[("all is consumed", |_, system| system.ended_as(Outcome::Consumed) == 3)],
     });
 }
 
@@ -103,5 +105,13 @@ fn a_wiped_receiver() {
     check(Scenario {
         bounds: Bounds { wipes: 1, ..CALM },
         reaches: &[("a message is missing", |_, system| system.missing() > 0)],
+    });
+}
+
+#[test]
+fn a_message_that_expires_while_it_may_be_on_its_way() {
+    check(Scenario {
+        bounds: Bounds { withdrawals: 1, ..CALM },
+        reaches: &[("a message expires", |_, system| system.ended_as(Outcome::Expired) > 0)],
     });
 }

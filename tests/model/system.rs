@@ -25,6 +25,8 @@ pub(crate) struct Bounds {
     /// Of the receiver.
     pub(crate) wipes: u8,
     pub(crate) forgets: u8,
+    /// Of the newest message in the outbox, as by its ttl.
+    pub(crate) withdrawals: u8,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -42,6 +44,7 @@ pub(crate) enum Action {
     BackUpSender,
     RestoreSender,
     WipeReceiver,
+    Withdraw,
     Forget,
     Relink,
 }
@@ -129,6 +132,7 @@ impl System {
             (BackUpSender, self.left.restores > 0 && self.backup.is_none()),
             (RestoreSender, self.backup.is_some()),
             (WipeReceiver, self.left.wipes > 0),
+            (Withdraw, self.left.withdrawals > 0 && !self.sender_disk.outbox.is_empty()),
             (Forget, self.left.forgets > 0 && self.has_resting_barrier()),
         ];
         let frames = (0..self.channel.len()).flat_map(|nth| [Deliver(nth), Duplicate(nth), Lose(nth)]);
@@ -201,6 +205,13 @@ impl System {
                     .for_each(|message| self.spec.unget(message));
                 self.restart_receiver();
             }
+            Action::Withdraw => {
+                self.left.withdrawals -= 1;
+                let message = self.sender_disk.outbox[self.sender_disk.outbox.len() - 1];
+                let id = self.sender_disk.ids[&message];
+                self.sender.withdraw(id.context, id.number..id.number + 1, Outcome::Expired);
+                self.spec.permit_withdrawal(message);
+            }
             Action::Forget => {
                 self.left.forgets -= 1;
                 let disk = &mut self.receiver_disk;
@@ -229,7 +240,10 @@ impl System {
         let Some(window) = self.sender.window() else { return };
         let body = [self.sender_disk.outbox[window.offset as usize]];
         let message = Message::new(&Parts { body: &body, ..Parts::default() }).unwrap();
-        let frame = self.sender.transmit(window, vec![Entry::Message(message)]);
+        let frame = self.sender.transmit(
+            window,
+            vec![self.sender.mark(window.first).map_or(Entry::Message(message), Entry::Mark)],
+        );
         self.send(&Frame::Messages(frame));
     }
 
@@ -254,19 +268,21 @@ impl System {
                 });
                 self.has_reopened |= matches!(past, Some(Past::AtRest(_))) && !frame.entries.is_empty();
                 let fresh = self.receiver.offer(&frame, past);
+                let mut skipped = Outcomes::default();
                 for index in fresh.clone() {
-                    let Entry::Message(message) = &frame.entries[index] else {
-                        unreachable!("no marks are sent")
+                    let id = MessageId { context: frame.context, number: frame.first + index as u64 };
+                    let message = match &frame.entries[index] {
+                        Entry::Message(message) => message.body()[0],
+                        Entry::Mark(outcome) => {
+                            skipped.insert(*outcome, id.number..id.number + 1);
+                            continue;
+                        }
                     };
-                    let message = message.body()[0];
-                    disk.queue.push((
-                        MessageId { context: frame.context, number: frame.first + index as u64 },
-                        message,
-                    ));
+                    disk.queue.push((id, message));
                     disk.taken.insert(message);
                     self.spec.get(message)?;
                 }
-                self.receiver.accept(&frame, fresh.len(), &Outcomes::default());
+                self.receiver.accept(&frame, fresh.len(), &skipped);
             }
             Frame::Ack(ack) => {
                 let acked = self.sender.on_ack(&ack);
@@ -278,7 +294,7 @@ impl System {
                         disk.ids[&message] == MessageId { context: ack.context, number },
                         "the wrong body was dropped",
                     )?;
-                    if acked.undelivered.get(number).is_some() {
+                    if acked.undelivered.get(number) == Some(Outcome::InDoubt) {
                         self.has_refused = true;
                         require(self.was_restored, "a message is in doubt, though no store was restored")?;
                         self.spec.abandon(message);
@@ -306,7 +322,8 @@ impl System {
         for ack in self.receiver.take_acks(CREDIT, None) {
             self.send(&Frame::Ack(ack));
         }
-        self.receipts().try_for_each(|(message, progress)| match progress {
+        let receipts: Vec<_> = self.receipts().collect();
+        receipts.into_iter().try_for_each(|(message, progress)| match progress {
             Progress::Queued | Progress::Ended(Outcome::InDoubt) => Ok(()),
             Progress::Delivered => self.spec.ack(message),
             Progress::Ended(Outcome::Consumed) => {
@@ -316,6 +333,7 @@ impl System {
                 .spec
                 .ack(message)
                 .and(require(!self.receiver_disk.taken.contains(&message), "a false `lost`")),
+            Progress::Ended(Outcome::Expired) => self.spec.fail(message),
             Progress::Ended(other) => Err(format!("the outcome {other:?} came from nowhere")),
         })
     }
@@ -389,8 +407,8 @@ impl System {
         require(self.missing() == gone.count() as u64, "the count of missing messages is wrong")
     }
 
-    pub(crate) fn receipts_in(&self) -> usize {
-        self.receipts().filter(|(_, progress)| *progress == Progress::Ended(Outcome::Consumed)).count()
+    pub(crate) fn ended_as(&self, outcome: Outcome) -> usize {
+        self.receipts().filter(|(_, progress)| *progress == Progress::Ended(outcome)).count()
     }
 
     pub(crate) fn has_resting_barrier(&self) -> bool {

@@ -1,15 +1,15 @@
 //! Producers, consumers and watchers of receipts. Each repeats a request whose answer it did not get.
 
-use std::time::Duration;
+use std::{collections::BTreeSet, time::Duration};
 
 use onceq_api::{Code, Name, Problem, Until};
 use onceq_daemon::engine::{
     Action, Answer, Delivery, Input, ReceiptQuery, Receive, Request, RequestId, Send,
 };
 use onceq_protocol::Outcome;
-use onceq_tests::Spec;
 
 use crate::{
+    node::FIRST_QUESTION,
     oracle::{Flow, Serial, serial_of},
     world::{Checked, Event, World},
 };
@@ -28,11 +28,17 @@ enum Role {
         has_keys: bool,
         numbering: Option<(Name, u64)>,
     },
+    /// With a flow to forward on, it is a worker: each of its acks sends a message.
     Consumer {
         queue: Name,
         held: Vec<Delivery>,
+        forwards: Option<usize>,
     },
     Watcher,
+    /// Once faults stop, it has repairs to make.
+    Admin {
+        repairs: Option<Vec<Request>>,
+    },
 }
 
 impl World {
@@ -47,7 +53,7 @@ impl World {
             }
             if !flows.iter().any(|flow| (flow.to, &flow.queue) == (to, &queue)) {
                 for _ in 0..self.random.usize(1..=2) {
-                    self.hire(to, Role::Consumer { queue: queue.clone(), held: Vec::new() });
+                    self.hire(to, Role::Consumer { queue: queue.clone(), held: Vec::new(), forwards: None });
                 }
             }
             let style = self.random.u8(..5);
@@ -57,7 +63,23 @@ impl World {
                 Role::Producer { flow: self.oracle.flows.len(), has_keys: style <= 2, numbering },
             );
             self.hire(from, Role::Watcher);
-            self.oracle.flows.push(Flow { from, to, queue, spec: Spec::default() });
+            self.oracle.flows.push(Flow::new(from, to, queue));
+        }
+        if !self.has_operations {
+            return;
+        }
+        let (worker, queue) = (self.oracle.flows[0].to, self.oracle.flows[0].queue.clone());
+        if self.random.bool() {
+            let (next, last): (usize, Name) = (self.random.usize(..nodes), "c".parse().unwrap());
+            self.hire(
+                worker,
+                Role::Consumer { queue, held: Vec::new(), forwards: Some(self.oracle.flows.len()) },
+            );
+            self.hire(next, Role::Consumer { queue: last.clone(), held: Vec::new(), forwards: None });
+            self.oracle.flows.push(Flow::new(worker, next, last));
+        }
+        for node in BTreeSet::from([worker, self.oracle.flows[0].from]) {
+            self.hire(node, Role::Admin { repairs: None });
         }
     }
 
@@ -81,7 +103,9 @@ impl World {
                 self.asked.insert(RequestId(self.last_request), index);
                 self.give(node, Input::Request(RequestId(self.last_request), request.clone()));
             }
-            None if self.is_calm && !matches!(self.clients[index].role, Role::Consumer { .. }) => {}
+            None if self.is_calm
+                && self.nodes[node].engine.is_some()
+                && !matches!(self.clients[index].role, Role::Consumer { .. }) => {}
             _ => self.within(200, Event::Client(index)),
         }
     }
@@ -91,21 +115,22 @@ impl World {
         match &mut self.clients[index].role {
             Role::Producer { .. } | Role::Watcher if self.is_calm => None,
             Role::Producer { flow, has_keys, numbering } => {
-                let (address, to) = (oracle.flows[*flow].address(), oracle.flows[*flow].to);
                 let count = if random.u8(..30) == 0 { random.u64(20..80) } else { random.u64(1..5) };
-                let put = |_| {
-                    let size = [random.usize(8..100), random.usize(8..5000), random.usize(60_000..140_000)];
-                    let size = size[usize::from(random.u8(..8) == 0) + usize::from(random.u8(..40) == 0)];
-                    let is_too_large = to != node && size as u64 > self.nodes[to].settings.max_message_size;
-                    oracle.put(*flow, size, *has_keys, is_too_large)
-                };
-                let serials: Vec<_> = (0..count).map(put).collect();
-                let messages = serials.iter().map(|serial| oracle.records[*serial].message.clone()).collect();
-                let producer = numbering.clone();
+                // A batch is taken whole or not at all.
+                let count =
+                    count.min(oracle.max_depth.filter(|_| oracle.flows[*flow].to == node).unwrap_or(count));
+                let (flow, has_keys, producer) = (*flow, *has_keys, numbering.clone());
                 numbering.iter_mut().for_each(|(_, seq)| *seq += count);
-                Some((Request::Send(Send { address, producer, messages }), serials))
+                let (send, serials) = self.make_send(flow, count, has_keys);
+                Some((Request::Send(Send { producer, ..send }), serials))
             }
-            Role::Consumer { queue, held } if held.is_empty() => {
+            Role::Admin { .. } if !self.is_calm => self.meddle(node).map(|request| (request, Vec::new())),
+            Role::Admin { repairs: Some(repairs) } => repairs.pop().map(|request| (request, Vec::new())),
+            Role::Admin { repairs: None } => {
+                self.clients[index].role = Role::Admin { repairs: Some(self.repairs(node)) };
+                self.choose_task(index)
+            }
+            Role::Consumer { queue, held, .. } if held.is_empty() => {
                 let lease =
                     Some(Duration::from_millis(if self.is_calm { 5000 } else { random.u64(20..3000) }));
                 let max = if self.is_calm { 100 } else { random.u64(1..20) };
@@ -113,7 +138,7 @@ impl World {
                     (Duration::from_millis(random.u64(..20_000)), random.bool().then(|| random.u64(..)));
                 Some((Request::Receive(Receive { queue: queue.clone(), max, wait, lease, key }), Vec::new()))
             }
-            Role::Consumer { queue, held } => {
+            Role::Consumer { queue, held, forwards } => {
                 random.shuffle(held);
                 let some = held.split_off(if random.u8(..3) == 0 { random.usize(..held.len()) } else { 0 });
                 let span = Duration::from_millis(random.u64(..2) * random.u64(..1000));
@@ -128,7 +153,12 @@ impl World {
                 let serials: Vec<_> = some.iter().map(|delivery| serial_of(&delivery.message)).collect();
                 serials.iter().for_each(|serial| oracle.records[*serial].possible.extend(ending(action)));
                 let leases = some.iter().map(|delivery| delivery.lease).collect();
-                Some((Request::Settle { queue: queue.clone(), leases, action }, serials))
+                let queue = queue.clone();
+                let Some(flow) = forwards.filter(|_| action == Action::Ack) else {
+                    return Some((Request::Settle { queue, leases, action }, serials));
+                };
+                let (send, made) = self.make_send(flow, 1, false);
+                Some((Request::AckAndSend { queue, leases, sends: vec![send] }, [made, serials].concat()))
             }
             Role::Watcher => {
                 let serial = *random
@@ -147,12 +177,36 @@ impl World {
 
     /// The oracle hears every answer, but the client may not.
     pub(crate) fn answer(&mut self, id: RequestId, answer: Result<Answer, Problem>) -> Checked {
+        if let Ok(Answer::JobDone(..)) = answer
+            && id.0 >= FIRST_QUESTION
+        {
+            return Ok(());
+        }
         let index = self.asked.remove(&id).ok_or("a request was answered twice")?;
         let node = self.clients[index].node;
         let (request, serials) = self.clients[index].task.clone().expect("it asked");
         let mut is_heard = self.is_calm || self.random.u8(..8) != 0;
         match (answer, &request) {
-            (Err(problem), Request::Send(_)) if problem.code == Code::DiskFull => is_heard = false,
+            (Err(problem), Request::Send(_) | Request::AckAndSend { .. })
+                if matches!(problem.code, Code::DiskFull | Code::QueueFull | Code::UnknownPeer) =>
+            {
+                self.count("full queues", (problem.code == Code::QueueFull).into());
+                is_heard = false;
+            }
+            // The message that it makes comes first, and then those that it acks.
+            (Ok(Answer::AckedAndSent(stale, _)), _) if !stale.is_empty() => {
+                self.oracle.flows[self.oracle.records[serials[0]].flow].spec.fail(serials[0])?;
+                is_heard = true;
+            }
+            (Ok(Answer::AckedAndSent(_, sent)), _) => {
+                self.count("acks with sends", sent.len() as u64);
+                sent.iter().try_for_each(|sent| self.oracle.accepted(node, serials[0], sent.messages[0]))?;
+                serials[1..]
+                    .iter()
+                    .try_for_each(|serial| self.oracle.ended(node, *serial, Outcome::Consumed))?;
+            }
+            (Ok(_) | Err(Problem { code: Code::NotFound | Code::UnknownPeer, .. }), _)
+                if matches!(self.clients[index].role, Role::Admin { .. }) => {}
             (Ok(Answer::Sent(sent)), _) => {
                 self.count(
                     "repeated sends",
@@ -164,6 +218,11 @@ impl World {
                     .try_for_each(|(serial, sent)| self.oracle.accepted(node, *serial, sent))?;
             }
             (Ok(Answer::Received(deliveries)), _) => {
+                let groups: Vec<_> =
+                    deliveries.iter().filter_map(|delivery| delivery.message.group()).collect();
+                if BTreeSet::from_iter(&groups).len() < groups.len() {
+                    return Err("two messages of one group are leased at once".into());
+                }
                 deliveries.iter().try_for_each(|delivery| self.oracle.handed_out(node, delivery))?;
                 if let (true, Role::Consumer { held, .. }) = (is_heard, &mut self.clients[index].role) {
                     *held = deliveries;
@@ -175,14 +234,16 @@ impl World {
                     ending(*action).map_or(Ok(()), |outcome| self.oracle.ended(node, *serial, outcome))?;
                 }
             }
-            (Ok(Answer::Receipt(_, progress)), _) => self.oracle.receipt(serials[0], progress)?,
+            (Ok(Answer::Receipt(receipt)), _) => self.oracle.receipt(serials[0], receipt.progress)?,
             (answer, _) => return Err(format!("n{node} answered {request:?} with {answer:?}")),
         }
         let pause = match &self.clients[index].role {
-            Role::Producer { .. } | Role::Watcher if is_heard => 1000,
+            Role::Producer { .. } | Role::Watcher | Role::Admin { .. } if is_heard && !self.is_calm => 700,
             _ => 100,
         };
-        self.clients[index].task.take_if(|_| is_heard);
+        if self.clients[index].task.take_if(|_| is_heard).is_some() {
+            self.note_done(node, &request);
+        }
         self.within(pause, Event::Client(index));
         Ok(())
     }
@@ -207,11 +268,15 @@ impl World {
         }
     }
 
-    /// Whether a send or a settlement is still under way.
+    /// Whether anything that writes is still under way.
     pub(crate) fn are_clients_busy(&self) -> bool {
-        self.clients
-            .iter()
-            .any(|client| matches!(client.task, Some((Request::Send(_) | Request::Settle { .. }, _))))
+        let is_busy = |client: &Client| match &client.role {
+            Role::Admin { repairs } => {
+                client.task.is_some() || repairs.as_ref().is_none_or(|repairs| !repairs.is_empty())
+            }
+            _ => !matches!(client.task, None | Some((Request::Receive(_) | Request::Receipt(_), _))),
+        };
+        self.clients.iter().any(is_busy)
     }
 }
 

@@ -59,14 +59,14 @@ impl World {
             self.fault_kinds &= !(1 << Fault::Accident as u32 | 1 << Fault::BackUp as u32);
         }
         self.change_weather();
-        self.within(400, Event::Fault);
+        self.within(250, Event::Fault);
     }
 
     pub(crate) fn fault(&mut self) {
         if self.is_calm {
             return;
         }
-        self.within(400, Event::Fault);
+        self.within(250, Event::Fault);
         let fault = FAULTS[self.random.usize(..FAULTS.len())];
         if self.fault_kinds & 1 << fault as u32 == 0 {
             return;
@@ -100,6 +100,7 @@ impl World {
             Fault::FullDisk => self.nodes[node].is_disk_full ^= true,
             Fault::ClockStep => {
                 self.nodes[node].clock_error = [0, DAY, -DAY, -EPOCH, 400 * DAY][self.random.usize(..5)];
+                self.oracle.clocks_are_true = false;
                 self.count("clock steps", 1);
             }
             Fault::BackUp if self.nodes[node].engine.is_some() => {
@@ -130,7 +131,7 @@ impl World {
         }
         self.network.links_of(node).into_iter().for_each(|link| self.hang_up(node, link));
         self.break_requests(node);
-        self.within(500, Event::Start(node));
+        self.within(300, Event::Start(node));
     }
 
     /// Restores a node's store from its backup, or wipes it.

@@ -3,12 +3,14 @@
 //! One seed picks the nodes, the work and the faults. Faults then stop, and everything must drain.
 //! `ONCEQ_SEEDS=17` replays one seed and prints its story; `ONCEQ_SEEDS=0..100000` runs many.
 
+mod admin;
 mod clients;
 mod disk;
 mod faults;
 mod network;
 mod node;
 mod oracle;
+mod producer;
 mod retention;
 mod verdict;
 mod world;
@@ -25,7 +27,7 @@ use std::{
 use onceq_daemon::planted::{self, Fault};
 use world::{Report, World};
 
-const SEEDS_IN_CI: Range<u64> = 0..600;
+const SEEDS_IN_CI: Range<u64> = 0..800;
 
 fn run(seed: u64, tell_story: bool) -> Result<Report, String> {
     let run = || World::new(seed, tell_story).run();
@@ -51,6 +53,9 @@ fn every_seed_keeps_the_guarantee() {
             && seed < seeds.end
             && failures.lock().unwrap().len() < 5
         {
+            if seed > seeds.start && seed % 5000 == 0 {
+                println!("at seed {seed}, with {:?}", failures.lock().unwrap());
+            }
             match run(seed, seeds.end - seeds.start == 1) {
                 Ok(report) => {
                     let mut totals = totals.lock().unwrap();

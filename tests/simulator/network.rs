@@ -7,7 +7,7 @@ use onceq_protocol::Frame;
 
 use crate::{
     node::Time,
-    world::{Event, World},
+    world::{Event, World, key_of},
 };
 
 #[derive(Default)]
@@ -44,9 +44,8 @@ impl World {
     }
 
     pub(crate) fn dial(&mut self, one: usize, other: usize) {
-        let introduce = |node: usize| {
-            self.nodes[node].engine.as_ref().map(|engine| (engine.name().clone(), engine.hello()))
-        };
+        let introduce =
+            |node: usize| self.nodes[node].engine.as_ref().map(|engine| (key_of(node), engine.hello()));
         let (Some(first), Some(second), true) = (introduce(one), introduce(other), one != other) else {
             return;
         };

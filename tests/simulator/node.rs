@@ -15,6 +15,9 @@ pub(crate) type Time = u64;
 /// What a wall clock that is right shows at time 0.
 pub(crate) const EPOCH: i64 = 1_800_000_000_000;
 
+/// The ids of requests that the simulator makes for itself start here.
+pub(crate) const FIRST_QUESTION: u64 = 1 << 62;
+
 pub(crate) struct Node {
     pub(crate) settings: Settings,
     pub(crate) disk: Disk,
@@ -44,6 +47,7 @@ impl Node {
             elapsed: Duration::from_millis(now),
             wall: (EPOCH + now as i64 + self.clock_error).max(0) as u64,
             disk: engine::Disk { free: if self.is_disk_full { 0 } else { 1 << 40 }, store: 0 },
+            answer_room: u64::MAX,
         }
     }
 
@@ -76,13 +80,13 @@ impl Node {
         requests: Vec<Request>,
         others: &mut Vec<Output>,
     ) -> Result<Vec<Option<Answer>>, StoreError> {
-        const FIRST: u64 = 1 << 62;
         let mut answers: Vec<_> = requests.iter().map(|_| None).collect();
-        let inputs = (FIRST..).zip(requests).map(|(id, request)| Input::Request(RequestId(id), request));
+        let inputs =
+            (FIRST_QUESTION..).zip(requests).map(|(id, request)| Input::Request(RequestId(id), request));
         for output in self.step(now, inputs.collect())?.outputs {
             match output {
-                Output::Answer(RequestId(id), answer) if id >= FIRST => {
-                    answers[(id - FIRST) as usize] = answer.ok()
+                Output::Answer(RequestId(id), answer) if id >= FIRST_QUESTION => {
+                    answers[(id - FIRST_QUESTION) as usize] = answer.ok()
                 }
                 other => others.push(other),
             }

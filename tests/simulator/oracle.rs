@@ -4,10 +4,13 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use onceq_api::{Address, Name};
 use onceq_daemon::engine::{Accepted, Answer, Delivery, Peek, Peeked, Request};
-use onceq_protocol::{Message, MessageId, Outcome, Parts, Progress};
+use onceq_protocol::{Message, MessageId, Outcome, Progress, Timing};
 use onceq_tests::Spec;
 
-use crate::world::{Checked, node_name};
+use crate::{
+    node::Time,
+    world::{Checked, node_name},
+};
 
 /// A message, by its place among all that the clients have made.
 pub(crate) type Serial = usize;
@@ -18,9 +21,16 @@ pub(crate) struct Flow {
     pub(crate) to: usize,
     pub(crate) queue: Name,
     pub(crate) spec: Spec<Serial>,
+    /// How many purges of its queue or outbox are under way.
+    pub(crate) purges: usize,
+    pub(crate) was_redriven: bool,
 }
 
 impl Flow {
+    pub(crate) fn new(from: usize, to: usize, queue: Name) -> Self {
+        Self { from, to, queue, spec: Spec::default(), purges: 0, was_redriven: false }
+    }
+
     pub(crate) fn address(&self) -> Address {
         Address { queue: self.queue.clone(), node: Some(node_name(self.to)) }
     }
@@ -29,9 +39,21 @@ impl Flow {
 pub(crate) struct Record {
     pub(crate) flow: usize,
     pub(crate) message: Message,
+    pub(crate) timing: Timing,
+    made_at: Time,
+    /// Orders the last entries of messages into their queues.
+    entry: u64,
+    /// Whether its sender has been told that it is expired or purged.
+    is_called_gone: bool,
     pub(crate) id: Option<MessageId>,
     /// The outcomes that something has given cause for.
     pub(crate) possible: BTreeSet<Outcome>,
+}
+
+impl Record {
+    pub(crate) fn may_be_withdrawn(&self) -> bool {
+        self.possible.contains(&Outcome::Expired) || self.possible.contains(&Outcome::Purged)
+    }
 }
 
 /// What one store knows. It goes back in time with the store.
@@ -52,6 +74,13 @@ pub(crate) struct Oracle {
     pub(crate) histories: Vec<History>,
     pub(crate) has_gone_back: Vec<bool>,
     ids: BTreeMap<MessageId, Serial>,
+    entries: u64,
+    pub(crate) now: Time,
+    /// Until one steps, no ttl or delay may end early.
+    pub(crate) clocks_are_true: bool,
+    /// Of the queues `a` and `b`.
+    pub(crate) max_depth: Option<u64>,
+    pub(crate) max_attempts: Option<u32>,
 }
 
 pub(crate) fn serial_of(message: &Message) -> Serial {
@@ -61,22 +90,67 @@ pub(crate) fn serial_of(message: &Message) -> Serial {
 impl Oracle {
     pub(crate) fn new(nodes: usize) -> Self {
         let (histories, has_gone_back) = (vec![History::default(); nodes], vec![false; nodes]);
-        Self { flows: Vec::new(), records: Vec::new(), histories, has_gone_back, ids: BTreeMap::new() }
+        Self {
+            flows: Vec::new(),
+            records: Vec::new(),
+            histories,
+            has_gone_back,
+            ids: BTreeMap::new(),
+            entries: 0,
+            now: 0,
+            clocks_are_true: true,
+            max_depth: None,
+            max_attempts: None,
+        }
     }
 
-    /// Makes a message that is about to be sent.
-    pub(crate) fn put(&mut self, flow: usize, size: usize, has_key: bool, is_too_large: bool) -> Serial {
+    /// Takes note of a message that is about to be sent. Its serial is the number of records so far.
+    pub(crate) fn put(
+        &mut self,
+        flow: usize,
+        message: Message,
+        timing: Timing,
+        is_too_large: bool,
+    ) -> Serial {
         let serial = self.records.len();
-        let mut body = serial.to_le_bytes().to_vec();
-        body.resize(size, serial as u8);
-        let key = has_key.then(|| format!("key-{serial}"));
-        let message = Message::new(&Parts { key: key.as_deref(), body: &body, ..Parts::default() }).unwrap();
-        let possible = BTreeSet::from_iter(is_too_large.then_some(Outcome::TooLarge));
-        self.records.push(Record { flow, message, id: None, possible });
+        let causes = [(Outcome::TooLarge, is_too_large), (Outcome::MaxAttempts, self.max_attempts.is_some())];
+        let possible = causes.into_iter().filter(|(_, holds)| *holds).map(|(outcome, _)| outcome).collect();
+        self.records.push(Record {
+            flow,
+            message,
+            timing,
+            made_at: self.now,
+            entry: 0,
+            is_called_gone: false,
+            id: None,
+            possible,
+        });
         if !is_too_large {
             self.flows[flow].spec.put(serial);
         }
+        if timing.ttl.is_some() {
+            self.permit(serial, Outcome::Expired);
+        }
+        if self.flows[flow].purges > 0 {
+            self.permit(serial, Outcome::Purged);
+        }
         serial
+    }
+
+    pub(crate) fn permit(&mut self, serial: Serial, outcome: Outcome) {
+        self.records[serial].possible.insert(outcome);
+        self.flows[self.records[serial].flow].spec.permit_withdrawal(serial);
+    }
+
+    /// Whether the store at either end of a flow has gone back in time.
+    pub(crate) fn had_accident(&self, flow: &Flow) -> bool {
+        self.has_gone_back[flow.from] || self.has_gone_back[flow.to]
+    }
+
+    /// Whether a message may have been a dead letter that was put back in its queue.
+    pub(crate) fn may_be_redriven(&self, record: &Record) -> bool {
+        let ends = [Outcome::Rejected, Outcome::MaxAttempts, Outcome::Expired];
+        self.flows[record.flow].was_redriven && ends.iter().any(|end| record.possible.contains(end))
     }
 
     pub(crate) fn accepted(&mut self, node: usize, serial: Serial, accepted: Accepted) -> Checked {
@@ -107,25 +181,52 @@ impl Oracle {
             let from = self.histories[node].read.get(&log).copied().unwrap_or(0);
             Request::Peek(Peek { address: log.0, dead: log.1, from, max: 10_000 })
         };
-        self.logs(node).into_iter().map(peek).collect()
+        let limited = self
+            .logs(node)
+            .into_iter()
+            .filter(|(address, dead)| self.max_depth.is_some() && !dead && address.queue.as_str() != "c");
+        self.logs(node)
+            .into_iter()
+            .map(peek)
+            .chain(limited.map(|(address, _)| Request::Queue(address)))
+            .collect()
     }
 
     pub(crate) fn observe(&mut self, node: usize, answers: Vec<Option<Answer>>) -> Checked {
+        for answer in &answers {
+            if let Some(Answer::Queue(queue)) = answer
+                && Some(queue.depth) > self.max_depth
+            {
+                return Err(format!("{queue:?} is over its max_depth"));
+            }
+        }
         for (log, answer) in self.logs(node).into_iter().zip(answers) {
             let Some(Answer::Peeked(page)) = answer else { continue };
             for Peeked { id, from, position, reason, message } in page.messages {
                 self.histories[node].read.insert(log.clone(), position + 1);
                 let serial = self.identify(id, &from, &message.ok_or("a stored message is corrupt")?)?;
-                let flow = &mut self.flows[self.records[serial].flow];
+                let record = &self.records[serial];
+                let (may_be_redriven, had_accident) =
+                    (self.may_be_redriven(record), self.had_accident(&self.flows[record.flow]));
+                let flow = &mut self.flows[record.flow];
                 match reason {
                     _ if flow.address() != log.0 => return Err(format!("message {serial} is in {}", log.0)),
                     None => {
-                        flow.spec.get(serial)?;
+                        flow.spec
+                            .get(serial)
+                            .or_else(|violation| if may_be_redriven { Ok(()) } else { Err(violation) })?;
+                        self.entries += 1;
+                        self.records[serial].entry = self.entries;
                         self.histories[node].entered.insert(serial);
                     }
                     Some(Outcome::InDoubt) if self.has_gone_back[node] => {
                         flow.spec.abandon(serial);
                         self.records[serial].possible.insert(Outcome::InDoubt);
+                    }
+                    // A dead letter at the sender is a promise that the message has not arrived.
+                    Some(Outcome::Expired) if !had_accident => {
+                        flow.spec.fail(serial)?;
+                        self.receipt(serial, Progress::Ended(Outcome::Expired))?;
                     }
                     Some(reason) => self.receipt(serial, Progress::Ended(reason))?,
                 }
@@ -145,15 +246,47 @@ impl Oracle {
 
     pub(crate) fn handed_out(&mut self, node: usize, delivery: &Delivery) -> Checked {
         let serial = self.identify(delivery.id, &delivery.from, &delivery.message)?;
-        match self.histories[node].ended.get(&serial) {
-            Some(outcome) => Err(format!("message {serial} is handed out after it was {outcome:?}")),
-            None => Ok(()),
-        }
+        let (record, history) = (&self.records[serial], &self.histories[node]);
+        let (flow, is_first_life) = (&self.flows[record.flow], !self.may_be_redriven(record));
+        let is_ahead = |other: &&Record| {
+            let same_queue = self.flows[other.flow].address() == flow.address();
+            other.entry < record.entry && other.message.group() == record.message.group() && same_queue
+        };
+        let is_unfinished = |other: &Record| other.possible.iter().all(|outcome| *outcome == Outcome::Lost);
+        let waits = record.message.group().is_some()
+            && !self.had_accident(flow)
+            && history.entered.iter().map(|other| &self.records[*other]).filter(is_ahead).any(is_unfinished);
+        let is_early = self.clocks_are_true && self.now < record.made_at + record.timing.delay.unwrap_or(0);
+        let faults = [
+            ("after its ack", history.ended.get(&serial) == Some(&Outcome::Consumed)),
+            ("after it was rejected", is_first_life && history.ended.contains_key(&serial)),
+            (
+                "after its sender was told that it is gone",
+                is_first_life && record.is_called_gone && !self.had_accident(flow),
+            ),
+            ("before an earlier one of its group is done", waits),
+            ("before its delay is over", is_first_life && is_early),
+            (
+                "too often",
+                flow.queue.as_str() != "c"
+                    && self.max_attempts.is_some_and(|most| delivery.lease.attempt() > most),
+            ),
+        ];
+        faults
+            .iter()
+            .find(|(_, holds)| *holds)
+            .map_or(Ok(()), |(fault, _)| Err(format!("message {serial} is handed out {fault}")))
     }
 
     pub(crate) fn ended(&mut self, node: usize, serial: Serial, outcome: Outcome) -> Checked {
+        let is_first_life = !self.may_be_redriven(&self.records[serial]);
         match self.histories[node].ended.insert(serial, outcome) {
-            Some(earlier) if earlier != outcome => {
+            // An old rejection may be repeated after the message has been redriven and consumed.
+            Some(Outcome::Consumed) if !is_first_life => {
+                self.histories[node].ended.insert(serial, Outcome::Consumed);
+                Ok(())
+            }
+            Some(earlier) if earlier != outcome && is_first_life => {
                 Err(format!("message {serial} was {earlier:?}, and then {outcome:?}"))
             }
             _ => Ok(()),
@@ -162,8 +295,8 @@ impl Oracle {
 
     /// A receipt never lies.
     pub(crate) fn receipt(&mut self, serial: Serial, progress: Progress) -> Checked {
-        let record = &self.records[serial];
-        let spec = &mut self.flows[record.flow].spec;
+        let record = &mut self.records[serial];
+        let Flow { spec, was_redriven, .. } = &mut self.flows[record.flow];
         match progress {
             Progress::Queued => Ok(()),
             Progress::Ended(outcome) if !record.possible.contains(&outcome) => {
@@ -171,6 +304,22 @@ impl Oracle {
             }
             Progress::Ended(Outcome::InDoubt) => Ok(()),
             Progress::Ended(Outcome::TooLarge) => spec.fail(serial),
+            Progress::Ended(Outcome::Expired)
+                if self.clocks_are_true && Some(self.now - record.made_at) < record.timing.ttl =>
+            {
+                Err(format!("message {serial} has expired early"))
+            }
+            Progress::Ended(Outcome::Expired | Outcome::Purged) => {
+                record.is_called_gone = true;
+                Ok(())
+            }
+            // One that entered and left its queue in a single commit was never seen there.
+            Progress::Delivered | Progress::Ended(_)
+                if record.may_be_withdrawn() && self.has_gone_back.contains(&true) =>
+            {
+                Ok(())
+            }
+            Progress::Delivered | Progress::Ended(_) if record.may_be_withdrawn() && *was_redriven => Ok(()),
             Progress::Delivered | Progress::Ended(_) => spec.ack(serial),
         }
     }
@@ -181,6 +330,14 @@ impl Oracle {
             let flow = &mut self.flows[record.flow];
             if flow.from == node && !history.accepted.contains(&serial) {
                 flow.spec.abandon(serial);
+            }
+            if record.may_be_withdrawn()
+                && (flow.from == node || flow.to == node)
+                && !flow.spec.has_arrived(serial)
+            {
+                flow.spec.abandon(serial);
+                flow.spec.unget(serial);
+                record.possible.insert(Outcome::Lost);
             }
             if flow.to == node && flow.spec.has_arrived(serial) && !history.entered.contains(&serial) {
                 flow.spec.unget(serial);

@@ -48,7 +48,7 @@ impl Alone {
         let message = |key: &Option<String>| {
             Message::new(&Parts { key: key.as_deref(), body: &[0; 256], ..Parts::default() })
         };
-        let messages = keys.iter().filter_map(message).collect();
+        let messages = keys.iter().filter_map(message).map(|message| (message, Default::default())).collect();
         let producer = producer.map(|name| (name.parse().unwrap(), 1));
         let Some(Answer::Sent(sent)) =
             self.ask(Request::Send(Send { address: "q".parse().unwrap(), producer, messages }))

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use onceq_api::PeerState;
-use onceq_daemon::engine::{Answer, ReceiptQuery, Request, Status};
+use onceq_daemon::engine::{Answer, Job, Receipt, ReceiptQuery, Request, Status};
 use onceq_protocol::{Outcome, Progress};
 
 use crate::world::{Checked, World, node_name};
@@ -54,23 +54,38 @@ impl World {
             self.judge_receipts(node)?;
             self.judge_status(node)?;
         }
+        if self.has_operations {
+            (0..self.nodes.len()).try_for_each(|node| self.delete_outboxes(node))?;
+        }
         self.count("messages", self.oracle.records.len() as u64);
         Ok(())
+    }
+
+    /// They must go, with their dead letters, and leave their receipts behind.
+    fn delete_outboxes(&mut self, node: usize) -> Checked {
+        let outboxes = |status: Status| status.queues.into_iter().filter(|queue| queue.address.contains('@'));
+        for outbox in outboxes(self.status(node)?) {
+            self.ask(node, vec![Request::Job(outbox.address.parse().unwrap(), Job::Delete)])?;
+            self.run_for(1)?;
+        }
+        match outboxes(self.status(node)?).next() {
+            Some(outbox) => Err(format!("{outbox:?} is not deleted")),
+            None => self.judge_receipts(node),
+        }
     }
 
     fn judge_receipts(&mut self, node: usize) -> Checked {
         let history = self.oracle.histories[node].clone();
         let records = &self.oracle.records;
-        let is_handled = |serial: &&usize| {
-            [Outcome::Consumed, Outcome::Rejected].iter().any(|end| records[**serial].possible.contains(end))
-        };
+        let is_handled =
+            |serial: &&usize| records[**serial].possible.iter().any(|outcome| *outcome != Outcome::Lost);
         if let Some(serial) = history.entered.iter().find(|serial| !is_handled(serial)) {
             return Err(format!("message {serial} vanished from its queue"));
         }
         let query = |id| Request::Receipt(ReceiptQuery { id, count: 1, until: None, wait: Duration::ZERO });
         let queries = history.accepted.iter().filter_map(|serial| records[*serial].id).map(query).collect();
         for (serial, answer) in history.accepted.into_iter().zip(self.ask(node, queries)?) {
-            let Some(Answer::Receipt(_, progress)) = answer else {
+            let Some(Answer::Receipt(Receipt { progress, .. })) = answer else {
                 return Err(format!("message {serial} has no receipt"));
             };
             self.oracle.receipt(serial, progress)?;
@@ -81,7 +96,10 @@ impl World {
                 // A store that went back may have lost an outcome that it had released.
                 (Progress::Delivered, _) => self.oracle.has_gone_back[node],
                 (Progress::Ended(outcome), Some(ended)) => {
-                    outcome == *ended || self.oracle.has_gone_back[node] || self.oracle.has_gone_back[to]
+                    let record = &self.oracle.records[serial];
+                    outcome == *ended
+                        || self.oracle.had_accident(&self.oracle.flows[record.flow])
+                        || self.oracle.may_be_redriven(record)
                 }
                 (Progress::Ended(_), None) => true,
             };
@@ -125,6 +143,8 @@ impl World {
             let missing = (0..oracle.records.len()).filter(is_missing).count() as u64;
             // If both have gone back, neither may know.
             let is_knowable = !(oracle.has_gone_back[node] && oracle.has_gone_back[other]);
+            // The oracle does not see a message that enters and leaves its queue in a single commit.
+            let is_knowable = is_knowable && !(self.has_operations && oracle.has_gone_back.contains(&true));
             if peer.state != PeerState::Up || peer.cloned || (is_knowable && peer.missing != missing) {
                 return Err(format!("n{node} sees {peer:?}, with {missing} truly missing"));
             }

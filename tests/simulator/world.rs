@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, fmt::Arguments, time::Duration};
 
 use onceq_api::Name;
 use onceq_daemon::{
-    engine::{Input, LinkId, Output, RequestId, Settings, Trust},
+    engine::{Input, LinkId, Output, QueueRules, RequestId, Settings, Trust},
     store::StoreError,
 };
 use onceq_protocol::Credit;
@@ -33,6 +33,13 @@ pub(crate) const MUST_HAPPEN: &[&str] = &[
     "messages in doubt",
     "repeated sends",
     "stale leases",
+    "expired messages",
+    "purged messages",
+    "redriven messages",
+    "full queues",
+    "pauses",
+    "removed peers",
+    "acks with sends",
 ];
 
 /// How long the world has to drain once faults stop.
@@ -70,11 +77,17 @@ pub(crate) struct World {
     pub(crate) backups: BTreeMap<usize, Backup>,
     /// The kinds of fault that this seed has, as bits.
     pub(crate) fault_kinds: u32,
+    /// Whether it uses ttls, delays, groups, limits and the like, which excuse some things.
+    pub(crate) has_operations: bool,
     pub(crate) is_calm: bool,
     pub(crate) report: Report,
     events: BTreeMap<(Time, u64), Event>,
     last_event: u64,
     tell_story: bool,
+}
+
+pub(crate) fn key_of(node: usize) -> String {
+    format!("key of n{node}")
 }
 
 pub(crate) fn node_name(node: usize) -> Name {
@@ -85,7 +98,18 @@ impl World {
     pub(crate) fn new(seed: u64, tell_story: bool) -> Self {
         let mut random = fastrand::Rng::with_seed(xxh3_64_with_seed(b"", seed));
         let count = if random.u8(..5) == 0 { random.usize(4..=5) } else { 3 };
-        let nodes = (0..count).map(|node| Node::new(settings(node, count, &mut random))).collect();
+        let (mut oracle, has_operations) = (Oracle::new(count), random.bool());
+        if has_operations {
+            oracle.max_depth = random.bool().then(|| random.u64(1..12));
+            oracle.max_attempts = (random.u8(..3) == 0).then(|| random.u32(1..4));
+        }
+        let nodes = (0..count).map(|node| Node::new(settings(node, count, &oracle, &mut random))).collect();
+        // Most runs are short, so that there can be many.
+        let length = match random.u8(..100) {
+            0 => 20_000,
+            1..15 => 4000,
+            _ => 1200,
+        };
         let mut world = Self {
             now: 0,
             nodes,
@@ -93,7 +117,8 @@ impl World {
             clients: Vec::new(),
             asked: BTreeMap::new(),
             last_request: 0,
-            oracle: Oracle::new(count),
+            oracle,
+            has_operations,
             backups: BTreeMap::new(),
             fault_kinds: random.u32(..) | random.u32(..),
             is_calm: false,
@@ -104,8 +129,6 @@ impl World {
             tell_story,
         };
         (0..count).for_each(|node| world.within(50, Event::Start(node)));
-        // Most runs are short, so that there can be many.
-        let length = if world.random.u8(..25) == 0 { 40_000 } else { 4000 };
         world.after(length, Event::Calm);
         world.hire_clients();
         world.begin_faults();
@@ -136,7 +159,7 @@ impl World {
                 return Err("the nodes are busy without end".into());
             }
         }
-        self.now = end;
+        (self.now, self.oracle.now) = (end, end);
         Ok(())
     }
 
@@ -150,6 +173,7 @@ impl World {
             return Ok(false);
         }
         self.now = self.now.max(time);
+        self.oracle.now = self.now;
         match step.filter(|(time, _)| *time < event) {
             Some((_, node)) => self.step(node)?,
             None => match self.events.pop_first().expect("there is one at this time").1 {
@@ -186,7 +210,14 @@ impl World {
         match self.nodes[node].step(self.now, inputs) {
             Ok(step) => {
                 self.count("commits", step.committed.into());
-                self.release(node, step.outputs, step.counts.delivered > 0 || !step.counts.dead.is_empty())
+                self.count("expired messages", step.counts.expired);
+                self.count("purged messages", step.counts.purged);
+                self.count("redriven messages", step.counts.redriven);
+                self.release(
+                    node,
+                    step.outputs,
+                    step.counts.delivered + step.counts.redriven > 0 || !step.counts.dead.is_empty(),
+                )
             }
             Err(error) => self.fail(node, error),
         }
@@ -262,8 +293,9 @@ impl World {
     }
 }
 
-fn settings(node: usize, count: usize, random: &mut fastrand::Rng) -> Settings {
-    let trust = |peer| (node_name(peer), Trust { key: format!("key of n{peer}"), queues: vec!["*".into()] });
+fn settings(node: usize, count: usize, oracle: &Oracle, random: &mut fastrand::Rng) -> Settings {
+    let trust =
+        |peer| (node_name(peer), Trust { key: key_of(peer), queues: vec!["*".into()], address: None });
     let mut settings = Settings::new(node_name(node));
     settings.peers = (0..count).filter(|peer| *peer != node).map(trust).collect();
     if random.bool() {
@@ -271,10 +303,17 @@ fn settings(node: usize, count: usize, random: &mut fastrand::Rng) -> Settings {
     }
     if random.bool() {
         // Short enough to be reached, and longer than a client takes to repeat a request.
-        (settings.remember, settings.key_window) = (Duration::from_millis(1500), Duration::from_millis(1500));
+        settings.remember = Duration::from_secs(1);
+        settings.queue_defaults.set("key_window", Some("1s")).unwrap();
     }
     if random.u8(..4) == 0 {
         settings.max_message_size = 2000;
+    }
+    let mut rules = QueueRules::default();
+    rules.set("max_depth", oracle.max_depth.map(|most| most.to_string()).as_deref()).unwrap();
+    rules.set("max_attempts", oracle.max_attempts.map(|most| most.to_string()).as_deref()).unwrap();
+    if rules != QueueRules::default() && node < 2 {
+        settings.queues = ["a", "b"].map(|queue| (queue.parse().unwrap(), rules)).into();
     }
     settings
 }

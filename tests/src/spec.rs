@@ -17,6 +17,8 @@ pub type Violation = String;
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub struct Spec<M> {
     queue: VecDeque<M>,
+    /// Those in the queue that a ttl or a purge allows to be passed over.
+    optional: BTreeSet<M>,
     /// Taken out of the queue by an accident. Each may yet arrive, once.
     in_doubt: BTreeSet<M>,
     /// Those that have ever arrived.
@@ -25,7 +27,12 @@ pub struct Spec<M> {
 
 impl<M> Default for Spec<M> {
     fn default() -> Self {
-        Self { queue: VecDeque::new(), in_doubt: BTreeSet::new(), got: BTreeSet::new() }
+        Self {
+            queue: VecDeque::new(),
+            optional: BTreeSet::new(),
+            in_doubt: BTreeSet::new(),
+            got: BTreeSet::new(),
+        }
     }
 }
 
@@ -35,8 +42,20 @@ impl<M: Copy + Ord + Debug> Spec<M> {
         self.queue.push_back(message);
     }
 
+    /// A message may be withdrawn on its way. If a later one arrives first, it has been.
+    pub fn permit_withdrawal(&mut self, message: M) {
+        self.optional.insert(message);
+    }
+
     /// A message enters the destination queue.
     pub fn get(&mut self, message: M) -> Result<(), Violation> {
+        if self.queue.contains(&message) {
+            while self
+                .queue
+                .pop_front_if(|first| *first != message && self.optional.contains(first))
+                .is_some()
+            {}
+        }
         if self.queue.pop_front_if(|first| *first == message).is_some() || self.in_doubt.remove(&message) {
             self.got.insert(message);
             return Ok(());
@@ -75,7 +94,7 @@ impl<M: Copy + Ord + Debug> Spec<M> {
         }
     }
 
-    /// The receiver's store loses all trace of a message that arrived. It may be sent again.
+    /// A store loses all trace of a message's arrival, or of its withdrawal. It may be sent again.
     pub fn unget(&mut self, message: M) {
         self.in_doubt.insert(message);
     }
@@ -86,7 +105,7 @@ impl<M: Copy + Ord + Debug> Spec<M> {
 
     /// The messages that are still owed. Once faults stop, there must come to be none.
     pub fn owed(&self) -> impl Iterator<Item = M> + '_ {
-        self.queue.iter().copied()
+        self.queue.iter().copied().filter(|message| !self.optional.contains(message))
     }
 }
 
@@ -107,6 +126,14 @@ mod tests {
         assert_eq!((spec.get(1), spec.ack(1)), (Ok(()), Ok(())));
         assert!(spec.get(1).is_err() && spec.fail(1).is_err());
         assert!(spec.owed().eq([2, 3]));
+    }
+
+    #[test]
+    fn a_message_that_may_be_withdrawn_arrives_in_its_place_or_never() {
+        let mut spec = after_putting_three();
+        spec.permit_withdrawal(1);
+        assert!(spec.clone().get(1).is_ok() && spec.clone().get(3).is_err());
+        assert!(spec.get(2).is_ok() && spec.get(1).is_err());
     }
 
     #[test]

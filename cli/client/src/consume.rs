@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use http::Method;
-use onceq_api::{Delivery, Name, Received, Settled, units::format_duration};
+use onceq_api::{Delivery, Name, Outgoing, Received, Settled, units::format_duration};
 use serde_json::{Value, json};
 
 use crate::{
@@ -66,6 +66,17 @@ impl Client {
         leases: impl IntoIterator<Item: AsRef<str>>,
     ) -> Result<Settled, Error> {
         self.settle(queue, "ack", json!({ "leases": list(leases) })).await
+    }
+
+    /// Acks messages and sends others in one commit, or does neither: if any lease is stale, nothing is
+    /// done. A chain of workers that use this handles each message once from end to end.
+    pub async fn ack_and_send(
+        &self,
+        queue: &Name,
+        leases: impl IntoIterator<Item: AsRef<str>>,
+        send: &[Outgoing],
+    ) -> Result<Settled, Error> {
+        self.settle(queue, "ack", json!({ "leases": list(leases), "send": send })).await
     }
 
     /// Gives messages back, to be handed out again after `delay`.

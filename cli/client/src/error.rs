@@ -17,6 +17,9 @@ pub enum Error {
     /// The request may or may not have taken effect.
     #[error("no clear answer from {url}: {cause}")]
     InDoubt { url: String, cause: String },
+    /// The answer could not be written where the caller wanted it.
+    #[error("cannot write: {0}")]
+    Output(std::io::Error),
 }
 
 impl Error {

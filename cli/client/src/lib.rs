@@ -24,10 +24,12 @@
 //! # }
 //! ```
 
+mod admin;
 mod consume;
 mod error;
 mod inspect;
 mod produce;
+mod tls;
 mod transport;
 
 use std::{sync::Arc, time::Duration};
@@ -35,8 +37,9 @@ use std::{sync::Arc, time::Duration};
 pub use consume::Receive;
 pub use error::Error;
 pub use onceq_api::{
-    Address, BatchEntry, Code, Delivery, Message, Name, Node, Peer, PeerState, Problem, Queue, Receipt, Sent,
-    Settled, State, Until,
+    Address, BatchEntry, Code, Delivery, Invitation, Invite, Join, KeyScope, Limit, Listed, Message, Name,
+    Node, OnExpiry, Outgoing, Page, Peer, PeerChange, PeerState, Problem, Queue, QueueChange, QueueSettings,
+    Receipt, Redriven, Sent, Settled, State, Until,
 };
 use produce::Numbering;
 use transport::Transport;
@@ -57,6 +60,13 @@ impl Client {
     /// Sends this bearer token with each request.
     pub fn with_token(mut self, token: &str) -> Result<Self, Error> {
         self.transport.set_token(token)?;
+        Ok(self)
+    }
+
+    /// For HTTPS, trusts the certificates in this PEM text in place of the system's. One may be the
+    /// node's own.
+    pub fn with_ca(mut self, pem: &[u8]) -> Result<Self, Error> {
+        self.transport.set_tls(tls::trusting(pem)?);
         Ok(self)
     }
 

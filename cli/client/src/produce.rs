@@ -46,7 +46,7 @@ impl Client {
     /// A message with no key is given a random one, which makes the client's own retries safe. To be
     /// safe across a crash of your program too, give it a key of your own.
     pub async fn send(&self, address: &Address, message: &Message) -> Result<Sent, Error> {
-        let mut request = single(format!("/v1/queues/{address}/messages"), message)?;
+        let mut request = single(address, None, message)?;
         if message.key.is_none() {
             request = request.header("idempotency-key", &unique_key()?)?;
         }
@@ -116,8 +116,7 @@ impl Client {
         // Alone and outside JSON, a message can be as large as the node allows.
         if let [message] = messages
             && message.headers.is_empty()
-            && let Ok(request) =
-                single(format!("/v1/queues/{address}/messages?producer={producer}&seq={seq}"), message)
+            && let Ok(request) = single(address, Some((producer, seq)), message)
         {
             let (sent, in_doubt): (Sent, _) = self.transport.call_noting_doubt(&request).await?;
             let mut entry = BatchEntry::default();
@@ -184,7 +183,16 @@ impl Client {
     }
 }
 
-fn single(path: String, message: &Message) -> Result<Request, Error> {
+fn single(address: &Address, numbered: Option<(&Name, u64)>, message: &Message) -> Result<Request, Error> {
+    let mut query = form_urlencoded::Serializer::new(String::new());
+    query.extend_pairs(
+        numbered
+            .into_iter()
+            .flat_map(|(producer, seq)| [("producer", producer.to_string()), ("seq", seq.to_string())]),
+    );
+    let options = [("ttl", &message.ttl), ("delay", &message.delay), ("group", &message.group)];
+    query.extend_pairs(options.into_iter().filter_map(|(name, value)| Some((name, value.as_ref()?))));
+    let path = format!("/v1/queues/{address}/messages?{}", query.finish());
     let body = message.bytes().map_err(|error| Error::Invalid(error.to_string()))?;
     let mut request = Request::new(Method::POST, path).body(body.into_owned());
     for (name, value) in [("idempotency-key", &message.key), ("content-type", &message.content_type)] {

@@ -5,6 +5,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, Uri, header};
 use http_body_util::{BodyExt, Full, Limited};
+use hyper::body::Incoming;
+use hyper_rustls::HttpsConnector;
 use hyper_util::{
     client::legacy::{Client, connect::HttpConnector},
     rt::{TokioExecutor, TokioTimer},
@@ -25,15 +27,17 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(500);
 /// Above the largest message that a node can be set to take, with every byte escaped.
 const ANSWER_BYTES: usize = 1600 << 20;
 
+type Pool = Client<HttpsConnector<HttpConnector>, Full<Bytes>>;
+
 #[derive(Clone)]
 pub(crate) struct Transport {
-    http: Client<HttpConnector, Full<Bytes>>,
+    http: Pool,
     url: String,
     authorization: Option<HeaderValue>,
     pub(crate) retry_for: Duration,
 }
 
-/// A request that is safe to repeat.
+/// A request that is safe to repeat, unless it is marked as a job.
 pub(crate) struct Request {
     method: Method,
     path: String,
@@ -41,11 +45,12 @@ pub(crate) struct Request {
     body: Bytes,
     /// When its `wait` ends. A repeat waits only for what is left.
     waits_until: Option<Instant>,
+    is_job: bool,
 }
 
 impl Request {
     pub(crate) fn new(method: Method, path: String) -> Self {
-        Self { method, path, headers: HeaderMap::new(), body: Bytes::new(), waits_until: None }
+        Self { method, path, headers: HeaderMap::new(), body: Bytes::new(), waits_until: None, is_job: false }
     }
 
     pub(crate) fn body(self, body: impl Into<Bytes>) -> Self {
@@ -65,6 +70,11 @@ impl Request {
             _ => return Err(Error::Invalid(format!("{name}: {value:?} cannot be sent as an HTTP header"))),
         }
         Ok(self)
+    }
+
+    /// It may take very long, and a second one would deal with messages that have come since.
+    pub(crate) fn job(self) -> Self {
+        Self { is_job: true, ..self }
     }
 
     /// The path must already have a query.
@@ -103,7 +113,7 @@ impl Transport {
     pub(crate) fn new(url: &str) -> Result<Self, Error> {
         let url = if url.contains("://") { url.to_owned() } else { format!("http://{url}") };
         let is_usable = |uri: Uri| {
-            uri.scheme_str() == Some("http")
+            matches!(uri.scheme_str(), Some("http" | "https"))
                 && uri.host().is_some_and(|host| !host.is_empty())
                 && uri.query().is_none()
         };
@@ -112,20 +122,17 @@ impl Transport {
                 "{url:?} is not a node's URL, such as http://127.0.0.1:7420"
             )));
         }
-        let mut connector = HttpConnector::new();
-        connector.set_nodelay(true);
-        connector.set_connect_timeout(Some(CONNECT_PATIENCE));
-        connector.set_keepalive(Some(IDLE_CONNECTION));
-        let http = Client::builder(TokioExecutor::new())
-            .pool_timer(TokioTimer::new())
-            .pool_idle_timeout(IDLE_CONNECTION)
-            .build(connector);
+        let http = pool(crate::tls::system(url.starts_with("https"))?);
         Ok(Self {
             http,
             url: url.trim_end_matches('/').into(),
             authorization: None,
             retry_for: Duration::from_secs(15),
         })
+    }
+
+    pub(crate) fn set_tls(&mut self, tls: rustls::ClientConfig) {
+        self.http = pool(tls);
     }
 
     pub(crate) fn set_token(&mut self, token: &str) -> Result<(), Error> {
@@ -160,7 +167,7 @@ impl Transport {
             }
             let give_up = *give_up.get_or_insert_with(|| end_of(self.retry_for));
             let still_waiting = in_doubt && request.waits_until.is_some_and(|end| Instant::now() < end);
-            if !retry || (Instant::now() >= give_up && !still_waiting) {
+            if !retry || (in_doubt && request.is_job) || (Instant::now() >= give_up && !still_waiting) {
                 return Err(match error {
                     Error::Unreachable { url, cause } if in_doubt => Error::InDoubt { url, cause },
                     Error::Refused(problem) if in_doubt && retry => self.doubt(problem.detail),
@@ -174,6 +181,33 @@ impl Transport {
 
     async fn attempt<T: DeserializeOwned>(&self, request: &Request) -> Result<T, Failed> {
         let wait = request.wait();
+        let patience =
+            ANSWER_PATIENCE + wait.or(request.is_job.then_some(onceq_api::limits::WAIT)).unwrap_or_default();
+        let exchange = async { self.read_whole(self.open(request, wait).await?).await };
+        let body =
+            timeout(patience, exchange).await.unwrap_or_else(|_| Err(self.broken("it took too long")))?;
+        serde_json::from_slice(&body).map_err(|_| self.foreign(StatusCode::OK))
+    }
+
+    /// Makes one attempt, and hands over the answer's body piece by piece.
+    pub(crate) async fn stream(
+        &self,
+        request: &Request,
+        mut each: impl FnMut(Bytes) -> Result<(), Error>,
+    ) -> Result<(), Error> {
+        let opened = timeout(ANSWER_PATIENCE, self.open(request, None)).await;
+        let mut body =
+            opened.unwrap_or_else(|_| Err(self.broken("it took too long"))).map_err(|failed| failed.error)?;
+        while let Some(frame) =
+            timeout(ANSWER_PATIENCE, body.frame()).await.map_err(|_| self.doubt("it fell silent"))?
+        {
+            frame.map_err(|error| self.doubt(root_cause(&error)))?.into_data().map_or(Ok(()), &mut each)?;
+        }
+        Ok(())
+    }
+
+    /// Sends a request, and gives the body of its answer if that is a success.
+    async fn open(&self, request: &Request, wait: Option<Duration>) -> Result<Incoming, Failed> {
         let query = wait.map(|wait| format!("&wait={}", format_duration(wait))).unwrap_or_default();
         let mut http = http::Request::new(Full::new(request.body.clone()));
         *http.method_mut() = request.method.clone();
@@ -184,37 +218,60 @@ impl Transport {
         *http.headers_mut() = request.headers.clone();
         http.headers_mut().extend(self.authorization.clone().map(|value| (header::AUTHORIZATION, value)));
 
-        let exchange = timeout(wait.unwrap_or_default() + ANSWER_PATIENCE, self.exchange(http)).await;
-        let exchange = exchange.unwrap_or_else(|_| Err(self.doubt("it took too long")));
-        let (status, body) = exchange.map_err(|error| Failed { error, retry: true })?;
-        let foreign =
-            || self.doubt(format!("its answer, with status {status}, is not onceq's; is the URL right?"));
+        let response = self.http.request(http).await.map_err(|error| match root_cause(&error) {
+            cause if error.is_connect() && cause.contains("certificate") => {
+                let why = format!("the certificate of {} is not trusted ({cause}); name its authority's file in ONCEQ_CA_FILE", self.url);
+                Failed { error: Error::Invalid(why), retry: false }
+            }
+            cause if error.is_connect() => Failed { error: Error::Unreachable { url: self.url.clone(), cause }, retry: true },
+            cause if cause.starts_with("invalid HTTP") => Failed { retry: false, ..self.broken(format!("{cause}; should the URL start with https?")) },
+            cause => self.broken(cause),
+        })?;
+        let status = response.status();
         if status == StatusCode::OK {
-            return serde_json::from_slice(&body).map_err(|_| Failed { error: foreign(), retry: false });
+            return Ok(response.into_body());
         }
-        Err(match serde_json::from_slice::<Problem>(&body) {
+        Err(match serde_json::from_slice::<Problem>(&self.read_whole(response.into_body()).await?) {
             Ok(problem) if status.is_client_error() || status == StatusCode::INSUFFICIENT_STORAGE => {
                 Failed { retry: problem.retry, error: Error::Refused(problem) }
             }
             Ok(problem) => Failed { retry: problem.retry, error: self.doubt(problem.detail) },
-            // A proxy in front of a node that is restarting.
-            Err(_) => Failed { error: foreign(), retry: matches!(status.as_u16(), 502..=504) },
+            Err(_) => self.foreign(status),
         })
     }
 
-    async fn exchange(&self, request: http::Request<Full<Bytes>>) -> Result<(StatusCode, Bytes), Error> {
-        let response = self.http.request(request).await.map_err(|error| match error.is_connect() {
-            true => Error::Unreachable { url: self.url.clone(), cause: root_cause(&error) },
-            false => self.doubt(root_cause(&error)),
-        })?;
-        let status = response.status();
-        let body = Limited::new(response.into_body(), ANSWER_BYTES).collect().await;
-        Ok((status, body.map_err(|error| self.doubt(root_cause(&*error)))?.to_bytes()))
+    async fn read_whole(&self, body: Incoming) -> Result<Bytes, Failed> {
+        Ok(Limited::new(body, ANSWER_BYTES)
+            .collect()
+            .await
+            .map_err(|error| self.broken(root_cause(&*error)))?
+            .to_bytes())
+    }
+
+    fn broken(&self, cause: impl Into<String>) -> Failed {
+        Failed { error: self.doubt(cause), retry: true }
+    }
+
+    /// It is worth trying again if this is a proxy in front of a node that is restarting.
+    fn foreign(&self, status: StatusCode) -> Failed {
+        let error =
+            self.doubt(format!("its answer, with status {status}, is not onceq's; is the URL right?"));
+        Failed { error, retry: matches!(status.as_u16(), 502..=504) }
     }
 
     fn doubt(&self, cause: impl Into<String>) -> Error {
         Error::InDoubt { url: self.url.clone(), cause: cause.into() }
     }
+}
+
+fn pool(tls: rustls::ClientConfig) -> Pool {
+    let mut connector = HttpConnector::new();
+    connector.enforce_http(false);
+    connector.set_nodelay(true);
+    connector.set_connect_timeout(Some(CONNECT_PATIENCE));
+    connector.set_keepalive(Some(IDLE_CONNECTION));
+    let mut builder = Client::builder(TokioExecutor::new());
+    builder.pool_timer(TokioTimer::new()).pool_idle_timeout(IDLE_CONNECTION).build((connector, tls).into())
 }
 
 fn root_cause(error: &dyn std::error::Error) -> String {

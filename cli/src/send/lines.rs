@@ -9,7 +9,7 @@ use std::{
 use anyhow::{Context, Result, anyhow, ensure};
 use indicatif::{ProgressBar, ProgressStyle};
 use onceq_api::limits;
-use onceq_client::{BatchEntry, Client, Code, Error, Message, Until};
+use onceq_client::{BatchEntry, Client, Code, Error, Message, Name, Until};
 use onceq_protocol::MessageId;
 use serde::Serialize;
 use tokio::sync::mpsc;
@@ -37,6 +37,10 @@ struct Summary {
 struct Job<'a> {
     client: Client,
     send: &'a Send,
+    /// The one that was asked for, or one made up for this run.
+    producer: Name,
+    /// Whether a request may still be on its way to the node, so that the producer must not be ended.
+    has_strays: bool,
     summary: Summary,
     /// With `--until`, the ids to wait for: the first of each span, and its length.
     spans: Vec<(MessageId, u64)>,
@@ -45,7 +49,19 @@ struct Job<'a> {
 }
 
 pub(super) async fn run(client: Client, send: &Send, input: Input, out: Output) -> Result<()> {
-    let mut job = Job { client, send, summary: Summary::default(), spans: Vec::new(), nameless: 0 };
+    let producer = match &send.producer {
+        Some(producer) => producer.clone(),
+        None => onceq_client::unique_key()?.parse()?,
+    };
+    let mut job = Job {
+        client,
+        send,
+        producer,
+        has_strays: false,
+        summary: Summary::default(),
+        spans: Vec::new(),
+        nameless: 0,
+    };
     // A wrong address or a missing node shows now, not when a quiet pipe first speaks.
     job.request(&[]).await?;
     let progress = progress_bar(&input)?;
@@ -67,7 +83,9 @@ pub(super) async fn run(client: Client, send: &Send, input: Input, out: Output) 
     };
     let printed = out.print(&job.summary, String::new);
     // Only tidiness: the node forgets an idle producer in the end.
-    drop(job.client.retry_for(Duration::ZERO).close().await);
+    if send.producer.is_none() && !job.has_strays {
+        drop(job.client.retry_for(Duration::ZERO).end_producer(&send.address, &job.producer).await);
+    }
     verdict.and(printed)
 }
 
@@ -152,7 +170,7 @@ impl Job<'_> {
         }
     }
 
-    /// A batch that is too large is halved until it fits, or one line is found to be at fault.
+    /// A batch that is too large for the node or its queue is halved until it fits, or one line is found to be at fault.
     async fn send_batch(&mut self, lines: Vec<Line>) -> Result<()> {
         let (numbers, messages): (Vec<_>, Vec<_>) =
             lines.into_iter().map(|line| (line.number, self.send.message(line.bytes))).unzip();
@@ -162,9 +180,13 @@ impl Job<'_> {
             match self.request(part).await {
                 Ok(entries) => {
                     entries.into_iter().for_each(|entry| self.record(entry));
-                    done += part.len();
+                    (done, step) = (done + part.len(), 2 * part.len());
                 }
-                Err(error) if error.code() == Some(Code::TooLarge) && part.len() > 1 => step = part.len() / 2,
+                Err(error)
+                    if matches!(error.code(), Some(Code::TooLarge | Code::QueueFull)) && part.len() > 1 =>
+                {
+                    step = part.len() / 2
+                }
                 Err(error @ Error::InDoubt { .. }) => {
                     let (first, last) = (numbers[done], numbers[done + part.len() - 1]);
                     let advice = match self.send.producer {
@@ -184,16 +206,29 @@ impl Job<'_> {
         Ok(())
     }
 
-    async fn request(&self, messages: &[Message]) -> Result<Vec<BatchEntry>, Error> {
+    async fn request(&mut self, messages: &[Message]) -> Result<Vec<BatchEntry>, Error> {
         let (address, next) = (&self.send.address, self.summary.sent + self.summary.duplicates + 1);
-        match &self.send.producer {
-            Some(producer) => self.client.send_numbered(address, producer, next, messages).await,
-            None => self.client.send_batch(address, messages).await,
+        let hasty = self.client.clone().retry_for(Duration::ZERO);
+        match hasty.send_numbered(address, &self.producer, next, messages).await {
+            // Fewer may fit now, and this many may never.
+            Err(error) if error.code() == Some(Code::QueueFull) && messages.len() > 1 => Err(error),
+            Err(error) => {
+                self.has_strays = true;
+                let again = self.client.send_numbered(address, &self.producer, next, messages).await;
+                again.map_err(|last| {
+                    if matches!(error, Error::InDoubt { .. }) && last.code().is_none() { error } else { last }
+                })
+            }
+            sent => sent,
         }
     }
 
     fn record(&mut self, entry: BatchEntry) {
-        *(if entry.duplicate { &mut self.summary.duplicates } else { &mut self.summary.sent }) += 1;
+        *(if entry.duplicate && self.send.producer.is_some() {
+            &mut self.summary.duplicates
+        } else {
+            &mut self.summary.sent
+        }) += 1;
         if let Some(id) = self.send.until.and(entry.id.as_ref()).and_then(|id| id.parse::<MessageId>().ok()) {
             match self.spans.last_mut() {
                 Some((first, count)) if first.plus(*count) == id => *count += 1,

@@ -13,7 +13,7 @@ use std::{
 };
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use onceq_api::units::parse_duration;
+use onceq_api::units::{format_duration, parse_duration};
 use onceq_client::{Address, Client, Error, Message, Name, Receipt, Sent, State, Until};
 
 use crate::{
@@ -56,6 +56,15 @@ pub(crate) struct Send {
     /// The producer's number for a single message, counting from 1
     #[arg(long, value_name = "N", group = "numbered", requires = "producer", value_parser = clap::value_parser!(u64).range(1..))]
     seq: Option<u64>,
+    /// Let it expire if it has not been received by then
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
+    ttl: Option<Duration>,
+    /// Keep it from consumers until then
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
+    delay: Option<Duration>,
+    /// Messages of one group are leased one at a time, in order
+    #[arg(long, value_name = "NAME")]
+    group: Option<String>,
     /// The content type, such as application/json
     #[arg(long, value_name = "TYPE")]
     content_type: Option<String>,
@@ -115,6 +124,8 @@ impl Send {
     fn message(&self, body: Vec<u8>) -> Message {
         let mut message = Message::new(body);
         (message.key, message.content_type) = (self.key.clone(), self.content_type.clone());
+        (message.ttl, message.delay) = (self.ttl.map(format_duration), self.delay.map(format_duration));
+        message.group.clone_from(&self.group);
         message.headers = self.header.iter().cloned().collect();
         message
     }

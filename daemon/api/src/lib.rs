@@ -3,6 +3,7 @@
 //! Structs are `#[non_exhaustive]` because later releases add fields. Build one from its
 //! constructor or its `Default`, then set the fields that you need.
 
+mod admin;
 pub mod limits;
 mod message;
 mod name;
@@ -11,10 +12,15 @@ mod receipt;
 mod status;
 pub mod units;
 
+pub use admin::{
+    Invitation, Invite, Join, KeyScope, Limit, Listed, OnExpiry, Page, PeerChange, PeerRemoved, Purged,
+    QueueChange, QueueSettings, Redriven,
+};
 pub use message::{
-    Ack, Batch, BatchEntry, BatchSent, BodyError, Delivery, Extend, Message, Nack, Received, Sent, Settled,
+    Ack, Batch, BatchEntry, BatchSent, BodyError, Delivery, Extend, Message, Nack, Outgoing, Received, Sent,
+    Settled,
 };
 pub use name::{Address, Name, NameError};
 pub use problem::{Code, Problem};
 pub use receipt::{Receipt, State, Until};
-pub use status::{Node, Peer, PeerState, Peers, Queue, QueueSettings, Queues};
+pub use status::{Node, Peer, PeerState, Peers, Queue, Queues};

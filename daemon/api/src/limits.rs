@@ -6,7 +6,7 @@ use std::time::Duration;
 pub const BATCH_MESSAGES: usize = 10_000;
 /// Bytes of JSON in one request, and bytes of messages in one receive.
 pub const BATCH_BYTES: usize = 32 << 20;
-/// Bytes in a key.
+/// Bytes in a key, or in the name of a group.
 pub const KEY_BYTES: usize = 256;
 /// Bytes in all of a message's header names and values, with its content type.
 pub const HEADER_BYTES: usize = 16 << 10;
@@ -14,5 +14,5 @@ pub const HEADER_BYTES: usize = 16 << 10;
 pub const WAIT: Duration = Duration::from_secs(24 * 3600);
 /// The longest lease.
 pub const LEASE: Duration = Duration::from_secs(24 * 3600);
-/// The longest delay of a nack.
-pub const DELAY: Duration = Duration::from_secs(365 * 24 * 3600);
+/// The longest delay or ttl.
+pub const DELAY: Duration = Duration::from_secs(3650 * 24 * 3600);

@@ -1,11 +1,11 @@
 //! Sending, receiving and acking.
 
-use std::{borrow::Cow, collections::BTreeMap};
+use std::{borrow::Cow, collections::BTreeMap, time::Duration};
 
 use base64::{Engine, engine::general_purpose::STANDARD, engine::general_purpose::STANDARD_PAD_INDIFFERENT};
 use serde::{Deserialize, Serialize};
 
-use crate::State;
+use crate::{State, units::format_duration};
 
 /// A message to send. Exactly one of `body` and `body_base64` is set.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -26,6 +26,15 @@ pub struct Message {
     pub content_type: Option<String>,
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub headers: BTreeMap<String, String>,
+    /// How long after it is accepted it expires, such as `10m`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub ttl: Option<String>,
+    /// How long after it is accepted it may first be handed out.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub delay: Option<String>,
+    /// Messages of one group are leased one at a time, in order.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub group: Option<String>,
 }
 
 /// Why a message has no readable body.
@@ -38,7 +47,10 @@ pub enum BodyError {
     NotBase64,
 }
 
-fn read_body<'a>(text: &'a Option<String>, base64: &Option<String>) -> Result<Cow<'a, [u8]>, BodyError> {
+pub(crate) fn read_body<'a>(
+    text: &'a Option<String>,
+    base64: &Option<String>,
+) -> Result<Cow<'a, [u8]>, BodyError> {
     match (text, base64) {
         (Some(text), None) => Ok(text.as_bytes().into()),
         (None, Some(code)) => {
@@ -59,6 +71,18 @@ impl Message {
 
     pub fn with_key(self, key: impl Into<String>) -> Self {
         Self { key: Some(key.into()), ..self }
+    }
+
+    pub fn with_ttl(self, ttl: Duration) -> Self {
+        Self { ttl: Some(format_duration(ttl)), ..self }
+    }
+
+    pub fn with_delay(self, delay: Duration) -> Self {
+        Self { delay: Some(format_duration(delay)), ..self }
+    }
+
+    pub fn with_group(self, group: impl Into<String>) -> Self {
+        Self { group: Some(group.into()), ..self }
     }
 
     pub fn bytes(&self) -> Result<Cow<'_, [u8]>, BodyError> {
@@ -131,6 +155,8 @@ pub struct Delivery {
     /// When it was accepted, by that node's clock (RFC 3339).
     pub sent_at: String,
     #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub group: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub key: Option<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub content_type: Option<String>,
@@ -165,6 +191,25 @@ pub struct Received {
 #[non_exhaustive]
 pub struct Ack {
     pub leases: Vec<String>,
+    /// Messages to store in the same commit. If any lease is stale, nothing is acked or sent.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub send: Vec<Outgoing>,
+}
+
+/// A message with its address.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[non_exhaustive]
+pub struct Outgoing {
+    pub to: String,
+    #[serde(flatten)]
+    pub message: Message,
+}
+
+impl Outgoing {
+    pub fn new(to: &crate::Address, message: Message) -> Self {
+        Self { to: to.to_string(), message }
+    }
 }
 
 /// Gives messages back.
@@ -202,4 +247,7 @@ pub struct Settled {
     pub done: u64,
     /// The leases that no longer hold their message.
     pub stale: Vec<String>,
+    /// For an ack with `send`, the messages that this request stored. A repeat has none.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub sent: Vec<BatchEntry>,
 }

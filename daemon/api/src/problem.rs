@@ -17,6 +17,8 @@ pub enum Code {
     Timeout,
     TooLarge,
     KeyConflict,
+    /// The node that made a ticket does not answer.
+    Unreachable,
     QueueFull,
     Busy,
     Unavailable,
@@ -37,6 +39,7 @@ impl Code {
             Self::Timeout => 408,
             Self::TooLarge => 413,
             Self::KeyConflict => 422,
+            Self::Unreachable => 424,
             Self::QueueFull | Self::Busy => 429,
             Self::Other => 500,
             Self::Unavailable => 503,

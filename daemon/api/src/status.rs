@@ -4,6 +4,8 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
+use crate::QueueSettings;
+
 /// A queue on this node, or the outbox for a queue on a peer.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
@@ -22,18 +24,10 @@ pub struct Queue {
     pub oldest_age_seconds: f64,
     /// Why an outbox cannot deliver, or null.
     pub blocked: Option<String>,
+    /// For how long it has been blocked, as far as this start of the node knows.
+    #[serde(default)]
+    pub blocked_seconds: Option<f64>,
     pub settings: QueueSettings,
-}
-
-/// The settings in force for a queue.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
-#[non_exhaustive]
-pub struct QueueSettings {
-    /// The length of a lease when a receive names none.
-    pub lease: String,
-    /// How long a key is remembered.
-    pub key_window: String,
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -71,7 +65,13 @@ pub struct Peer {
     pub key: String,
     /// Where this node dials it; null if it dials this node.
     pub address: Option<String>,
+    /// The queues here that it may send to. Null for a token that may not see every queue.
+    #[serde(default)]
+    pub queues: Option<Vec<String>>,
     pub state: PeerState,
+    /// For how long it has been in that state, as far as this start of the node knows.
+    #[serde(default)]
+    pub state_seconds: f64,
     /// Why the link is down; null while it is up.
     pub last_error: Option<String>,
     pub rtt_seconds: Option<f64>,

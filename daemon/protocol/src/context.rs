@@ -22,6 +22,10 @@ pub struct Context {
     pub floor: u64,
     #[n(3)]
     pub outcomes: Outcomes,
+    /// Unacked numbers that have expired or been purged, but may have arrived first. They are sent as
+    /// marks, and the receiver's Ack decides.
+    #[cbor(n(4), default)]
+    pub withdrawn: Outcomes,
 }
 
 /// How far one message has come.
@@ -34,7 +38,7 @@ pub enum Progress {
 
 impl Context {
     pub fn new(id: ContextId) -> Self {
-        Self { id, used: 0, floor: 0, outcomes: Outcomes::default() }
+        Self { id, used: 0, floor: 0, outcomes: Outcomes::default(), withdrawn: Outcomes::default() }
     }
 
     /// None for a number that was never given out.

@@ -3,6 +3,8 @@
 //! A frame is a CBOR value and, for Messages, the bytes of its entries. Structs are CBOR arrays in
 //! the order of their `#[n]`; a later version may append fields, which this one skips.
 
+use std::iter;
+
 use bytes::Bytes;
 use minicbor::{Decode, Decoder, Encode};
 use onceq_api::Name;
@@ -80,8 +82,39 @@ pub struct Messages {
     pub total: u64,
     #[n(5)]
     pub round: Round,
+    /// If any entry has a ttl or a delay: those of all of them, each with how many in a row have it.
+    #[n(6)]
+    pub timings: Option<Vec<(u32, Timing)>>,
     #[cbor(skip)]
     pub entries: Vec<Entry>,
+}
+
+impl Messages {
+    /// One for each entry, and then more.
+    pub fn each_timing(&self) -> impl Iterator<Item = Timing> {
+        let given = self
+            .timings
+            .iter()
+            .flatten()
+            .flat_map(|(count, timing)| iter::repeat_n(*timing, *count as usize));
+        given.chain(iter::repeat(Timing::default()))
+    }
+
+    /// Takes one for each entry.
+    pub fn set_timings(&mut self, timings: &[Timing]) {
+        let is_timed = timings.iter().any(|timing| *timing != Timing::default());
+        self.timings = is_timed
+            .then(|| timings.chunk_by(PartialEq::eq).map(|same| (same.len() as u32, same[0])).collect());
+    }
+}
+
+/// What is left of a message's ttl and delay, in milliseconds. No two clocks need agree on that.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash, Encode, Decode)]
+pub struct Timing {
+    #[n(0)]
+    pub ttl: Option<u64>,
+    #[n(1)]
+    pub delay: Option<u64>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
@@ -245,7 +278,8 @@ impl Frame {
 
     /// Reads one whole frame, and checks each message's checksum and every number's range.
     pub fn decode(bytes: Bytes) -> Result<Self, FrameError> {
-        let mut decoder = Decoder::new(&bytes);
+        // A decoded list takes many times the memory of its bytes, so the head has a limit of its own.
+        let mut decoder = Decoder::new(&bytes[..bytes.len().min(Self::max_size(0) as usize)]);
         let mut frame: Self = decoder.decode()?;
         let mut rest = bytes.slice(decoder.position()..);
         if let Self::Messages(messages) = &mut frame {
@@ -261,6 +295,10 @@ impl Frame {
         match self {
             Self::Messages(frame) => {
                 require(frame.floor < frame.first, "a floor above its first number")?;
+                require(
+                    frame.timings.as_ref().is_none_or(|timings| timings.len() <= frame.entries.len()),
+                    "too many timings",
+                )?;
                 let last = (frame.first - 1).saturating_add(frame.entries.len() as u64);
                 let limit = if frame.context == ContextId::NONE { 0 } else { CONTEXT_MESSAGES };
                 require(last <= limit, "a number beyond its context")

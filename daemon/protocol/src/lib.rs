@@ -23,7 +23,7 @@ pub use barrier::Barrier;
 pub use context::{CONTEXT_MESSAGES, Context, Progress};
 pub use frame::{
     Ack, AckAck, Blocked, Credit, Entry, FRAME_MESSAGES, Frame, FrameError, Hello, Messages, Round, Tally,
-    VERSION,
+    Timing, VERSION,
 };
 pub use id::{BootId, ContextId, MessageId, Stamp, StoreId};
 pub use message::{Corrupt, Message, Parts};

@@ -10,7 +10,8 @@ const TIME_BYTES: usize = 6;
 const HAS_KEY: u8 = 1;
 const HAS_CONTENT_TYPE: u8 = 2;
 const HAS_HEADERS: u8 = 4;
-const KNOWN_FLAGS: u8 = HAS_KEY | HAS_CONTENT_TYPE | HAS_HEADERS;
+const HAS_GROUP: u8 = 8;
+const KNOWN_FLAGS: u8 = HAS_KEY | HAS_CONTENT_TYPE | HAS_HEADERS | HAS_GROUP;
 
 /// The bytes of a message, known to be well formed and to match their checksum.
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -25,6 +26,7 @@ pub struct Parts<'a> {
     /// Milliseconds since 1970 on the node that accepted it. Nothing is decided by it.
     pub sent_at: u64,
     pub key: Option<&'a str>,
+    pub group: Option<&'a str>,
     pub content_type: Option<&'a str>,
     pub headers: Vec<(&'a str, &'a str)>,
     pub body: &'a [u8],
@@ -48,11 +50,12 @@ impl Message {
         let flag = |present: bool, flag: u8| if present { flag } else { 0 };
         bytes.put_u8(
             flag(parts.key.is_some(), HAS_KEY)
+                | flag(parts.group.is_some(), HAS_GROUP)
                 | flag(parts.content_type.is_some(), HAS_CONTENT_TYPE)
                 | flag(!parts.headers.is_empty(), HAS_HEADERS),
         );
         bytes.put_uint(parts.sent_at.min((1 << (8 * TIME_BYTES)) - 1), TIME_BYTES);
-        for text in parts.key.iter().chain(&parts.content_type) {
+        for text in [parts.key, parts.group, parts.content_type].into_iter().flatten() {
             put_text(&mut bytes, text)?;
         }
         if !parts.headers.is_empty() {
@@ -97,6 +100,10 @@ impl Message {
         (self.bytes[CHECKSUM_BYTES] & HAS_KEY != 0).then(|| rest.text()).flatten()
     }
 
+    pub fn group(&self) -> Option<&str> {
+        (self.bytes[CHECKSUM_BYTES] & HAS_GROUP != 0).then(|| self.parts().group).flatten()
+    }
+
     pub fn parts(&self) -> Parts<'_> {
         parse(&self.bytes).expect("both constructors leave a message well formed")
     }
@@ -124,6 +131,9 @@ fn parse(bytes: &[u8]) -> Option<Parts<'_>> {
     let mut parts = Parts { sent_at: rest.number(TIME_BYTES)?, ..Parts::default() };
     if flags & HAS_KEY != 0 {
         parts.key = Some(rest.text()?);
+    }
+    if flags & HAS_GROUP != 0 {
+        parts.group = Some(rest.text()?);
     }
     if flags & HAS_CONTENT_TYPE != 0 {
         parts.content_type = Some(rest.text()?);

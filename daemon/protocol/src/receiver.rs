@@ -73,7 +73,7 @@ impl Receiver {
         self.barriers.get(&id)
     }
 
-    pub fn barriers(&self) -> impl Iterator<Item = &Barrier> {
+    pub fn barriers(&self) -> impl ExactSizeIterator<Item = &Barrier> {
         self.barriers.values()
     }
 

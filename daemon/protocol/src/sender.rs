@@ -26,6 +26,9 @@ pub struct Sender {
     tally: Tally,
     /// The context that new messages join. A start has none, so no number is ever given twice.
     open: Option<ContextId>,
+    /// For the contexts of this start, the highest number that has ever been sent. Of an older context
+    /// any number may have been, if only by a store that this one is a backup of.
+    ever_sent: BTreeMap<ContextId, u64>,
     changed: BTreeSet<ContextId>,
     finished: Vec<Context>,
     link: Option<Link>,
@@ -72,7 +75,16 @@ impl Sender {
     pub fn recover(queue: Name, contexts: impl IntoIterator<Item = Context>, tally: Tally) -> Self {
         let (finished, contexts): (Vec<_>, Vec<_>) = contexts.into_iter().partition(Context::is_settled);
         let contexts = contexts.into_iter().map(|context| (context.id, context)).collect();
-        Self { queue, contexts, tally, open: None, changed: BTreeSet::new(), finished, link: None }
+        Self {
+            queue,
+            contexts,
+            tally,
+            open: None,
+            ever_sent: BTreeMap::new(),
+            changed: BTreeSet::new(),
+            finished,
+            link: None,
+        }
     }
 
     pub fn tally(&self) -> Tally {
@@ -110,7 +122,10 @@ impl Sender {
         if let Some(closed) = self.open.replace(id) {
             self.finish_if(closed, Context::is_settled);
         }
-        let context = self.contexts.entry(id).or_insert_with(|| Context::new(id));
+        let context = self.contexts.entry(id).or_insert_with(|| {
+            self.ever_sent.insert(id, 0);
+            Context::new(id)
+        });
         let first = MessageId { context: id, number: context.used + 1 };
         context.used += count;
         self.changed.insert(id);
@@ -130,6 +145,36 @@ impl Sender {
             self.changed.insert(id);
             self.finish_if(id, Context::is_settled);
         }
+    }
+
+    /// Takes back unacked messages, and returns those that have never been sent. These end with
+    /// `outcome` now. The others do only if the receiver says that they have not arrived.
+    pub fn withdraw(&mut self, id: ContextId, numbers: Range<u64>, outcome: Outcome) -> Range<u64> {
+        let Some(context) = self.contexts.get_mut(&id) else { return 0..0 };
+        let unsent =
+            self.ever_sent.get(&id).map_or(u64::MAX, |sent| sent + 1).clamp(numbers.start, numbers.end);
+        context.withdrawn.insert(outcome, numbers.start..unsent);
+        context.outcomes.insert(outcome, unsent..numbers.end);
+        self.changed.insert(id);
+        unsent..numbers.end
+    }
+
+    /// What is to be sent in place of an unacked message, if it was withdrawn.
+    pub fn mark(&self, id: MessageId) -> Option<Outcome> {
+        let context = self.contexts.get(&id.context)?;
+        context.outcomes.get(id.number).or_else(|| context.withdrawn.get(id.number))
+    }
+
+    /// For an outbox that is being deleted: finishes every context if every message has ended, and
+    /// says whether it did. The receiver need not hear of those that were never sent.
+    pub fn try_finish_all(&mut self) -> bool {
+        self.open = None;
+        let has_ended = self.contexts.values().all(|context| context.outcomes.count() == context.used);
+        if has_ended {
+            self.finished.extend(std::mem::take(&mut self.contexts).into_values());
+            self.link = None;
+        }
+        has_ended
     }
 
     /// Starts again from the floor, on a new link. Follow it with [`Self::probes`].
@@ -161,11 +206,23 @@ impl Sender {
         })
     }
 
+    /// For an outbox that has no credit: the marks at its front, which need none.
+    pub fn marks(&self) -> Option<(Window, Vec<Entry>)> {
+        let head = self.head().filter(|_| self.link.as_ref().is_some_and(|link| link.flight.is_empty()))?;
+        let first = MessageId { context: head.id, number: head.floor + 1 };
+        let marks: Vec<_> =
+            (0..FRAME_MESSAGES as u64).map_while(|nth| self.mark(first.plus(nth))).map(Entry::Mark).collect();
+        (!marks.is_empty())
+            .then_some((Window { first, offset: 0, messages: marks.len() as u64, bytes: 0 }, marks))
+    }
+
     /// The frame for the first entries of `window`, which must be the current one.
     pub fn transmit(&mut self, window: Window, entries: Vec<Entry>) -> Messages {
         let MessageId { context, number } = window.first;
+        let last = number + entries.len() as u64 - 1;
+        self.ever_sent.entry(context).and_modify(|sent| *sent = last.max(*sent));
         if let Some(link) = &mut self.link {
-            link.flight.push_back((number + entries.len() as u64 - 1, entries.iter().map(Entry::size).sum()));
+            link.flight.push_back((last, entries.iter().map(Entry::size).sum()));
         }
         Messages { entries, ..self.probe(context, number) }
     }
@@ -201,6 +258,7 @@ impl Sender {
                 acked.numbers = context.floor + 1..through.max(context.floor) + 1;
                 acked.undelivered = undelivered(ack, acked.numbers.clone());
                 context.floor = acked.numbers.end - 1;
+                context.withdrawn = context.withdrawn.within(context.floor + 1..u64::MAX);
             }
             let recorded = context.outcomes.extend(&acked.undelivered)
                 | context.outcomes.extend(&ack.outcomes.within(1..context.floor + 1));
@@ -262,6 +320,7 @@ impl Sender {
             floor: self.floor(context),
             total: self.tally.total,
             round: self.link.as_ref().map(|link| link.round).unwrap_or_default(),
+            timings: None,
             entries: Vec::new(),
         }
     }
@@ -269,6 +328,7 @@ impl Sender {
     fn finish_if(&mut self, id: ContextId, is_done: impl FnOnce(&Context) -> bool) {
         if self.open != Some(id) && self.contexts.get(&id).is_some_and(is_done) {
             self.finished.extend(self.contexts.remove(&id));
+            self.ever_sent.remove(&id);
         }
     }
 }

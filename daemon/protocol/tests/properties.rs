@@ -30,12 +30,13 @@ prop_compose! {
     fn message()(
         sent_at in 0..1u64 << 48,
         key in option::of(".{1,20}"),
+        group in option::of(".{1,20}"),
         content_type in option::of(".{0,20}"),
         headers in vec((".{1,8}", ".{0,8}"), 0..3),
         body in vec(any::<u8>(), 0..100),
     ) -> Message {
         let headers = headers.iter().map(|(name, value)| (name.as_str(), value.as_str())).collect();
-        let parts = Parts { sent_at, key: key.as_deref(), content_type: content_type.as_deref(), headers, body: &body };
+        let parts = Parts { sent_at, key: key.as_deref(), group: group.as_deref(), content_type: content_type.as_deref(), headers, body: &body };
         let message = Message::new(&parts).unwrap();
         assert_eq!((message.parts(), message.key(), message.body()), (parts.clone(), parts.key, parts.body));
         message
@@ -58,6 +59,7 @@ fn frame() -> impl Strategy<Value = Frame> {
                 floor,
                 total,
                 round: Round(true),
+                timings: (!entries.is_empty()).then(|| vec![(1, Timing { ttl: Some(total), delay: None })]),
                 entries,
             })
         },

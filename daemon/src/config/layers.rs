@@ -63,7 +63,7 @@ impl Sources {
                 }
             } else if path == "data_dir" || path == "key_file" {
                 bail!("{variable} is not a setting; write {PREFIX}NODE__{}", path.to_ascii_uppercase());
-            } else if let Some((section, setting)) = path.split_once('_').filter(|_| is_slip(&path)) {
+            } else if let Some((section, setting)) = split_section(&path).filter(|_| is_slip(&path)) {
                 let meant = format!("{PREFIX}{section}__{setting}").to_ascii_uppercase();
                 bail!("{variable} is not a setting; write {meant}, with two underscores after the section");
             }
@@ -109,12 +109,25 @@ impl Sources {
     }
 }
 
+fn split_section(path: &str) -> Option<(&str, &str)> {
+    path.strip_prefix("queue_defaults_").map(|setting| ("queue_defaults", setting)).or(path.split_once('_'))
+}
+
 /// Whether a variable is a setting but for one underscore. Any other, such as the `ONCEQ_HTTP_PORT`
 /// that Kubernetes makes for a service called `onceq-http`, is none of our business.
 fn is_slip(path: &str) -> bool {
-    let whole_sections = ["node_", "peers_", "limits_", "log_"];
-    let settings =
-        ["http_listen", "link_listen", "link_remember", "link_idle_timeout", "link_segmentation_offload"];
+    let whole_sections = ["node_", "peers_", "limits_", "log_", "tokens_", "queues_", "queue_defaults_"];
+    let settings = [
+        "http_listen",
+        "http_tls_cert",
+        "http_tls_key",
+        "http_hosts",
+        "http_allow_remote_without_token",
+        "link_listen",
+        "link_remember",
+        "link_idle_timeout",
+        "link_segmentation_offload",
+    ];
     let from_kubernetes = path.contains("_port") || path.contains("_service_");
     settings.contains(&path)
         || (whole_sections.iter().any(|section| path.starts_with(section)) && !from_kubernetes)
@@ -149,14 +162,19 @@ fn read_file(path: &Path) -> anyhow::Result<Layer> {
         .with_context(|| format!("cannot read the configuration file {shown}"))?;
     ensure!(bytes.len() as u64 <= MAX_FILE_BYTES, "{shown} is too large to be a configuration file");
     let text = crate::text::decode(&bytes).replace("\r\n", "\n").replace('\r', "\n");
-    let mut table =
-        FileFormat::Toml.parse(Some(&shown), &text).map_err(|error| anyhow::anyhow!("{shown}: {error}"))?;
-    if let Some(Value { kind: ValueKind::Table(peers), .. }) = table.get_mut("peers") {
-        for (name, peer) in std::mem::take(peers) {
-            let twice = peers.insert(name.to_ascii_lowercase(), peer).is_some();
+    let mut table = FileFormat::Toml.parse(Some(&shown), &text).map_err(|error| {
+        // The parser quotes the line at fault, which in a file with tokens may have a secret on it.
+        let (error, has_secrets) = (error.to_string(), text.contains("tokens") || text.contains("secret"));
+        let lines: Vec<_> = error.lines().filter(|line| !(has_secrets && line.contains('|'))).collect();
+        anyhow::anyhow!("{shown}: {}", lines.join("\n"))
+    })?;
+    for section in ["peers", "tokens", "queues"] {
+        let Some(Value { kind: ValueKind::Table(named), .. }) = table.get_mut(section) else { continue };
+        for (name, settings) in std::mem::take(named) {
+            let twice = named.insert(name.to_ascii_lowercase(), settings).is_some();
             ensure!(
                 !twice,
-                "{shown} has the peer {name:?} twice; upper and lower case are the same in a name"
+                "{shown} has {section}.{name:?} twice; upper and lower case are the same in a name"
             );
         }
     }

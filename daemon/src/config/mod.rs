@@ -3,26 +3,23 @@
 mod dial_address;
 mod layers;
 mod section;
+mod show;
+mod values;
 
-use std::{
-    collections::BTreeMap,
-    net::{SocketAddr, ToSocketAddrs},
-    path::{Path, PathBuf},
-    time::Duration,
-};
+use std::{collections::BTreeMap, net::SocketAddr, path::PathBuf, time::Duration};
 
 use anyhow::{Context, bail, ensure};
 pub use dial_address::DialAddress;
 pub use layers::Sources;
-use onceq_api::{
-    Name,
-    units::{format_duration, format_size, parse_duration, parse_size},
-};
+use onceq_api::{Address, Name};
 use section::Section;
 use tracing::level_filters::LevelFilter;
+pub(crate) use values::queue_pattern;
+use values::*;
 
 use crate::{
-    engine::{Settings, Trust},
+    access::{Right, Secret},
+    engine::{QueueRules, Settings, Trust},
     identity::PublicKey,
 };
 
@@ -35,15 +32,41 @@ pub struct Config {
     pub name: Option<Name>,
     pub data_dir: PathBuf,
     pub key_file: PathBuf,
-    pub http_listen: SocketAddr,
+    pub http: HttpConfig,
     pub link: LinkConfig,
     pub peers: BTreeMap<Name, PeerConfig>,
-    pub key_window: Duration,
+    pub tokens: BTreeMap<Name, TokenConfig>,
+    pub queue_defaults: QueueRules,
+    pub queues: BTreeMap<Address, QueueRules>,
+    pub limits: Limits,
+    pub log_json: bool,
+    pub log_level: LevelFilter,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct HttpConfig {
+    pub listen: SocketAddr,
+    /// The files of the certificate chain and of its key.
+    pub tls: Option<(PathBuf, PathBuf)>,
+    pub allow_remote_without_token: bool,
+    pub hosts: Vec<String>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Limits {
     pub max_message_size: u64,
     pub min_free_disk: u64,
     pub cache_size: u64,
-    pub log_json: bool,
-    pub log_level: LevelFilter,
+    pub max_connections: u64,
+    pub max_queues: u64,
+    pub max_producers: u64,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct TokenConfig {
+    pub secret: Secret,
+    pub allow: Vec<Right>,
+    pub queues: Vec<String>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -75,9 +98,7 @@ impl Config {
         let key_file = node.get("key_file", |text| sources.expand_home(text))?;
         node.finish()?;
 
-        let mut http = root.section("http")?;
-        let http_listen = http.get("listen", socket_address)?.unwrap_or(([127, 0, 0, 1], 7420).into());
-        http.finish()?;
+        let http = read_http(root.section("http")?, sources)?;
 
         let mut section = root.section("link")?;
         let link = LinkConfig {
@@ -94,36 +115,50 @@ impl Config {
 
         let peers = read_peers(root.section("peers")?, name.as_ref())?;
 
-        let mut queue_defaults = root.section("queue_defaults")?;
-        let key_window =
-            queue_defaults.get("key_window", duration_in("1s", "36500d"))?.unwrap_or(defaults.key_window);
-        queue_defaults.finish()?;
+        let tokens = read_tokens(root.section("tokens")?, sources)?;
+        let queue_defaults = read_rules(root.section("queue_defaults")?)?;
+        let mut queues = BTreeMap::new();
+        for (address, section) in root.section("queues")?.sections()? {
+            queues.insert(address.parse().context("in [queues]")?, read_rules(section)?);
+        }
 
-        let mut limits = root.section("limits")?;
-        let max_message_size = limits.get("max_message_size", size_in(1, LARGEST_MESSAGE_SIZE))?;
-        let min_free_disk = limits.get("min_free_disk", size_in(0, u64::MAX))?;
-        let cache_size = limits.get("cache_size", size_in(1 << 20, 1 << 40))?;
-        limits.finish()?;
+        let mut section = root.section("limits")?;
+        let limits = Limits {
+            max_message_size: section
+                .get("max_message_size", size_in(1, LARGEST_MESSAGE_SIZE))?
+                .unwrap_or(defaults.max_message_size),
+            min_free_disk: section
+                .get("min_free_disk", size_in(0, u64::MAX))?
+                .unwrap_or(defaults.min_free_disk),
+            cache_size: section.get("cache_size", size_in(1 << 20, 1 << 40))?.unwrap_or(16 << 20),
+            max_connections: section.get("max_connections", count_up_to(30_000))?.unwrap_or(4096),
+            max_queues: section.get("max_queues", count_up_to(10_000_000))?.unwrap_or(defaults.max_queues),
+            max_producers: section
+                .get("max_producers", count_up_to(u32::MAX.into()))?
+                .unwrap_or(defaults.max_producers),
+        };
+        section.finish()?;
 
         let mut log = root.section("log")?;
-        let log_json = log.get("format", one_of(&[("text", false), ("json", true)]))?;
-        let log_level = log.get("level", one_of(LOG_LEVELS))?;
+        let log_json = log.get("format", one_of(&[("text", false), ("json", true)]))?.unwrap_or(false);
+        let log_level = log.get("level", one_of(LOG_LEVELS))?.unwrap_or(LevelFilter::INFO);
         log.finish()?;
         root.finish()?;
 
+        let key_file = data_dir.join(key_file.unwrap_or_else(|| "node.key".into()));
         Ok(Self {
             name,
-            key_file: data_dir.join(key_file.unwrap_or_else(|| "node.key".into())),
             data_dir,
-            http_listen,
+            key_file,
+            http,
             link,
             peers,
-            key_window,
-            max_message_size: max_message_size.unwrap_or(defaults.max_message_size),
-            min_free_disk: min_free_disk.unwrap_or(defaults.min_free_disk),
-            cache_size: cache_size.unwrap_or(16 << 20),
-            log_json: log_json.unwrap_or(false),
-            log_level: log_level.unwrap_or(LevelFilter::INFO),
+            tokens,
+            queue_defaults,
+            queues,
+            limits,
+            log_json,
+            log_level,
         })
     }
 
@@ -137,67 +172,43 @@ impl Config {
         }
     }
 
+    /// Takes the settings that need a restart from those that are running, and names any that differed.
+    pub(crate) fn keep_fixed(&mut self, running: &Self) -> Vec<&'static str> {
+        let mut changed = Vec::new();
+        macro_rules! keep {
+            ($($name:literal: $($field:ident).+),*) => {$(
+                if self.$($field).+ != running.$($field).+ {
+                    self.$($field).+.clone_from(&running.$($field).+);
+                    changed.push($name);
+                }
+            )*};
+        }
+        keep!("node.name": name, "node.data_dir": data_dir, "node.key_file": key_file);
+        keep!("http.listen": http.listen, "link.listen": link.listen, "link.idle_timeout": link.idle_timeout);
+        keep!("link.segmentation_offload": link.segmentation_offload, "log.format": log_json);
+        keep!("limits.max_message_size": limits.max_message_size, "limits.cache_size": limits.cache_size);
+        keep!("limits.max_connections": limits.max_connections);
+        changed
+    }
+
     pub(crate) fn engine_settings(&self) -> Settings {
-        let trust = |peer: &PeerConfig| Trust { key: peer.key.to_string(), queues: peer.queues.clone() };
+        let trust = |peer: &PeerConfig| Trust {
+            key: peer.key.to_string(),
+            queues: peer.queues.clone(),
+            address: peer.address.as_ref().map(ToString::to_string),
+        };
         Settings {
             name: self.name.clone(),
             peers: self.peers.iter().map(|(name, peer)| (name.clone(), trust(peer))).collect(),
-            max_message_size: self.max_message_size,
-            min_free_disk: self.min_free_disk,
+            max_message_size: self.limits.max_message_size,
+            min_free_disk: self.limits.min_free_disk,
+            max_queues: self.limits.max_queues,
+            max_producers: self.limits.max_producers,
             remember: self.link.remember,
-            key_window: self.key_window,
+            queue_defaults: self.queue_defaults,
+            queues: self.queues.clone(),
             ..Settings::new(host_name())
         }
-    }
-
-    /// Every setting in force, in a form that reads back as a file.
-    pub fn to_table(&self) -> toml::Table {
-        fn table<const N: usize>(entries: [(&str, Option<toml::Value>); N]) -> toml::Table {
-            entries.into_iter().filter_map(|(key, value)| Some((key.to_owned(), value?))).collect()
-        }
-        let text = |value: &dyn std::fmt::Display| Some(value.to_string().into());
-        let path = |path: &Path| text(&path.display());
-        let peer = |peer: &PeerConfig| {
-            let address = peer.address.as_ref().and_then(|address| text(address));
-            table([
-                ("key", text(&peer.key)),
-                ("address", address),
-                ("queues", Some(peer.queues.clone().into())),
-            ])
-        };
-        let name = self.name.as_ref().and_then(|name| text(name));
-        let link = table([
-            ("listen", text(&self.link.listen)),
-            ("remember", text(&format_duration(self.link.remember))),
-            ("idle_timeout", text(&format_duration(self.link.idle_timeout))),
-            ("segmentation_offload", Some(self.link.segmentation_offload.into())),
-        ]);
-        let limits = table([
-            ("max_message_size", text(&format_size(self.max_message_size))),
-            ("min_free_disk", text(&format_size(self.min_free_disk))),
-            ("cache_size", text(&format_size(self.cache_size))),
-        ]);
-        let format = if self.log_json { "json" } else { "text" };
-        let sections = [
-            (
-                "node",
-                table([
-                    ("name", name),
-                    ("data_dir", path(&self.data_dir)),
-                    ("key_file", path(&self.key_file)),
-                ]),
-            ),
-            ("http", table([("listen", text(&self.http_listen))])),
-            ("link", link),
-            (
-                "peers",
-                self.peers.iter().map(|(name, config)| (name.to_string(), peer(config).into())).collect(),
-            ),
-            ("queue_defaults", table([("key_window", text(&format_duration(self.key_window)))])),
-            ("limits", limits),
-            ("log", table([("format", text(&format)), ("level", text(&self.log_level))])),
-        ];
-        table(sections.map(|(name, section)| (name, (!section.is_empty()).then(|| section.into()))))
     }
 }
 
@@ -229,63 +240,48 @@ fn read_peers(all: Section, own_name: Option<&Name>) -> anyhow::Result<BTreeMap<
     Ok(peers)
 }
 
-fn queue_pattern(text: &str) -> anyhow::Result<String> {
-    match text.replace('*', "x").parse::<Name>() {
-        Ok(_) => Ok(text.to_ascii_lowercase()),
-        Err(_) => {
-            bail!("{text:?} is not the name of a queue on this node, or a pattern such as \"orders.*\"")
-        }
+fn read_http(mut section: Section, sources: &Sources) -> anyhow::Result<HttpConfig> {
+    let listen = section.get("listen", socket_address)?.unwrap_or(([127, 0, 0, 1], 7420).into());
+    let cert = section.get_with_origin("tls_cert", |text, origin| sources.path(text, origin))?;
+    let key = section.get_with_origin("tls_key", |text, origin| sources.path(text, origin))?;
+    let allow_remote_without_token = section.get("allow_remote_without_token", switch)?.unwrap_or(false);
+    let hosts = section.list("hosts", |host| Ok(host.to_ascii_lowercase()))?.unwrap_or_default();
+    section.finish()?;
+    ensure!(
+        cert.is_some() == key.is_some(),
+        "http.tls_cert and http.tls_key go together; set both or neither"
+    );
+    Ok(HttpConfig { listen, tls: cert.zip(key), allow_remote_without_token, hosts })
+}
+
+fn read_tokens(all: Section, sources: &Sources) -> anyhow::Result<BTreeMap<Name, TokenConfig>> {
+    let mut tokens = BTreeMap::new();
+    for (name, mut section) in all.sections()? {
+        let name: Name = name.parse().context("in [tokens]")?;
+        let given = section.get("secret", Secret::from_text)?;
+        let file = section.get_with_origin("secret_file", |text, origin| sources.path(text, origin))?;
+        let allow = section.list("allow", one_of(&Right::WORDS))?;
+        let queues = section.list("queues", address_pattern)?.unwrap_or_else(|| vec!["*".into()]);
+        section.finish()?;
+        let secret = given.xor(file.map(Secret::File));
+        let secret =
+            secret.with_context(|| format!("tokens.{name} needs exactly one of secret and secret_file"))?;
+        let allow = allow.with_context(|| {
+            format!("tokens.{name}.allow is missing; list some of send, receive, read and admin")
+        })?;
+        tokens.insert(name, TokenConfig { secret, allow, queues });
     }
+    Ok(tokens)
 }
 
-fn socket_address(text: &str) -> anyhow::Result<SocketAddr> {
-    let addresses = text.to_socket_addrs().into_iter().flatten();
-    addresses.min_by_key(SocketAddr::is_ipv6).with_context(|| {
-        format!("{text:?} is not an address with a port, such as 127.0.0.1:7420, 0.0.0.0:7421 or [::]:7421")
-    })
-}
-
-fn duration_in(least: &'static str, most: &'static str) -> impl Fn(&str) -> anyhow::Result<Duration> {
-    move |text| {
-        let duration = parse_duration(text)?;
-        ensure!(
-            (parse_duration(least)?..=parse_duration(most)?).contains(&duration),
-            "{text} is not from {least} to {most}"
-        );
-        Ok(duration)
+fn read_rules(mut section: Section) -> anyhow::Result<QueueRules> {
+    let mut rules = QueueRules::default();
+    for name in QueueRules::NAMES {
+        let with = |text: &str| {
+            let mut with = rules;
+            with.set(name, Some(text)).map(|()| with).map_err(anyhow::Error::msg)
+        };
+        rules = section.get(name, with)?.unwrap_or(rules);
     }
-}
-
-fn size_in(least: u64, most: u64) -> impl Fn(&str) -> anyhow::Result<u64> {
-    move |text| {
-        let size = parse_size(text)?;
-        ensure!(
-            (least..=most).contains(&size),
-            "{text} is not from {} to {}",
-            format_size(least),
-            format_size(most)
-        );
-        Ok(size)
-    }
-}
-
-fn one_of<T: Copy>(choices: &[(&str, T)]) -> impl Fn(&str) -> anyhow::Result<T> {
-    move |text| {
-        let found = choices.iter().find(|(word, _)| word.eq_ignore_ascii_case(text));
-        let words = || choices.iter().map(|(word, _)| *word).collect::<Vec<_>>().join(", ");
-        found.map(|(_, value)| *value).with_context(|| format!("{text:?} is not one of {}", words()))
-    }
-}
-
-fn switch(text: &str) -> anyhow::Result<bool> {
-    one_of(&[("true", true), ("false", false)])(text)
-}
-
-/// The host's name, or as much of it as makes a node's name.
-fn host_name() -> Name {
-    let host = gethostname::gethostname()
-        .to_string_lossy()
-        .replace(|c: char| !c.is_ascii_alphanumeric() && !".-_".contains(c), "-");
-    let name: String = host.trim_start_matches(['.', '-', '_']).chars().take(64).collect();
-    name.parse().or_else(|_| "node".parse()).expect("`node` is a name")
+    section.finish().map(|()| rules)
 }

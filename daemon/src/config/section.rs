@@ -74,7 +74,7 @@ impl Section {
             None if self.path.is_empty() => format!("the sections are {}", self.known.join(", ")),
             None => format!("[{}] has {}", self.path, self.known.join(", ")),
         };
-        let dotted = self.path.starts_with("peers.") && matches!(value.kind, ValueKind::Table(_));
+        let dotted = self.path.contains('.') && matches!(value.kind, ValueKind::Table(_));
         let quoting = if dotted { " (a name with a dot needs quotes: [peers.\"a.b\"])" } else { "" };
         bail!("{} is not a setting; {hint}{quoting}", self.place(key, value))
     }
@@ -120,7 +120,7 @@ fn scalar(value: &Value) -> Result<String> {
     let text = match &value.kind {
         ValueKind::String(text) => text.trim().to_owned(),
         ValueKind::Array(_) | ValueKind::Table(_) | ValueKind::Nil => bail!("it must be a single value"),
-        ValueKind::Float(number) => bail!("{number} must be a whole number, or text in quotes"),
+        ValueKind::Float(_) => bail!("it must be a whole number, or text in quotes"),
         other => other.to_string(),
     };
     ensure!(!text.contains('\u{fffd}'), "it has bytes that are not UTF-8; save the file as UTF-8");

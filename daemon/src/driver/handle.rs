@@ -17,10 +17,11 @@ use onceq_api::{Code, Name, Problem};
 use onceq_protocol::{BootId, Frame, Hello};
 use tokio::sync::{OwnedSemaphorePermit as Permit, Semaphore, oneshot, watch};
 
-use super::pulse::Pulse;
+use super::{Debt, pulse::Pulse};
 use crate::{
-    engine::{Answer, LinkId, Request, RequestId},
+    engine::{Answer, LinkId, Request, RequestId, Roster},
     link::Outlet,
+    store::{Snapshot, StoreError},
 };
 
 /// Well above the limit on connections, so that it is reached only when the engine is stuck.
@@ -31,9 +32,10 @@ const PATIENCE: Duration = Duration::from_secs(30);
 pub(super) enum Envelope {
     Request { id: RequestId, request: Request, reply: Reply, memory: Option<Permit> },
     Cancel(RequestId, Option<Permit>),
-    LinkUp { link: LinkId, peer: Name, hello: Hello, outlet: Outlet, own_boot: BootId, slot: Option<Permit> },
+    LinkUp { link: LinkId, key: String, hello: Hello, outlet: Outlet, own_boot: BootId, slot: Option<Permit> },
     LinkDown(LinkId),
     Frame(LinkId, Frame, Option<Permit>),
+    Snapshot(oneshot::Sender<Result<Snapshot, StoreError>>),
     Drain,
     Stop,
 }
@@ -54,13 +56,13 @@ impl Envelope {
             | Self::Cancel(_, permit)
             | Self::LinkUp { slot: permit, .. }
             | Self::Frame(_, _, permit) => permit.take(),
-            Self::LinkDown(_) | Self::Drain | Self::Stop => None,
+            Self::LinkDown(_) | Self::Snapshot(_) | Self::Drain | Self::Stop => None,
         }
     }
 }
 
 pub(super) struct Reply {
-    pub(super) answer: oneshot::Sender<Result<Answer, Problem>>,
+    pub(super) answer: oneshot::Sender<Result<(Answer, Debt), Problem>>,
     pub(super) is_send: bool,
     /// For a receive that nobody can repeat, its queue.
     pub(super) undo_in: Option<Name>,
@@ -82,6 +84,7 @@ struct Shared {
     last_id: AtomicU64,
     pulse: Arc<Pulse>,
     introduction: watch::Receiver<Option<Introduction>>,
+    roster: watch::Receiver<Roster>,
 }
 
 /// Withdraws a request whose caller has gone, or has given up.
@@ -104,6 +107,7 @@ impl EngineHandle {
         inbox: mpsc::Sender<Envelope>,
         pulse: Arc<Pulse>,
         introduction: watch::Receiver<Option<Introduction>>,
+        roster: watch::Receiver<Roster>,
     ) -> Self {
         Self(Arc::new(Shared {
             inbox,
@@ -111,6 +115,7 @@ impl EngineHandle {
             last_id: 0.into(),
             pulse,
             introduction,
+            roster,
         }))
     }
 
@@ -119,22 +124,47 @@ impl EngineHandle {
         self.0.introduction.borrow().clone()
     }
 
+    pub(crate) fn roster(&self) -> watch::Receiver<Roster> {
+        self.0.roster.clone()
+    }
+
+    /// The caller asks for one at a time.
+    pub(crate) async fn snapshot(&self) -> Result<Snapshot, Problem> {
+        let (reply, taken) = oneshot::channel();
+        self.post(Envelope::Snapshot(reply));
+        let unavailable =
+            |why: String| Problem::new(Code::Unavailable, format!("the store cannot be read: {why}"));
+        taken
+            .await
+            .map_err(|_| unavailable("it is not open".into()))?
+            .map_err(|error| unavailable(error.to_string()))
+    }
+
     /// Why the store cannot commit, if it cannot.
     pub(crate) fn trouble(&self) -> Option<&'static str> {
         self.0.pulse.trouble()
     }
 
     /// `memory` is what the request holds of a budget. It is released when the engine has done with it.
-    pub(crate) async fn ask(&self, request: Request, memory: Option<Permit>) -> Result<Answer, Problem> {
+    pub(crate) async fn ask(
+        &self,
+        request: Request,
+        memory: Option<Permit>,
+    ) -> Result<(Answer, Debt), Problem> {
         let slot =
             self.slot().ok_or_else(|| Problem::new(Code::Busy, "the node has too many requests waiting"))?;
         let (wait, undo_in) = match &request {
             Request::Receive(receive) => (receive.wait, receive.key.is_none().then(|| receive.queue.clone())),
             Request::Receipt(query) => (query.wait, None),
+            Request::Job(..) => (onceq_api::limits::WAIT, None),
             _ => (Duration::ZERO, None),
         };
         let (answer, answered) = oneshot::channel();
-        let reply = Reply { answer, is_send: matches!(request, Request::Send(_)), undo_in };
+        let reply = Reply {
+            answer,
+            is_send: matches!(request, Request::Send(_) | Request::AckAndSend { .. }),
+            undo_in,
+        };
         let id = RequestId(self.next_id());
         let mut withdrawal = Withdrawal { engine: self, id, slot: Some(slot) };
         self.post(Envelope::Request { id, request, reply, memory });
@@ -152,13 +182,13 @@ impl EngineHandle {
     /// Hands a new link to the engine, unless the engine is too far behind to take it.
     pub(crate) fn link_up(
         &self,
-        peer: Name,
+        key: String,
         hello: Hello,
         own_boot: BootId,
         outlet: Outlet,
     ) -> Option<LinkId> {
         let (link, slot) = (LinkId(self.next_id()), Some(self.slot()?));
-        self.post(Envelope::LinkUp { link, peer, hello, outlet, own_boot, slot });
+        self.post(Envelope::LinkUp { link, key, hello, outlet, own_boot, slot });
         Some(link)
     }
 

@@ -1,5 +1,6 @@
 //! Runs the engine on a thread of its own, and connects it to the asynchronous world.
 
+mod debt;
 mod handle;
 mod pulse;
 
@@ -10,6 +11,8 @@ use std::{
 };
 
 use anyhow::Context;
+pub(crate) use debt::Debt;
+use debt::Ledger;
 pub(crate) use handle::{EngineHandle, Introduction};
 use handle::{Envelope, Reply};
 use onceq_api::{Code, Problem};
@@ -18,7 +21,7 @@ use tokio::sync::{oneshot, watch};
 use tracing::{error, info, warn};
 
 use crate::{
-    engine::{Action, Answer, Engine, Input, LinkId, Moment, Output, Request, RequestId, Settings},
+    engine::{Action, Answer, Engine, Input, LinkId, Moment, Output, Request, RequestId, Roster, Settings},
     link::Outlet,
     metrics::Metrics,
     store::{DataDir, StoreError},
@@ -45,6 +48,8 @@ pub(crate) struct Driver {
     inbox: mpsc::Receiver<Envelope>,
     pulse: Arc<Pulse>,
     introduction: watch::Sender<Option<Introduction>>,
+    roster: watch::Sender<Roster>,
+    ledger: Ledger,
     replies: HashMap<RequestId, Reply>,
     outlets: HashMap<LinkId, Outlet>,
     /// Inputs of the driver's own making, for the next step.
@@ -63,7 +68,8 @@ impl Driver {
         let (sender, inbox) = mpsc::channel();
         let (introduction, introduced) = watch::channel(None);
         let pulse = Arc::new(Pulse::default());
-        let handle = EngineHandle::new(sender, pulse.clone(), introduced);
+        let roster = watch::Sender::default();
+        let handle = EngineHandle::new(sender, pulse.clone(), introduced, roster.subscribe());
         let mut driver = Self {
             dir,
             settings,
@@ -75,6 +81,8 @@ impl Driver {
             inbox,
             pulse,
             introduction,
+            roster,
+            ledger: Ledger::default(),
             replies: HashMap::new(),
             outlets: HashMap::new(),
             follow_ups: Vec::new(),
@@ -108,6 +116,7 @@ impl Driver {
         };
         self.introduction
             .send_replace(Some(Introduction { name: engine.name().clone(), hello: engine.hello() }));
+        self.roster.send_replace(engine.roster());
         self.pulse.rest();
         Ok(Some(engine))
     }
@@ -166,6 +175,10 @@ impl Driver {
         let step = engine.step(moment, inputs)?;
         self.pulse.rest();
         self.metrics.committed(&step.counts, step.committed.then(|| started.elapsed()));
+        if step.roster_changed {
+            self.settings = engine.settings().clone();
+            self.roster.send_replace(engine.roster());
+        }
         step.outputs.into_iter().for_each(|output| self.dispatch(output));
         Ok(())
     }
@@ -186,13 +199,13 @@ impl Driver {
                 self.replies.remove(&id)?;
                 Input::Cancel(id)
             }
-            Envelope::LinkUp { link, peer, hello, outlet, own_boot, .. } => {
+            Envelope::LinkUp { link, key, hello, outlet, own_boot, .. } => {
                 if own_boot != engine.hello().boot {
                     outlet.close("the store was reopened");
                     return None;
                 }
                 self.outlets.insert(link, outlet);
-                Input::LinkUp(link, peer, hello)
+                Input::LinkUp(link, key, hello)
             }
             Envelope::LinkDown(link) => {
                 self.outlets.remove(&link);
@@ -201,6 +214,10 @@ impl Driver {
             Envelope::Frame(link, frame, _) => {
                 self.metrics.frames_received.with_label_values(&[frame.kind()]).inc();
                 Input::Frame(link, frame)
+            }
+            Envelope::Snapshot(reply) => {
+                drop(reply.send(engine.snapshot()));
+                return None;
             }
             Envelope::Drain => Input::Drain,
             Envelope::Stop => {
@@ -214,9 +231,10 @@ impl Driver {
         match output {
             Output::Answer(id, answer) => {
                 let Some(reply) = self.replies.remove(&id) else { return };
+                let debt = self.ledger.charge(answer.as_ref().ok());
                 // The consumer left while its messages were being leased. Others should not wait for them.
-                if let (Err(Ok(Answer::Received(unseen))), Some(queue)) =
-                    (reply.answer.send(answer), reply.undo_in)
+                if let (Err(Ok((Answer::Received(unseen), _))), Some(queue)) =
+                    (reply.answer.send(answer.map(|answer| (answer, debt))), reply.undo_in)
                 {
                     let leases = unseen.iter().map(|delivery| delivery.lease).collect();
                     self.follow_ups
@@ -283,7 +301,12 @@ impl Driver {
     }
 
     fn moment(&self) -> Result<Moment, StoreError> {
-        Ok(Moment { elapsed: self.origin.elapsed(), wall: crate::wall_millis(), disk: self.dir.disk()? })
+        Ok(Moment {
+            elapsed: self.origin.elapsed(),
+            wall: crate::wall_millis(),
+            disk: self.dir.disk()?,
+            answer_room: self.ledger.room(),
+        })
     }
 }
 

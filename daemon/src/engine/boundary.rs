@@ -3,9 +3,9 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use onceq_api::{self as api, Address, Name, Problem, Until};
-use onceq_protocol::{Frame, Hello, Message, MessageId, Outcome, Progress};
+use onceq_protocol::{Frame, Hello, Message, MessageId, Outcome, Progress, Timing};
 
-use super::Lease;
+use super::{Lease, QueueRules, Settings, Trust};
 
 /// The world as it is at one step.
 #[derive(Debug, Clone, Copy)]
@@ -15,6 +15,8 @@ pub struct Moment {
     /// Milliseconds since 1970. It may be wrong, and may step either way.
     pub wall: u64,
     pub disk: Disk,
+    /// Bytes of messages that answers may yet take up. The rest is held by answers still being read.
+    pub answer_room: u64,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -38,8 +40,8 @@ pub enum Input {
     Request(RequestId, Request),
     /// Nobody wants the answer any more. If the request is waiting, it gets none.
     Cancel(RequestId),
-    /// A peer has proved its key and said Hello.
-    LinkUp(LinkId, Name, Hello),
+    /// A node has proved this key and said Hello.
+    LinkUp(LinkId, String, Hello),
     LinkDown(LinkId),
     Frame(LinkId, Frame),
     /// The node is stopping: from now on, requests are answered without waiting.
@@ -49,13 +51,65 @@ pub enum Input {
 #[derive(Debug, Clone)]
 pub enum Request {
     Send(Send),
-    EndProducer { address: Address, producer: Name },
+    EndProducer {
+        address: Address,
+        producer: Name,
+    },
     Receive(Receive),
-    Settle { queue: Name, leases: Vec<Lease>, action: Action },
+    Settle {
+        queue: Name,
+        leases: Vec<Lease>,
+        action: Action,
+    },
+    /// Acks and sends, or does neither. No two of the sends have the same address.
+    AckAndSend {
+        queue: Name,
+        leases: Vec<Lease>,
+        sends: Vec<Send>,
+    },
     Receipt(ReceiptQuery),
     Peek(Peek),
     Queue(Address),
     Status,
+    /// Sets the rules that are `Some`, and clears those that are named.
+    Configure {
+        address: Address,
+        set: QueueRules,
+        clear: Vec<String>,
+    },
+    Job(Address, Job),
+    SetPeer(Name, PeerEdit),
+    RemovePeer(Name),
+    /// `digest` stands for the ticket's secret.
+    Invite {
+        digest: String,
+        name: Name,
+        queues: Option<Vec<String>>,
+        ttl: Duration,
+    },
+    Redeem {
+        digest: String,
+        key: String,
+    },
+    /// Puts new settings in force. Those that go into Hello must be unchanged.
+    Reload(Box<Settings>),
+}
+
+/// Work on a whole queue, which is done a bite at a time between other work.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Job {
+    Purge,
+    PurgeDead,
+    Redrive,
+    Delete,
+}
+
+/// What is None stays as it is.
+#[derive(Debug, Clone, Default)]
+pub struct PeerEdit {
+    pub key: Option<String>,
+    pub address: Option<Option<String>>,
+    pub queues: Option<Vec<String>>,
 }
 
 #[derive(Debug, Clone)]
@@ -63,7 +117,7 @@ pub struct Send {
     pub address: Address,
     /// A producer, and its number for the first message.
     pub producer: Option<(Name, u64)>,
-    pub messages: Vec<Message>,
+    pub messages: Vec<(Message, Timing)>,
 }
 
 #[derive(Debug, Clone)]
@@ -113,6 +167,8 @@ pub struct Step {
     pub outputs: Vec<Output>,
     pub counts: Counts,
     pub committed: bool,
+    /// Whether [`Engine::roster`](super::Engine::roster) has changed.
+    pub roster_changed: bool,
 }
 
 #[derive(Debug)]
@@ -130,10 +186,32 @@ pub enum Answer {
     Received(Vec<Delivery>),
     /// The indices of the leases that were stale.
     Settled(Vec<usize>),
-    Receipt(MessageId, Progress),
+    /// The same, and the answer to each send. There are none unless this request stored them.
+    AckedAndSent(Vec<usize>, Vec<Sent>),
+    Receipt(Receipt),
     Peeked(Page),
     Queue(api::Queue),
     Status(Status),
+    /// How many messages a job dealt with, and how many dead letters are left.
+    JobDone(u64, u64),
+    /// A removed peer's backlog.
+    PeerRemoved(u64),
+}
+
+#[derive(Debug, Clone)]
+pub struct Receipt {
+    pub id: MessageId,
+    pub progress: Progress,
+    /// Where it was sent, unless that queue has been deleted.
+    pub address: Option<Address>,
+}
+
+/// Who may link to this node.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Roster {
+    pub peers: BTreeMap<Name, Trust>,
+    /// Whether a stranger may have a ticket.
+    pub has_invites: bool,
 }
 
 #[derive(Debug)]
@@ -178,7 +256,7 @@ pub struct Peeked {
 #[derive(Debug, Default)]
 pub struct Status {
     pub queues: Vec<api::Queue>,
-    /// Without what only the links know: address, last error and round trip.
+    /// Without what only the links know: the last error and the round trip.
     pub peers: Vec<api::Peer>,
     pub barrier_entries: u64,
     pub store_bytes: u64,
@@ -195,6 +273,9 @@ pub struct Counts {
     /// Put into queues here.
     pub delivered: u64,
     pub consumed: u64,
+    pub expired: u64,
+    pub purged: u64,
+    pub redriven: u64,
     pub duplicates: BTreeMap<Layer, u64>,
     /// By reason.
     pub dead: BTreeMap<&'static str, u64>,

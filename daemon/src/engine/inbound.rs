@@ -1,48 +1,54 @@
 //! Taking messages from peers, and acking them.
 
-use std::collections::BTreeMap;
-
 use onceq_api::Name;
-use onceq_protocol::{
-    Ack, AckAck, Blocked, ContextId, Credit, Entry, Frame, Message, MessageId, Messages, Outcome, Outcomes,
-    Past, Receiver, Tally,
-};
+use onceq_protocol::{Ack, AckAck, Blocked, ContextId, Entry, Frame, Messages, Past, Receiver, Tally};
 
 use super::{
-    Layer, Output, Result, keys,
+    Layer, Output, Result,
     peer::{Inflow, Link},
+    state::Timer,
     sweep,
     timers::Patience,
-    turn::{Timer, Turn},
+    turn::Turn,
 };
 use crate::store::{
-    records::{Expiry, PeerId, RestingBarrier, Source},
+    records::{Expiry, PeerId, RestingBarrier},
     tables::{BARRIERS, BOUNDS, RESTING_BARRIERS, TALLIES},
 };
+
+/// The most contexts of one outbox that have unconsumed messages here. A start opens one.
+const OPEN_CONTEXTS: usize = 4096;
 
 impl Turn<'_, '_> {
     pub(super) fn on_messages(&mut self, id: PeerId, link: Link, frame: Messages) -> Result {
         let peer = self.state.peers.get(id)?;
-        let allowed = peer.allows(&frame.queue);
-        let inflow = peer.inflows.get(&frame.queue);
-        if !allowed && inflow.is_none() {
-            // A queue that the peer may not use costs this node no state.
-            let refusal = Ack::empty(frame.queue, frame.context, Some(Blocked::Forbidden));
-            let refusal = Ack { missed: Some(frame.round), ..refusal };
-            self.step.outputs.push(Output::Frame(link.id, Frame::Ack(refusal)));
+        let receiver = peer.inflows.get(&frame.queue).map(|inflow| &inflow.receiver);
+        let is_known = receiver.is_some_and(|receiver| receiver.barrier(frame.context).is_some());
+        // What the peer may not send, or there is no place for, costs this node no state. Marks are
+        // taken even for a forbidden queue, so that their sender can tell how those messages ended.
+        let refusal = match receiver {
+            None if !peer.allows(&frame.queue) && !matches!(frame.entries.first(), Some(Entry::Mark(_))) => {
+                Some(Blocked::Forbidden)
+            }
+            None if peer.inflows.len() as u64 >= 2 * self.state.settings.max_queues => {
+                Some(Blocked::QueueFull)
+            }
+            Some(receiver) if !is_known && receiver.barriers().len() >= OPEN_CONTEXTS => {
+                Some(Blocked::QueueFull)
+            }
+            _ => None,
+        };
+        if refusal.is_some() {
+            let tally = receiver.map(Receiver::tally).unwrap_or_default();
+            let ack =
+                Ack { missed: Some(frame.round), tally, ..Ack::empty(frame.queue, frame.context, refusal) };
+            self.step.outputs.push(Output::Frame(link.id, Frame::Ack(ack)));
             return Ok(());
         }
-        let past = match inflow.and_then(|inflow| inflow.receiver.barrier(frame.context)) {
-            Some(_) => None,
-            None => Some(self.past(id, link, &frame)?),
-        };
+        let past = (!is_known).then(|| self.past(id, link, &frame)).transpose()?;
         let fresh = self.inflow(id, &frame.queue)?.receiver.offer(&frame, past);
         self.step.counts.duplicates(Layer::Link, fresh.start as u64);
-        let first = MessageId { context: frame.context, number: frame.first + fresh.start as u64 };
-        let (count, skipped) = match &frame.entries[fresh] {
-            entries @ [_, ..] if allowed => self.admit(id, &frame.queue, first, entries)?,
-            _ => (0, Outcomes::default()),
-        };
+        let (count, skipped) = self.admit(id, &frame, fresh)?;
         self.inflow(id, &frame.queue)?.receiver.accept(&frame, count, &skipped);
         Ok(())
     }
@@ -56,62 +62,6 @@ impl Turn<'_, '_> {
                 Past::Unknown { store, bound: bound.unwrap_or_default() }
             }
         })
-    }
-
-    /// Appends entries to their queue for as long as there is room. Returns how many it dealt with,
-    /// and which of those it did not append.
-    fn admit(
-        &mut self,
-        origin: PeerId,
-        name: &Name,
-        first: MessageId,
-        entries: &[Entry],
-    ) -> Result<(usize, Outcomes)> {
-        let queue = self.use_queue(PeerId::HERE, name)?;
-        let (mut count, mut skipped) = (0, Outcomes::default());
-        let mut needs_room = 0;
-        let mut keyed: BTreeMap<&str, (MessageId, &Message)> = BTreeMap::new();
-        for (id, entry) in (0..).map(|nth| first.plus(nth)).zip(entries) {
-            let skip = match entry {
-                Entry::Mark(outcome) => Some(*outcome),
-                Entry::Message(message)
-                    if message.body().len() as u64 > self.state.settings.max_message_size =>
-                {
-                    Some(Outcome::TooLarge)
-                }
-                Entry::Message(message) => {
-                    let earlier = match message.key().map(|key| (key, keyed.get(key))) {
-                        Some((_, Some((_, twin)))) => Some(keys::digest(twin)),
-                        Some((key, None)) => self.recall_key(queue, origin, key)?.map(|record| record.digest),
-                        None => None,
-                    };
-                    // A known key with another body is no retry. Its sender has forgotten the key, and
-                    // was told that this message is safe.
-                    if earlier.is_some_and(|digest| digest == keys::digest(message)) {
-                        self.step.counts.duplicates(Layer::Key, 1);
-                        Some(Outcome::Duplicate)
-                    } else if let Some(room) = self.room.checked_sub(entry.size()) {
-                        self.room = room;
-                        let source = Source { id, origin, stored_at: self.now.time, reason: None };
-                        self.state.queues.touch(queue)?.edit().log.append(self.txn, source, message)?;
-                        keyed.extend(message.key().map(|key| (key, (id, message))));
-                        self.step.counts.delivered += 1;
-                        None
-                    } else {
-                        needs_room = entry.size();
-                        break;
-                    }
-                }
-            };
-            if let Some(outcome) = skip {
-                skipped.insert(outcome, id.number..id.number + 1);
-            }
-            count += 1;
-        }
-        self.remember_keys(queue, origin, keyed.into_values())?;
-        self.inflow(origin, name)?.needs_room = needs_room;
-        self.state.to_serve.insert(queue);
-        Ok((count, skipped))
     }
 
     pub(super) fn on_ack_ack(&mut self, peer: PeerId, frame: &AckAck) -> Result {
@@ -134,7 +84,7 @@ impl Turn<'_, '_> {
     }
 
     /// The inflow, to be saved and acked at the end of this turn.
-    fn inflow(&mut self, peer: PeerId, queue: &Name) -> Result<&mut Inflow> {
+    pub(super) fn inflow(&mut self, peer: PeerId, queue: &Name) -> Result<&mut Inflow> {
         self.inflows.insert((peer, queue.clone()));
         let new = || Inflow::new(Receiver::recover(queue.clone(), [], Tally::default()));
         Ok(self.state.peers.get_mut(peer)?.inflows.entry(queue.clone()).or_insert_with(new))
@@ -142,8 +92,9 @@ impl Turn<'_, '_> {
 
     pub(super) fn save_inflows(&mut self) -> Result {
         while let Some((id, queue)) = self.inflows.pop_first() {
+            let (credit, blocked) = self.credit(id, &queue)?;
             let peer = self.state.peers.get_mut(id)?;
-            let (allowed, links) = (peer.allows(&queue), peer.copies());
+            let links = peer.copies();
             let Some(inflow) = peer.inflows.get_mut(&queue) else { continue };
             let tally = inflow.receiver.tally();
             if std::mem::replace(&mut inflow.saved_tally, tally) != tally {
@@ -166,9 +117,6 @@ impl Turn<'_, '_> {
                 }
             }
 
-            let disk_full = (self.room < inflow.needs_room.max(1)).then_some(Blocked::DiskFull);
-            let blocked = if allowed { disk_full } else { Some(Blocked::Forbidden) };
-            let credit = if blocked.is_some() { Credit::default() } else { self.state.settings.credit };
             // Each copy of a cloned peer has contexts of its own, and only it knows which.
             for ack in inflow.receiver.take_acks(credit, blocked) {
                 self.step

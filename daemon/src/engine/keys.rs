@@ -4,7 +4,7 @@ use onceq_protocol::{Message, MessageId};
 
 use super::{Result, sweep, turn::Turn};
 use crate::store::{
-    records::{Expiry, KeyRecord, PeerId, QueueId},
+    records::{Expiry, KeyRecord, PeerId, QueueId, Uptime},
     tables::KEYS,
 };
 
@@ -22,8 +22,16 @@ impl Turn<'_, '_> {
         origin: PeerId,
         key: &str,
     ) -> Result<Option<KeyRecord>> {
-        let record = self.txn.get(KEYS, &(queue, origin, key.to_owned()))?;
-        Ok(record.filter(|record| self.key_stands(queue, origin, record)))
+        let scope = self.key_scope(queue, origin);
+        // The origin's own keys may be from before the queue shared them.
+        for scope in [Some(scope), (scope != origin).then_some(origin)].into_iter().flatten() {
+            if let Some(record) = self.txn.get(KEYS, &(queue, scope, key.to_owned()))?
+                && self.key_stands(queue, scope, &record)
+            {
+                return Ok(Some(record));
+            }
+        }
+        Ok(None)
     }
 
     /// Stores the keys of those messages that have one.
@@ -33,20 +41,33 @@ impl Turn<'_, '_> {
         origin: PeerId,
         messages: impl IntoIterator<Item = (MessageId, &'m Message)>,
     ) -> Result {
-        let until = self.now.uptime.plus(self.state.settings.key_window);
+        let (scope, until) = (self.key_scope(queue, origin), self.end_of_key_window(queue));
         let mut keys = Vec::new();
         for (id, message) in messages {
             let Some(key) = message.key().filter(|_| !crate::is_planted!(KeyBarrierDropped)) else {
                 continue;
             };
-            self.txn.put(
-                KEYS,
-                &(queue, origin, key.to_owned()),
-                &KeyRecord { id, digest: digest(message), until },
-            )?;
+            let record =
+                KeyRecord { id, digest: digest(message), until, origin: (origin != scope).then_some(origin) };
+            self.txn.put(KEYS, &(queue, scope, key.to_owned()), &record)?;
             keys.push(key.to_owned());
         }
-        self.expire_keys_later(queue, origin, &keys)
+        self.expire_keys_later(queue, scope, &keys)
+    }
+
+    /// Keys that all origins share are kept as this node's own.
+    fn key_scope(&self, queue: QueueId, origin: PeerId) -> PeerId {
+        if self.state.queues.get(queue).is_ok_and(|queue| queue.rules.shares_keys()) {
+            PeerId::HERE
+        } else {
+            origin
+        }
+    }
+
+    fn end_of_key_window(&self, queue: QueueId) -> Uptime {
+        self.now
+            .uptime
+            .plus(self.state.queues.get(queue).map(|queue| queue.rules).unwrap_or_default().key_window())
     }
 
     pub(super) fn expire_keys(&mut self, queue: QueueId, origin: PeerId, keys: Vec<String>) -> Result {
@@ -68,7 +89,7 @@ impl Turn<'_, '_> {
     }
 
     fn expire_keys_later(&mut self, queue: QueueId, origin: PeerId, keys: &[String]) -> Result {
-        let until = self.now.uptime.plus(self.state.settings.key_window);
+        let until = self.end_of_key_window(queue);
         for keys in keys.chunks(KEYS_PER_EXPIRY) {
             sweep::schedule(self.txn, until, &Expiry::Keys(queue, origin, keys.to_vec()))?;
         }
@@ -79,7 +100,7 @@ impl Turn<'_, '_> {
     fn key_stands(&self, queue: QueueId, origin: PeerId, record: &KeyRecord) -> bool {
         let unreleased = || {
             let name = &self.state.queues.get(queue).ok()?.record.name;
-            let inflow = self.state.peers.get(origin).ok()?.inflows.get(name)?;
+            let inflow = self.state.peers.get(record.origin.unwrap_or(origin)).ok()?.inflows.get(name)?;
             Some(inflow.receiver.barrier(record.id.context)?.unreleased.contains(record.id.number))
         };
         record.until > self.now.uptime || unreleased().unwrap_or(false)

@@ -41,7 +41,7 @@ impl FromStr for Lease {
             Some(Self {
                 queue: u32::from_str_radix(queue, 16).ok()?,
                 id: u64::from_str_radix(id, 16).ok()?,
-                attempt: attempt.parse().ok()?,
+                attempt: attempt.parse().ok().filter(|attempt| *attempt > 0)?,
                 position: position.parse().ok().filter(|position| *position < u64::MAX)?,
             })
         };

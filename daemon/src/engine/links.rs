@@ -6,13 +6,13 @@
 
 use std::time::Duration;
 
-use onceq_api::Name;
 use onceq_protocol::{Frame, Hello};
 
 use super::{
     LinkId, Output, Result,
     peer::{Link, Liveness},
-    turn::{Timer, Turn},
+    state::Timer,
+    turn::Turn,
 };
 use crate::store::records::PeerId;
 
@@ -26,9 +26,8 @@ const SILENCE: Duration = Duration::from_secs(3);
 const STALL: Duration = Duration::from_secs(5);
 
 impl Turn<'_, '_> {
-    pub(super) fn link_up(&mut self, link: LinkId, name: &Name, hello: Hello) -> Result {
-        let trusted = |id: &PeerId| self.state.peers.get(*id).is_ok_and(|peer| peer.trust.is_some());
-        let Some(id) = self.state.peers.find(name).filter(trusted) else {
+    pub(super) fn link_up(&mut self, link: LinkId, key: &str, hello: Hello) -> Result {
+        let Some(id) = self.state.peers.with_key(key) else {
             self.step.outputs.push(Output::Close(link, "not a peer of this node"));
             return Ok(());
         };
@@ -57,7 +56,7 @@ impl Turn<'_, '_> {
         self.reroute(id)
     }
 
-    fn close(&mut self, link: LinkId, why: &'static str) -> Result {
+    pub(super) fn close(&mut self, link: LinkId, why: &'static str) -> Result {
         self.step.outputs.push(Output::Close(link, why));
         self.link_down(link)
     }
@@ -68,7 +67,7 @@ impl Turn<'_, '_> {
         let Some(from) = peer.links.iter().find(|other| other.id == link).copied() else { return Ok(()) };
         let is_routed = peer.route().is_some_and(|route| route.hello.boot == from.hello.boot);
         if is_routed {
-            peer.liveness = Liveness::Answering;
+            peer.set_liveness(Liveness::Answering, self.now.time);
             self.state.timers.clear(&Timer::Silence(id));
         }
         match frame {
@@ -93,6 +92,9 @@ impl Turn<'_, '_> {
         let route = peer.links.iter().rfind(|link| Some(link.hello.boot) == boot).map(|link| link.id);
         let contested = peer.copies().len() > 1;
         peer.cloned &= contested;
+        if peer.route.is_some() != route.is_some() {
+            peer.since = self.now.time;
+        }
         let moved = std::mem::replace(&mut peer.route, route) != route;
         match route.filter(|_| contested) {
             Some(route) => {
@@ -102,7 +104,7 @@ impl Turn<'_, '_> {
             None => self.state.timers.clear(&Timer::Handover(id)),
         }
         if moved {
-            peer.liveness = Liveness::Answering;
+            peer.set_liveness(Liveness::Answering, self.now.time);
             self.state.timers.clear(&Timer::Silence(id));
             self.restart_outboxes(id)?;
         }
@@ -140,7 +142,7 @@ impl Turn<'_, '_> {
                 self.step.outputs.push(Output::Frame(route, Frame::Ping));
                 self.state.timers.set(Timer::Silence(id), self.now.time.plus(STALL));
             }
-            _ => peer.liveness = Liveness::Stalled,
+            _ => peer.set_liveness(Liveness::Stalled, self.now.time),
         }
         Ok(())
     }

@@ -7,9 +7,13 @@
 //! It is synchronous and deterministic. The time, the state of the disk and its random bits are
 //! given to it, and it keeps its maps in order, so the same inputs always give the same outputs.
 
+mod admit;
 mod boundary;
 mod clock;
+mod expiry;
 mod inbound;
+mod invites;
+mod jobs;
 mod keys;
 mod lease;
 mod links;
@@ -22,26 +26,53 @@ mod queue;
 mod receipts;
 mod receive;
 mod recover;
+mod removal;
 mod room;
+mod roster;
+mod rules;
 mod settings;
 mod settle;
+mod state;
 mod status;
 mod sweep;
 mod timers;
 mod turn;
+mod waits;
 
 use std::time::Duration;
 
 pub use boundary::*;
 pub use lease::Lease;
-use onceq_api::Name;
+use onceq_api::{Name, Problem};
 use onceq_protocol::{Hello, VERSION};
+pub use rules::QueueRules;
 pub use settings::{Settings, Trust};
-use turn::{State, Turn};
+use state::State;
+use turn::Turn;
 
-use crate::store::{Store, StoreError};
+use crate::store::{Snapshot, Store, StoreError};
 
 type Result<T = ()> = std::result::Result<T, StoreError>;
+
+type Refusable<T = ()> = std::result::Result<T, Halt>;
+
+/// Why a request goes no further. A refusal always comes before the request has written anything.
+enum Halt {
+    Refused(Problem),
+    Failed(StoreError),
+}
+
+impl From<Problem> for Halt {
+    fn from(problem: Problem) -> Self {
+        Self::Refused(problem)
+    }
+}
+
+impl From<StoreError> for Halt {
+    fn from(error: StoreError) -> Self {
+        Self::Failed(error)
+    }
+}
 
 pub struct Engine {
     store: Store,
@@ -57,6 +88,20 @@ impl Engine {
 
     pub fn name(&self) -> &Name {
         &self.state.node.name
+    }
+
+    pub fn settings(&self) -> &Settings {
+        &self.state.settings
+    }
+
+    pub fn roster(&self) -> Roster {
+        let peers = self.state.peers.iter().filter_map(|peer| Some((peer.name.clone(), peer.trust.clone()?)));
+        Roster { peers: peers.collect(), has_invites: self.state.has_invites }
+    }
+
+    /// The store as it is after the last step.
+    pub fn snapshot(&self) -> Result<Snapshot> {
+        self.store.snapshot()
     }
 
     /// How many commits the store has had. Opening it is one.

@@ -2,18 +2,19 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use onceq_api::State;
-use onceq_protocol::{Ack, Acked, Entry, Frame, Outcome, Window};
+use onceq_protocol::{Ack, Acked, Entry, Frame, Messages, Outcome, Timing, Window};
 
 use super::{
     LinkId, Output, Result,
+    queue::Queue,
+    state::Timer,
     timers::Patience,
-    turn::{TURN_READ_BYTES, Timer, Turn},
+    turn::{TURN_READ_BYTES, Turn},
 };
 use crate::store::{
-    StoreError,
-    log::{Limit, Stored},
-    records::{PeerId, QueueId},
+    StoreError, Txn,
+    log::Limit,
+    records::{PeerId, QueueId, Time},
 };
 
 /// The size at which a frame is full. A link that breaks loses the frame that it was carrying.
@@ -47,6 +48,12 @@ impl Traffic {
         let outbox = (self.in_flight < PEER_FLIGHT_BYTES).then(|| self.ready.pop_front())??;
         self.shares.entry(outbox).or_default().is_ready = false;
         Some(outbox)
+    }
+
+    pub(super) fn forget(&mut self, outbox: QueueId) {
+        self.charge(outbox, 0);
+        self.shares.remove(&outbox);
+        self.ready.retain(|other| *other != outbox);
     }
 
     /// One outbox is charged at most half, so that a huge message does not shut out the others.
@@ -83,7 +90,9 @@ impl Turn<'_, '_> {
     }
 
     pub(super) fn probe_again(&mut self, outbox: QueueId) -> Result {
-        self.state.queues.touch(outbox)?.patience.lengthen();
+        let queue = self.state.queues.touch(outbox)?;
+        queue.patience.lengthen();
+        queue.has_sent_marks = false;
         self.probe(outbox)
     }
 
@@ -104,13 +113,15 @@ impl Turn<'_, '_> {
                 continue;
             };
             let queue = self.state.queues.touch(outbox)?;
-            let Some(window) = queue.sender.window() else { continue };
-            let start = queue.record.cursor + window.offset;
-            let limit = Limit { messages: window.messages, bytes: window.bytes.min(FRAME_BYTES) };
-            let stored = queue.record.log.read(self.txn, start..start + window.messages, limit)?;
-            read += stored.iter().map(|stored| stored.bytes.len() as u64).sum::<u64>();
-            let frame =
-                queue.sender.transmit(window, entries(window, start, &stored, route.hello.max_message_size)?);
+            let frame = match queue.sender.window() {
+                _ if queue.purges > 0 => None,
+                Some(window) if !queue.rules.is_paused() => {
+                    Some(queue.next_frame(self.txn, window, route.hello.max_message_size, self.now.time)?)
+                }
+                _ => queue.next_marks(),
+            };
+            let Some(frame) = frame else { continue };
+            read += frame.entries.iter().map(|entry| 64 + entry.size()).sum::<u64>();
             peer.traffic.charge(outbox, queue.sender.bytes_in_flight());
             peer.traffic.wake(outbox);
             self.ask(id, Frame::Messages(frame))?;
@@ -131,18 +142,16 @@ impl Turn<'_, '_> {
 
     fn apply_ack(&mut self, peer: PeerId, outbox: QueueId, ack: &Ack) -> Result<Acked> {
         let queue = self.state.queues.touch(outbox)?;
-        let acked = queue.sender.on_ack(ack);
-        if !acked.numbers.is_empty() {
-            let cursor = queue.record.cursor;
-            let position = |number| cursor + (number - acked.numbers.start);
-            for (reason, numbers) in
-                acked.undelivered.iter().filter(|(outcome, _)| outcome.state() == State::Dead)
-            {
-                for range in numbers.ranges() {
-                    let positions = position(range.start)..position(range.end);
-                    queue.bury(self.txn, positions, reason, self.now.time, &mut self.step.counts)?;
-                }
+        let (acked, cursor) = (queue.sender.on_ack(ack), queue.record.cursor);
+        let position = |number| cursor + (number - acked.numbers.start);
+        for (outcome, numbers) in acked.undelivered.iter() {
+            for range in numbers.ranges() {
+                self.discard(outbox, position(range.start)..position(range.end), outcome)?;
             }
+        }
+        let queue = self.state.queues.touch(outbox)?;
+        if !acked.numbers.is_empty() {
+            queue.has_sent_marks = false;
             let record = queue.edit();
             record.cursor = position(acked.numbers.end);
             record.log.remove(self.txn, cursor..record.cursor)?;
@@ -156,24 +165,48 @@ impl Turn<'_, '_> {
     }
 }
 
-/// A message that cannot be sent goes as a mark, so that those behind it are not held up. Only the
-/// receiver knows whether it arrived earlier, so it becomes a dead letter when the Ack says so.
-fn entries(window: Window, start: u64, stored: &[Stored], max_message_size: u64) -> Result<Vec<Entry>> {
-    // Salvage leaves a hole where it could not read a message.
-    let count = stored.last().map_or(window.messages, |last| last.position + 1 - start);
-    let mut entries = vec![Entry::Mark(Outcome::Corrupt); count as usize];
-    for stored in stored {
-        let offset = stored.position - start;
-        if stored.source.id != window.first.plus(offset) {
-            return Err(StoreError::Damaged("an outbox's messages do not match its contexts".into()));
-        }
-        match stored.verify() {
-            Ok(message) if message.body().len() as u64 <= max_message_size => {
-                entries[offset as usize] = Entry::Message(message)
+impl Queue {
+    /// A message that is withdrawn or cannot be sent goes as a mark, so that those behind it are not
+    /// held up. Only the receiver knows whether it arrived earlier, so it ends when the Ack says so.
+    fn next_frame(
+        &mut self,
+        txn: &mut Txn<'_>,
+        window: Window,
+        max_message_size: u64,
+        now: Time,
+    ) -> Result<Messages> {
+        let start = self.record.cursor + window.offset;
+        let limit = Limit { messages: window.messages, bytes: window.bytes.min(FRAME_BYTES) };
+        let stored = self.record.log.read(txn, start..start + window.messages, limit)?;
+        let count = stored.last().map_or(window.messages, |last| last.position + 1 - start);
+        let mut stored = stored.into_iter().peekable();
+        let (mut entries, mut timings) = (Vec::new(), Vec::new());
+        for (id, position) in (0..count).map(|nth| (window.first.plus(nth), start + nth)) {
+            let stored = stored.next_if(|stored| stored.position == position);
+            if stored.as_ref().is_some_and(|stored| stored.source.id != id) {
+                return Err(StoreError::Damaged("an outbox's messages do not match its contexts".into()));
             }
-            Ok(_) => entries[offset as usize] = Entry::Mark(Outcome::TooLarge),
-            Err(_) => {}
+            timings.push(stored.as_ref().map_or_else(Timing::default, |stored| stored.source.timing(now)));
+            // Salvage leaves a hole where it could not read a message.
+            entries.push(match (self.sender.mark(id), stored.and_then(|stored| stored.verify().ok())) {
+                (Some(outcome), _) => Entry::Mark(outcome),
+                (None, None) => Entry::Mark(Outcome::Corrupt),
+                (None, Some(message)) if message.body().len() as u64 > max_message_size => {
+                    Entry::Mark(Outcome::TooLarge)
+                }
+                (None, Some(message)) => Entry::Message(message),
+            });
         }
+        let mut frame = self.sender.transmit(window, entries);
+        frame.set_timings(&timings);
+        Ok(frame)
     }
-    Ok(entries)
+
+    /// Marks go even where messages may not, so that the receipts of those withdrawn become final. If
+    /// they are turned away too, they wait for the next probe.
+    fn next_marks(&mut self) -> Option<Messages> {
+        let (window, marks) = self.sender.marks().filter(|_| !self.has_sent_marks)?;
+        self.has_sent_marks = true;
+        Some(self.sender.transmit(window, marks))
+    }
 }

@@ -1,29 +1,22 @@
 //! Looking at messages without leasing them.
 
-use onceq_api::Problem;
 use onceq_protocol::Outcome;
 
-use super::{Page, Peek, Peeked, Result, turn::Turn};
+use super::{Page, Peek, Peeked, Refusable, Result, turn::Turn};
 use crate::store::log::{Limit, Stored};
 
 /// A page is cut short at this size, though it always has room for one message.
 const PAGE_BYTES: u64 = 4 << 20;
 
 impl Turn<'_, '_> {
-    pub(super) fn peek(&mut self, peek: &Peek) -> Result<std::result::Result<Page, Problem>> {
-        let record = match self.state.find_queue(&peek.address) {
-            Ok(id) => &self.state.queues.get(id)?.record,
-            Err(problem) => return Ok(Err(problem)),
-        };
+    pub(super) fn peek(&mut self, peek: &Peek) -> Refusable<Page> {
+        let record = &self.state.queues.get(self.state.find_queue(&peek.address)?)?.record;
         let log = if peek.dead { record.dead } else { record.log };
-        let stored =
-            log.read(self.txn, peek.from..log.end, Limit { messages: peek.max, bytes: PAGE_BYTES })?;
-        let mut next = stored.last().map(|last| last.position + 1);
-        if let Some(from) = next
-            && !log.reaches(self.txn, from)?
-        {
-            next = None;
-        }
+        let limit = Limit { messages: peek.max, bytes: PAGE_BYTES.min(self.answer_room) };
+        let stored = log.read(self.txn, peek.from..log.end, limit)?;
+        self.claim_answer_room(stored.iter().map(|stored| stored.bytes.len() as u64).sum())?;
+        let end = stored.last().map_or(log.end, |last| last.position + 1);
+        let next = (!log.spans(self.txn, end..log.end, Limit::ONE)?.is_empty()).then_some(end);
         let describe = |stored: Stored| {
             Ok(Peeked {
                 id: stored.source.id,
@@ -34,6 +27,6 @@ impl Turn<'_, '_> {
                 message: stored.verify().ok(),
             })
         };
-        Ok(Ok(Page { messages: stored.into_iter().map(describe).collect::<Result<_>>()?, next }))
+        Ok(Page { messages: stored.into_iter().map(describe).collect::<Result<_>>()?, next })
     }
 }

@@ -8,7 +8,7 @@ use onceq_protocol::{Hello, Receiver, Tally};
 use super::{LinkId, Result, Trust, outbound::Traffic, timers::Patience};
 use crate::store::{
     StoreError,
-    records::{PeerId, QueueId},
+    records::{PeerId, QueueId, Time},
 };
 
 pub(super) struct Peer {
@@ -20,6 +20,8 @@ pub(super) struct Peer {
     /// The link that outboxes send on.
     pub(super) route: Option<LinkId>,
     pub(super) liveness: Liveness,
+    /// When its state last changed.
+    pub(super) since: Time,
     pub(super) cloned: bool,
     pub(super) outboxes: BTreeSet<QueueId>,
     pub(super) traffic: Traffic,
@@ -46,21 +48,22 @@ pub(super) struct Inflow {
     pub(super) receiver: Receiver,
     pub(super) saved_tally: Tally,
     pub(super) patience: Patience,
-    /// The disk that its next message needs, if one was turned away.
-    pub(super) needs_room: u64,
+    /// The size of its next message and of that message's body, if it was turned away.
+    pub(super) needs: (u64, u64),
 }
 
 impl Inflow {
     pub(super) fn new(receiver: Receiver) -> Self {
-        Self { saved_tally: receiver.tally(), receiver, patience: Patience::default(), needs_room: 0 }
+        Self { saved_tally: receiver.tally(), receiver, patience: Patience::default(), needs: (0, 0) }
     }
 }
 
 impl Peer {
-    pub(super) fn new(name: Name, trust: Option<Trust>) -> Self {
+    pub(super) fn new(name: Name, now: Time) -> Self {
         Self {
             name,
-            trust,
+            trust: None,
+            since: now,
             links: Vec::new(),
             route: None,
             liveness: Liveness::Answering,
@@ -81,6 +84,13 @@ impl Peer {
         newest.into_values().collect()
     }
 
+    pub(super) fn set_liveness(&mut self, liveness: Liveness, now: Time) {
+        if (self.liveness == Liveness::Stalled) != (liveness == Liveness::Stalled) {
+            self.since = now;
+        }
+        self.liveness = liveness;
+    }
+
     pub(super) fn allows(&self, queue: &Name) -> bool {
         self.trust.as_ref().is_some_and(|trust| trust.allows(queue))
     }
@@ -90,13 +100,34 @@ impl Peer {
 pub(super) struct Peers {
     by_id: BTreeMap<PeerId, Peer>,
     by_name: BTreeMap<Name, PeerId>,
+    by_key: BTreeMap<String, PeerId>,
     pub(super) by_link: BTreeMap<LinkId, PeerId>,
 }
 
 impl Peers {
-    pub(super) fn insert(&mut self, id: PeerId, peer: Peer) {
-        self.by_name.insert(peer.name.clone(), id);
-        self.by_id.insert(id, peer);
+    /// Gives every peer its name and trust, and adds those that are new.
+    pub(super) fn relabel(
+        &mut self,
+        peers: impl IntoIterator<Item = (PeerId, Name, Option<Trust>)>,
+        now: Time,
+    ) {
+        self.by_name.clear();
+        self.by_key.clear();
+        for (id, name, trust) in peers {
+            self.by_name.insert(name.clone(), id);
+            self.by_key.extend(trust.as_ref().map(|trust| (trust.key.clone(), id)));
+            let peer = self.by_id.entry(id).or_insert_with(|| Peer::new(name.clone(), now));
+            (peer.name, peer.trust) = (name, trust);
+        }
+    }
+
+    /// The trusted peer that has this key.
+    pub(super) fn with_key(&self, key: &str) -> Option<PeerId> {
+        self.by_key.get(key).copied()
+    }
+
+    pub(super) fn ids(&self) -> Vec<PeerId> {
+        self.by_id.keys().copied().collect()
     }
 
     pub(super) fn find(&self, name: &Name) -> Option<PeerId> {

@@ -1,12 +1,12 @@
-//! Taking messages from producers.
+//! Taking messages from producers. Nothing of a request is written until nothing can refuse it.
 
 use std::collections::BTreeMap;
 
-use onceq_api::{Code, Problem, units::format_size};
-use onceq_protocol::{ContextId, Message, MessageId, Progress};
+use onceq_api::{Address, Code, Problem, units::format_size};
+use onceq_protocol::{ContextId, Message, MessageId, Progress, Timing};
 
-use super::{Accepted, Layer, Result, Send, Sent, keys, producer::Producer, turn::Turn};
-use crate::store::records::{PeerId, QueueId, Source};
+use super::{Accepted, Layer, Refusable, Result, Send, Sent, keys, producer::Producer, turn::Turn};
+use crate::store::records::{PeerId, QueueId};
 
 /// What is to become of one message of a send.
 #[derive(Clone, Copy)]
@@ -18,82 +18,60 @@ enum Plan {
     Duplicate(Layer, Option<MessageId>),
 }
 
-type Refusable<T> = Result<std::result::Result<T, Problem>>;
+/// A send that its queue has no reason to refuse.
+struct Prepared<'s> {
+    send: &'s Send,
+    node: PeerId,
+    is_first_use: bool,
+    producer: Option<Producer>,
+    plans: Vec<Plan>,
+    new: Vec<&'s (Message, Timing)>,
+}
 
 impl Turn<'_, '_> {
-    /// Stores all of a send or none of it: nothing is written until nothing can refuse it.
-    pub(super) fn send(&mut self, send: Send) -> Refusable<Sent> {
-        let node = match self.destination(&send)? {
-            Ok(node) => node,
-            Err(problem) => return Ok(Err(problem)),
-        };
-        let progress = if node == PeerId::HERE { Progress::Delivered } else { Progress::Queued };
-        let queue = self.state.queues.find(node, &send.address.queue);
-        let mut producer = None;
-        if let Some((name, seq)) = &send.producer {
-            match Producer::load(self.txn, queue, name, *seq, send.messages.len())? {
-                Ok(loaded) => producer = Some(loaded),
-                Err(problem) => return Ok(Err(problem)),
-            }
-        }
-        let plans = match self.plan(queue, &send.messages, producer.as_ref())? {
-            Ok(plans) => plans,
-            Err(problem) => return Ok(Err(problem)),
-        };
-        let is_new = |(plan, message)| matches!(plan, &Plan::New(_)).then_some(message);
-        let new: Vec<&Message> = plans.iter().zip(&send.messages).filter_map(is_new).collect();
-        if let Err(problem) = self.claim_room(&new) {
-            return Ok(Err(problem));
-        }
-
-        let queue = self.use_queue(node, &send.address.queue)?;
-        let first = self.append(queue, &new)?;
-        let mut accept = |plan: &Plan| match *plan {
-            Plan::New(nth) => Accepted { id: first.map(|id| id.plus(nth)), duplicate: false },
-            Plan::Twin(nth) => {
-                self.step.counts.duplicates(Layer::Key, 1);
-                Accepted { id: first.map(|id| id.plus(nth)), duplicate: true }
-            }
-            Plan::Duplicate(layer, id) => {
-                self.step.counts.duplicates(layer, 1);
-                Accepted { id, duplicate: true }
-            }
-        };
-        let messages: Vec<_> = plans.iter().map(&mut accept).collect();
-        if let Some(producer) = producer.filter(|_| !crate::is_planted!(ProducerBarrierDropped)) {
-            producer.save(self.txn, queue, &messages, self.now.uptime, self.state.settings.remember)?;
-        }
-        Ok(Ok(Sent { messages, progress }))
+    pub(super) fn send(&mut self, send: &Send) -> Refusable<Sent> {
+        let prepared = self.prepare(send)?;
+        self.claim_room(std::slice::from_ref(&prepared))?;
+        Ok(self.store(prepared)?)
     }
 
-    fn destination(&self, send: &Send) -> Refusable<PeerId> {
-        Ok(match self.state.node_of(&send.address) {
-            Ok(PeerId::HERE) => Ok(PeerId::HERE),
-            Ok(node) => {
-                let peer = self.state.peers.get(node)?;
-                if peer.trust.is_some() { Ok(node) } else { Err(self.state.unknown_peer(&peer.name)) }
-            }
-            Err(problem) => Err(problem),
-        })
+    pub(super) fn send_all(&mut self, sends: &[Send]) -> Refusable<Vec<Sent>> {
+        let prepared = sends.iter().map(|send| self.prepare(send)).collect::<Refusable<Vec<_>>>()?;
+        self.claim_room(&prepared)?;
+        Ok(prepared.into_iter().map(|prepared| self.store(prepared)).collect::<Result<_>>()?)
+    }
+
+    fn prepare<'s>(&mut self, send: &'s Send) -> Refusable<Prepared<'s>> {
+        let node = self.state.destination(&send.address)?;
+        let queue = self.state.queues.find(node, &send.address.queue);
+        let (count, most) = (send.messages.len(), self.state.settings.max_producers);
+        let producer = send
+            .producer
+            .as_ref()
+            .map(|(name, seq)| Producer::load(self.txn, queue, name, *seq, count, most))
+            .transpose()?;
+        let plans = self.plan(queue, &send.messages, producer.as_ref())?;
+        let is_new = |(plan, message)| matches!(plan, &Plan::New(_)).then_some(message);
+        let new: Vec<_> = plans.iter().zip(&send.messages).filter_map(is_new).collect();
+        self.check_limits(&send.address, node, &new)?;
+        Ok(Prepared { send, node, is_first_use: queue.is_none(), producer, plans, new })
     }
 
     /// Holds each message against the producer's barrier and the keys.
     fn plan(
         &mut self,
         queue: Option<QueueId>,
-        messages: &[Message],
+        messages: &[(Message, Timing)],
         producer: Option<&Producer>,
     ) -> Refusable<Vec<Plan>> {
         let mut plans = Vec::with_capacity(messages.len());
         let mut new = 0;
         let mut new_keys = BTreeMap::new();
-        for (index, message) in messages.iter().enumerate() {
+        for (index, (message, _)) in messages.iter().enumerate() {
             let mut known = None;
             if let Some(key) = message.key() {
-                let stored = match queue {
-                    Some(queue) => self.recall_key(queue, PeerId::HERE, key)?,
-                    None => None,
-                };
+                let stored =
+                    queue.map(|queue| self.recall_key(queue, PeerId::HERE, key)).transpose()?.flatten();
                 let stored =
                     stored.map(|record| (Plan::Duplicate(Layer::Key, Some(record.id)), record.digest));
                 match stored.or_else(|| new_keys.get(key).copied()) {
@@ -101,7 +79,7 @@ impl Turn<'_, '_> {
                     Some(_) => {
                         let detail =
                             format!("the key {key:?} was already used for a message with another body");
-                        return Ok(Err(Problem::new(Code::KeyConflict, detail)));
+                        return Err(Problem::new(Code::KeyConflict, detail).into());
                     }
                     None => {}
                 }
@@ -113,11 +91,28 @@ impl Turn<'_, '_> {
                 Plan::New(new - 1)
             }));
         }
-        Ok(Ok(plans))
+        Ok(plans)
     }
 
-    fn claim_room(&mut self, new: &[&Message]) -> std::result::Result<(), Problem> {
-        let bytes = new.iter().map(|message| message.as_bytes().len() as u64).sum();
+    fn check_limits(&self, address: &Address, node: PeerId, new: &[&(Message, Timing)]) -> Refusable {
+        let (rules, (messages, bytes)) = self.state.rules_and_space(node, &address.queue)?;
+        let limit = if new.len() as u64 > messages {
+            format!("max_depth of {}", rules.max_depth())
+        } else if new.iter().map(|(message, _)| message.body().len() as u64).sum::<u64>() > bytes {
+            format!("max_bytes of {}", format_size(rules.max_bytes()))
+        } else {
+            return Ok(());
+        };
+        let detail = format!(
+            "{address} would go over its {limit}; send again when it has drained, or raise the limit"
+        );
+        Err(Problem::new(Code::QueueFull, detail).into())
+    }
+
+    fn claim_room(&mut self, sends: &[Prepared<'_>]) -> Refusable {
+        self.state.allow_new_queues(sends.iter().filter(|send| send.is_first_use).count() as u64)?;
+        let bytes =
+            sends.iter().flat_map(|send| &send.new).map(|(message, _)| message.as_bytes().len() as u64).sum();
         self.room = self.room.checked_sub(bytes).ok_or_else(|| {
             let reserve = format_size(self.state.settings.min_free_disk);
             let detail = format!(
@@ -129,35 +124,59 @@ impl Turn<'_, '_> {
         Ok(())
     }
 
-    /// Numbers and stores new messages, and returns the id of the first.
-    fn append(&mut self, id: QueueId, new: &[&Message]) -> Result<Option<MessageId>> {
-        let count = new.len() as u64;
-        if count == 0 {
+    fn store(&mut self, Prepared { send, node, producer, plans, new, .. }: Prepared<'_>) -> Result<Sent> {
+        let queue = self.use_queue(node, &send.address.queue)?;
+        let first = self.number_and_enqueue(queue, &new)?;
+        self.step.counts.accepted += new.len() as u64;
+        let id = |nth| first.map(|first| first.plus(nth));
+        self.remember_keys(
+            queue,
+            PeerId::HERE,
+            (0..).zip(&new).filter_map(|(nth, (message, _))| Some((id(nth)?, message))),
+        )?;
+        let accept = |plan: &Plan| {
+            let (id, layer) = match *plan {
+                Plan::New(nth) => return Accepted { id: id(nth), duplicate: false },
+                Plan::Twin(nth) => (id(nth), Layer::Key),
+                Plan::Duplicate(layer, id) => (id, layer),
+            };
+            self.step.counts.duplicates(layer, 1);
+            Accepted { id, duplicate: true }
+        };
+        let messages: Vec<_> = plans.iter().map(accept).collect();
+        if let Some(producer) = producer.filter(|_| !crate::is_planted!(ProducerBarrierDropped)) {
+            producer.save(self.txn, queue, &messages, self.now.uptime, self.state.settings.remember)?;
+        }
+        Ok(Sent {
+            messages,
+            progress: if node == PeerId::HERE { Progress::Delivered } else { Progress::Queued },
+        })
+    }
+
+    /// Returns the id of the first.
+    pub(super) fn number_and_enqueue(
+        &mut self,
+        id: QueueId,
+        new: &[&(Message, Timing)],
+    ) -> Result<Option<MessageId>> {
+        if new.is_empty() {
             return Ok(None);
         }
         let queue = self.state.queues.touch(id)?;
-        let first = queue.sender.assign(count, || {
+        let first = queue.sender.assign(new.len() as u64, || {
             if crate::is_planted!(ContextReused) {
                 return ContextId { stamp: onceq_protocol::Stamp(id.0), random: self.state.node.store.0 };
             }
             self.state.node.last_stamp = self.state.node.last_stamp.next(self.now.wall);
             ContextId { stamp: self.state.node.last_stamp, random: self.state.random.u64(..) }
         });
-        let source = Source { id: first, origin: PeerId::HERE, stored_at: self.now.time, reason: None };
-        for (nth, message) in (0..).zip(new) {
-            queue.edit().log.append(self.txn, source.plus(nth), message)?;
-        }
-        self.step.counts.accepted += count;
-        if queue.is_outbox() {
-            let peer = queue.record.node;
-            self.wake_outbox(peer, id)?;
-        } else {
+        let numbered = (0..).zip(new).map(|(nth, (message, timing))| (first.plus(nth), message, *timing));
+        queue.enqueue(self.txn, PeerId::HERE, numbered, self.now.time)?;
+        if !queue.is_outbox() {
             queue.sender.deliver_here(first.context);
-            self.step.counts.delivered += count;
-            self.state.to_serve.insert(id);
+            self.step.counts.delivered += new.len() as u64;
         }
-        let named = (0..).zip(new).map(|(nth, message)| (first.plus(nth), *message));
-        self.remember_keys(id, PeerId::HERE, named)?;
+        self.wake(id)?;
         Ok(Some(first))
     }
 }

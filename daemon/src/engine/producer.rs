@@ -5,7 +5,7 @@ use std::{ops::Range, time::Duration};
 use onceq_api::{Address, Code, Name, Problem};
 use onceq_protocol::MessageId;
 
-use super::{Accepted, Answer, Result, sweep, turn::Turn};
+use super::{Accepted, Refusable, Result, sweep, turn::Turn};
 use crate::store::{
     Txn,
     records::{Expiry, ProducerRecord, QueueId, Uptime},
@@ -32,8 +32,9 @@ impl Producer {
         name: &Name,
         seq: u64,
         count: usize,
-    ) -> Result<std::result::Result<Self, Problem>> {
-        let invalid = |detail| Ok(Err(Problem::new(Code::Invalid, detail)));
+        max_producers: u64,
+    ) -> Refusable<Self> {
+        let invalid = |detail| Err(Problem::new(Code::Invalid, detail).into());
         let Some(end) = seq.checked_add(count as u64).filter(|_| seq > 0) else {
             return invalid(format!("`seq` counts from 1 and stays below {}", u64::MAX));
         };
@@ -42,6 +43,12 @@ impl Producer {
             None => None,
         };
         let is_new = stored.is_none();
+        if is_new && txn.count(PRODUCERS)? >= max_producers {
+            let detail = format!(
+                "the node has {max_producers} producers, which is limits.max_producers; end those that are done"
+            );
+            return Err(Problem::new(Code::Busy, detail).into());
+        }
         let record = stored.unwrap_or_default();
         if record.seen.ranges().len() >= MAX_RANGES
             && record.seen.within(seq - 1..end.saturating_add(1)).is_empty()
@@ -51,7 +58,7 @@ impl Producer {
                  count `seq` without gaps, or name messages by key"
             ));
         }
-        Ok(Ok(Self { name: name.clone(), record, is_new, numbers: seq..end }))
+        Ok(Self { name: name.clone(), record, is_new, numbers: seq..end })
     }
 
     /// Whether the send's message at `index` has come before and, if it is still known, its id.
@@ -94,21 +101,15 @@ impl Producer {
 
 impl Turn<'_, '_> {
     /// Forgets a producer. Ending one that is not known succeeds, so that the request can be repeated.
-    pub(super) fn end_producer(
-        &mut self,
-        address: &Address,
-        name: Name,
-    ) -> Result<std::result::Result<Answer, Problem>> {
-        let node = self.state.node_of(address);
-        if let Some(queue) = node.as_ref().ok().and_then(|node| self.state.queues.find(*node, &address.queue))
-        {
+    pub(super) fn end_producer(&mut self, address: &Address, name: Name) -> Refusable {
+        if let Some(queue) = self.state.queues.find(self.state.node_of(address)?, &address.queue) {
             let key = (queue, name);
             if let Some(record) = self.txn.get(PRODUCERS, &key)? {
                 self.txn.remove(EXPIRIES, &record.expiry)?;
                 self.txn.remove(PRODUCERS, &key)?;
             }
         }
-        Ok(node.map(|_| Answer::Done))
+        Ok(())
     }
 
     pub(super) fn expire_producer(&mut self, queue: QueueId, name: Name) -> Result {

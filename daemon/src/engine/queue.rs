@@ -6,18 +6,16 @@ use std::{
 };
 
 use onceq_api::{Address, Code, Name, Problem};
-use onceq_protocol::{Context, Outcome, Sender};
+use onceq_protocol::{Context, Message, MessageId, Outcome, Sender, Timing};
 
 use super::{
-    Counts, Receive, RequestId, Result,
-    timers::Patience,
-    turn::{State, Turn},
+    Counts, QueueRules, Receive, Refusable, RequestId, Result, state::State, timers::Patience, turn::Turn,
 };
 use crate::store::{
     StoreError, Txn,
     holds::Holds,
     log::{Limit, Span, Stored},
-    records::{LogId, PeerId, QueueId, QueueRecord, Source, Time},
+    records::{GroupId, LogId, PeerId, QueueId, QueueRecord, Source, Time},
 };
 
 pub(super) struct Queue {
@@ -30,12 +28,62 @@ pub(super) struct Queue {
     pub(super) polls: VecDeque<(RequestId, Receive)>,
     /// Whether the record differs from the one on disk.
     pub(super) changed: bool,
+    /// The record's rules over those of the configuration.
+    pub(super) rules: QueueRules,
+    /// Purges under way. Nothing is handed out or sent meanwhile.
+    pub(super) purges: usize,
+    /// The peers that it has turned away, and that are to hear when there is room.
+    pub(super) starved: BTreeSet<PeerId>,
+    pub(super) blocked_since: Option<Time>,
+    /// Whether marks have gone without credit, and have had no effect yet.
+    pub(super) has_sent_marks: bool,
 }
 
 impl Queue {
     pub(super) fn new(id: QueueId, record: QueueRecord, contexts: Vec<Context>) -> Self {
-        let sender = Sender::recover(record.name.clone(), contexts, record.tally);
-        Self { id, record, sender, patience: Patience::default(), polls: VecDeque::new(), changed: false }
+        Self {
+            id,
+            sender: Sender::recover(record.name.clone(), contexts, record.tally),
+            rules: record.rules,
+            record,
+            patience: Patience::default(),
+            polls: VecDeque::new(),
+            changed: false,
+            purges: 0,
+            starved: BTreeSet::new(),
+            blocked_since: None,
+            has_sent_marks: false,
+        }
+    }
+
+    /// How many more messages its limits allow, and how many more bytes of bodies.
+    pub(super) fn space(&self) -> (u64, u64) {
+        let log = &self.record.log;
+        (
+            self.rules.max_depth().saturating_sub(log.messages),
+            self.rules.max_bytes().saturating_sub(log.bytes),
+        )
+    }
+
+    /// Appends messages. Those with no ttl of their own are given the queue's.
+    pub(super) fn enqueue<'m>(
+        &mut self,
+        txn: &mut Txn<'_>,
+        origin: PeerId,
+        messages: impl IntoIterator<Item = (MessageId, &'m Message, Timing)>,
+        now: Time,
+    ) -> Result {
+        let (default_ttl, is_outbox) = (self.rules.ttl(), self.is_outbox());
+        let mut set_aside = Vec::new();
+        for (id, message, timing) in messages {
+            let source = Source::new(id, origin, now, Timing { ttl: timing.ttl.or(default_ttl), ..timing });
+            let (position, group) = (self.record.log.end, GroupId::of(message));
+            self.edit().log.append(txn, source, message)?;
+            if !is_outbox && (group.is_some() || source.visible.is_some()) {
+                set_aside.push((position, group, source.visible));
+            }
+        }
+        self.holds(txn).set_aside(set_aside)
     }
 
     pub(super) fn is_outbox(&self) -> bool {
@@ -66,7 +114,13 @@ impl Queue {
         while let bite @ [.., Stored { position, .. }] = &record.log.read(txn, rest.clone(), Limit::BITE)?[..]
         {
             for stored in bite {
-                let source = Source { stored_at: now, reason: Some(reason), ..stored.source };
+                let source = Source {
+                    stored_at: now,
+                    reason: Some(reason),
+                    expires: None,
+                    visible: None,
+                    ..stored.source
+                };
                 record.dead.append_stored(txn, source, stored)?;
             }
             *counts.dead.entry(reason.word()).or_default() += bite.len() as u64;
@@ -80,6 +134,7 @@ impl Queue {
 pub(super) struct Queues {
     by_id: BTreeMap<QueueId, Queue>,
     by_place: BTreeMap<(PeerId, Name), QueueId>,
+    by_log: BTreeMap<LogId, QueueId>,
     /// Those that this turn may have changed.
     touched: BTreeSet<QueueId>,
 }
@@ -87,8 +142,25 @@ pub(super) struct Queues {
 impl Queues {
     pub(super) fn insert(&mut self, queue: Queue) {
         self.by_place.insert((queue.record.node, queue.record.name.clone()), queue.id);
+        self.by_log.insert(queue.record.log.id, queue.id);
         self.touched.insert(queue.id);
         self.by_id.insert(queue.id, queue);
+    }
+
+    pub(super) fn remove(&mut self, id: QueueId) {
+        if let Some(Queue { record, .. }) = self.by_id.remove(&id) {
+            self.by_place.remove(&(record.node, record.name));
+            self.by_log.remove(&record.log.id);
+        }
+        self.touched.remove(&id);
+    }
+
+    pub(super) fn with_log(&self, log: LogId) -> Option<QueueId> {
+        self.by_log.get(&log).copied()
+    }
+
+    pub(super) fn count(&self) -> u64 {
+        self.by_id.len() as u64
     }
 
     pub(super) fn find(&self, node: PeerId, name: &Name) -> Option<QueueId> {
@@ -131,9 +203,54 @@ impl State {
         Ok(if node == PeerId::HERE { &self.node.name } else { &self.peers.get(node)?.name }.clone())
     }
 
+    pub(super) fn address_of(&self, queue: &Queue) -> Result<Address> {
+        let node = queue.is_outbox().then(|| self.name_of(queue.record.node)).transpose()?;
+        Ok(Address { queue: queue.record.name.clone(), node })
+    }
+
+    /// The node that an address names, if messages may be sent there.
+    pub(super) fn destination(&self, address: &Address) -> Refusable<PeerId> {
+        let node = self.node_of(address)?;
+        match self.peers.get(node) {
+            Ok(peer) if peer.trust.is_none() => Err(self.unknown_peer(&peer.name).into()),
+            _ => Ok(node),
+        }
+    }
+
+    /// The rules that the configuration gives a queue.
+    pub(super) fn configured_rules(&self, node: PeerId, name: &Name) -> Result<QueueRules> {
+        let own =
+            |node: Option<Name>| self.settings.queues.get(&Address { queue: name.clone(), node }).copied();
+        let named = own(Some(self.name_of(node)?)).or_else(|| own(None).filter(|_| node == PeerId::HERE));
+        Ok(named.unwrap_or_default().over(self.settings.queue_defaults))
+    }
+
+    /// The rules of a queue that may not exist yet, and its [`Queue::space`].
+    pub(super) fn rules_and_space(&self, node: PeerId, name: &Name) -> Result<(QueueRules, (u64, u64))> {
+        match self.queues.find(node, name) {
+            Some(queue) => self.queues.get(queue).map(|queue| (queue.rules, queue.space())),
+            None => {
+                self.configured_rules(node, name).map(|rules| (rules, (rules.max_depth(), rules.max_bytes())))
+            }
+        }
+    }
+
+    /// Refuses to make `count` more queues if that would be too many.
+    pub(super) fn allow_new_queues(&self, count: u64) -> std::result::Result<(), Problem> {
+        let most = self.settings.max_queues;
+        if count == 0 || self.queues.count() + count <= most {
+            return Ok(());
+        }
+        let detail = format!(
+            "the node has {most} queues and outboxes, which is limits.max_queues; delete those that are not in use"
+        );
+        Err(Problem::new(Code::Busy, detail))
+    }
+
     /// A queue or outbox that exists.
     pub(super) fn find_queue(&self, address: &Address) -> std::result::Result<QueueId, Problem> {
-        self.queues.find(self.node_of(address)?, &address.queue).ok_or_else(|| {
+        let shows = |id: &QueueId| self.queues.get(*id).is_ok_and(|queue| !queue.record.deleted);
+        self.queues.find(self.node_of(address)?, &address.queue).filter(shows).ok_or_else(|| {
             let detail =
                 format!("there is no queue `{address}`; it comes into being with its first send or receive");
             Problem::new(Code::NotFound, detail)
@@ -150,15 +267,28 @@ impl State {
 }
 
 impl Turn<'_, '_> {
+    /// Like [`Self::use_queue`], within the limit on their number.
+    pub(super) fn open_queue(&mut self, node: PeerId, name: &Name) -> Refusable<QueueId> {
+        self.state.allow_new_queues(self.state.queues.find(node, name).is_none().into())?;
+        Ok(self.use_queue(node, name)?)
+    }
+
     /// Finds a queue or outbox, which comes into being on first use.
     pub(super) fn use_queue(&mut self, node: PeerId, name: &Name) -> Result<QueueId> {
         if let Some(id) = self.state.queues.find(node, name) {
+            if self.state.queues.get(id)?.record.deleted {
+                self.state.queues.touch(id)?.edit().deleted = false;
+            }
             return Ok(id);
         }
         let id = QueueId(self.txn.serial());
         let (log, dead) = (LogId(self.txn.serial()), LogId(self.txn.serial()));
         let record = QueueRecord::new(name.clone(), node, self.state.random.u32(..), log, dead);
-        let mut queue = Queue { changed: true, ..Queue::new(id, record, Vec::new()) };
+        let mut queue = Queue {
+            changed: true,
+            rules: self.state.configured_rules(node, name)?,
+            ..Queue::new(id, record, Vec::new())
+        };
         if queue.is_outbox() {
             let peer = self.state.peers.get_mut(node)?;
             peer.outboxes.insert(id);

@@ -1,27 +1,24 @@
 //! Telling senders what became of their messages.
 
 use onceq_api::{Code, Problem, Until};
-use onceq_protocol::{Context, ContextId, MessageId, Progress};
+use onceq_protocol::{ContextId, MessageId, Progress};
 
-use super::{
-    Answer, ReceiptQuery, RequestId, Result,
-    turn::{Turn, Wait},
+use super::{Answer, Receipt, ReceiptQuery, Refusable, RequestId, Result, turn::Turn, waits::Wait};
+use crate::store::{
+    records::ContextRecord,
+    tables::{CONTEXTS, RECEIPTS},
 };
-use crate::store::tables::{CONTEXTS, RECEIPTS};
-
-type Receipt = (MessageId, Progress);
 
 impl Turn<'_, '_> {
     /// Answers a query now if it need not wait, and else when its context moves or its wait ends.
-    pub(super) fn watch_receipt(&mut self, id: RequestId, query: ReceiptQuery) -> Result {
-        match self.receipt(query)? {
-            Ok((_, progress)) if !is_enough(query.until, progress) => {
-                self.start_wait(id, Wait::Receipt(query), query.wait);
-                self.state.watchers.entry(query.id.context).or_default().insert(id);
-            }
-            known => self.answer(id, known.map(|(id, progress)| Answer::Receipt(id, progress))),
+    pub(super) fn watch_receipt(&mut self, id: RequestId, query: ReceiptQuery) -> Refusable<Option<Answer>> {
+        let receipt = self.receipt(query)?;
+        if is_enough(query.until, receipt.progress) {
+            return Ok(Some(Answer::Receipt(receipt)));
         }
-        Ok(())
+        self.start_wait(id, Wait::Receipt(query), query.wait);
+        self.state.watchers.entry(query.id.context).or_default().insert(id);
+        Ok(None)
     }
 
     pub(super) fn unwatch(&mut self, context: ContextId, id: RequestId) {
@@ -33,43 +30,48 @@ impl Turn<'_, '_> {
         }
     }
 
-    pub(super) fn notify_watchers(&mut self, context: &Context) -> Result {
-        for id in self.state.watchers.get(&context.id).cloned().unwrap_or_default() {
+    pub(super) fn notify_watchers(&mut self, record: &ContextRecord) -> Result {
+        for id in self.state.watchers.get(&record.context.id).cloned().unwrap_or_default() {
             if let Some(&Wait::Receipt(query)) = self.state.waits.get(&id)
-                && let Some((message, progress)) = read(context, query)
-                && is_enough(query.until, progress)
+                && let Some(receipt) = self.read_receipt(record, query)
+                && is_enough(query.until, receipt.progress)
             {
                 self.forget_wait(id)?;
-                self.answer(id, Ok(Answer::Receipt(message, progress)));
+                self.answer(id, Ok(Answer::Receipt(receipt)))?;
             }
         }
         Ok(())
     }
 
-    pub(super) fn receipt(&mut self, query: ReceiptQuery) -> Result<std::result::Result<Receipt, Problem>> {
-        let context = match self.txn.get(CONTEXTS, &query.id.context)? {
-            Some(record) => Some(record.context),
+    pub(super) fn receipt(&mut self, query: ReceiptQuery) -> Refusable<Receipt> {
+        let record = match self.txn.get(CONTEXTS, &query.id.context)? {
+            Some(record) => Some(record),
             None => self.txn.get(RECEIPTS, &query.id.context)?,
         };
-        Ok(context.and_then(|context| read(&context, query)).ok_or_else(|| {
+        record.and_then(|record| self.read_receipt(&record, query)).ok_or_else(|| {
             let detail = format!(
                 "the node `{}` has no receipt for {}; ask the node that accepted the message, \
                  which keeps it for 7 days after the message ends",
                 self.state.node.name,
                 query.id.plus(query.count.saturating_sub(1)),
             );
-            Problem::new(Code::NotFound, detail)
-        }))
+            Problem::new(Code::NotFound, detail).into()
+        })
     }
-}
 
-fn read(context: &Context, query: ReceiptQuery) -> Option<Receipt> {
-    let numbers = query.id.number..query.id.number.checked_add(query.count)?;
-    if numbers.start == 0 || numbers.end > context.used + 1 {
-        return None;
+    fn read_receipt(
+        &self,
+        ContextRecord { queue, context }: &ContextRecord,
+        query: ReceiptQuery,
+    ) -> Option<Receipt> {
+        let numbers = query.id.number..query.id.number.checked_add(query.count)?;
+        if numbers.start == 0 || numbers.end > context.used + 1 {
+            return None;
+        }
+        let id = MessageId { context: context.id, number: context.laggard(numbers) };
+        let address = self.state.queues.get(*queue).and_then(|queue| self.state.address_of(queue)).ok();
+        Some(Receipt { id, progress: context.progress(id.number)?, address })
     }
-    let number = context.laggard(numbers);
-    Some((MessageId { context: context.id, number }, context.progress(number)?))
 }
 
 /// Whether there is no more to wait for.

@@ -1,13 +1,15 @@
 //! Handing messages to consumers.
 
-use std::ops::Range;
+use std::{ops::Range, time::Duration};
 
-use onceq_api::limits;
+use onceq_api::{Code, Problem, limits};
 use onceq_protocol::{Outcome, RangeSet};
 
 use super::{
-    Answer, Delivery, Lease, Receive, RequestId, Result,
-    turn::{TURN_READ_BYTES, Turn, Wait},
+    Answer, Delivery, Lease, Receive, Refusable, RequestId, Result,
+    state::Timer,
+    turn::{TURN_READ_BYTES, Turn},
+    waits::Wait,
 };
 use crate::store::{
     log::{Limit, Stored},
@@ -17,6 +19,13 @@ use crate::store::{
 /// How many of a queue's receives can be repeated by key. A crash loses the answers of the last few.
 const REPEATABLE_RECEIVES: usize = 16;
 
+/// An answer this small is given even when slow readers hold all the memory for answers.
+const SMALL_ANSWER: u64 = 16 << 10;
+/// How soon a queue is served again if there was no memory for its answer.
+const MEMORY_PAUSE: Duration = Duration::from_millis(20);
+/// How many expired or corrupt messages one receive clears away before others get a turn.
+const SPOILT_PER_TURN: u64 = 1024;
+
 /// The messages being gathered for one receive.
 struct Basket {
     max: u64,
@@ -24,6 +33,9 @@ struct Basket {
     state: HoldState,
     bytes: u64,
     deliveries: Vec<Delivery>,
+    spoilt: u64,
+    /// Whether there is a message, but no memory for it.
+    lacks_memory: bool,
 }
 
 impl Basket {
@@ -33,8 +45,8 @@ impl Basket {
 }
 
 impl Turn<'_, '_> {
-    pub(super) fn poll(&mut self, id: RequestId, receive: Receive) -> Result {
-        let queue = self.use_queue(PeerId::HERE, &receive.queue)?;
+    pub(super) fn poll(&mut self, id: RequestId, receive: Receive) -> Refusable {
+        let queue = self.open_queue(PeerId::HERE, &receive.queue)?;
         self.start_wait(id, Wait::Messages(queue), receive.wait);
         // A repeat has its messages already, and waits for nobody.
         let is_repeat = self.repeatable(queue, &receive)?.is_some();
@@ -48,19 +60,43 @@ impl Turn<'_, '_> {
     pub(super) fn serve_polls(&mut self) -> Result {
         let mut read = 0;
         while let Some(&queue) = self.state.to_serve.first().filter(|_| read < TURN_READ_BYTES) {
-            let poll = self.state.queues.get(queue)?.polls.front().cloned();
+            let known = self.state.queues.get(queue)?;
+            let poll = known.polls.front().filter(|_| known.purges == 0 && !known.rules.is_paused()).cloned();
             match poll
                 .map(|(id, receive)| self.gather(queue, &receive).map(|basket| (id, basket)))
                 .transpose()?
             {
                 Some((id, basket)) if !basket.deliveries.is_empty() => {
                     read += basket.bytes;
+                    self.answer_room = self.answer_room.saturating_sub(basket.bytes);
                     self.forget_wait(id)?;
-                    self.answer(id, Ok(Answer::Received(basket.deliveries)));
+                    self.answer(id, Ok(Answer::Received(basket.deliveries)))?;
                 }
-                _ => drop(self.state.to_serve.remove(&queue)),
+                Some((_, basket)) if basket.spoilt >= SPOILT_PER_TURN => break,
+                other => {
+                    let lacks_memory = other.is_some_and(|(_, basket)| basket.lacks_memory);
+                    self.state.timers.keep(
+                        Timer::Serve(queue),
+                        lacks_memory,
+                        self.now.time.plus(MEMORY_PAUSE),
+                    );
+                    self.state.to_serve.remove(&queue);
+                }
             }
         }
+        Ok(())
+    }
+
+    /// Whether an answer with a first message of this size can be afforded.
+    fn can_answer(&self, bytes: u64) -> bool {
+        self.answer_room > 0 || bytes <= SMALL_ANSWER
+    }
+
+    pub(super) fn claim_answer_room(&mut self, bytes: u64) -> std::result::Result<(), Problem> {
+        if !self.can_answer(bytes) {
+            return Err(no_memory());
+        }
+        self.answer_room = self.answer_room.saturating_sub(bytes);
         Ok(())
     }
 
@@ -74,13 +110,15 @@ impl Turn<'_, '_> {
     }
 
     fn gather(&mut self, queue: QueueId, receive: &Receive) -> Result<Basket> {
-        let length = receive.lease.unwrap_or(self.state.settings.default_lease);
+        let length = receive.lease.unwrap_or(self.state.queues.get(queue)?.rules.lease());
         let mut basket = Basket {
             max: receive.max,
             lease: LeaseId(receive.key.unwrap_or_else(|| self.state.random.u64(..))),
             state: HoldState::Leased(self.now.time.plus(length)),
             bytes: 0,
             deliveries: Vec::new(),
+            spoilt: 0,
+            lacks_memory: false,
         };
         if let Some(positions) = self.repeatable(queue, receive)? {
             self.gather_again(queue, positions, &mut basket)?;
@@ -88,13 +126,13 @@ impl Turn<'_, '_> {
                 return Ok(basket);
             }
         }
-        while basket.space() > 0 && self.gather_next(queue, &mut basket)? {}
-        if let (Some(_), [first, ..], [.., last]) =
-            (receive.key, &basket.deliveries[..], &basket.deliveries[..])
-        {
+        while basket.space() > 0 && basket.spoilt < SPOILT_PER_TURN && self.gather_next(queue, &mut basket)? {
+        }
+        let positions = || basket.deliveries.iter().map(|delivery| delivery.lease.position);
+        if let (Some(_), Some(first), Some(last)) = (receive.key, positions().min(), positions().max()) {
             let receives = &mut self.state.queues.touch(queue)?.edit().receives;
             receives.retain(|(lease, _)| *lease != basket.lease);
-            receives.push((basket.lease, first.lease.position..last.lease.position + 1));
+            receives.push((basket.lease, first..last + 1));
             receives.drain(..receives.len().saturating_sub(REPEATABLE_RECEIVES));
         }
         Ok(basket)
@@ -136,18 +174,24 @@ impl Turn<'_, '_> {
         attempt: u32,
         basket: &mut Basket,
     ) -> Result<bool> {
-        let queue = self.state.queues.touch(id)?;
-        let allowed = (limits::BATCH_BYTES as u64).saturating_sub(basket.bytes);
+        let allowed =
+            (limits::BATCH_BYTES as u64).min(self.answer_room.max(SMALL_ANSWER)).saturating_sub(basket.bytes);
+        let log = self.state.queues.get(id)?.record.log;
         let limit = Limit { messages: basket.space(), bytes: allowed };
-        let stored = queue.record.log.read(self.txn, positions.clone(), limit)?;
+        let stored = log.read(self.txn, positions.clone(), limit)?;
         let taken = match &stored[..] {
             [first, ..] if first.bytes.len() as u64 > allowed && !basket.deliveries.is_empty() => {
+                return Ok(false);
+            }
+            [first, ..] if !self.can_answer(first.bytes.len() as u64) => {
+                basket.lacks_memory = true;
                 return Ok(false);
             }
             [.., last] => positions.start..last.position + 1,
             [] if hold.is_none() => return Ok(false),
             [] => positions,
         };
+        let queue = self.state.queues.touch(id)?;
         queue.changed = true;
         match hold {
             Some(hold) => queue.holds(self.txn).cut(hold, taken.clone())?,
@@ -159,8 +203,11 @@ impl Turn<'_, '_> {
         let mut sound = RangeSet::default();
         for stored in stored {
             let Stored { position, source, .. } = stored;
-            let Ok(message) = stored.verify() else {
-                self.end_messages(id, &leased.with_positions(position..position + 1), Outcome::Corrupt)?;
+            let has_expired = source.expires.is_some_and(|expires| expires <= self.now.time);
+            let Some(message) = stored.verify().ok().filter(|_| !has_expired) else {
+                let outcome = if has_expired { Outcome::Expired } else { Outcome::Corrupt };
+                self.end_messages(id, &leased.with_positions(position..position + 1), outcome)?;
+                basket.spoilt += 1;
                 continue;
             };
             sound.insert(position..position + 1);
@@ -177,4 +224,8 @@ impl Turn<'_, '_> {
         sound.ranges().try_for_each(|positions| holds.add(&leased.with_positions(positions)))?;
         Ok(true)
     }
+}
+
+pub(super) fn no_memory() -> Problem {
+    Problem::new(Code::Busy, "the node is holding too many large answers that their clients have not read")
 }

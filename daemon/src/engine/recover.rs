@@ -7,14 +7,15 @@ use onceq_protocol::{BootId, Receiver, StoreId};
 use super::{
     Moment, Result, Settings,
     clock::Clock,
-    peer::{Inflow, Peer, Peers},
+    peer::{Inflow, Peers},
     queue::{Queue, Queues},
-    turn::{State, Turn},
+    state::State,
+    turn::Turn,
 };
 use crate::store::{
     Txn,
-    records::{NodeRecord, Now, PeerId, PeerRecord},
-    tables::{BARRIERS, CONTEXTS, NODE, PEERS, QUEUES, TALLIES},
+    records::{NodeRecord, Now},
+    tables::{BARRIERS, CONTEXTS, NODE, QUEUES, TALLIES},
 };
 
 pub(super) fn recover(txn: &mut Txn<'_>, settings: Settings, moment: Moment, seed: u64) -> Result<State> {
@@ -24,50 +25,18 @@ pub(super) fn recover(txn: &mut Txn<'_>, settings: Settings, moment: Moment, see
         NodeRecord::new(StoreId(random.u64(..)), settings.default_name.clone(), clock)
     });
     node.name = settings.name.clone().unwrap_or(node.name);
-    (txn.last_serial, txn.live_bytes) = (node.last_serial, node.live_bytes);
-    let mut peers = recover_peers(txn, &settings)?;
-    recover_inflows(txn, &mut peers)?;
-    let queues = recover_queues(txn, &mut peers)?;
-    (node.last_serial, node.live_bytes) = (txn.last_serial, txn.live_bytes);
-
-    let clock = Clock::resume(node.clock, moment);
-    let boot = BootId(random.u64(..));
-    let mut state = State::new(settings, node, boot, clock, random, queues, peers);
+    txn.put(NODE, &(), &node)?;
+    let (boot, clock) = (BootId(random.u64(..)), Clock::resume(node.clock, moment));
+    let mut state = State::new(settings, node, boot, clock, random);
+    let mut turn = Turn::new(txn, &mut state, moment);
+    turn.match_peers()?;
+    recover_inflows(turn.txn, &mut turn.state.peers)?;
+    turn.state.queues = recover_queues(turn.txn, &mut turn.state.peers)?;
+    turn.apply_rules()?;
+    turn.note_invites()?;
     // The first turn files the contexts that this start has finished, and finds what is due.
-    txn.put(NODE, &(), &state.node)?;
-    Turn::new(txn, &mut state, moment).run([])?;
+    turn.run([])?;
     Ok(state)
-}
-
-/// Matches the configured peers to the stored ones: by key, so that a name can change without the
-/// peer's barriers being left behind, or else by name, so that a key can change.
-fn recover_peers(txn: &mut Txn<'_>, settings: &Settings) -> Result<Peers> {
-    let mut unmatched: BTreeMap<PeerId, PeerRecord> = txn.scan(PEERS, .., usize::MAX)?.into_iter().collect();
-    let before = unmatched.clone();
-    let keyed: BTreeMap<_, _> = before.iter().map(|(id, record)| (&record.key, *id)).collect();
-    let named: BTreeMap<_, _> = before.iter().map(|(id, record)| (&record.name, *id)).collect();
-    let mut claim = |id: Option<&PeerId>| id.copied().filter(|id| unmatched.remove(id).is_some());
-    let by_key: Vec<_> = settings.peers.values().map(|trust| claim(keyed.get(&trust.key))).collect();
-    let mut stored = BTreeMap::new();
-    for ((name, trust), id) in settings.peers.iter().zip(by_key) {
-        let id = id.or_else(|| claim(named.get(name))).unwrap_or_else(|| PeerId(txn.serial()));
-        stored.insert(id, PeerRecord::new(name.clone(), trust.key.clone()));
-    }
-    for (id, mut record) in unmatched {
-        if settings.peers.contains_key(&record.name) {
-            record.name = format!("former-{}", id.0).parse().unwrap_or(record.name);
-        }
-        stored.insert(id, record);
-    }
-    for (id, record) in stored.iter().filter(|(id, record)| before.get(id) != Some(record)) {
-        txn.put(PEERS, id, record)?;
-    }
-    let mut peers = Peers::default();
-    for (id, PeerRecord { name, .. }) in stored {
-        let trust = settings.peers.get(&name).cloned();
-        peers.insert(id, Peer::new(name, trust));
-    }
-    Ok(peers)
 }
 
 fn recover_inflows(txn: &mut Txn<'_>, peers: &mut Peers) -> Result {

@@ -1,6 +1,6 @@
 //! How much more the disk can take.
 
-use super::{Disk, turn::State};
+use super::{Disk, state::State};
 
 /// Even an ack writes new pages before it frees old ones.
 const LEAST_RESERVE: u64 = 4 << 20;

@@ -2,9 +2,12 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
-use onceq_api::Name;
+use minicbor::{Decode, Encode};
+use onceq_api::{Address, Name};
 use onceq_protocol::Credit;
 use wildmatch::WildMatch;
+
+use super::QueueRules;
 
 const DAY: Duration = Duration::from_secs(24 * 3600);
 
@@ -19,10 +22,13 @@ pub struct Settings {
     pub min_free_disk: u64,
     /// How long barriers at rest and idle producers are kept.
     pub remember: Duration,
-    pub key_window: Duration,
     /// How long the receipts of a finished context are kept.
     pub keep_receipts: Duration,
-    pub default_lease: Duration,
+    pub queue_defaults: QueueRules,
+    pub queues: BTreeMap<Address, QueueRules>,
+    /// Queues and outboxes together.
+    pub max_queues: u64,
+    pub max_producers: u64,
     /// What each of a peer's outboxes may have in flight to this node.
     pub credit: Credit,
 }
@@ -36,9 +42,11 @@ impl Settings {
             max_message_size: 16 << 20,
             min_free_disk: 256 << 20,
             remember: 30 * DAY,
-            key_window: DAY,
             keep_receipts: 7 * DAY,
-            default_lease: Duration::from_secs(30),
+            queue_defaults: QueueRules::default(),
+            queues: BTreeMap::new(),
+            max_queues: 20_000,
+            max_producers: 100_000,
             // Fills 100 Mbit/s at a round trip of 300 ms.
             credit: Credit { messages: 16_384, bytes: 4 << 20 },
         }
@@ -46,12 +54,17 @@ impl Settings {
 }
 
 /// What a peer may do here.
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
 pub struct Trust {
-    /// Its public key, as text. The engine uses it only to know a peer that has been renamed.
+    /// Its public key, as text.
+    #[n(0)]
     pub key: String,
     /// The queues that it may send to, where `*` matches anything.
+    #[n(1)]
     pub queues: Vec<String>,
+    /// Where to dial it. The engine only keeps this for the links.
+    #[n(2)]
+    pub address: Option<String>,
 }
 
 impl Trust {

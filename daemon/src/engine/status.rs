@@ -1,13 +1,14 @@
 //! Describing queues and peers.
 
-use onceq_api::{self as api, Address, PeerState, Problem, units::format_duration};
+use onceq_api::{self as api, Address, PeerState};
 use onceq_protocol::{Barrier, Blocked};
 
 use super::{
-    Result, Status,
+    Refusable, Result, Status,
     peer::{Liveness, Peer},
     queue::Queue,
-    turn::{State, Turn},
+    state::State,
+    turn::Turn,
 };
 use crate::{
     build,
@@ -15,19 +16,18 @@ use crate::{
 };
 
 impl Turn<'_, '_> {
-    pub(super) fn queue_status(
-        &mut self,
-        address: &Address,
-    ) -> Result<std::result::Result<api::Queue, Problem>> {
-        match self.state.find_queue(address) {
-            Ok(id) => self.state.describe_queue(self.txn, self.state.queues.get(id)?, self.now.time).map(Ok),
-            Err(problem) => Ok(Err(problem)),
-        }
+    pub(super) fn queue_status(&mut self, address: &Address) -> Refusable<api::Queue> {
+        let queue = self.state.queues.get(self.state.find_queue(address)?)?;
+        Ok(self.state.describe_queue(self.txn, queue, self.now.time)?)
     }
 
     pub(super) fn status(&mut self) -> Result<Status> {
         let state = &*self.state;
-        let queues = state.queues.iter().map(|queue| state.describe_queue(self.txn, queue, self.now.time));
+        let queues = state
+            .queues
+            .iter()
+            .filter(|queue| !queue.record.deleted)
+            .map(|queue| state.describe_queue(self.txn, queue, self.now.time));
         let mut queues = queues.collect::<Result<Vec<_>>>()?;
         queues.sort_by(|one, other| one.address.cmp(&other.address));
         let trusted = state.peers.iter().filter(|peer| peer.trust.is_some());
@@ -35,7 +35,7 @@ impl Turn<'_, '_> {
         let open: u64 = inflows.flat_map(|inflow| inflow.receiver.barriers()).map(Barrier::entries).sum();
         Ok(Status {
             queues,
-            peers: trusted.map(|peer| state.describe_peer(peer)).collect::<Result<_>>()?,
+            peers: trusted.map(|peer| state.describe_peer(peer, self.now.time)).collect::<Result<_>>()?,
             barrier_entries: open + self.txn.count(RESTING_BARRIERS)?,
             store_bytes: self.disk.store,
             disk_full: self.room == 0,
@@ -47,25 +47,26 @@ impl State {
     fn describe_queue(&self, txn: &mut Txn<'_>, queue: &Queue, now: Time) -> Result<api::Queue> {
         let record = &queue.record;
         let peer = queue.is_outbox().then(|| self.peers.get(record.node)).transpose()?;
+        let blocked = peer.and_then(|peer| why_blocked(queue, peer));
         let oldest = record.log.oldest(txn)?;
         Ok(build!(api::Queue {
-            address: Address { queue: record.name.clone(), node: peer.map(|peer| peer.name.clone()) }
-                .to_string(),
+            address: self.address_of(queue)?.to_string(),
             depth: record.log.messages,
             leased: record.leased,
             delayed: record.delayed,
             dead: record.dead.messages,
             bytes: record.log.bytes,
             oldest_age_seconds: oldest.map_or(0.0, |oldest| now.since(oldest.stored_at).as_secs_f64()),
-            blocked: peer.filter(|_| record.log.messages > 0).and_then(|peer| why_blocked(queue, peer)),
-            settings: build!(api::QueueSettings {
-                lease: format_duration(self.settings.default_lease),
-                key_window: format_duration(self.settings.key_window),
-            }),
+            blocked_seconds: blocked
+                .as_ref()
+                .and(queue.blocked_since)
+                .map(|since| now.since(since).as_secs_f64()),
+            blocked: blocked,
+            settings: queue.rules.describe(),
         }))
     }
 
-    fn describe_peer(&self, peer: &Peer) -> Result<api::Peer> {
+    pub(super) fn describe_peer(&self, peer: &Peer, now: Time) -> Result<api::Peer> {
         let mut backlog = 0;
         let mut missing: Vec<_> =
             peer.inflows.values().map(|inflow| inflow.receiver.tally().missing).collect();
@@ -82,6 +83,9 @@ impl State {
                 (Some(_), Liveness::Stalled) => PeerState::Stalled,
                 (Some(_), _) => PeerState::Up,
             },
+            address: peer.trust.as_ref().and_then(|trust| trust.address.clone()),
+            queues: peer.trust.as_ref().map(|trust| trust.queues.clone()),
+            state_seconds: now.since(peer.since).as_secs_f64(),
             backlog: backlog,
             missing: missing.into_iter().fold(0, u64::saturating_add),
             cloned: peer.cloned,
@@ -90,8 +94,14 @@ impl State {
 }
 
 /// A peer that is merely down blocks nothing: waiting for it is what an outbox is for.
-fn why_blocked(outbox: &Queue, peer: &Peer) -> Option<String> {
+pub(super) fn why_blocked(outbox: &Queue, peer: &Peer) -> Option<String> {
     let (queue, node) = (&outbox.record.name, &peer.name);
+    if outbox.rules.is_paused() {
+        return Some(format!("paused: the outbox {queue}@{node} is paused on this node"));
+    }
+    if outbox.record.log.messages == 0 {
+        return None;
+    }
     if peer.trust.is_none() {
         return Some(format!("unknown_peer: {node} is no longer a peer of this node"));
     }

@@ -1,13 +1,10 @@
 //! Forgetting what has been kept for long enough.
 
-use super::{
-    Result,
-    turn::{Timer, Turn},
-};
+use super::{Result, state::Timer, turn::Turn};
 use crate::store::{
     Txn,
     records::{Expiry, Uptime},
-    tables::{EXPIRIES, HOLDS_DUE, RECEIPTS},
+    tables::{EXPIRIES, HOLDS_DUE, RECEIPTS, RUNS_EXPIRING},
 };
 
 /// The most expiries in one turn. With more, the next turn follows at once.
@@ -30,6 +27,7 @@ impl Turn<'_, '_> {
                 Expiry::Receipts(context) => self.txn.remove(RECEIPTS, &context)?,
                 Expiry::Barrier(peer, queue, context) => self.expire_barrier(peer, queue, context)?,
                 Expiry::Producer(queue, name) => self.expire_producer(queue, name)?,
+                Expiry::Invite(digest) => self.expire_invite(&digest)?,
                 Expiry::Keys(queue, origin, keys) => self.expire_keys(queue, origin, keys)?,
             }
         }
@@ -41,6 +39,10 @@ impl Turn<'_, '_> {
         match self.txn.first_key(HOLDS_DUE)? {
             Some((due, ..)) => self.state.timers.set(Timer::Holds, due),
             None => self.state.timers.clear(&Timer::Holds),
+        }
+        match self.txn.first_key(RUNS_EXPIRING)? {
+            Some((due, ..)) => self.state.timers.set(Timer::Ttl, due),
+            None => self.state.timers.clear(&Timer::Ttl),
         }
         match self.txn.first_key(EXPIRIES)? {
             Some((Uptime(due), _)) => {

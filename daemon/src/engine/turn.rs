@@ -1,107 +1,24 @@
-//! One step of the engine: the order in which its work is done, and the state that it works on.
+//! One step of the engine, and the order in which its work is done.
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    time::Duration,
-};
+use std::collections::BTreeSet;
 
-use onceq_api::{Name, Problem};
-use onceq_protocol::{BootId, ContextId};
+use onceq_api::Name;
 
 use super::{
-    Answer, Disk, Input, Moment, Output, ReceiptQuery, Request, RequestId, Result, Settings, Step,
-    clock::Clock, peer::Peers, queue::Queues, timers::Timers,
+    Answer, Disk, Halt, Input, Moment, Output, Refusable, Request, RequestId, Result, Step,
+    state::{State, Timer},
+    status::why_blocked,
+    sweep,
 };
 use crate::store::{
     Txn, log,
-    records::{ContextRecord, Expiry, NodeRecord, Now, PeerId, QueueId, Time},
+    records::{ContextRecord, Expiry, Now, PeerId, QueueId},
     tables::{CONTEXTS, NODE, QUEUES, RECEIPTS},
 };
 
 /// How many bytes of messages one turn reads for consumers, and again for peers. With more waiting,
 /// the next turn follows at once.
 pub(super) const TURN_READ_BYTES: u64 = 8 << 20;
-
-/// All that the engine keeps between steps. Its size follows the number of queues, peers and
-/// unfinished contexts, not the number of messages.
-pub(super) struct State {
-    pub(super) settings: Settings,
-    pub(super) node: NodeRecord,
-    pub(super) boot: BootId,
-    pub(super) clock: Clock,
-    pub(super) random: fastrand::Rng,
-    pub(super) queues: Queues,
-    pub(super) peers: Peers,
-
-    /// The requests that have no answer yet, and when each stops waiting.
-    pub(super) waits: BTreeMap<RequestId, Wait>,
-    pub(super) wait_ends: Timers<RequestId>,
-    /// The waits for receipts again, by context.
-    pub(super) watchers: BTreeMap<ContextId, BTreeSet<RequestId>>,
-    draining: bool,
-
-    /// Queues that may have messages for their long polls.
-    pub(super) to_serve: BTreeSet<QueueId>,
-    /// Peers whose outboxes may have messages to send.
-    pub(super) to_pump: BTreeSet<PeerId>,
-    pub(super) timers: Timers<Timer>,
-}
-
-#[derive(Clone, Copy)]
-pub(super) enum Wait {
-    Messages(QueueId),
-    Receipt(ReceiptQuery),
-}
-
-#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Timer {
-    /// The first lease or delay on disk ends.
-    Holds,
-    /// The first expiry on disk is due.
-    Sweep,
-    /// An outbox has had no Ack.
-    Probe(QueueId),
-    /// An inflow has had no AckAck.
-    Repeat(PeerId, Name),
-    /// A peer has been silent since it was sent messages.
-    Silence(PeerId),
-    /// A peer has a new boot, and its old one has not shown that it lives.
-    Handover(PeerId),
-}
-
-impl State {
-    pub(super) fn new(
-        settings: Settings,
-        node: NodeRecord,
-        boot: BootId,
-        clock: Clock,
-        random: fastrand::Rng,
-        queues: Queues,
-        peers: Peers,
-    ) -> Self {
-        Self {
-            settings,
-            node,
-            boot,
-            clock,
-            random,
-            queues,
-            peers,
-            waits: BTreeMap::new(),
-            wait_ends: Timers::default(),
-            watchers: BTreeMap::new(),
-            draining: false,
-            to_serve: BTreeSet::new(),
-            to_pump: BTreeSet::new(),
-            timers: Timers::default(),
-        }
-    }
-
-    pub(super) fn deadline(&self) -> Option<Time> {
-        let unfinished = (!self.to_serve.is_empty() || !self.to_pump.is_empty()).then_some(Time(0));
-        [unfinished, self.timers.next(), self.wait_ends.next()].into_iter().flatten().min()
-    }
-}
 
 /// The other files of the engine add their work to this as methods.
 pub(super) struct Turn<'a, 't> {
@@ -111,6 +28,8 @@ pub(super) struct Turn<'a, 't> {
     pub(super) disk: Disk,
     /// How many more bytes of messages may be stored.
     pub(super) room: u64,
+    /// How many more may be put into answers.
+    pub(super) answer_room: u64,
     pub(super) step: Step,
     /// The inflows that this turn may have changed.
     pub(super) inflows: BTreeSet<(PeerId, Name)>,
@@ -119,21 +38,28 @@ pub(super) struct Turn<'a, 't> {
 impl<'a, 't> Turn<'a, 't> {
     pub(super) fn new(txn: &'a mut Txn<'t>, state: &'a mut State, moment: Moment) -> Self {
         (txn.last_serial, txn.live_bytes) = (state.node.last_serial, state.node.live_bytes);
-        let now = state.clock.read(moment);
-        let room = state.room(moment.disk);
-        Self { txn, state, now, disk: moment.disk, room, step: Step::default(), inflows: BTreeSet::new() }
+        let (now, room) = (state.clock.read(moment), state.room(moment.disk));
+        let Moment { disk, answer_room, .. } = moment;
+        Self { txn, state, now, disk, room, answer_room, step: Step::default(), inflows: BTreeSet::new() }
     }
 
     pub(super) fn run(mut self, inputs: impl IntoIterator<Item = Input>) -> Result<Step> {
+        // These are answered last, from the state that the turn leaves.
         let mut questions = Vec::new();
         for input in inputs {
             match input {
-                Input::Request(id, request) => questions.extend(self.request(id, request)?),
+                Input::Request(
+                    id,
+                    question @ (Request::Receipt(_) | Request::Peek(_) | Request::Queue(_) | Request::Status),
+                ) => {
+                    questions.push((id, question));
+                }
+                Input::Request(id, request) => self.request(id, request)?,
                 Input::Cancel(id) => {
                     questions.retain(|(asked, _)| *asked != id);
                     self.forget_wait(id)?;
                 }
-                Input::LinkUp(link, peer, hello) => self.link_up(link, &peer, hello)?,
+                Input::LinkUp(link, key, hello) => self.link_up(link, &key, hello)?,
                 Input::LinkDown(link) => self.link_down(link)?,
                 Input::Frame(link, frame) => self.frame(link, frame)?,
                 Input::Drain => self.drain(),
@@ -142,15 +68,14 @@ impl<'a, 't> Turn<'a, 't> {
         for timer in self.state.timers.take_due(self.now.time) {
             self.fire(timer)?;
         }
+        self.work_on_jobs()?;
         self.serve_polls()?;
         self.pump_outboxes()?;
 
         log::close_runs(self.txn)?;
-        self.save_inflows()?;
         self.save_queues()?;
-        for (id, question) in questions {
-            self.look_up(id, question)?;
-        }
+        self.save_inflows()?;
+        questions.into_iter().try_for_each(|(id, question)| self.request(id, question))?;
         self.end_waits()?;
         if self.txn.has_written() {
             self.save_node()?;
@@ -163,37 +88,49 @@ impl<'a, 't> Turn<'a, 't> {
         Ok(self.step)
     }
 
-    /// Carries out a request that writes. One that only reads is handed back, to be answered from the
-    /// state that this turn leaves.
-    fn request(&mut self, id: RequestId, request: Request) -> Result<Option<(RequestId, Request)>> {
-        let answer = match request {
-            Request::Send(send) => self.send(send)?.map(Answer::Sent),
-            Request::EndProducer { address, producer } => self.end_producer(&address, producer)?,
-            Request::Settle { queue, leases, action } => {
-                Ok(Answer::Settled(self.settle(&queue, leases, action)?))
-            }
-            Request::Receive(receive) => return self.poll(id, receive).map(|()| None),
-            question => return Ok(Some((id, question))),
-        };
-        self.answer(id, answer);
-        Ok(None)
+    fn request(&mut self, id: RequestId, request: Request) -> Result {
+        match self.carry_out(id, request).transpose() {
+            Some(answer) => self.answer(id, answer),
+            None => Ok(()),
+        }
     }
 
-    fn look_up(&mut self, id: RequestId, question: Request) -> Result {
-        let answer = match question {
+    /// None if the answer is to come later.
+    fn carry_out(&mut self, id: RequestId, request: Request) -> Refusable<Option<Answer>> {
+        Ok(Some(match request {
+            Request::Send(send) => Answer::Sent(self.send(&send)?),
+            Request::EndProducer { address, producer } => {
+                self.end_producer(&address, producer).map(|()| Answer::Done)?
+            }
+            Request::Receive(receive) => return self.poll(id, receive).map(|()| None),
+            Request::Settle { queue, leases, action } => {
+                Answer::Settled(self.settle(&queue, &leases, action)?)
+            }
+            Request::AckAndSend { queue, leases, sends } => self.ack_and_send(&queue, &leases, &sends)?,
             Request::Receipt(query) => return self.watch_receipt(id, query),
-            Request::Peek(peek) => self.peek(&peek)?.map(Answer::Peeked),
-            Request::Queue(address) => self.queue_status(&address)?.map(Answer::Queue),
-            _ => Ok(Answer::Status(self.status()?)),
-        };
-        self.answer(id, answer);
-        Ok(())
+            Request::Peek(peek) => Answer::Peeked(self.peek(&peek)?),
+            Request::Queue(address) => Answer::Queue(self.queue_status(&address)?),
+            Request::Status => Answer::Status(self.status()?),
+            Request::Configure { address, set, clear } => {
+                Answer::Queue(self.configure(&address, set, &clear)?)
+            }
+            Request::Job(address, job) => return self.start_job(id, &address, job).map(|()| None),
+            Request::SetPeer(name, edit) => self.set_peer(&name, edit).map(|()| Answer::Done)?,
+            Request::RemovePeer(name) => Answer::PeerRemoved(self.remove_peer(&name)?),
+            Request::Invite { digest, name, queues, ttl } => {
+                self.invite(digest, name, queues, ttl).map(|()| Answer::Done)?
+            }
+            Request::Redeem { digest, key } => self.redeem(&digest, key).map(|()| Answer::Done)?,
+            Request::Reload(settings) => self.reload(*settings).map(|()| Answer::Done)?,
+        }))
     }
 
     fn fire(&mut self, timer: Timer) -> Result {
         match timer {
             Timer::Holds => self.end_holds(),
+            Timer::Ttl => self.expire_messages(),
             Timer::Sweep => self.sweep(),
+            Timer::Serve(queue) => self.wake(queue),
             Timer::Probe(outbox) => self.probe_again(outbox),
             Timer::Repeat(peer, queue) => self.ack_again(peer, queue),
             Timer::Silence(peer) => self.silence(peer),
@@ -201,80 +138,68 @@ impl<'a, 't> Turn<'a, 't> {
         }
     }
 
-    pub(super) fn answer(&mut self, id: RequestId, answer: std::result::Result<Answer, Problem>) {
+    /// A refusal is an answer like any other, but a failure of the store ends the turn.
+    pub(super) fn answer(&mut self, id: RequestId, answer: Refusable<Answer>) -> Result {
+        let answer = match answer {
+            Ok(answer) => Ok(answer),
+            Err(Halt::Refused(problem)) => Err(problem),
+            Err(Halt::Failed(error)) => return Err(error),
+        };
         self.step.outputs.push(Output::Answer(id, answer));
-    }
-
-    pub(super) fn start_wait(&mut self, id: RequestId, wait: Wait, limit: Duration) {
-        let limit = if self.state.draining { Duration::ZERO } else { limit };
-        self.state.waits.insert(id, wait);
-        self.state.wait_ends.set(id, self.now.time.plus(limit));
-    }
-
-    pub(super) fn forget_wait(&mut self, id: RequestId) -> Result {
-        self.state.wait_ends.clear(&id);
-        match self.state.waits.remove(&id) {
-            Some(Wait::Messages(queue)) => {
-                self.state.queues.touch(queue)?.polls.retain(|(poll, _)| *poll != id)
-            }
-            Some(Wait::Receipt(query)) => self.unwatch(query.id.context, id),
-            None => {}
-        }
         Ok(())
     }
 
-    fn end_waits(&mut self) -> Result {
-        for id in self.state.wait_ends.take_due(self.now.time) {
-            let answer = match self.state.waits.get(&id).copied() {
-                // The queue may have messages that this turn had no time for.
-                Some(Wait::Messages(queue)) if self.state.to_serve.contains(&queue) => {
-                    self.state.wait_ends.set(id, self.now.time);
-                    continue;
-                }
-                Some(Wait::Messages(_)) => Ok(Answer::Received(Vec::new())),
-                Some(Wait::Receipt(query)) => {
-                    self.receipt(query)?.map(|(id, progress)| Answer::Receipt(id, progress))
-                }
-                None => continue,
-            };
-            self.forget_wait(id)?;
-            self.answer(id, answer);
+    /// A queue may have something for its polls, or an outbox for its peer.
+    pub(super) fn wake(&mut self, id: QueueId) -> Result {
+        match self.state.queues.get(id)?.record.node {
+            PeerId::HERE => drop(self.state.to_serve.insert(id)),
+            peer => self.wake_outbox(peer, id)?,
         }
         Ok(())
-    }
-
-    fn drain(&mut self) {
-        self.state.draining = true;
-        for id in self.state.waits.keys() {
-            self.state.wait_ends.set(*id, self.now.time);
-        }
     }
 
     fn save_queues(&mut self) -> Result {
-        let mut moved = Vec::new();
+        let (mut moved, mut gone, mut roomier) = (Vec::new(), Vec::new(), Vec::new());
         while let Some(queue) = self.state.queues.take_touched() {
             if queue.record.tally != queue.sender.tally() {
                 queue.edit().tally = queue.sender.tally();
             }
             if std::mem::take(&mut queue.changed) {
                 self.txn.put(QUEUES, &queue.id, &queue.record)?;
+                if !queue.starved.is_empty() {
+                    roomier.push(queue.id);
+                }
+            }
+            let has_job = || self.state.jobs.iter().any(|job| job.queue == queue.id);
+            if queue.record.deleted && !has_job() && queue.sender.try_finish_all() {
+                gone.push(queue.id);
             }
             for context in queue.sender.take_changed().cloned() {
                 let record = ContextRecord { queue: queue.id, context };
                 self.txn.put(CONTEXTS, &record.context.id, &record)?;
-                moved.push(record.context);
+                moved.push(record);
             }
-            for context in queue.sender.take_finished() {
-                self.txn.remove(CONTEXTS, &context.id)?;
-                self.txn.put(RECEIPTS, &context.id, &context)?;
+            for record in queue
+                .sender
+                .take_finished()
+                .into_iter()
+                .map(|context| ContextRecord { queue: queue.id, context })
+            {
+                self.txn.remove(CONTEXTS, &record.context.id)?;
+                self.txn.put(RECEIPTS, &record.context.id, &record)?;
                 let until = self.now.uptime.plus(self.state.settings.keep_receipts);
-                super::sweep::schedule(self.txn, until, &Expiry::Receipts(context.id))?;
-                moved.push(context);
+                sweep::schedule(self.txn, until, &Expiry::Receipts(record.context.id))?;
+                moved.push(record);
             }
+            let is_blocked =
+                self.state.peers.get(queue.record.node).is_ok_and(|peer| why_blocked(queue, peer).is_some());
+            queue.blocked_since = is_blocked.then(|| queue.blocked_since.unwrap_or(self.now.time));
             let spell = self.now.time.plus(queue.patience.spell());
             self.state.timers.keep(Timer::Probe(queue.id), queue.sender.is_waiting(), spell);
         }
-        moved.iter().try_for_each(|context| self.notify_watchers(context))
+        moved.iter().try_for_each(|record| self.notify_watchers(record))?;
+        roomier.into_iter().try_for_each(|queue| self.announce_space(queue))?;
+        gone.into_iter().try_for_each(|queue| self.forget_queue(queue))
     }
 
     pub(super) fn save_node(&mut self) -> Result {

@@ -27,6 +27,7 @@ const SMALL_BYTES: u64 = 4096;
 /// How long a refused body is read and thrown away. A client that is cut off while it sends sees a
 /// reset, not the reason.
 const DISCARD_PATIENCE: Duration = Duration::from_secs(10);
+const DISCARD_PAUSE: Duration = Duration::from_secs(1);
 
 pub(super) struct Limit {
     pub(super) bytes: u64,
@@ -42,10 +43,22 @@ pub(super) async fn read(
     let mut asked_to_send = !headers.contains_key(EXPECT);
     let result = collect(&mut body, &limit, budget, &mut asked_to_send).await;
     if asked_to_send && result.as_ref().is_err_and(|failure| failure.0.code != Code::Timeout) {
-        let discard = async { while let Some(Ok(_)) = body.frame().await {} };
-        let _ = timeout(DISCARD_PATIENCE, discard).await;
+        discard(body).await;
     }
     result
+}
+
+/// For a request that is refused before its body is read.
+pub(super) async fn decline(headers: &HeaderMap, body: Body) {
+    if !headers.contains_key(EXPECT) {
+        discard(body).await;
+    }
+}
+
+/// A client that is not sending gets its answer without more ado.
+async fn discard(mut body: Body) {
+    let reading = async { while let Ok(Some(Ok(_))) = timeout(DISCARD_PAUSE, body.frame()).await {} };
+    let _ = timeout(DISCARD_PATIENCE, reading).await;
 }
 
 async fn collect(

@@ -16,14 +16,23 @@ use tokio::sync::OwnedSemaphorePermit;
 use super::{
     App, Failure, Result, SEND_ROUTE,
     body::{self, Limit},
-    invalid, too_large,
+    gate, invalid, too_large,
 };
+use crate::{
+    access::{Grant, Right},
+    driver::Debt,
+};
+
+/// For the routes that carry no messages or leases.
+const SMALL_REQUEST: u64 = 64 << 10;
 
 pub(super) struct Call {
     pub(super) app: Arc<App>,
     pub(super) head: Parts,
     pub(super) body: Bytes,
     pub(super) memory: Option<OwnedSemaphorePermit>,
+    pub(super) debt: Debt,
+    pub(super) grant: Arc<Grant>,
     path: Option<RawPathParams>,
 }
 
@@ -32,15 +41,26 @@ impl FromRequest<Arc<App>> for Call {
 
     async fn from_request(request: Request, app: &Arc<App>) -> Result<Self> {
         let (mut head, body) = request.into_parts();
-        let limit = match head.extensions.get::<MatchedPath>().map(MatchedPath::as_str) {
-            Some(SEND_ROUTE) => {
+        let grant = match gate::admit(&app.access(), &head) {
+            Ok(grant) => grant,
+            Err(problem) => {
+                body::decline(&head.headers, body).await;
+                return Err(problem.into());
+            }
+        };
+        let route = head.extensions.get::<MatchedPath>().map_or("", MatchedPath::as_str);
+        let limit = match route.rsplit('/').next() {
+            _ if route == SEND_ROUTE => {
                 Limit { bytes: app.max_message_size, name: "this node's limits.max_message_size" }
             }
-            _ => Limit { bytes: limits::BATCH_BYTES as u64, name: "the limit for one request" },
+            Some("batch" | "ack" | "nack" | "extend") => {
+                Limit { bytes: limits::BATCH_BYTES as u64, name: "the limit for one request" }
+            }
+            _ => Limit { bytes: SMALL_REQUEST, name: "the limit for this path" },
         };
         let (body, memory) = body::read(&head.headers, body, limit, &app.bodies).await?;
         let path = RawPathParams::from_request_parts(&mut head, app).await.ok();
-        Ok(Self { app: app.clone(), head, body, memory, path })
+        Ok(Self { app: app.clone(), head, body, memory, debt: Debt::default(), grant, path })
     }
 }
 
@@ -51,15 +71,64 @@ impl Call {
         text.parse().map_err(|error| invalid(format!("{name}: {error}")))
     }
 
-    /// The queue in the path, which must be on this node.
+    /// Keeps an answer's share of memory until the response is written.
+    pub(super) fn owe(&mut self, debt: Debt) {
+        self.debt = debt;
+    }
+
+    pub(super) fn require(&self, right: Right) -> Result<()> {
+        if self.grant.has(right) {
+            Ok(())
+        } else {
+            Err(self.grant.refusal(format_args!("lacks the right `{right}`")).into())
+        }
+    }
+
+    /// For what concerns the whole node, and could be used to reach any queue.
+    pub(super) fn require_full_admin(&self) -> Result<()> {
+        self.require(Right::Admin)?;
+        if self.grant.covers_all() {
+            Ok(())
+        } else {
+            Err(self.grant.refusal("is limited to some queues").into())
+        }
+    }
+
+    /// `address` is as the engine shows it.
+    pub(super) fn sees(&self, address: &str) -> bool {
+        self.grant.covers_all()
+            || self.grant.covers(address, self.app.engine.introduction().map(|own| own.name).as_ref())
+    }
+
+    /// Checks that the caller has `right` on an address, and gives it without this node's own name.
+    pub(super) fn permitted(&self, right: Right, mut address: Address) -> Result<Address> {
+        self.require(right)?;
+        address.node.take_if(|node| self.app.engine.introduction().is_some_and(|own| own.name == *node));
+        if self.grant.covers_all() || self.sees(&address.to_string()) {
+            return Ok(address);
+        }
+        Err(self.grant.refusal(format_args!("does not cover {address}")).into())
+    }
+
+    /// The address in the path, on which the caller must have `right`.
+    pub(super) fn address(&self, right: Right) -> Result<Address> {
+        self.permitted(right, self.path("address")?)
+    }
+
+    /// The queue in the path, which must be on this node and open to the caller as a consumer.
     pub(super) fn local_queue(&self) -> Result<Name> {
-        let Address { queue, node } = self.path("address")?;
-        match node.filter(|node| self.app.engine.introduction().is_none_or(|own| own.name != *node)) {
-            Some(node) => {
+        match self.address(Right::Receive)? {
+            Address { queue, node: Some(node) } => {
                 Err(invalid(format!("{queue}@{node} is on another node; consume it there, as `{queue}`")))
             }
-            None => Ok(queue),
+            Address { queue, .. } => Ok(queue),
         }
+    }
+
+    /// Refuses any parameter, and reads a small JSON body.
+    pub(super) fn json<T: serde::de::DeserializeOwned>(&self) -> Result<T> {
+        self.parameters(&[])?;
+        super::json::parse(&super::json::utf8(&self.body)?)
     }
 
     /// The query's parameters. Any that is not `known`, or is given twice, is refused.
@@ -89,7 +158,7 @@ impl Call {
     }
 
     pub(super) fn key(&self) -> Result<Option<&str>> {
-        self.header("Idempotency-Key")?.map(check_key).transpose()
+        self.header("Idempotency-Key")?.map(|key| check_name("key", key)).transpose()
     }
 }
 
@@ -97,11 +166,14 @@ pub(super) fn header_text<'a>(name: &str, value: &'a [u8]) -> Result<&'a str> {
     str::from_utf8(value).map_err(|_| invalid(format!("the header {name} is not UTF-8")))
 }
 
-pub(super) fn check_key(key: &str) -> Result<&str> {
-    match key.len() {
-        0 => Err(invalid("the key is empty")),
-        1..=limits::KEY_BYTES => Ok(key),
-        length => Err(too_large(format!("the key has {length} bytes; the limit is {}", limits::KEY_BYTES))),
+/// A key or a group.
+pub(super) fn check_name<'a>(what: &str, name: &'a str) -> Result<&'a str> {
+    match name.len() {
+        0 => Err(invalid(format!("the {what} is empty"))),
+        1..=limits::KEY_BYTES => Ok(name),
+        length => {
+            Err(too_large(format!("the {what} has {length} bytes; the limit is {}", limits::KEY_BYTES)))
+        }
     }
 }
 
@@ -116,6 +188,16 @@ impl Parameters {
         self.text(name)
             .map(|text| text.parse().map_err(|error| invalid(format!("{name}={text:?}: {error}"))))
             .transpose()
+    }
+
+    pub(super) fn max(&self, default: u64) -> Result<u64> {
+        match self.get("max")?.unwrap_or(default) {
+            0 => Err(invalid("`max` must be at least 1")),
+            max if max > limits::BATCH_MESSAGES as u64 => {
+                Err(too_large(format!("`max` may be at most {}", limits::BATCH_MESSAGES)))
+            }
+            max => Ok(max),
+        }
     }
 
     pub(super) fn wait(&self) -> Result<Option<Duration>> {

@@ -1,29 +1,24 @@
 //! The routes of consumers: receive, ack, nack and extend.
 
-use std::{
-    collections::BTreeMap,
-    time::{Duration, UNIX_EPOCH},
-};
+use std::{collections::BTreeMap, time::Duration};
 
-use base64::{Engine, engine::general_purpose::STANDARD};
-use onceq_api::{self as api, limits};
-use onceq_protocol::{Message, MessageId};
+use onceq_api::{self as api, Address, Name, limits};
+use onceq_protocol::MessageId;
 use serde::{Deserialize, Serialize};
 
 use super::{
     Call, Result, ask,
     call::duration,
+    content::{self, Content, Draft},
     invalid,
     json::{self, List, Shown, Text},
-    response, too_large,
+    response,
 };
 use crate::{
+    access::Right,
     build,
-    engine::{Action, Answer, Delivery, Lease, Receive, Request},
+    engine::{Action, Answer, Delivery, Lease, Receive, Request, Send},
 };
-
-/// The end of the year 9999, beyond which RFC 3339 cannot go.
-const LAST_MILLIS: u64 = 253_402_300_799_999;
 
 /// Receive messages
 ///
@@ -38,26 +33,23 @@ const LAST_MILLIS: u64 = 253_402_300_799_999;
     ),
     responses((status = 200, description = "The messages; none if the wait ran out", body = api::Received)))]
 pub(super) async fn receive(mut call: Call) -> Result {
+    let queue = call.local_queue()?;
     let parameters = call.parameters(&["max", "wait", "lease"])?;
-    let max = match parameters.get("max")?.unwrap_or(1) {
-        0 => return Err(invalid("`max` must be at least 1")),
-        max if max > limits::BATCH_MESSAGES as u64 => {
-            return Err(too_large(format!("`max` may be at most {}", limits::BATCH_MESSAGES)));
-        }
-        max => max,
-    };
     if !matches!(call.body.trim_ascii(), b"" | b"{}") {
         return Err(invalid("a receive takes no body; give max, wait and lease in the query"));
     }
     let receive = Receive {
-        queue: call.local_queue()?,
-        max,
+        queue,
+        max: parameters.max(1)?,
         wait: parameters.wait()?.unwrap_or_default(),
         lease: parameters.text("lease").map(lease_length).transpose()?,
         key: call.key()?.map(|key| xxhash_rust::xxh3::xxh3_64(key.as_bytes())),
     };
     let deliveries = ask!(call, Request::Receive(receive), Answer::Received(deliveries) => deliveries)?;
-    response::json(&BTreeMap::from([("messages", deliveries.iter().map(Leased::new).collect::<Vec<_>>())]))
+    response::json_in_debt(
+        &BTreeMap::from([("messages", deliveries.iter().map(Leased::new).collect::<Vec<_>>())]),
+        call.debt,
+    )
 }
 
 /// [`api::Delivery`], written from the message in place.
@@ -71,21 +63,6 @@ struct Leased<'a> {
     content: Content<'a>,
 }
 
-#[derive(Serialize)]
-struct Content<'a> {
-    sent_at: Shown<humantime::Rfc3339Timestamp>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    key: Option<&'a str>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    content_type: Option<&'a str>,
-    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
-    headers: BTreeMap<&'a str, &'a str>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    body: Option<&'a str>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    body_base64: Option<String>,
-}
-
 impl<'a> Leased<'a> {
     fn new(delivery: &'a Delivery) -> Self {
         let Delivery { id, from, lease, message } = delivery;
@@ -94,25 +71,10 @@ impl<'a> Leased<'a> {
     }
 }
 
-impl<'a> Content<'a> {
-    fn new(message: &'a Message) -> Self {
-        let parts = message.parts();
-        let sent_at = UNIX_EPOCH + Duration::from_millis(parts.sent_at.min(LAST_MILLIS));
-        let body = str::from_utf8(parts.body).ok();
-        Self {
-            sent_at: Shown(humantime::format_rfc3339_millis(sent_at)),
-            key: parts.key,
-            content_type: parts.content_type,
-            headers: parts.headers.into_iter().collect(),
-            body,
-            body_base64: body.is_none().then(|| STANDARD.encode(parts.body)),
-        }
-    }
-}
-
 /// Ack messages
 ///
-/// They are never handed out again. Repeating a successful ack succeeds.
+/// They are never handed out again. Repeating a successful ack succeeds. With `send`, the same commit
+/// stores those messages, unless any lease is stale: then it does neither.
 #[utoipa::path(post, path = "/v1/queues/{address}/ack", tag = "consume",
     params(("address" = String, Path, description = "A queue on this node")),
     request_body = api::Ack,
@@ -123,12 +85,57 @@ pub(super) async fn ack(call: Call) -> Result {
     struct Ack<'a> {
         #[serde(borrow)]
         leases: List<Text<'a>>,
+        #[serde(borrow)]
+        send: Option<List<Draft<'a>>>,
     }
 
-    let body = call.body.clone();
+    let (queue, body) = (call.local_queue()?, call.body.clone());
     let text = json::utf8(&body)?;
-    let Ack { leases } = json::parse(&text)?;
-    settle(call, leases, Action::Ack).await
+    match json::parse(&text)? {
+        Ack { leases, send: Some(List(drafts)) } if !drafts.is_empty() => {
+            ack_and_send(call, queue, &leases.0, &drafts).await
+        }
+        Ack { leases, .. } => settle(call, queue, leases, Action::Ack).await,
+    }
+}
+
+async fn ack_and_send(mut call: Call, queue: Name, texts: &[Text<'_>], drafts: &[Draft<'_>]) -> Result {
+    let leases = parse_leases(&call, texts)?;
+    if leases.is_empty() {
+        return Err(invalid("`send` needs at least one lease, which is what makes it safe to repeat"));
+    }
+    let (sent_at, mut by_address) = (crate::wall_millis(), BTreeMap::<Address, Vec<_>>::new());
+    // For each message, its address and its place among those for that address.
+    let mut places = Vec::new();
+    for (index, draft) in drafts.iter().enumerate() {
+        let read = || {
+            let to = draft.to.as_ref().ok_or_else(|| invalid("`to` is missing"))?;
+            let to =
+                call.permitted(Right::Send, to.parse().map_err(|error| invalid(format!("to: {error}")))?)?;
+            Ok((to, draft.encode(sent_at, call.app.max_message_size)?))
+        };
+        let (to, message) = read().map_err(content::at("send", index))?;
+        let messages = by_address.entry(to.clone()).or_default();
+        places.push((to, messages.len()));
+        messages.push(message);
+    }
+    let addresses: Vec<_> = by_address.keys().cloned().collect();
+    let sends = by_address
+        .into_iter()
+        .map(|(address, messages)| Send { address, producer: None, messages })
+        .collect();
+    let request = Request::AckAndSend { queue, leases, sends };
+    let (stale, sent) = ask!(call, request, Answer::AckedAndSent(stale, sent) => (stale, sent))?;
+    let sent: BTreeMap<_, _> = addresses.into_iter().zip(sent).collect();
+    let accepted = places.iter().filter_map(|(address, place)| sent.get(address)?.messages.get(*place));
+    let entry = |sent: &crate::engine::Accepted| {
+        build!(api::BatchEntry { id: sent.id.map(|id| id.to_string()), duplicate: sent.duplicate })
+    };
+    response::json(&build!(api::Settled {
+        done: if stale.is_empty() { texts.len() as u64 } else { 0 },
+        stale: pick(texts, &stale),
+        sent: accepted.map(entry).collect(),
+    }))
 }
 
 /// Nack messages
@@ -148,7 +155,7 @@ pub(super) async fn nack(call: Call) -> Result {
         dead: Option<bool>,
     }
 
-    let body = call.body.clone();
+    let (queue, body) = (call.local_queue()?, call.body.clone());
     let text = json::utf8(&body)?;
     let Nack { leases, delay, dead } = json::parse(&text)?;
     let delay = delay.map(|text| duration("delay", &text, limits::DELAY)).transpose()?.unwrap_or_default();
@@ -157,7 +164,7 @@ pub(super) async fn nack(call: Call) -> Result {
         Some(true) => Action::Reject,
         _ => Action::Nack(delay),
     };
-    settle(call, leases, action).await
+    settle(call, queue, leases, action).await
 }
 
 /// Extend leases
@@ -174,26 +181,33 @@ pub(super) async fn extend(call: Call) -> Result {
         lease: String,
     }
 
-    let body = call.body.clone();
+    let (queue, body) = (call.local_queue()?, call.body.clone());
     let text = json::utf8(&body)?;
     let Extend { leases, lease } = json::parse(&text)?;
-    settle(call, leases, Action::Extend(lease_length(&lease)?)).await
+    settle(call, queue, leases, Action::Extend(lease_length(&lease)?)).await
 }
 
-async fn settle(mut call: Call, List(texts): List<Text<'_>>, action: Action) -> Result {
+async fn settle(mut call: Call, queue: Name, List(texts): List<Text<'_>>, action: Action) -> Result {
+    let leases = parse_leases(&call, &texts)?;
+    let stale = ask!(call, Request::Settle { queue, leases, action }, Answer::Settled(stale) => stale)?;
+    response::json(&build!(api::Settled {
+        done: (texts.len() - stale.len()) as u64,
+        stale: pick(&texts, &stale)
+    }))
+}
+
+fn parse_leases(call: &Call, texts: &[Text<'_>]) -> Result<Vec<Lease>> {
     call.parameters(&[])?;
-    let queue = call.local_queue()?;
     let parse = |(index, text): (usize, &Text<'_>)| {
         text.parse().map_err(|()| {
             invalid(format!("leases[{index}] is not a lease; use the `lease` of a received message"))
         })
     };
-    let leases = texts.iter().enumerate().map(parse).collect::<Result<_>>()?;
-    let stale = ask!(call, Request::Settle { queue, leases, action }, Answer::Settled(stale) => stale)?;
-    response::json(&build!(api::Settled {
-        done: (texts.len() - stale.len()) as u64,
-        stale: stale.iter().filter_map(|index| texts.get(*index)).map(|text| text.to_string()).collect(),
-    }))
+    texts.iter().enumerate().map(parse).collect()
+}
+
+fn pick(texts: &[Text<'_>], indices: &[usize]) -> Vec<String> {
+    indices.iter().filter_map(|index| texts.get(*index)).map(|text| text.to_string()).collect()
 }
 
 fn lease_length(text: &str) -> Result<Duration> {

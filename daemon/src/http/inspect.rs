@@ -6,6 +6,7 @@ use onceq_api::{self as api, Code, Name, Problem};
 
 use super::{Call, Result, ask, response};
 use crate::{
+    access::Right,
     build,
     engine::{Answer, Request, Status},
 };
@@ -13,10 +14,31 @@ use crate::{
 /// How long a scrape waits for the engine. The counters matter most when the engine is stuck.
 const SCRAPE_PATIENCE: Duration = Duration::from_secs(3);
 
-async fn status(call: &mut Call) -> Result<Status> {
+/// What of the node's state the caller may see. With no right to read, that is no queue.
+async fn visible_status(call: &mut Call) -> Result<Status> {
     let mut status = ask!(call, Request::Status, Answer::Status(status) => status)?;
-    status.peers.iter_mut().for_each(|peer| call.app.links.describe(peer));
+    status.queues.retain(|queue| call.grant.has(Right::Read) && call.sees(&queue.address));
+    for peer in &mut status.peers {
+        call.app.links.describe(peer);
+        peer.queues.take_if(|_| !call.grant.covers_all());
+    }
     Ok(status)
+}
+
+async fn status(call: &mut Call) -> Result<Status> {
+    call.require(Right::Read)?;
+    visible_status(call).await
+}
+
+pub(super) async fn find_peer(call: &mut Call, name: &Name) -> Result<api::Peer> {
+    let found = status(call).await?.peers.into_iter().find(|peer| peer.name == name.as_str());
+    let absent = || {
+        Problem::new(
+            Code::UnknownPeer,
+            format!("this node has no peer `{name}`; `onceq peer list` shows its peers"),
+        )
+    };
+    Ok(found.ok_or_else(absent)?)
 }
 
 /// List queues and outboxes
@@ -33,7 +55,7 @@ pub(super) async fn queues(mut call: Call) -> Result {
     responses((status = 200, description = "The queue", body = api::Queue)))]
 pub(super) async fn queue(mut call: Call) -> Result {
     call.parameters(&[])?;
-    let request = Request::Queue(call.path("address")?);
+    let request = Request::Queue(call.address(Right::Read)?);
     response::json(&ask!(call, request, Answer::Queue(queue) => queue)?)
 }
 
@@ -51,15 +73,8 @@ pub(super) async fn peers(mut call: Call) -> Result {
     responses((status = 200, description = "The peer", body = api::Peer)))]
 pub(super) async fn peer(mut call: Call) -> Result {
     call.parameters(&[])?;
-    let name: Name = call.path("name")?;
-    let found = status(&mut call).await?.peers.into_iter().find(|peer| peer.name == name.as_str());
-    let absent = || {
-        Problem::new(
-            Code::UnknownPeer,
-            format!("this node has no peer `{name}`; `onceq peer list` shows its peers"),
-        )
-    };
-    response::json(&found.ok_or_else(absent)?)
+    let name = call.path("name")?;
+    response::json(&find_peer(&mut call, &name).await?)
 }
 
 /// Show this node
@@ -103,8 +118,9 @@ pub(super) async fn readyz(call: Call) -> Result {
 #[utoipa::path(get, path = "/metrics", tag = "monitor",
     responses((status = 200, description = "The text format", body = String, content_type = "text/plain")))]
 pub(super) async fn metrics(mut call: Call) -> Result {
-    let status = tokio::time::timeout(SCRAPE_PATIENCE, status(&mut call)).await.ok().and_then(Result::ok);
+    let status =
+        tokio::time::timeout(SCRAPE_PATIENCE, visible_status(&mut call)).await.ok().and_then(Result::ok);
     let text = call.app.metrics.render(call.app.engine.trouble().is_none(), status.as_ref());
     let text = text.map_err(|error| Problem::new(Code::Other, error.to_string()))?;
-    Ok(response::typed("text/plain; version=0.0.4; charset=utf-8", text.into()))
+    Ok(response::typed("text/plain; version=0.0.4; charset=utf-8", text))
 }

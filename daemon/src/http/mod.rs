@@ -1,16 +1,24 @@
 //! The HTTP API. Handlers check a request, ask the engine, and write its answer as JSON.
 
+mod admin;
+mod backup;
 mod body;
 mod call;
 mod consume;
+mod content;
+mod gate;
 mod inspect;
 mod json;
 mod openapi;
+mod peers;
 mod produce;
 mod response;
 mod server;
 
-use std::{sync::Arc, time::Instant};
+use std::{
+    sync::{Arc, Mutex},
+    time::Instant,
+};
 
 use axum::{
     Router,
@@ -22,7 +30,10 @@ use response::{Failure, Result};
 pub(crate) use server::{bind, serve};
 use tokio::sync::Semaphore;
 
-use crate::{config::Config, driver::EngineHandle, identity::PublicKey, link::Links, metrics::Metrics};
+use crate::{
+    access::Access, config::Config, driver::EngineHandle, identity::PublicKey, link::Links, lock,
+    metrics::Metrics,
+};
 
 /// What the bodies of all requests may hold at once, unless one message may be larger still.
 const BODIES_BYTES: u64 = 2 * limits::BATCH_BYTES as u64;
@@ -36,19 +47,43 @@ pub(crate) struct App {
     /// One permit for each byte.
     bodies: Arc<Semaphore>,
     started: Instant,
+    max_connections: usize,
+    access: Mutex<Arc<Access>>,
+    /// One permit, since a backup pins the pages of the store.
+    backups: Arc<Semaphore>,
 }
 
 impl App {
     pub(crate) fn new(
         config: &Config,
+        access: Access,
         key: PublicKey,
         engine: EngineHandle,
         links: Links,
         metrics: Arc<Metrics>,
     ) -> Arc<Self> {
-        let max_message_size = config.max_message_size;
+        let max_message_size = config.limits.max_message_size;
         let bodies = Arc::new(Semaphore::new(BODIES_BYTES.max(max_message_size) as usize));
-        Arc::new(Self { engine, links, metrics, key, max_message_size, bodies, started: Instant::now() })
+        Arc::new(Self {
+            engine,
+            links,
+            metrics,
+            key,
+            max_message_size,
+            bodies,
+            started: Instant::now(),
+            max_connections: config.limits.max_connections as usize,
+            access: Mutex::new(access.into()),
+            backups: Semaphore::new(1).into(),
+        })
+    }
+
+    pub(crate) fn set_access(&self, access: Access) {
+        *lock(&self.access) = access.into();
+    }
+
+    fn access(&self) -> Arc<Access> {
+        lock(&self.access).clone()
     }
 }
 
@@ -56,7 +91,9 @@ const SEND_ROUTE: &str = "/v1/queues/{address}/messages";
 
 fn router(app: Arc<App>) -> Router {
     Router::new()
-        .route(SEND_ROUTE, post(produce::send))
+        .route(SEND_ROUTE, post(produce::send).get(admin::peek).delete(admin::purge))
+        .route("/v1/queues/{address}/dead", get(admin::dead).delete(admin::purge_dead))
+        .route("/v1/queues/{address}/dead/redrive", post(admin::redrive))
         .route("/v1/queues/{address}/batch", post(produce::batch))
         .route("/v1/queues/{address}/producers/{name}", delete(produce::end_producer))
         .route("/v1/messages/{id}", get(produce::receipt))
@@ -65,9 +102,12 @@ fn router(app: Arc<App>) -> Router {
         .route("/v1/queues/{address}/nack", post(consume::nack))
         .route("/v1/queues/{address}/extend", post(consume::extend))
         .route("/v1/queues", get(inspect::queues))
-        .route("/v1/queues/{address}", get(inspect::queue))
+        .route("/v1/queues/{address}", get(inspect::queue).patch(admin::configure).delete(admin::delete))
         .route("/v1/peers", get(inspect::peers))
-        .route("/v1/peers/{name}", get(inspect::peer))
+        .route("/v1/peers/{name}", get(inspect::peer).put(peers::put).delete(peers::remove))
+        .route("/v1/invites", post(peers::invite))
+        .route("/v1/join", post(peers::join))
+        .route("/v1/backup", get(backup::backup))
         .route("/v1/node", get(inspect::node))
         .route("/healthz", get(inspect::healthz))
         .route("/readyz", get(inspect::readyz))
@@ -107,7 +147,10 @@ fn too_large(detail: impl Into<String>) -> Failure {
 macro_rules! ask {
     ($call:expr, $request:expr, $answer:pat => $value:expr) => {
         match $call.app.engine.ask($request, $call.memory.take()).await {
-            Ok($answer) => Ok($value),
+            Ok(($answer, debt)) => {
+                $call.owe(debt);
+                Ok($value)
+            }
             Ok(_) => Err(onceq_api::Problem::new(
                 onceq_api::Code::Other,
                 "the engine gave the wrong kind of answer",

@@ -2,10 +2,13 @@
 
 use utoipa::{
     OpenApi,
-    openapi::{ContentBuilder, Ref, ResponseBuilder},
+    openapi::{
+        ContentBuilder, Ref, ResponseBuilder,
+        security::{Http, HttpAuthScheme, SecurityRequirement, SecurityScheme},
+    },
 };
 
-use super::{Result, consume, inspect, produce, response};
+use super::{Call, Result, admin, backup, consume, inspect, peers, produce, response};
 
 #[derive(OpenApi)]
 #[openapi(
@@ -23,6 +26,18 @@ use super::{Result, consume, inspect, produce, response};
         consume::ack,
         consume::nack,
         consume::extend,
+        admin::peek,
+        admin::purge,
+        admin::dead,
+        admin::purge_dead,
+        admin::redrive,
+        admin::configure,
+        admin::delete,
+        peers::put,
+        peers::remove,
+        peers::invite,
+        peers::join,
+        backup::backup,
         inspect::queues,
         inspect::queue,
         inspect::peers,
@@ -35,11 +50,18 @@ use super::{Result, consume, inspect, produce, response};
 )]
 struct Api;
 
-pub(super) async fn document() -> Result {
+pub(super) async fn document(_: Call) -> Result {
     let content = ContentBuilder::new().schema(Some(Ref::from_schema_name("Problem"))).build();
     let problem =
         ResponseBuilder::new().description("An error").content("application/problem+json", content).build();
     let mut document = Api::openapi();
+    document
+        .components
+        .get_or_insert_default()
+        .add_security_scheme("token", SecurityScheme::Http(Http::new(HttpAuthScheme::Bearer)));
+    // Only a node that has tokens asks for one.
+    document.security =
+        Some(vec![SecurityRequirement::default(), SecurityRequirement::new("token", [""; 0])]);
     for path in document.paths.paths.values_mut() {
         for operation in [&mut path.get, &mut path.post, &mut path.put, &mut path.patch, &mut path.delete]
             .into_iter()

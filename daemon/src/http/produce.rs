@@ -2,21 +2,22 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
-use base64::{Engine, engine::general_purpose::STANDARD_PAD_INDIFFERENT};
-use onceq_api::{self as api, BodyError, Code, Name, Problem, State, limits, units::format_size};
-use onceq_protocol::{CONTEXT_MESSAGES, Message, MessageId, Parts, Progress};
+use onceq_api::{self as api, Code, Name, Problem, State};
+use onceq_protocol::{CONTEXT_MESSAGES, Message, MessageId, Parts, Progress, Timing};
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Call, Failure, Result, ask,
-    call::{check_key, header_text},
+    Call, Result, ask,
+    call::{Parameters, header_text},
+    content::{self, Draft},
     invalid,
-    json::{self, Headers, List, Shown, Text},
-    response, too_large,
+    json::{self, List, Shown, Text},
+    response,
 };
 use crate::{
+    access::Right,
     build,
-    engine::{Accepted, Answer, ReceiptQuery, Request, Send},
+    engine::{Accepted, Answer, Receipt, ReceiptQuery, Request, Send},
 };
 
 const HEADER_PREFIX: &str = "onceq-header-";
@@ -31,16 +32,20 @@ const DEFAULT_WAIT: Duration = Duration::from_secs(30);
         ("Idempotency-Key" = Option<String>, Header, description = "A repeat with the same key adds nothing"),
         ("producer" = Option<String>, Query, description = "With `seq`, another name for the message"),
         ("seq" = Option<u64>, Query, minimum = 1),
+        ("ttl" = Option<String>, Query, description = "How long until it expires"),
+        ("delay" = Option<String>, Query, description = "How long until it may first be received"),
+        ("group" = Option<String>, Query, description = "Messages of one group are leased one at a time, in order"),
         ("until" = Option<api::Until>, Query, description = "Answer only once the message has this state"),
         ("wait" = Option<String>, Query, description = "The longest wait for `until`; 30s by default"),
     ),
     request_body(content = String, content_type = "application/octet-stream"),
     responses((status = 200, description = "The message is on disk", body = api::Sent)))]
 pub(super) async fn send(mut call: Call) -> Result {
-    let parameters = call.parameters(&["producer", "seq", "until", "wait"])?;
+    let address = call.address(Right::Send)?;
+    let parameters = call.parameters(&["producer", "seq", "until", "wait", "ttl", "delay", "group"])?;
     let (until, wait) = (parameters.get("until")?, parameters.wait()?.unwrap_or(DEFAULT_WAIT));
     let producer = producer(parameters.text("producer"), parameters.get("seq")?)?;
-    let send = Send { address: call.path("address")?, producer, messages: vec![single_message(&call)?] };
+    let send = Send { address, producer, messages: vec![single_message(&call, &parameters)?] };
     call.body = Default::default();
     let sent = ask!(call, Request::Send(send), Answer::Sent(sent) => sent)?;
     let Accepted { id, duplicate } =
@@ -50,8 +55,8 @@ pub(super) async fn send(mut call: Call) -> Result {
     let mut progress = sent.progress;
     if let Some(id) = id.filter(|_| duplicate || until.is_some()) {
         let query = ReceiptQuery { id, count: 1, until, wait };
-        progress =
-            ask!(call, Request::Receipt(query), Answer::Receipt(_, progress) => progress).unwrap_or(progress);
+        progress = ask!(call, Request::Receipt(query), Answer::Receipt(receipt) => receipt.progress)
+            .unwrap_or(progress);
     }
     let (state, reason) = state_of(progress);
     response::json(&build!(api::Sent {
@@ -62,7 +67,7 @@ pub(super) async fn send(mut call: Call) -> Result {
     }))
 }
 
-fn single_message(call: &Call) -> Result<Message> {
+fn single_message(call: &Call, parameters: &Parameters) -> Result<(Message, Timing)> {
     let mut headers: BTreeMap<&str, String> = BTreeMap::new();
     for (full_name, value) in &call.head.headers {
         let Some(name) = full_name.as_str().strip_prefix(HEADER_PREFIX) else { continue };
@@ -76,11 +81,15 @@ fn single_message(call: &Call) -> Result<Message> {
     let parts = Parts {
         sent_at: crate::wall_millis(),
         key: call.key()?,
+        group: parameters.text("group"),
         content_type: call.header("Content-Type")?,
         headers: headers.iter().map(|(name, value)| (*name, value.as_str())).collect(),
         body: &call.body,
     };
-    encode(&parts, call.app.max_message_size)
+    Ok((
+        content::encode(&parts, call.app.max_message_size)?,
+        content::timing(parameters.text("ttl"), parameters.text("delay"))?,
+    ))
 }
 
 /// [`api::Batch`], read in place.
@@ -92,51 +101,6 @@ struct Batch<'a> {
     seq: Option<u64>,
     #[serde(borrow)]
     messages: List<Draft<'a>>,
-}
-
-/// [`api::Message`], read in place.
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields, expecting = "a message, such as {\"body\": \"text\"}")]
-struct Draft<'a> {
-    #[serde(borrow)]
-    body: Option<Text<'a>>,
-    #[serde(borrow)]
-    body_base64: Option<Text<'a>>,
-    #[serde(borrow)]
-    key: Option<Text<'a>>,
-    #[serde(borrow)]
-    content_type: Option<Text<'a>>,
-    #[serde(borrow)]
-    headers: Option<Headers<'a>>,
-}
-
-impl Draft<'_> {
-    fn encode(&self, sent_at: u64, max_message_size: u64) -> Result<Message> {
-        let refuse = |error: BodyError| invalid(error.to_string());
-        let decoded;
-        let body = match (&self.body, &self.body_base64) {
-            (Some(text), None) => text.as_bytes(),
-            (None, Some(code)) => {
-                decoded =
-                    STANDARD_PAD_INDIFFERENT.decode(&**code).map_err(|_| refuse(BodyError::NotBase64))?;
-                &decoded
-            }
-            _ => return Err(refuse(BodyError::NotExactlyOne)),
-        };
-        let parts = Parts {
-            sent_at,
-            key: self.key.as_deref().map(check_key).transpose()?,
-            content_type: self.content_type.as_deref(),
-            headers: self
-                .headers
-                .iter()
-                .flat_map(|headers| &headers.0)
-                .map(|(name, value)| (&**name, &**value))
-                .collect(),
-            body,
-        };
-        encode(&parts, max_message_size)
-    }
 }
 
 /// Send a batch
@@ -169,33 +133,21 @@ pub(super) async fn batch(mut call: Call) -> Result {
 }
 
 fn read_batch(call: &Call) -> Result<Send> {
-    let address = call.path("address")?;
+    let address = call.address(Right::Send)?;
     let text = json::utf8(&call.body)?;
     let batch: Batch<'_> = json::parse(&text)?;
     let sent_at = crate::wall_millis();
     let encode = |(index, draft): (usize, &Draft<'_>)| {
-        draft.encode(sent_at, call.app.max_message_size).map_err(|Failure(problem)| {
-            Failure(Problem::new(problem.code, format!("messages[{index}]: {}", problem.detail)))
-        })
+        let encoded = match draft.to {
+            Some(_) => Err(invalid("unknown field `to`; a batch has one address, in its path")),
+            None => draft.encode(sent_at, call.app.max_message_size),
+        };
+        encoded.map_err(content::at("messages", index))
     };
     Ok(Send {
         address,
         producer: producer(batch.producer.as_deref(), batch.seq)?,
         messages: batch.messages.0.iter().enumerate().map(encode).collect::<Result<_>>()?,
-    })
-}
-
-fn encode(parts: &Parts<'_>, max_message_size: u64) -> Result<Message> {
-    if parts.body.len() as u64 > max_message_size {
-        let limit = format_size(max_message_size);
-        return Err(too_large(format!(
-            "the body is larger than {limit}, which is this node's limits.max_message_size"
-        )));
-    }
-    let headers: usize = parts.headers.iter().map(|(name, value)| name.len() + value.len()).sum();
-    let fits = headers + parts.content_type.map_or(0, str::len) <= limits::HEADER_BYTES;
-    fits.then(|| Message::new(parts)).flatten().ok_or_else(|| {
-        too_large(format!("the headers and content type come to more than {} bytes", limits::HEADER_BYTES))
     })
 }
 
@@ -217,7 +169,7 @@ fn producer(name: Option<&str>, seq: Option<u64>) -> Result<Option<(Name, u64)>>
     responses((status = 200, description = "The producer is not known, or no longer", body = Object)))]
 pub(super) async fn end_producer(mut call: Call) -> Result {
     call.parameters(&[])?;
-    let request = Request::EndProducer { address: call.path("address")?, producer: call.path("name")? };
+    let request = Request::EndProducer { address: call.address(Right::Send)?, producer: call.path("name")? };
     ask!(call, request, Answer::Done => ())?;
     response::json(&serde_json::Map::new())
 }
@@ -235,6 +187,7 @@ pub(super) async fn end_producer(mut call: Call) -> Result {
     ),
     responses((status = 200, description = "The state so far", body = api::Receipt)))]
 pub(super) async fn receipt(mut call: Call) -> Result {
+    call.require(Right::Read).or_else(|_| call.require(Right::Send))?;
     let parameters = call.parameters(&["until", "wait", "count"])?;
     let text: String = call.path("id")?;
     let (until, wait) = (parameters.get("until")?, parameters.wait()?.unwrap_or(DEFAULT_WAIT));
@@ -245,8 +198,16 @@ pub(super) async fn receipt(mut call: Call) -> Result {
     let id =
         text.parse().map_err(|_| Problem::new(Code::NotFound, format!("no message has the id {text:?}")))?;
     let query = ReceiptQuery { id, count, until, wait };
-    let (id, progress) =
-        ask!(call, Request::Receipt(query), Answer::Receipt(id, progress) => (id, progress))?;
+    // Asked first without the wait, whose length would tell something too.
+    if !call.grant.covers_all() {
+        let peek = ReceiptQuery { until: None, ..query };
+        let address = ask!(call, Request::Receipt(peek), Answer::Receipt(receipt) => receipt.address)?;
+        if !address.is_some_and(|address| call.sees(&address.to_string())) {
+            return Err(call.grant.refusal("does not cover this message's queue").into());
+        }
+    }
+    let Receipt { id, progress, .. } =
+        ask!(call, Request::Receipt(query), Answer::Receipt(receipt) => receipt)?;
     let (state, reason) = state_of(progress);
     response::json(&build!(api::Receipt { id: id.to_string(), state: state, reason: reason }))
 }

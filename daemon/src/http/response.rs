@@ -1,11 +1,15 @@
 //! Answers and errors as HTTP responses.
 
 use axum::{
+    body::Body,
     http::{HeaderValue, StatusCode, header},
     response::{IntoResponse, Response},
 };
+use bytes::Bytes;
 use onceq_api::{Code, Problem};
 use serde::Serialize;
+
+use crate::driver::Debt;
 
 pub(super) type Result<T = Response> = std::result::Result<T, Failure>;
 
@@ -26,8 +30,11 @@ impl IntoResponse for Failure {
             self.0.detail.replace_range(end.., "...");
         }
         let status = StatusCode::from_u16(self.0.status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
-        let body = serde_json::to_vec(&self.0).unwrap_or_default();
+        let body = serde_json::to_string(&self.0).unwrap_or_default() + "\n";
         let mut response = (status, typed("application/problem+json", body)).into_response();
+        if self.0.code == Code::Unauthorized {
+            response.headers_mut().insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+        }
         if self.0.retry {
             response.headers_mut().insert(header::RETRY_AFTER, HeaderValue::from_static("1"));
         }
@@ -36,15 +43,27 @@ impl IntoResponse for Failure {
 }
 
 pub(super) fn json(value: &impl Serialize) -> Result {
-    let body = serde_json::to_vec(value).map_err(|error| Problem::new(Code::Other, error.to_string()))?;
-    Ok(typed("application/json", body))
+    json_in_debt(value, Debt::default())
+}
+
+/// For an answer with messages in it, whose memory counts until the client has read it.
+pub(super) fn json_in_debt(value: &impl Serialize, mut debt: Debt) -> Result {
+    struct Owner(Vec<u8>, #[expect(dead_code, reason = "it is held for its drop")] Debt);
+
+    impl AsRef<[u8]> for Owner {
+        fn as_ref(&self) -> &[u8] {
+            &self.0
+        }
+    }
+
+    let mut body = serde_json::to_vec(value).map_err(|error| Problem::new(Code::Other, error.to_string()))?;
+    body.push(b'\n');
+    debt.set(body.len());
+    Ok(typed("application/json", Bytes::from_owner(Owner(body, debt))))
 }
 
 /// `nosniff` keeps a browser from running a message's text as a page.
-pub(super) fn typed(content_type: &'static str, mut body: Vec<u8>) -> Response {
-    if body.last() != Some(&b'\n') {
-        body.push(b'\n');
-    }
+pub(super) fn typed(content_type: &'static str, body: impl Into<Body>) -> Response {
     let mut response = Response::new(body.into());
     response.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static(content_type));
     response.headers_mut().insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));

@@ -3,7 +3,7 @@
 use std::{convert::Infallible, net::SocketAddr, sync::Arc, time::Duration};
 
 use anyhow::Context;
-use axum::{Router, http::header::CONNECTION, response::IntoResponse};
+use axum::{Router, extract::Request, http::header::CONNECTION, response::IntoResponse};
 use hyper::{server::conn::http1, service::Service};
 use hyper_util::{
     rt::{TokioIo, TokioTimer},
@@ -11,21 +11,24 @@ use hyper_util::{
 };
 use onceq_api::{Code, Problem};
 use tokio::{
+    io::{AsyncRead, AsyncWrite},
     net::{TcpListener, TcpSocket, TcpStream},
     sync::Semaphore,
     task::JoinSet,
     time::{sleep, timeout},
 };
+use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 use tracing::{debug, warn};
 
 use super::{App, Failure, router};
 
-/// Connections that are served. A few more are let in, only to be told that the node is busy.
-const CONNECTIONS: usize = 4096;
+const BACKLOG: u32 = 4096;
+/// Beyond the limit on connections, this many are let in only to be told that the node is busy.
 const TURNED_AWAY: usize = 256;
 /// How long a connection may take over a request's head, or sit idle between requests.
 const HEAD_PATIENCE: Duration = Duration::from_secs(30);
+const TLS_PATIENCE: Duration = Duration::from_secs(10);
 /// How long a client may leave a response unread.
 const READER_PATIENCE: Duration = Duration::from_secs(60);
 /// The most that hyper buffers for one connection, and so the largest head.
@@ -39,19 +42,24 @@ pub(crate) fn bind(address: SocketAddr) -> anyhow::Result<TcpListener> {
         let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
         socket.set_reuseaddr(true)?;
         socket.bind(address)?;
-        socket.listen(CONNECTIONS as u32)
+        socket.listen(BACKLOG)
     };
     listen().with_context(|| format!("cannot listen for HTTP on {address} (set by http.listen or --http)"))
 }
 
 pub(crate) async fn serve(listener: TcpListener, app: Arc<App>, stop: CancellationToken) {
     let router = router(app.clone());
-    let busy = Router::new().fallback(async || {
-        let problem = Problem::new(Code::Busy, format!("the node already has {CONNECTIONS} connections"));
+    let most = app.max_connections;
+    let busy = Router::new().fallback(move |request: Request| async move {
+        let (head, body) = request.into_parts();
+        super::body::decline(&head.headers, body).await;
+        let problem = Problem::new(
+            Code::Busy,
+            format!("the node has {most} connections, which is limits.max_connections"),
+        );
         ([(CONNECTION, "close")], Failure::from(problem)).into_response()
     });
-    let (served, turned_away) =
-        (Arc::new(Semaphore::new(CONNECTIONS)), Arc::new(Semaphore::new(TURNED_AWAY)));
+    let (served, turned_away) = (Arc::new(Semaphore::new(most)), Arc::new(Semaphore::new(TURNED_AWAY)));
     let mut connections = JoinSet::new();
     while let Some(accepted) = stop.run_until_cancelled(listener.accept()).await {
         while connections.try_join_next().is_some() {}
@@ -97,7 +105,21 @@ async fn converse(
     )?;
     #[cfg(target_os = "linux")]
     socket.set_tcp_user_timeout(Some(READER_PATIENCE))?;
+    match app.access().tls.clone() {
+        Some(tls) => {
+            exchange(timeout(TLS_PATIENCE, TlsAcceptor::from(tls).accept(stream)).await??, router, app, stop)
+                .await
+        }
+        None => exchange(stream, router, app, stop).await,
+    }
+}
 
+async fn exchange(
+    stream: impl AsyncRead + AsyncWrite + Unpin + 'static,
+    router: Router,
+    app: Arc<App>,
+    stop: CancellationToken,
+) -> anyhow::Result<()> {
     let routes = TowerToHyperService::new(router);
     let service = hyper::service::service_fn(|request| {
         let (response, app) = (routes.call(request), &app);
@@ -110,6 +132,8 @@ async fn converse(
     let mut http = http1::Builder::new();
     http.timer(TokioTimer::new())
         .header_read_timeout(HEAD_PATIENCE)
+        // Else a large answer is copied into a buffer, where its memory is no longer counted.
+        .writev(true)
         .max_buf_size(BUFFER_BYTES)
         .max_headers(HEADER_LINES);
     let mut connection = std::pin::pin!(http.serve_connection(TokioIo::new(stream), service));

@@ -16,7 +16,7 @@ use tokio::{
 };
 use tracing::warn;
 
-use super::{Shared, roster::Member, session, wire};
+use super::{Shared, roster::Member, session, tls::Purpose, wire};
 use crate::config::DialAddress;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(50);
@@ -26,11 +26,11 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 const STABLE_AFTER: Duration = Duration::from_secs(1);
 const DNS_PATIENCE: Duration = Duration::from_secs(3);
 /// A host's addresses are tried in order, this far apart, until one answers.
-const STAGGER: Duration = Duration::from_millis(250);
-const MAX_ADDRESSES: usize = 6;
+pub(super) const STAGGER: Duration = Duration::from_millis(250);
+pub(super) const MAX_ADDRESSES: usize = 6;
 
 pub(super) async fn keep_dialling(shared: Arc<Shared>, peer: Arc<Member>, address: DialAddress) {
-    let mut resolver = Resolver { address, pending: None, last_found: Vec::new() };
+    let mut resolver = Resolver::new(address);
     let mut connections = peer.connections.subscribe();
     let mut pause = FIRST_PAUSE;
     while connections.wait_for(Vec::is_empty).await.is_ok() {
@@ -46,7 +46,7 @@ pub(super) async fn keep_dialling(shared: Arc<Shared>, peer: Arc<Member>, addres
             Err(error) => {
                 let error = format!("{}: {error:#}", resolver.address);
                 if connections.borrow().is_empty() && peer.set_last_error(&error) {
-                    warn!(peer = %peer.name, error, "cannot link; trying again");
+                    warn!(peer = %peer.name(), error, "cannot link; trying again");
                 }
             }
         }
@@ -63,7 +63,7 @@ async fn dial(shared: &Shared, peer: &Arc<Member>, resolver: &mut Resolver) -> a
         let impostor = impostor.clone();
         Box::pin(async move {
             sleep(STAGGER * nth).await;
-            knock(shared.endpoints.connect(to, peer.config.key, impostor)?).await
+            knock(shared.endpoints.connect(to, peer.key, Purpose::Link, impostor)?).await
         })
     });
     // QUIC swallows errors of sending, so silence is all that a dead port gives.
@@ -74,7 +74,7 @@ async fn dial(shared: &Shared, peer: &Arc<Member>, resolver: &mut Resolver) -> a
         Err(_) => Err(anyhow!("no answer; is the node running, and is its UDP port open?")),
     };
     let connection: Connection = connection.map_err(|error| match impostor.get() {
-        Some(key) => anyhow!("the node there has the key {key}, which is not peers.{}.key", peer.name),
+        Some(key) => anyhow!("the node there has the key {key}, which is not peers.{}.key", peer.name()),
         None => error,
     })?;
     session::greet(shared, peer.clone(), connection).await
@@ -88,7 +88,7 @@ async fn knock(mut connecting: Connecting) -> anyhow::Result<Connecting> {
     }
 }
 
-struct Resolver {
+pub(super) struct Resolver {
     address: DialAddress,
     /// A lookup cannot be cancelled, so one that hangs is waited for again and never doubled.
     pending: Option<JoinHandle<io::Result<Vec<SocketAddr>>>>,
@@ -96,8 +96,12 @@ struct Resolver {
 }
 
 impl Resolver {
+    pub(super) fn new(address: DialAddress) -> Self {
+        Self { address, pending: None, last_found: Vec::new() }
+    }
+
     /// Asks DNS afresh. While DNS fails, the peer is most likely where it last was.
-    async fn resolve(&mut self) -> anyhow::Result<Vec<SocketAddr>> {
+    pub(super) async fn resolve(&mut self) -> anyhow::Result<Vec<SocketAddr>> {
         let place = match &self.address {
             DialAddress::Ip(address) => return Ok(vec![*address]),
             DialAddress::Host(host, port) => (host.clone(), *port),

@@ -18,7 +18,7 @@ use tracing::debug;
 use super::{
     outlet::LANES,
     roster::Roster,
-    tls::{SERVER_NAME, Tls},
+    tls::{Purpose, SERVER_NAME, Tls},
 };
 use crate::{
     config::LinkConfig,
@@ -28,7 +28,7 @@ use crate::{
 /// Holds a burst while the node is busy. The kernel may grant less.
 const SOCKET_BUFFER: usize = 4 << 20;
 /// Above all that the engine keeps in flight to one peer, so that bulk never shuts out an Ack.
-const CONNECTION_WINDOW: u32 = 24 << 20;
+pub(super) const CONNECTION_WINDOW: u32 = 24 << 20;
 
 pub(super) struct Endpoints {
     pub(super) listener: Endpoint,
@@ -63,13 +63,7 @@ impl Endpoints {
         roster: Arc<Roster>,
     ) -> anyhow::Result<Self> {
         let (tls, config, transport) = (Tls::new(identity)?, endpoint_config(identity), transport(link)?);
-        let trusts = move |key: Option<PublicKey>| {
-            let trusted = key.and_then(|key| roster.by_key(key)).is_some();
-            if !trusted {
-                roster.note_stranger(key);
-            }
-            trusted
-        };
+        let trusts = move |key| roster.admits(key);
         let mut server = ServerConfig::with_crypto(Arc::new(tls.server(trusts)?));
         server.transport_config(transport.clone()).max_incoming(4096).incoming_buffer_size_total(8 << 20);
         let address = socket.local_addr()?;
@@ -81,9 +75,10 @@ impl Endpoints {
         &self,
         to: SocketAddr,
         key: PublicKey,
+        purpose: Purpose,
         impostor: Arc<OnceLock<PublicKey>>,
     ) -> anyhow::Result<Connecting> {
-        let mut client = ClientConfig::new(Arc::new(self.tls.client(key, impostor)?));
+        let mut client = ClientConfig::new(Arc::new(self.tls.client(key, purpose, impostor)?));
         client.transport_config(self.transport.clone());
         Ok(self.dialling(to.ip())?.connect_with(client, to, SERVER_NAME)?)
     }
@@ -135,7 +130,8 @@ fn transport(link: &LinkConfig) -> anyhow::Result<Arc<TransportConfig>> {
         .initial_rtt(Duration::from_millis(100))
         .max_concurrent_bidi_streams(1u8.into())
         .max_concurrent_uni_streams((LANES as u32).into())
-        .receive_window(CONNECTION_WINDOW.into())
+        // Until the far end is known to be a peer, it gets room for little more than Hello.
+        .receive_window(4096u32.into())
         .send_window(CONNECTION_WINDOW.into())
         .datagram_receive_buffer_size(None)
         .enable_segmentation_offload(link.segmentation_offload);

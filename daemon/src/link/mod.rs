@@ -4,9 +4,11 @@
 mod congestion;
 mod dial;
 mod endpoint;
+mod join;
 mod outlet;
 mod roster;
 mod session;
+mod ticket;
 mod tls;
 mod wire;
 
@@ -21,6 +23,7 @@ use endpoint::Endpoints;
 use onceq_api::{Peer, PeerState};
 pub(crate) use outlet::Outlet;
 use roster::Roster;
+pub(crate) use ticket::Ticket;
 use tokio::sync::Semaphore;
 use tokio_util::sync::CancellationToken;
 use tracing::debug;
@@ -59,7 +62,7 @@ impl Links {
         engine: EngineHandle,
         metrics: Arc<Metrics>,
     ) -> anyhow::Result<Self> {
-        let roster = Arc::new(Roster::new(&config.peers, metrics));
+        let roster = Arc::new(Roster::new(engine.roster(), metrics));
         let shared = Arc::new(Shared {
             endpoints: Endpoints::new(socket, &config.link, identity, roster.clone())?,
             roster,
@@ -68,12 +71,9 @@ impl Links {
             stop: CancellationToken::new(),
             failed: CancellationToken::new(),
         });
-        for peer in shared.roster.peers() {
-            if let Some(address) = peer.config.address.clone() {
-                let dialler = dial::keep_dialling(shared.clone(), peer, address);
-                tokio::spawn(shared.stop.clone().run_until_cancelled_owned(dialler));
-            }
-        }
+        let changes = shared.engine.roster();
+        shared.sync_roster();
+        tokio::spawn(shared.stop.clone().run_until_cancelled_owned(follow_roster(shared.clone(), changes)));
         tokio::spawn(shared.stop.clone().run_until_cancelled_owned(accept(shared.clone())));
         Ok(Self(shared))
     }
@@ -84,10 +84,7 @@ impl Links {
 
     /// Adds what only this layer knows to the engine's account of a peer.
     pub(crate) fn describe(&self, peer: &mut Peer) {
-        let Some(known) = peer.name.parse().ok().and_then(|name| self.0.roster.by_name(&name)) else {
-            return;
-        };
-        peer.address = known.config.address.as_ref().map(ToString::to_string);
+        let Some(known) = peer.key.parse().ok().and_then(|key| self.0.roster.by_key(key)) else { return };
         match peer.state {
             PeerState::Down => peer.last_error = known.last_error(),
             PeerState::Stalled => {
@@ -110,6 +107,12 @@ impl Links {
     }
 }
 
+async fn follow_roster(shared: Arc<Shared>, mut roster: tokio::sync::watch::Receiver<crate::engine::Roster>) {
+    while roster.changed().await.is_ok() {
+        shared.sync_roster();
+    }
+}
+
 async fn accept(shared: Arc<Shared>) {
     let handshakes = Arc::new(Semaphore::new(HANDSHAKES));
     while let Some(incoming) = shared.endpoints.listener.accept().await {
@@ -125,10 +128,15 @@ async fn accept(shared: Arc<Shared>) {
         tokio::spawn(async move {
             let from = incoming.remote_address();
             let handshake = tokio::time::timeout(3 * shared.idle_timeout, incoming).await;
+            if let Ok(Ok(connection)) = &handshake
+                && tls::is_for_joining(connection)
+            {
+                return join::answer(&shared, connection).await;
+            }
             drop(permit);
             match handshake {
                 Ok(Ok(connection)) => session::accepted(&shared, connection).await,
-                Ok(Err(error)) if tls::is_distrust(&error) => shared.roster.report_stranger(from),
+                Ok(Err(error)) if tls::is_distrust(&error) => shared.roster.report_stranger(from, None),
                 Ok(Err(error)) => {
                     debug!(%from, error = wire::explain(&error), "an incoming handshake failed")
                 }

@@ -29,15 +29,17 @@ pub(super) struct Link {
 }
 
 pub(super) async fn accepted(shared: &Arc<Shared>, connection: Connection) {
-    let Some(peer) = tls::proven_key(&connection).and_then(|key| shared.roster.by_key(key)) else {
-        return wire::close(&connection, "not a peer of this node");
+    let key = tls::proven_key(&connection);
+    let Some(peer) = key.and_then(|key| shared.roster.by_key(key)) else {
+        shared.roster.report_stranger(connection.remote_address(), key);
+        return connection.close(tls::DISTRUST_CODE.into(), b"");
     };
     match greet(shared, peer.clone(), connection).await {
         Ok(link) => link.run(shared.clone()).await,
         Err(error) => {
             let error = format!("it dialled in, but {error:#}");
             if peer.connections.borrow().is_empty() && peer.set_last_error(&error) {
-                warn!(peer = %peer.name, error, "cannot link");
+                warn!(peer = %peer.name(), error, "cannot link");
             }
         }
     }
@@ -96,14 +98,15 @@ fn budget(bytes: u64) -> Arc<Semaphore> {
 impl Link {
     pub(super) async fn run(self, shared: Arc<Shared>) {
         let Self { peer, connection, own, theirs, control: (send, control) } = self;
+        connection.set_receive_window(super::endpoint::CONNECTION_WINDOW.into());
         let outlet = Outlet::new(connection.clone(), send);
-        let Some(link) = shared.engine.link_up(peer.name.clone(), theirs, own.boot, outlet) else {
+        let Some(link) = shared.engine.link_up(peer.key.to_string(), theirs, own.boot, outlet) else {
             return wire::close(&connection, "its store does not answer");
         };
         let address = connection.remote_address();
         peer.connections.send_modify(|connections| {
             if connections.is_empty() {
-                info!(peer = %peer.name, %address, "link up");
+                info!(peer = %peer.name(), %address, "link up");
             }
             // Two boots cannot share an address, so there is no need to ask if the old one lives.
             let is_dead =
@@ -122,9 +125,9 @@ impl Link {
         peer.connections.send_modify(|connections| {
             connections.retain(|(other, _)| other.stable_id() != connection.stable_id());
             if connections.is_empty() && !shared.stop.is_cancelled() {
-                warn!(peer = %peer.name, why, "link down");
+                warn!(peer = %peer.name(), why, "link down");
             } else {
-                debug!(peer = %peer.name, why, "a link has ended");
+                debug!(peer = %peer.name(), why, "a link has ended");
             }
         });
     }

@@ -10,7 +10,7 @@ use std::{
 
 use quinn::{
     ConnectionError, TransportErrorCode,
-    crypto::rustls::{QuicClientConfig, QuicServerConfig},
+    crypto::rustls::{HandshakeData, QuicClientConfig, QuicServerConfig},
 };
 use rustls::{
     AlertDescription, CertificateError, DigitallySignedStruct, DistinguishedName, Error, SignatureScheme,
@@ -30,8 +30,26 @@ use rustls::{
 
 use crate::identity::{Identity, PublicKey};
 
-/// Versions are agreed in Hello, so this changes only if Hello itself must.
-const ALPN: &[u8] = b"onceq/1";
+/// Why a node dials.
+#[derive(Clone, Copy)]
+pub(super) enum Purpose {
+    Link,
+    Join,
+}
+
+impl Purpose {
+    /// The versions of a link are agreed in Hello, so its name changes only if Hello itself must.
+    fn alpn(self) -> Vec<u8> {
+        match self {
+            Self::Link => "onceq/1",
+            Self::Join => "onceq-join/1",
+        }
+        .into()
+    }
+}
+
+/// The application's code for a key that is refused after the handshake.
+pub(super) const DISTRUST_CODE: u8 = 1;
 /// TLS wants a name, though only the key counts.
 pub(super) const SERVER_NAME: &str = "onceq";
 
@@ -42,11 +60,7 @@ pub(super) struct Tls {
 
 impl Tls {
     pub(super) fn new(identity: &Identity) -> anyhow::Result<Self> {
-        #[allow(
-            deprecated,
-            reason = "ring has no post-quantum key exchange, but it builds with a C compiler alone"
-        )]
-        let provider = Arc::new(rustls::crypto::ring::default_provider());
+        let provider = crate::tls_provider();
         let secret =
             provider.key_provider.load_private_key(PrivatePkcs8KeyDer::from(identity.pkcs8()).into())?;
         let own = Arc::new(CertifiedKey::new(vec![identity.public_key().spki().into()], secret));
@@ -61,7 +75,7 @@ impl Tls {
             .with_protocol_versions(&[&TLS13])?
             .with_client_cert_verifier(self.pin(trusts))
             .with_cert_resolver(Arc::new(AlwaysResolvesServerRawPublicKeys::new(self.own.clone())));
-        config.alpn_protocols = vec![ALPN.to_vec()];
+        config.alpn_protocols = vec![Purpose::Link.alpn(), Purpose::Join.alpn()];
         config.send_tls13_tickets = 0;
         config.session_storage = Arc::new(NoServerSessionStorage {});
         Ok(config.try_into()?)
@@ -71,6 +85,7 @@ impl Tls {
     pub(super) fn client(
         &self,
         expected: PublicKey,
+        purpose: Purpose,
         impostor: Arc<OnceLock<PublicKey>>,
     ) -> anyhow::Result<QuicClientConfig> {
         let trusts = move |key: Option<PublicKey>| {
@@ -84,7 +99,7 @@ impl Tls {
             .dangerous()
             .with_custom_certificate_verifier(self.pin(trusts))
             .with_client_cert_resolver(Arc::new(AlwaysResolvesClientRawPublicKeys::new(self.own.clone())));
-        config.alpn_protocols = vec![ALPN.to_vec()];
+        config.alpn_protocols = vec![purpose.alpn()];
         config.resumption = Resumption::disabled();
         config.enable_sni = false;
         Ok(config.try_into()?)
@@ -104,6 +119,11 @@ pub(super) fn proven_key(connection: &quinn::Connection) -> Option<PublicKey> {
     PublicKey::from_spki(chain.first()?)
 }
 
+pub(super) fn is_for_joining(connection: &quinn::Connection) -> bool {
+    let data = connection.handshake_data().and_then(|data| data.downcast::<HandshakeData>().ok());
+    data.is_some_and(|data| data.protocol == Some(Purpose::Join.alpn()))
+}
+
 fn distrust() -> TransportErrorCode {
     TransportErrorCode::crypto(AlertDescription::AccessDenied.into())
 }
@@ -116,6 +136,7 @@ pub(super) fn is_distrust(error: &ConnectionError) -> bool {
 /// Whether the far end refused this node's key.
 pub(super) fn is_distrusted(error: &ConnectionError) -> bool {
     matches!(error, ConnectionError::ConnectionClosed(close) if close.error_code == distrust())
+        || matches!(error, ConnectionError::ApplicationClosed(close) if close.error_code == DISTRUST_CODE.into())
 }
 
 struct Pin {

@@ -52,13 +52,25 @@ impl Reader {
             "a frame of {length} bytes exceeds the limit of {}",
             self.max_frame
         );
-        let memory = self.budget.clone().acquire_many_owned(length.max(LEAST_CHARGE)).await?;
+        let mut memory = self.budget.clone().acquire_many_owned(length.max(LEAST_CHARGE)).await?;
         let mut bytes = Vec::with_capacity(length as usize);
         while bytes.len() < length as usize {
             let chunk = self.stream.read_chunk(length as usize - bytes.len(), true).await?;
             bytes.extend_from_slice(&chunk.context("a stream ended within a frame")?.bytes);
         }
-        Ok(Some((Frame::decode(bytes.into())?, memory)))
+        let frame = Frame::decode(bytes.into())?;
+        // Marks and ranges take many times more memory than bytes on the wire.
+        let more = frame.weight().min(self.max_frame).saturating_sub(memory.num_permits() as u64) as u32;
+        match self.budget.clone().try_acquire_many_owned(more) {
+            Ok(more) => memory.merge(more),
+            Err(_) => {
+                // Waiting with a part in hand could wait for ever, if every stream did so.
+                let all = memory.num_permits() as u32 + more;
+                drop(memory);
+                memory = self.budget.clone().acquire_many_owned(all).await?;
+            }
+        }
+        Ok(Some((frame, memory)))
     }
 }
 
@@ -73,7 +85,7 @@ pub(super) fn close(connection: &Connection, why: &str) {
 pub(super) fn explain(error: &ConnectionError) -> String {
     let why = match error {
         _ if tls::is_distrusted(error) => {
-            "it does not trust this node's key; list what `onceq key` prints here under [peers] there".into()
+            "it does not trust this node's key; add this node there with `onceq peer add`, or join it with a ticket".into()
         }
         ConnectionError::ApplicationClosed(close) => {
             format!("the peer closed the link: {}", String::from_utf8_lossy(&close.reason))

@@ -81,8 +81,16 @@ pub(super) fn walk(
 
 /// Copies every sound row into an empty store.
 pub(super) fn copy(from: &ReadTransaction, to: &Store, progress: Progress<'_>) -> Result<Losses> {
+    fill(to, |each| walk(from, "Copying", progress, each))
+}
+
+/// Fills an empty store with the rows that `produce` hands over.
+pub(super) fn fill<T>(
+    to: &Store,
+    produce: impl FnOnce(&mut dyn FnMut(usize, &[u8], &[u8]) -> Result<()>) -> Result<T>,
+) -> Result<T> {
     let mut batch = Batch { to, rows: Vec::new(), bytes: 0, live_bytes: 0 };
-    let losses = walk(from, "Copying", progress, |slot, key, value| {
+    let produced = produce(&mut |slot, key, value| {
         batch.bytes += key.len() + value.len() + size_of::<Row>();
         batch.rows.push((slot, key.to_vec(), value.to_vec()));
         if batch.bytes < COMMIT_BYTES { Ok(()) } else { batch.commit() }
@@ -95,7 +103,7 @@ pub(super) fn copy(from: &ReadTransaction, to: &Store, progress: Progress<'_>) -
         }
         None => Ok(()),
     })?;
-    Ok(losses)
+    Ok(produced)
 }
 
 type Row = (usize, Vec<u8>, Vec<u8>);

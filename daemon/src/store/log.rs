@@ -13,8 +13,8 @@ use onceq_protocol::{Corrupt, Message, RangeSet};
 
 use super::{
     StoreError, Txn,
-    records::{BlobId, Log, LogId, Run, Source},
-    tables::{PIECES, RUNS},
+    records::{BlobId, GroupId, Log, LogId, Run, Source},
+    tables::{PIECES, RUNS, RUNS_EXPIRING},
     txn::{PAGE, ROW_OVERHEAD},
 };
 
@@ -45,6 +45,7 @@ pub(crate) struct Limit {
 impl Limit {
     /// For working through a log of any length.
     pub(crate) const BITE: Self = Self { messages: 4096, bytes: 1 << 20 };
+    pub(crate) const ONE: Self = Self { messages: 1, bytes: u64::MAX };
 }
 
 /// A message read from a log, not yet checked.
@@ -60,14 +61,26 @@ impl Stored {
     }
 }
 
-/// Consecutive messages that were removed from a log.
+/// Consecutive messages of a log, without their bytes.
 pub(crate) struct Span {
     pub(crate) source: Source,
-    pub(crate) count: u64,
+    pub(crate) positions: Range<u64>,
+    /// The group and position of each that has a group.
+    pub(crate) groups: Vec<(GroupId, u64)>,
+}
+
+impl Span {
+    pub(crate) fn count(&self) -> u64 {
+        self.positions.end - self.positions.start
+    }
+
+    pub(crate) fn numbers(&self) -> Range<u64> {
+        self.source.id.number..self.source.id.number + self.count()
+    }
 }
 
 impl Run {
-    pub(super) fn len(&self) -> u64 {
+    pub(crate) fn len(&self) -> u64 {
         self.sizes.len() as u64
     }
 
@@ -79,6 +92,16 @@ impl Run {
         let extras = self.extras.iter().take(indices.end as usize).skip(indices.start as usize);
         let overhead = (indices.end - indices.start) * Message::MIN_BYTES as u64;
         self.size(indices).saturating_sub(overhead + extras.map(|extra| u64::from(*extra)).sum::<u64>())
+    }
+
+    pub(super) fn span(&self, start: u64, indices: Range<u64>) -> Span {
+        let groups =
+            self.groups.iter().copied().zip(start..).take(indices.end as usize).skip(indices.start as usize);
+        Span {
+            source: self.source.plus(indices.start),
+            positions: start + indices.start..start + indices.end,
+            groups: groups.filter(|(group, _)| group.0 != 0).collect(),
+        }
     }
 
     /// The indices of the messages that are still here.
@@ -96,17 +119,24 @@ impl Run {
 
 impl Log {
     pub(crate) fn append(&mut self, txn: &mut Txn<'_>, source: Source, message: &Message) -> Result<()> {
-        self.append_bytes(txn, source, message.as_bytes(), message.body().len())
+        self.append_bytes(txn, source, message.as_bytes(), message.body().len(), GroupId::of(message))
     }
 
     /// Appends a message from another log as it stands, even if it is corrupt.
     pub(crate) fn append_stored(&mut self, txn: &mut Txn<'_>, source: Source, stored: &Stored) -> Result<()> {
         let unreadable = stored.bytes.len().saturating_sub(Message::MIN_BYTES);
         let body = stored.verify().map_or(unreadable, |message| message.body().len());
-        self.append_bytes(txn, source, &stored.bytes, body)
+        self.append_bytes(txn, source, &stored.bytes, body, None)
     }
 
-    fn append_bytes(&mut self, txn: &mut Txn<'_>, source: Source, bytes: &[u8], body: usize) -> Result<()> {
+    fn append_bytes(
+        &mut self,
+        txn: &mut Txn<'_>,
+        source: Source,
+        bytes: &[u8],
+        body: usize,
+        group: Option<GroupId>,
+    ) -> Result<()> {
         let fits = |open: &OpenRun| {
             open.run.source.plus(open.run.len()) == source
                 && open.run.sizes.len() < RUN_MESSAGES
@@ -123,6 +153,7 @@ impl Log {
                 sizes: Vec::new(),
                 extras: Vec::new(),
                 gone: RangeSet::default(),
+                groups: Vec::new(),
             },
             bytes: Vec::new(),
         });
@@ -130,6 +161,10 @@ impl Log {
         if extra > 0 {
             open.run.extras.resize(open.run.sizes.len(), 0);
             open.run.extras.push(extra as u16);
+        }
+        if let Some(group) = group {
+            open.run.groups.resize(open.run.sizes.len(), GroupId(0));
+            open.run.groups.push(group);
         }
         open.run.sizes.push(bytes.len() as u32);
         self.end += 1;
@@ -181,9 +216,8 @@ impl Log {
         let mut spans = Vec::new();
         while let Some((start, mut run)) = self.run_at(txn, &positions)? {
             for indices in run.present(start, &positions).ranges() {
-                let count = indices.end - indices.start;
-                spans.push(Span { source: run.source.plus(indices.start), count });
-                self.messages = self.messages.saturating_sub(count);
+                spans.push(run.span(start, indices.clone()));
+                self.messages = self.messages.saturating_sub(indices.end - indices.start);
                 self.bytes = self.bytes.saturating_sub(run.body_bytes(indices.clone()));
                 run.gone.insert(indices);
             }
@@ -192,6 +226,9 @@ impl Log {
                 txn.put(RUNS, &(self.id, positions.start), &run)?;
             } else {
                 txn.remove(RUNS, &(self.id, positions.start))?;
+                if let Some(expires) = run.source.expires {
+                    txn.remove(RUNS_EXPIRING, &(expires, self.id, positions.start))?;
+                }
                 for piece in pieces(run.size(0..run.len()) as usize) {
                     txn.remove(PIECES, &(run.blob, piece.end as u64))?;
                 }
@@ -200,16 +237,28 @@ impl Log {
         Ok(spans)
     }
 
-    /// Whether there is any message at `from` or after it.
-    pub(crate) fn reaches(&self, txn: &mut Txn<'_>, from: u64) -> Result<bool> {
-        let mut rest = from..self.end;
-        while let Some((start, run)) = self.run_at(txn, &rest)? {
-            if !run.present(start, &rest).is_empty() {
-                return Ok(true);
+    /// The first messages among `positions`, without reading them. It goes on to the end of the run in
+    /// which it reaches `limit`.
+    pub(crate) fn spans(
+        &self,
+        txn: &mut Txn<'_>,
+        mut positions: Range<u64>,
+        limit: Limit,
+    ) -> Result<Vec<Span>> {
+        let (mut spans, mut messages, mut bytes) = (Vec::new(), 0, 0);
+        while messages < limit.messages
+            && bytes < limit.bytes
+            && let Some((start, run)) = self.run_at(txn, &positions)?
+        {
+            for indices in run.present(start, &positions).ranges() {
+                // A run costs much the same however small it is.
+                (messages, bytes) =
+                    (messages + indices.end - indices.start, bytes + run.size(indices.clone()) + PAGE as u64);
+                spans.push(run.span(start, indices));
             }
-            rest.start = start + run.len();
+            positions.start = start + run.len();
         }
-        Ok(false)
+        Ok(spans)
     }
 
     /// Where the oldest message came from.
@@ -251,6 +300,9 @@ fn write_run(txn: &mut Txn<'_>, log: LogId, start: u64, mut run: Run, bytes: &[u
     run.blob = BlobId(txn.serial());
     for piece in pieces(bytes.len()) {
         txn.put_raw(PIECES, &(run.blob, piece.end as u64), &bytes[piece])?;
+    }
+    if let Some(expires) = run.source.expires {
+        txn.put(RUNS_EXPIRING, &(expires, log, start + run.len()), &())?;
     }
     txn.put(RUNS, &(log, start + run.len()), &run)
 }

@@ -10,6 +10,7 @@ use onceq_protocol::{Barrier, Context, ContextId, Outcome, Outcomes, RangeSet, S
 
 use super::{
     StoreError, Txn,
+    holds::Holds,
     records::{ContextRecord, Log, LogId, NodeRecord, Now, PeerId, PeerRecord, QueueId, QueueRecord, Run},
     tables::*,
 };
@@ -40,6 +41,8 @@ pub(super) fn mend(txn: &mut Txn<'_>, random: u64, notes: &mut Vec<String>) -> R
     clear(txn, HOLDS)?;
     clear(txn, HOLDS_DUE)?;
     clear(txn, HOLDS_READY)?;
+    clear(txn, GROUPS)?;
+    clear(txn, RUNS_EXPIRING)?;
 
     let mut queues: BTreeMap<_, _> = txn.scan(QUEUES, .., usize::MAX)?.into_iter().collect();
     let mut peers: BTreeSet<_> = queues.values().map(|queue| queue.node).collect();
@@ -61,6 +64,7 @@ pub(super) fn mend(txn: &mut Txn<'_>, random: u64, notes: &mut Vec<String>) -> R
         } else {
             mend_outbox(txn, &mut queue, &contents, &mut own)?;
         }
+        reindex(txn, id, &mut queue)?;
         for (context_id, context) in own {
             node.last_stamp = node.last_stamp.max(context_id.stamp);
             txn.put(CONTEXTS, &context_id, &ContextRecord { queue: id, context })?;
@@ -129,6 +133,22 @@ fn recount(txn: &mut Txn<'_>, log: &mut Log) -> Result<Contents> {
         Ok(())
     })?;
     Ok(contents)
+}
+
+/// Builds the indexes of ttls, delays and groups afresh.
+fn reindex(txn: &mut Txn<'_>, id: QueueId, queue: &mut QueueRecord) -> Result {
+    let log = queue.log.id;
+    each_run(txn, log, |txn, end, run| {
+        if let Some(expires) = run.source.expires {
+            txn.put(RUNS_EXPIRING, &(expires, log, end), &())?;
+        }
+        let (start, visible, remaining) = (end - run.len(), run.source.visible, run.remaining());
+        let group = |index: u64| run.groups.get(index as usize).copied().filter(|group| group.0 != 0);
+        let messages = remaining.ranges().flatten().map(|index| (start + index, group(index), visible));
+        let is_queue = queue.node == PeerId::HERE;
+        Holds { txn, id, queue }
+            .set_aside(messages.filter(|(_, group, _)| is_queue && (group.is_some() || visible.is_some())))
+    })
 }
 
 /// Ends every lease, and settles the local messages that are gone.

@@ -1,6 +1,7 @@
 //! The node's stable state, in one redb file. `docs/store.md` describes the format.
 
 mod audit;
+mod backup;
 mod copy;
 mod directory;
 mod error;
@@ -14,6 +15,7 @@ pub(crate) mod records;
 pub(crate) mod tables;
 mod txn;
 
+pub use backup::{Snapshot, verify_backup};
 pub use directory::DataDir;
 pub use error::StoreError;
 pub use maintenance::{Findings, Progress};
@@ -94,7 +96,11 @@ impl Store {
 
     /// Moves pages to the front of the file, and cuts off the rest.
     pub(crate) fn compact_in_place(&mut self) -> Result<(), StoreError> {
-        self.db.compact(redb::CompactionMode::Balanced)?;
+        match self.db.compact(redb::CompactionMode::Balanced) {
+            // A backup is reading it.
+            Err(redb::CompactionError::TransactionInProgress) => return Ok(()),
+            other => other?,
+        };
         // Its commits leave nothing for quick repair, so one of the usual kind follows.
         Ok(self.begin()?.commit()?)
     }

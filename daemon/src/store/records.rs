@@ -3,9 +3,12 @@
 
 use std::{ops::Range, time::Duration};
 
+use crate::engine::{QueueRules, Trust};
 use minicbor::{Decode, Encode};
 use onceq_api::Name;
-use onceq_protocol::{Context, ContextId, MessageId, Outcome, RangeSet, Stamp, StoreId, Tally, cbor};
+use onceq_protocol::{
+    Context, ContextId, Message, MessageId, Outcome, RangeSet, Stamp, StoreId, Tally, Timing, cbor,
+};
 
 macro_rules! numbers {
     ($($(#[$doc:meta])* $number:ident),* $(,)?) => {$(
@@ -25,6 +28,8 @@ numbers! {
     LogId,
     /// The bytes of one run.
     BlobId,
+    /// A digest of a group's name. Two groups that shared one would only wait for each other.
+    GroupId,
     /// The random bits shared by the leases of one receive.
     LeaseId,
     /// Milliseconds on the store's own clock. It ignores steps of the wall clock while the node runs,
@@ -38,6 +43,12 @@ numbers! {
 impl PeerId {
     /// This node.
     pub(crate) const HERE: Self = Self(0);
+}
+
+impl GroupId {
+    pub(crate) fn of(message: &Message) -> Option<Self> {
+        message.group().map(|group| Self(xxhash_rust::xxh3::xxh3_64(group.as_bytes()).max(1)))
+    }
 }
 
 pub(crate) fn millis(duration: Duration) -> u64 {
@@ -128,8 +139,8 @@ pub(crate) struct QueueRecord {
     pub(crate) log: Log,
     #[n(4)]
     pub(crate) dead: Log,
-    /// In a queue, the first position never leased; each message before it has a hold. In an outbox,
-    /// the first position not yet acked.
+    /// In a queue, the first position never leased; each message before it has a hold, or waits
+    /// for an earlier one of its group. In an outbox, the first position not yet acked.
     #[n(5)]
     pub(crate) cursor: u64,
     #[n(6)]
@@ -142,6 +153,12 @@ pub(crate) struct QueueRecord {
     /// In an outbox, the receiver's tally.
     #[n(9)]
     pub(crate) tally: Tally,
+    /// The settings that were made through the API.
+    #[cbor(n(10), default)]
+    pub(crate) rules: QueueRules,
+    /// It is hidden, and goes once the receipts of all its messages are final.
+    #[cbor(n(11), default)]
+    pub(crate) deleted: bool,
 }
 
 impl QueueRecord {
@@ -157,6 +174,8 @@ impl QueueRecord {
             delayed: 0,
             receives: Vec::new(),
             tally: Tally::default(),
+            rules: QueueRules::default(),
+            deleted: false,
         }
     }
 }
@@ -192,6 +211,9 @@ pub(crate) struct Run {
     /// The indices of messages that have been removed. The run goes with its last one.
     #[n(4)]
     pub(crate) gone: RangeSet,
+    /// For each message, a digest of its group, or 0. Trailing zeros are left out.
+    #[cbor(n(5), default)]
+    pub(crate) groups: Vec<GroupId>,
 }
 
 /// Where and when a message, or the first of a run, came from.
@@ -206,9 +228,32 @@ pub(crate) struct Source {
     /// For a dead letter, why it is one.
     #[n(3)]
     pub(crate) reason: Option<Outcome>,
+    #[n(4)]
+    pub(crate) expires: Option<Time>,
+    /// When it may first be handed out.
+    #[n(5)]
+    pub(crate) visible: Option<Time>,
 }
 
 impl Source {
+    pub(crate) fn new(id: MessageId, origin: PeerId, now: Time, timing: Timing) -> Self {
+        let from_now = |millis: Option<u64>| millis.map(|millis| Time(now.0.saturating_add(millis)));
+        Self {
+            id,
+            origin,
+            stored_at: now,
+            reason: None,
+            expires: from_now(timing.ttl),
+            visible: from_now(timing.delay),
+        }
+    }
+
+    /// What is left of its ttl and delay.
+    pub(crate) fn timing(self, now: Time) -> Timing {
+        let left = |time: Option<Time>| time.map(|time| time.0.saturating_sub(now.0));
+        Timing { ttl: left(self.expires), delay: left(self.visible).filter(|delay| *delay > 0) }
+    }
+
     pub(crate) fn plus(self, count: u64) -> Self {
         Self { id: self.id.plus(count), ..self }
     }
@@ -265,6 +310,32 @@ pub(crate) struct KeyRecord {
     pub(crate) digest: u64,
     #[n(2)]
     pub(crate) until: Uptime,
+    /// Where the message came from, if that is not the origin in the row's key.
+    #[n(3)]
+    pub(crate) origin: Option<PeerId>,
+}
+
+/// A peer that was added, changed or removed through the API.
+#[derive(Debug, Clone, Encode, Decode)]
+pub(crate) struct PeerOverride {
+    #[n(0)]
+    pub(crate) trust: Option<Trust>,
+    /// What the configuration said of it then. Once that changes, the configuration counts again.
+    #[n(1)]
+    pub(crate) configured: Option<Trust>,
+}
+
+#[derive(Debug, Clone, Encode, Decode)]
+pub(crate) struct InviteRecord {
+    #[cbor(n(0), with = "cbor::name")]
+    pub(crate) name: Name,
+    #[n(1)]
+    pub(crate) queues: Option<Vec<String>>,
+    #[n(2)]
+    pub(crate) until: Time,
+    /// The key that has used it. That node may ask again, in case the answer was lost.
+    #[n(3)]
+    pub(crate) used_by: Option<String>,
 }
 
 #[derive(Debug, Clone, Default, Encode, Decode)]
@@ -293,4 +364,6 @@ pub(crate) enum Expiry {
     Producer(#[n(0)] QueueId, #[cbor(n(1), with = "cbor::name")] Name),
     #[n(3)]
     Keys(#[n(0)] QueueId, #[n(1)] PeerId, #[n(2)] Vec<String>),
+    #[n(4)]
+    Invite(#[n(0)] String),
 }

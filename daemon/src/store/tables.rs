@@ -3,7 +3,7 @@
 use std::marker::PhantomData;
 
 use onceq_api::Name;
-use onceq_protocol::{Barrier, Context, ContextId, Stamp, StoreId, Tally};
+use onceq_protocol::{Barrier, ContextId, Stamp, StoreId, Tally};
 
 use super::{records::*, txn::is_row};
 
@@ -41,10 +41,15 @@ macro_rules! tables {
 tables! {
     NODE "node": () => NodeRecord;
     PEERS "peers": PeerId => PeerRecord;
+    PEER_OVERRIDES "peer_overrides": Name => PeerOverride;
+    /// By the SHA-256 of the secret, in base64.
+    INVITES "invites": String => InviteRecord;
     QUEUES "queues": QueueId => QueueRecord;
 
     /// By log and the position after the run's last.
     RUNS "runs": (LogId, u64) => Run;
+    /// The runs that have a ttl.
+    RUNS_EXPIRING "runs_expiring": (Time, LogId, u64) => ();
     /// By blob and the offset after the piece's last byte.
     PIECES "pieces": (BlobId, u64) => Raw;
 
@@ -54,11 +59,13 @@ tables! {
     HOLDS_DUE "holds_due": (Time, QueueId, u64) => ();
     /// The holds that can be leased again.
     HOLDS_READY "holds_ready": (QueueId, u64) => ();
+    /// The positions of each group's messages. Only the first has a hold.
+    GROUPS "groups": (QueueId, GroupId, u64) => ();
 
     /// Used sets and receipts of unfinished contexts.
     CONTEXTS "contexts": ContextId => ContextRecord;
     /// Finished contexts.
-    RECEIPTS "receipts": ContextId => Context;
+    RECEIPTS "receipts": ContextId => ContextRecord;
 
     TALLIES "tallies": (PeerId, Name) => Tally;
     BARRIERS "barriers": (PeerId, Name, ContextId) => Barrier;

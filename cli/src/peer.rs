@@ -1,0 +1,204 @@
+//! `onceq peer`.
+
+use std::{io::Read, time::Duration};
+
+use anyhow::Result;
+use onceq_api::units::{format_duration, parse_duration};
+use onceq_client::{Client, Invite, Join, Name, Peer, PeerChange};
+use serde_json::json;
+
+use crate::{
+    confirm::Confirm,
+    output::{self, Output, age, counted, fields, note, or_dash, or_note},
+};
+
+pub(crate) const NONE: &str = "No peers; link to one with `onceq peer invite` or `onceq peer join`.";
+/// How long these commands wait for a node that is only just starting.
+const STARTING: Duration = Duration::from_secs(3);
+
+#[derive(clap::Subcommand)]
+pub(crate) enum PeerCommand {
+    /// List peers
+    List,
+    /// Show a peer
+    Show { name: Name },
+    /// Print a ticket with which one node can join this one
+    #[command(after_help = "\
+Examples:
+  onceq peer invite shop-17
+  onceq peer invite shop-17 --address hq.example.com --queues 'orders,sales.*' --ttl 2d")]
+    Invite {
+        /// What this node is to call it
+        name: Name,
+        /// Where it can reach this node [default: this machine's own addresses]
+        #[arg(long, value_name = "HOST[:PORT]")]
+        address: Option<String>,
+        /// How long the ticket is good for
+        #[arg(long, alias = "expires", value_name = "DURATION", value_parser = parse_duration, default_value = "1h")]
+        ttl: Duration,
+        #[command(flatten)]
+        allowed: Allowed,
+    },
+    /// Link this node to the one that printed a ticket
+    #[command(after_help = "Examples:\n  onceq peer join onceq1-...\n  onceq peer join - < ticket.txt")]
+    Join {
+        /// The ticket, or - to read it from standard input
+        ticket: String,
+        /// What this node is to call it [default: its own name]
+        #[arg(long)]
+        name: Option<Name>,
+        /// Where to dial it [default: the addresses in the ticket]
+        #[arg(long, value_name = "HOST[:PORT]")]
+        address: Option<String>,
+        #[command(flatten)]
+        allowed: Allowed,
+    },
+    /// Add a peer by its key, or change a peer's key, address or queues
+    #[command(after_help = "\
+Examples:
+  onceq peer add hq --key \"$KEY\" --address hq.example.com
+  onceq peer add hq --address none")]
+    Add {
+        name: Name,
+        /// What `onceq key` prints on the peer
+        #[arg(long)]
+        key: Option<String>,
+        /// Where to dial it, or `none` if it dials this node
+        #[arg(long, value_name = "HOST[:PORT]")]
+        address: Option<String>,
+        #[command(flatten)]
+        allowed: Allowed,
+    },
+    /// Close a peer's link and stop trusting it. Its backlog stays
+    Remove {
+        name: Name,
+        #[command(flatten)]
+        confirm: Confirm,
+    },
+}
+
+#[derive(clap::Args)]
+pub(crate) struct Allowed {
+    /// The queues here that it may send to, where * matches anything [default: all]
+    #[arg(long, value_name = "PATTERNS", value_delimiter = ',')]
+    queues: Option<Vec<String>>,
+}
+
+impl Allowed {
+    fn patterns(self) -> Option<Vec<String>> {
+        self.queues.map(|patterns| {
+            patterns
+                .iter()
+                .map(|pattern| pattern.trim().to_owned())
+                .filter(|pattern| !pattern.is_empty())
+                .collect()
+        })
+    }
+}
+
+pub(crate) async fn run(client: Client, command: PeerCommand, out: Output) -> Result<()> {
+    let show = |peer: Peer| out.print(&peer, || describe(&peer));
+    match command {
+        PeerCommand::List => {
+            let peers = client.peers().await?;
+            out.print(&json!({ "peers": peers }), || or_note(table(&peers, true), NONE))
+        }
+        PeerCommand::Show { name } => show(client.peer(&name).await?),
+        PeerCommand::Invite { name, address, ttl, allowed } => {
+            let mut invite = Invite::default();
+            (invite.name, invite.address, invite.queues) = (name.to_string(), address, allowed.patterns());
+            invite.ttl = Some(format_duration(ttl));
+            let made = client.retry_for(STARTING).invite(&invite).await?;
+            note(format_args!(
+                "Within {}, run `onceq peer join TICKET` on {name}. It works once; keep it secret.",
+                format_duration(ttl)
+            ));
+            note(format_args!(
+                "{name} will dial {} (UDP). If it cannot reach that, use --address.",
+                made.addresses.join(" or ")
+            ));
+            out.print(&made, || made.ticket.clone())
+        }
+        PeerCommand::Join { ticket, name, address, allowed } => {
+            let mut join = Join::default();
+            (join.name, join.address, join.queues) =
+                (name.map(|name| name.to_string()), address, allowed.patterns());
+            join.ticket = if ticket == "-" { read_ticket()? } else { ticket };
+            let peer = client.retry_for(STARTING).join(&join).await?;
+            note(format_args!(
+                "Joined {0}, and the link is {1}. Try `onceq send QUEUE@{0} hello`.",
+                peer.name, peer.state
+            ));
+            out.print(&peer, String::new)
+        }
+        PeerCommand::Add { name, key, address, allowed } => {
+            let mut change = PeerChange::default();
+            (change.key, change.queues) = (key, allowed.patterns());
+            change.address = address.map(|address| (address != "none").then_some(address));
+            show(client.retry_for(STARTING).set_peer(&name, &change).await?)
+        }
+        PeerCommand::Remove { name, confirm } => {
+            confirm
+                .ask(async || {
+                    Ok(format!(
+                        "cut off {name}, which has a backlog of {}",
+                        client.peer(&name).await?.backlog
+                    ))
+                })
+                .await?;
+            let backlog = client.remove_peer(&name).await?;
+            note(format_args!("Removed {name}."));
+            if backlog > 0 {
+                let waiting = counted(backlog, "message");
+                note(format_args!(
+                    "Its outboxes keep {waiting}, until it is added again or `onceq queue delete` removes them."
+                ));
+            }
+            out.print(&json!({ "backlog": backlog }), String::new)
+        }
+    }
+}
+
+fn read_ticket() -> Result<String> {
+    let mut bytes = Vec::new();
+    std::io::stdin().take(32 << 10).read_to_end(&mut bytes)?;
+    Ok(onceq_daemon::text::decode(&bytes).into())
+}
+
+fn round_trip(peer: &Peer) -> String {
+    or_dash(peer.rtt_seconds.map(|rtt| format!("{:.1}ms", rtt * 1000.0)))
+}
+
+pub(crate) fn table(peers: &[Peer], says_why: bool) -> Option<String> {
+    let row = |peer: &Peer| {
+        let trouble = peer.cloned.then_some("cloned").or(peer.last_error.as_deref().filter(|_| says_why));
+        let [backlog, missing] = [peer.backlog, peer.missing].map(|count| count.to_string());
+        [
+            peer.name.clone(),
+            peer.state.to_string(),
+            age(peer.state_seconds),
+            round_trip(peer),
+            backlog,
+            missing,
+            trouble.unwrap_or("").into(),
+        ]
+    };
+    (!peers.is_empty()).then(|| {
+        output::table(["PEER", "STATE", " FOR", " RTT", " BACKLOG", " MISSING", ""], peers.iter().map(row))
+    })
+}
+
+fn describe(peer: &Peer) -> String {
+    fields([
+        ("name", peer.name.clone()),
+        ("key", peer.key.clone()),
+        ("address", peer.address.clone().unwrap_or_else(|| "none; it dials this node".into())),
+        ("may send to", or_dash(peer.queues.as_ref().map(|patterns| patterns.join(", ")))),
+        ("state", format!("{}, for {}", peer.state, age(peer.state_seconds))),
+        ("last error", or_dash(peer.last_error.as_ref())),
+        ("round trip", round_trip(peer)),
+        ("backlog", peer.backlog.to_string()),
+        ("missing", peer.missing.to_string()),
+        ("cloned", if peer.cloned { "yes" } else { "no" }.into()),
+    ])
+}

@@ -1,0 +1,239 @@
+//! Looking after queues and peers.
+
+use std::{borrow::Cow, collections::BTreeMap, fmt};
+
+use serde::{Deserialize, Deserializer, Serialize};
+
+use crate::{BodyError, message::read_body};
+
+/// Tells a field that is null from one that is left out.
+fn nullable<'de, T: Deserialize<'de>, D: Deserializer<'de>>(field: D) -> Result<Option<Option<T>>, D::Error> {
+    Option::deserialize(field).map(Some)
+}
+
+/// What becomes of a message whose ttl has passed.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum OnExpiry {
+    /// It is kept as a dead letter.
+    #[default]
+    Dead,
+    Drop,
+}
+
+impl fmt::Display for OnExpiry {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.serialize(f)
+    }
+}
+
+/// Whose keys a destination compares.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum KeyScope {
+    /// Each origin's keys are its own.
+    #[default]
+    Origin,
+    /// All origins share them, so that a producer can fail over to another node.
+    Queue,
+}
+
+impl fmt::Display for KeyScope {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.serialize(f)
+    }
+}
+
+/// The settings in force for a queue or outbox. A limit that is null is no limit.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[non_exhaustive]
+pub struct QueueSettings {
+    pub max_depth: Option<u64>,
+    pub max_bytes: Option<u64>,
+    /// How often a message is leased before it becomes a dead letter.
+    pub max_attempts: Option<u64>,
+    /// The ttl of messages that have none of their own.
+    pub ttl: Option<String>,
+    pub on_expiry: OnExpiry,
+    /// The length of a lease when a receive names none.
+    pub lease: String,
+    /// How long a key is remembered.
+    pub key_window: String,
+    pub key_scope: KeyScope,
+    pub paused: bool,
+}
+
+/// A number, or a text: `none` for no limit, or a size such as `1GiB`.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[serde(untagged, expecting = "expected a whole number, or a text such as \"none\"")]
+pub enum Limit {
+    Number(u64),
+    Text(String),
+}
+
+/// Settings to change. One that is null goes back to what the node's configuration says.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct QueueChange {
+    #[serde(default, deserialize_with = "nullable", skip_serializing_if = "Option::is_none")]
+    pub max_depth: Option<Option<Limit>>,
+    #[serde(default, deserialize_with = "nullable", skip_serializing_if = "Option::is_none")]
+    pub max_bytes: Option<Option<Limit>>,
+    #[serde(default, deserialize_with = "nullable", skip_serializing_if = "Option::is_none")]
+    pub max_attempts: Option<Option<Limit>>,
+    #[serde(default, deserialize_with = "nullable", skip_serializing_if = "Option::is_none")]
+    pub ttl: Option<Option<String>>,
+    #[serde(default, deserialize_with = "nullable", skip_serializing_if = "Option::is_none")]
+    pub on_expiry: Option<Option<OnExpiry>>,
+    #[serde(default, deserialize_with = "nullable", skip_serializing_if = "Option::is_none")]
+    pub lease: Option<Option<String>>,
+    #[serde(default, deserialize_with = "nullable", skip_serializing_if = "Option::is_none")]
+    pub key_window: Option<Option<String>>,
+    #[serde(default, deserialize_with = "nullable", skip_serializing_if = "Option::is_none")]
+    pub key_scope: Option<Option<KeyScope>>,
+    #[serde(default, deserialize_with = "nullable", skip_serializing_if = "Option::is_none")]
+    pub paused: Option<Option<bool>>,
+}
+
+/// A message that is looked at and not leased. A corrupt one has only its id, origin and reason.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[non_exhaustive]
+pub struct Listed {
+    pub id: String,
+    pub from: String,
+    /// For a dead letter, why it is one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub reason: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub sent_at: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub key: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub group: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub content_type: Option<String>,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub headers: BTreeMap<String, String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub body: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub body_base64: Option<String>,
+}
+
+impl Listed {
+    pub fn bytes(&self) -> Result<Cow<'_, [u8]>, BodyError> {
+        read_body(&self.body, &self.body_base64)
+    }
+}
+
+/// Some of the messages or dead letters of a queue, oldest first.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[non_exhaustive]
+pub struct Page {
+    pub messages: Vec<Listed>,
+    /// What to give as `after` for the next page; null on the last.
+    pub next: Option<String>,
+}
+
+/// The answer to a purge or a delete.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[non_exhaustive]
+pub struct Purged {
+    pub purged: u64,
+}
+
+/// The answer to a redrive.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[non_exhaustive]
+pub struct Redriven {
+    pub redriven: u64,
+    /// Dead letters that stay: those that are corrupt, and any for which there was no room.
+    pub left: u64,
+}
+
+/// A new peer, or a change to one. A field that is left out stays as it is.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct PeerChange {
+    /// Its public key. A new peer must have one.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub key: Option<String>,
+    /// Where to dial it; null if it dials this node.
+    #[serde(default, deserialize_with = "nullable", skip_serializing_if = "Option::is_none")]
+    pub address: Option<Option<String>>,
+    /// The queues here that it may send to; all, for a new peer.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub queues: Option<Vec<String>>,
+}
+
+/// The answer to the removal of a peer.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[non_exhaustive]
+pub struct PeerRemoved {
+    /// Messages that stay in its outboxes, until it is added again or they are purged.
+    pub backlog: u64,
+}
+
+/// Asks for a ticket with which one node can join this one.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Invite {
+    /// What this node is to call it.
+    pub name: String,
+    /// Where it can reach this node. By default, this machine's own addresses.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub address: Option<String>,
+    /// How long the ticket is good for; `1h` by default.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub ttl: Option<String>,
+    /// The queues here that it may send to; all by default.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub queues: Option<Vec<String>>,
+}
+
+/// A ticket. Whoever has it can become the peer, once.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[non_exhaustive]
+pub struct Invitation {
+    pub ticket: String,
+    /// The addresses in it.
+    pub addresses: Vec<String>,
+    /// RFC 3339.
+    pub expires_at: String,
+}
+
+/// Links this node to the one that made the ticket.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Join {
+    pub ticket: String,
+    /// What this node is to call it; its own name by default.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub name: Option<String>,
+    /// Where to dial it, in place of the addresses in the ticket.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub address: Option<String>,
+    /// The queues here that it may send to; all by default.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub queues: Option<Vec<String>>,
+}

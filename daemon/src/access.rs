@@ -1,0 +1,213 @@
+//! Who may use the HTTP API, and for what. All of it can be reloaded while the node runs.
+
+use std::{
+    fmt,
+    net::IpAddr,
+    path::{Path, PathBuf},
+    sync::Arc,
+};
+
+use anyhow::{Context, bail, ensure};
+use onceq_api::{Code, Name, Problem};
+use ring::digest::{SHA256, digest};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
+use subtle::ConstantTimeEq;
+use wildmatch::WildMatch;
+
+use crate::config::Config;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Right {
+    Send,
+    Receive,
+    Read,
+    /// Includes the others.
+    Admin,
+}
+
+impl Right {
+    pub(crate) const WORDS: [(&str, Self); 4] =
+        [("send", Self::Send), ("receive", Self::Receive), ("read", Self::Read), ("admin", Self::Admin)];
+}
+
+impl fmt::Display for Right {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(Self::WORDS[*self as usize].0)
+    }
+}
+
+/// A token's secret. Its text is not kept here, so it cannot be logged or shown.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Secret {
+    Digest(Vec<u8>),
+    File(PathBuf),
+}
+
+impl Secret {
+    /// What `config show` prints in a secret's place.
+    pub(crate) const HIDDEN: &str = "(hidden)";
+
+    pub(crate) fn from_text(text: &str) -> anyhow::Result<Self> {
+        Self::hash(text).map(Self::Digest)
+    }
+
+    fn hash(text: &str) -> anyhow::Result<Vec<u8>> {
+        ensure!(text != Self::HIDDEN, "this is what `onceq config show` prints in place of a secret");
+        ensure!(
+            !text.is_empty() && !text.contains(char::is_control),
+            "a secret is one line that is not empty"
+        );
+        Ok(digest(&SHA256, text.as_bytes()).as_ref().to_vec())
+    }
+
+    fn digest(&self) -> anyhow::Result<Vec<u8>> {
+        match self {
+            Self::Digest(digest) => Ok(digest.clone()),
+            Self::File(path) => {
+                let read = || Self::hash(crate::text::decode(&std::fs::read(path)?).trim());
+                read().with_context(|| path.display().to_string())
+            }
+        }
+    }
+}
+
+/// What one caller may do.
+pub(crate) struct Grant {
+    /// None if the node has no tokens.
+    token: Option<Name>,
+    rights: Vec<Right>,
+    /// None for every queue.
+    queues: Option<Vec<WildMatch>>,
+}
+
+impl Grant {
+    pub(crate) fn nothing() -> Self {
+        Self { token: None, rights: Vec::new(), queues: Some(Vec::new()) }
+    }
+
+    pub(crate) fn has(&self, right: Right) -> bool {
+        self.rights.contains(&right) || self.rights.contains(&Right::Admin)
+    }
+
+    /// `address` has no node if the queue is on this one, which is called `own`.
+    pub(crate) fn covers(&self, address: &str, own: Option<&Name>) -> bool {
+        let Some(patterns) = &self.queues else { return true };
+        // `*@*` is for the peers' queues, so the own name counts only where it is spelt out.
+        let is_spelt_out = |pattern: &WildMatch, own| {
+            pattern.pattern().ends_with(&format!("@{own}")) && pattern.matches(&format!("{address}@{own}"))
+        };
+        let own = own.filter(|_| !address.contains('@'));
+        patterns
+            .iter()
+            .any(|pattern| pattern.matches(address) || own.is_some_and(|own| is_spelt_out(pattern, own)))
+    }
+
+    pub(crate) fn covers_all(&self) -> bool {
+        self.queues.is_none()
+    }
+
+    pub(crate) fn refusal(&self, lack: impl fmt::Display) -> Problem {
+        let token = self.token.as_ref().map_or("", Name::as_str);
+        Problem::new(
+            Code::Forbidden,
+            format!("the token `{token}` {lack}; see [tokens.{token}] in the node's configuration"),
+        )
+    }
+}
+
+pub struct Access {
+    tokens: Vec<(Vec<u8>, Arc<Grant>)>,
+    everything: Arc<Grant>,
+    allows_remote: bool,
+    hosts: Vec<String>,
+    pub(crate) tls: Option<Arc<rustls::ServerConfig>>,
+}
+
+impl Access {
+    /// Reads the secrets and certificates that `config` names, and refuses an API that would be open
+    /// to the network by accident.
+    pub fn load(config: &Config) -> anyhow::Result<Self> {
+        let http = &config.http;
+        if config.tokens.is_empty()
+            && !http.listen.ip().to_canonical().is_loopback()
+            && !http.allow_remote_without_token
+        {
+            bail!(
+                "http.listen is {}, which is not loopback, and anyone who can reach it could read and purge every queue; \
+                 add a token under [tokens], or set http.allow_remote_without_token = true",
+                http.listen
+            );
+        }
+        let mut tokens: Vec<(Vec<u8>, Arc<Grant>)> = Vec::new();
+        for (name, token) in &config.tokens {
+            let digest = token.secret.digest().with_context(|| format!("tokens.{name}.secret_file"))?;
+            if let Some(twin) =
+                tokens.iter().find(|(other, _)| *other == digest).and_then(|(_, twin)| twin.token.as_ref())
+            {
+                bail!("tokens.{name} has the same secret as tokens.{twin}");
+            }
+            let is_limited = !token.queues.iter().any(|pattern| pattern == "*");
+            let queues =
+                is_limited.then(|| token.queues.iter().map(|pattern| WildMatch::new(pattern)).collect());
+            tokens.push((
+                digest,
+                Grant { token: Some(name.clone()), rights: token.allow.clone(), queues }.into(),
+            ));
+        }
+        Ok(Self {
+            tokens,
+            everything: Grant { token: None, rights: vec![Right::Admin], queues: None }.into(),
+            allows_remote: http.allow_remote_without_token,
+            hosts: http.hosts.clone(),
+            tls: http.tls.as_ref().map(|(cert, key)| load_tls(cert, key)).transpose()?,
+        })
+    }
+
+    /// What anyone may do, if the node has no tokens.
+    pub(crate) fn without_tokens(&self) -> Option<Arc<Grant>> {
+        self.tokens.is_empty().then(|| self.everything.clone())
+    }
+
+    /// Digests are compared, each in constant time and every one of them, so that neither a secret's
+    /// length nor its place shows.
+    pub(crate) fn authenticate(&self, secret: &[u8]) -> Option<Arc<Grant>> {
+        let given = digest(&SHA256, secret);
+        let mut found = None;
+        for (known, grant) in &self.tokens {
+            if bool::from(known.ct_eq(given.as_ref())) {
+                found = Some(grant);
+            }
+        }
+        found.cloned()
+    }
+
+    /// Whether this is a host that a web page's own DNS cannot point at this node.
+    pub(crate) fn is_own_host(&self, host: &str) -> bool {
+        let host = host.to_ascii_lowercase();
+        let is_safe = match host.trim_start_matches('[').trim_end_matches(']').parse::<IpAddr>() {
+            Ok(ip) => self.allows_remote || ip.to_canonical().is_loopback(),
+            // A name with no dot is a container's or a neighbour's.
+            Err(_) => host == "localhost" || (self.allows_remote && !host.contains('.')),
+        };
+        is_safe || self.hosts.contains(&host)
+    }
+}
+
+fn load_tls(cert: &Path, key: &Path) -> anyhow::Result<Arc<rustls::ServerConfig>> {
+    let read_chain = || {
+        let chain = CertificateDer::pem_file_iter(cert)?.collect::<Result<Vec<_>, _>>()?;
+        ensure!(!chain.is_empty(), "it has no certificate in PEM form");
+        Ok(chain)
+    };
+    let chain = read_chain().with_context(|| format!("http.tls_cert: {}", cert.display()))?;
+    let secret = PrivateKeyDer::from_pem_file(key)
+        .with_context(|| format!("http.tls_key: cannot read a key in PEM form from {}", key.display()))?;
+    let builder = rustls::ServerConfig::builder_with_provider(crate::tls_provider())
+        .with_safe_default_protocol_versions()?;
+    let mut config = builder
+        .with_no_client_auth()
+        .with_single_cert(chain, secret)
+        .context("http.tls_key does not go with http.tls_cert")?;
+    config.alpn_protocols = vec![b"http/1.1".to_vec()];
+    Ok(config.into())
+}

@@ -1,0 +1,96 @@
+//! The settings in force, in a form that reads back as a file. Secrets are left out.
+
+use std::{fmt::Display, path::Path};
+
+use onceq_api::units::{format_duration, format_size};
+use toml::{Table, Value};
+
+use super::{Config, PeerConfig, TokenConfig};
+use crate::{access::Secret, engine::QueueRules};
+
+fn table<const N: usize>(entries: [(&str, Option<Value>); N]) -> Table {
+    entries.into_iter().filter_map(|(key, value)| Some((key.to_owned(), value?))).collect()
+}
+
+fn text(value: impl Display) -> Option<Value> {
+    Some(value.to_string().into())
+}
+
+fn path(path: &Path) -> Option<Value> {
+    text(path.display())
+}
+
+fn list(items: &[impl Display]) -> Option<Value> {
+    Some(items.iter().map(ToString::to_string).collect::<Vec<_>>().into())
+}
+
+fn named<'a, T: 'a>(items: impl IntoIterator<Item = (impl Display, &'a T)>, show: fn(&T) -> Table) -> Table {
+    items.into_iter().map(|(name, item)| (name.to_string(), show(item).into())).collect()
+}
+
+fn peer(peer: &PeerConfig) -> Table {
+    table([
+        ("key", text(peer.key)),
+        ("address", peer.address.as_ref().and_then(text)),
+        ("queues", list(&peer.queues)),
+    ])
+}
+
+fn token(token: &TokenConfig) -> Table {
+    let secret = match &token.secret {
+        Secret::Digest(_) => ("secret", text(Secret::HIDDEN)),
+        Secret::File(file) => ("secret_file", path(file)),
+    };
+    table([secret, ("allow", list(&token.allow)), ("queues", list(&token.queues))])
+}
+
+fn rules(rules: &QueueRules) -> Table {
+    rules.texts().map(|(name, text)| (name.to_owned(), text.into())).collect()
+}
+
+impl Config {
+    pub fn to_table(&self) -> Table {
+        let Self { http, link, limits, .. } = self;
+        let count = |count: u64| Some(Value::Integer(count as i64));
+        let node = [
+            ("name", self.name.as_ref().and_then(text)),
+            ("data_dir", path(&self.data_dir)),
+            ("key_file", path(&self.key_file)),
+        ];
+        let http = [
+            ("listen", text(http.listen)),
+            ("tls_cert", http.tls.as_ref().and_then(|(cert, _)| path(cert))),
+            ("tls_key", http.tls.as_ref().and_then(|(_, key)| path(key))),
+            ("allow_remote_without_token", Some(http.allow_remote_without_token.into())),
+            ("hosts", list(&http.hosts)),
+        ];
+        let link = [
+            ("listen", text(link.listen)),
+            ("remember", text(format_duration(link.remember))),
+            ("idle_timeout", text(format_duration(link.idle_timeout))),
+            ("segmentation_offload", Some(link.segmentation_offload.into())),
+        ];
+        let limits = [
+            ("max_message_size", text(format_size(limits.max_message_size))),
+            ("min_free_disk", text(format_size(limits.min_free_disk))),
+            ("cache_size", text(format_size(limits.cache_size))),
+            ("max_connections", count(limits.max_connections)),
+            ("max_queues", count(limits.max_queues)),
+            ("max_producers", count(limits.max_producers)),
+        ];
+        let log =
+            [("format", text(if self.log_json { "json" } else { "text" })), ("level", text(self.log_level))];
+        let sections = [
+            ("node", table(node)),
+            ("http", table(http)),
+            ("link", table(link)),
+            ("peers", named(&self.peers, peer)),
+            ("tokens", named(&self.tokens, token)),
+            ("queue_defaults", rules(&self.queue_defaults)),
+            ("queues", named(&self.queues, rules)),
+            ("limits", table(limits)),
+            ("log", table(log)),
+        ];
+        table(sections.map(|(name, section)| (name, (!section.is_empty()).then(|| section.into()))))
+    }
+}

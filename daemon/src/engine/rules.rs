@@ -1,0 +1,228 @@
+//! The settings of a queue or outbox: from the configuration, and over those from the API.
+
+use std::time::Duration;
+
+use minicbor::{Decode, Encode};
+use onceq_api::{
+    self as api, Address, KeyScope, OnExpiry, QueueSettings, State, limits,
+    units::{format_duration, format_size, parse_duration, parse_size},
+};
+use onceq_protocol::Outcome;
+
+use super::{Refusable, Result, turn::Turn};
+use crate::{
+    build,
+    store::records::{QueueId, millis},
+};
+
+/// Stands for `none`, which lifts a limit that a lower layer sets.
+const NO_LIMIT: u64 = u64::MAX;
+
+/// One layer of settings. What is None is left to the layer below. Durations are in milliseconds.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Encode, Decode)]
+pub struct QueueRules {
+    #[n(0)]
+    max_depth: Option<u64>,
+    #[n(1)]
+    max_bytes: Option<u64>,
+    #[n(2)]
+    max_attempts: Option<u64>,
+    #[n(3)]
+    ttl: Option<u64>,
+    #[n(4)]
+    drops_expired: Option<bool>,
+    #[n(5)]
+    lease: Option<u64>,
+    #[n(6)]
+    key_window: Option<u64>,
+    #[n(7)]
+    shares_keys: Option<bool>,
+    #[n(8)]
+    paused: Option<bool>,
+}
+
+impl QueueRules {
+    pub const NAMES: [&str; 9] = [
+        "max_depth",
+        "max_bytes",
+        "max_attempts",
+        "ttl",
+        "on_expiry",
+        "lease",
+        "key_window",
+        "key_scope",
+        "paused",
+    ];
+
+    /// Sets one rule from its text, or clears it. The error says what is wrong with the text.
+    pub fn set(&mut self, name: &str, text: Option<&str>) -> std::result::Result<(), String> {
+        let count = |text: &str| {
+            text.parse()
+                .ok()
+                .filter(|count| *count > 0)
+                .ok_or(format!("{text:?} is not a whole number above 0"))
+        };
+        let size = |text: &str| match parse_size(text).map_err(|error| error.to_string())? {
+            0 => Err("it must be above 0".to_owned()),
+            size => Ok(size),
+        };
+        let duration = |least: Duration, most: Duration| {
+            move |text: &str| match parse_duration(text).map_err(|error| error.to_string())? {
+                duration if (least..=most).contains(&duration) => Ok(millis(duration)),
+                _ => {
+                    Err(format!("{text} is not from {} to {}", format_duration(least), format_duration(most)))
+                }
+            }
+        };
+        let limit = |parse: &dyn Fn(&str) -> std::result::Result<u64, String>| {
+            text.map(|text| if text == "none" { Ok(NO_LIMIT) } else { parse(text) }).transpose()
+        };
+        let either = |no: &str, yes: &str| {
+            text.map(|text| {
+                (text == yes || text == no)
+                    .then_some(text == yes)
+                    .ok_or(format!("{text:?} is not {no} or {yes}"))
+            })
+            .transpose()
+        };
+        let (instant, second) = (Duration::from_millis(1), Duration::from_secs(1));
+        match name {
+            "max_depth" => self.max_depth = limit(&count)?,
+            "max_bytes" => self.max_bytes = limit(&size)?,
+            "max_attempts" => self.max_attempts = limit(&count)?,
+            "ttl" => self.ttl = limit(&duration(instant, limits::DELAY))?,
+            "on_expiry" => self.drops_expired = either("dead", "drop")?,
+            "lease" => self.lease = text.map(duration(instant, limits::LEASE)).transpose()?,
+            "key_window" => self.key_window = text.map(duration(second, limits::DELAY)).transpose()?,
+            "key_scope" => self.shares_keys = either("origin", "queue")?,
+            "paused" => self.paused = either("false", "true")?,
+            _ => return Err(format!("there is no such setting; a queue has {}", Self::NAMES.join(", "))),
+        }
+        Ok(())
+    }
+
+    /// The rules that are set, as texts that [`Self::set`] reads.
+    pub fn texts(&self) -> impl Iterator<Item = (&'static str, String)> {
+        let limit = |value: Option<u64>, show: fn(u64) -> String| {
+            value.map(|value| if value == NO_LIMIT { "none".into() } else { show(value) })
+        };
+        let duration = |millis| format_duration(Duration::from_millis(millis));
+        let shown = self.describe();
+        let texts = [
+            limit(self.max_depth, |count| count.to_string()),
+            limit(self.max_bytes, format_size),
+            limit(self.max_attempts, |count| count.to_string()),
+            limit(self.ttl, duration),
+            self.drops_expired.map(|_| shown.on_expiry.to_string()),
+            self.lease.map(duration),
+            self.key_window.map(duration),
+            self.shares_keys.map(|_| shown.key_scope.to_string()),
+            self.paused.map(|paused| paused.to_string()),
+        ];
+        Self::NAMES.into_iter().zip(texts).filter_map(|(name, text)| Some((name, text?)))
+    }
+
+    pub fn over(self, below: Self) -> Self {
+        Self {
+            max_depth: self.max_depth.or(below.max_depth),
+            max_bytes: self.max_bytes.or(below.max_bytes),
+            max_attempts: self.max_attempts.or(below.max_attempts),
+            ttl: self.ttl.or(below.ttl),
+            drops_expired: self.drops_expired.or(below.drops_expired),
+            lease: self.lease.or(below.lease),
+            key_window: self.key_window.or(below.key_window),
+            shares_keys: self.shares_keys.or(below.shares_keys),
+            paused: self.paused.or(below.paused),
+        }
+    }
+
+    pub(super) fn describe(&self) -> QueueSettings {
+        let limit = |value: Option<u64>| value.filter(|value| *value != NO_LIMIT);
+        build!(QueueSettings {
+            max_depth: limit(self.max_depth),
+            max_bytes: limit(self.max_bytes),
+            max_attempts: limit(self.max_attempts),
+            ttl: self.ttl().map(Duration::from_millis).map(format_duration),
+            on_expiry: if self.keeps(Outcome::Expired) { OnExpiry::Dead } else { OnExpiry::Drop },
+            lease: format_duration(self.lease()),
+            key_window: format_duration(self.key_window()),
+            key_scope: if self.shares_keys() { KeyScope::Queue } else { KeyScope::Origin },
+            paused: self.is_paused(),
+        })
+    }
+
+    pub(super) fn max_depth(&self) -> u64 {
+        self.max_depth.unwrap_or(NO_LIMIT)
+    }
+
+    pub(super) fn max_bytes(&self) -> u64 {
+        self.max_bytes.unwrap_or(NO_LIMIT)
+    }
+
+    pub(super) fn is_last_attempt(&self, attempt: u32) -> bool {
+        self.max_attempts.is_some_and(|most| u64::from(attempt) >= most)
+    }
+
+    pub(super) fn ttl(&self) -> Option<u64> {
+        self.ttl.filter(|ttl| *ttl != NO_LIMIT)
+    }
+
+    /// Whether a message that ends so is kept as a dead letter.
+    pub(super) fn keeps(&self, outcome: Outcome) -> bool {
+        outcome.state() == State::Dead || (outcome == Outcome::Expired && self.drops_expired != Some(true))
+    }
+
+    pub(super) fn lease(&self) -> Duration {
+        Duration::from_millis(self.lease.unwrap_or(30_000))
+    }
+
+    pub(super) fn key_window(&self) -> Duration {
+        Duration::from_millis(self.key_window.unwrap_or(24 * 3_600_000))
+    }
+
+    pub(super) fn shares_keys(&self) -> bool {
+        self.shares_keys == Some(true)
+    }
+
+    pub(super) fn is_paused(&self) -> bool {
+        self.paused == Some(true)
+    }
+}
+
+impl Turn<'_, '_> {
+    pub(super) fn configure(
+        &mut self,
+        address: &Address,
+        set: QueueRules,
+        clear: &[String],
+    ) -> Refusable<api::Queue> {
+        let id = match self.state.find_queue(address) {
+            Ok(id) => id,
+            Err(_) => self.open_queue(self.state.destination(address)?, &address.queue)?,
+        };
+        let rules = &mut self.state.queues.touch(id)?.edit().rules;
+        *rules = set.over(*rules);
+        // A name that is no rule's has nothing to clear.
+        clear.iter().for_each(|name| drop(rules.set(name, None)));
+        self.apply_rules_to(id)?;
+        self.queue_status(address)
+    }
+
+    /// After the configuration has changed. The queues that it names come into being.
+    pub(super) fn apply_rules(&mut self) -> Result {
+        for address in self.state.settings.queues.keys().cloned().collect::<Vec<_>>() {
+            if let Ok(node) = self.state.destination(&address) {
+                self.use_queue(node, &address.queue)?;
+            }
+        }
+        let ids: Vec<_> = self.state.queues.iter().map(|queue| queue.id).collect();
+        ids.into_iter().try_for_each(|id| self.apply_rules_to(id))
+    }
+
+    pub(super) fn apply_rules_to(&mut self, id: QueueId) -> Result {
+        let record = &self.state.queues.get(id)?.record;
+        let rules = record.rules.over(self.state.configured_rules(record.node, &record.name)?);
+        self.state.queues.touch(id)?.rules = rules;
+        self.wake(id)
+    }
+}
