@@ -53,10 +53,14 @@ const FAULTS: &[Fault] = {
 };
 
 impl World {
-    pub(crate) fn begin_faults(&mut self) {
-        // A store that goes back in time excuses much, so most seeds have none.
-        if self.random.u8(..3) != 0 {
-            self.fault_kinds &= !(1 << Fault::Accident as u32 | 1 << Fault::BackUp as u32);
+    pub(crate) fn begin_faults(&mut self, is_long: bool) {
+        // A store that goes back in time excuses much, so most seeds have none. Only a long run
+        // lets a backup grow older than what its peers remember.
+        let accidents = 1 << Fault::Accident as u32 | 1 << Fault::BackUp as u32;
+        if is_long && self.random.bool() {
+            self.fault_kinds |= accidents;
+        } else if self.random.u8(..4) != 0 {
+            self.fault_kinds &= !accidents;
         }
         self.change_weather();
         self.within(250, Event::Fault);
@@ -103,6 +107,7 @@ impl World {
                 self.oracle.clocks_are_true = false;
                 self.count("clock steps", 1);
             }
+            Fault::BackUp if self.backups.contains_key(&node) && self.random.u8(..8) != 0 => {}
             Fault::BackUp if self.nodes[node].engine.is_some() => {
                 let backup = Backup {
                     image: self.nodes[node].disk.image(),

@@ -137,6 +137,15 @@ impl Oracle {
         serial
     }
 
+    /// A dead letter goes back into its outbox, where it gets a new id and has no ttl.
+    pub(crate) fn put_again(&mut self, serial: Serial) {
+        let record = &mut self.records[serial];
+        (record.id, record.is_called_gone) = (None, false);
+        if !record.possible.contains(&Outcome::TooLarge) {
+            self.flows[record.flow].spec.put(serial);
+        }
+    }
+
     pub(crate) fn permit(&mut self, serial: Serial, outcome: Outcome) {
         self.records[serial].possible.insert(outcome);
         self.flows[self.records[serial].flow].spec.permit_withdrawal(serial);

@@ -3,13 +3,18 @@
 use std::time::Duration;
 
 use onceq_api::PeerState;
-use onceq_daemon::engine::{Answer, Job, Receipt, ReceiptQuery, Request, Status};
+use onceq_daemon::engine::{Answer, Job, Peek, Receipt, ReceiptQuery, Request, Status};
 use onceq_protocol::{Outcome, Progress};
 
-use crate::world::{Checked, World, node_name};
+use crate::{
+    oracle::serial_of,
+    world::{Checked, World, node_name},
+};
 
 /// Longer than any timer of the protocol, or the time that it takes to notice a dead link.
 const QUIET: u64 = 15_000;
+/// How long the world has to drain once faults stop.
+const DRAIN_PATIENCE: u64 = 600_000;
 
 impl World {
     fn ask(&mut self, node: usize, requests: Vec<Request>) -> Result<Vec<Option<Answer>>, String> {
@@ -26,7 +31,18 @@ impl World {
         }
     }
 
-    pub(crate) fn is_drained(&mut self) -> Checked {
+    pub(crate) fn drain(&mut self) -> Checked {
+        let give_up = self.now + DRAIN_PATIENCE;
+        while let Err(why) = self.is_drained() {
+            if self.now >= give_up {
+                return Err(format!("faults have stopped, but {why}"));
+            }
+            self.run_for(2000)?;
+        }
+        Ok(())
+    }
+
+    fn is_drained(&mut self) -> Checked {
         if self.nodes.iter().any(|node| node.engine.is_none()) || self.are_clients_busy() {
             return Err("a client never gets its answer".into());
         }
@@ -55,9 +71,35 @@ impl World {
             self.judge_status(node)?;
         }
         if self.has_operations {
+            self.redrive_outboxes()?;
             (0..self.nodes.len()).try_for_each(|node| self.delete_outboxes(node))?;
         }
         self.count("messages", self.oracle.records.len() as u64);
+        Ok(())
+    }
+
+    /// Their dead letters must arrive after all, once and in order, unless they are too large.
+    fn redrive_outboxes(&mut self) -> Checked {
+        for index in 0..self.oracle.flows.len() {
+            let flow = &self.oracle.flows[index];
+            if flow.from == flow.to || self.oracle.had_accident(flow) {
+                continue;
+            }
+            let (node, address) = (flow.from, flow.address());
+            let peek = Peek { address: address.clone(), dead: true, from: 0, max: 10_000 };
+            let Some(Some(Answer::Peeked(page))) = self.ask(node, vec![Request::Peek(peek)])?.pop() else {
+                continue;
+            };
+            if !page.messages.is_empty() {
+                self.count("redriven outboxes", 1);
+                let letters = page.messages.iter().filter_map(|letter| letter.message.as_ref());
+                letters.for_each(|message| self.oracle.put_again(serial_of(message)));
+                self.ask(node, vec![Request::Job(address, Job::Redrive)])?;
+                self.run_for(1)?;
+                self.drain()?;
+                self.run_for(QUIET)?;
+            }
+        }
         Ok(())
     }
 

@@ -36,14 +36,12 @@ pub(crate) const MUST_HAPPEN: &[&str] = &[
     "expired messages",
     "purged messages",
     "redriven messages",
+    "redriven outboxes",
     "full queues",
     "pauses",
     "removed peers",
     "acks with sends",
 ];
-
-/// How long the world has to drain once faults stop.
-const DRAIN_PATIENCE: Time = 600_000;
 
 pub(crate) type Checked = Result<(), String>;
 
@@ -131,7 +129,7 @@ impl World {
         (0..count).for_each(|node| world.within(50, Event::Start(node)));
         world.after(length, Event::Calm);
         world.hire_clients();
-        world.begin_faults();
+        world.begin_faults(length > 2000);
         world
     }
 
@@ -139,13 +137,7 @@ impl World {
         while !self.is_calm {
             self.advance(Time::MAX)?;
         }
-        let give_up = self.now + DRAIN_PATIENCE;
-        while let Err(why) = self.is_drained() {
-            if self.now >= give_up {
-                return Err(format!("faults have stopped, but {why}"));
-            }
-            self.run_for(2000)?;
-        }
+        self.drain()?;
         self.judge()?;
         Ok(self.report)
     }

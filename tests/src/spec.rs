@@ -39,6 +39,7 @@ impl<M> Default for Spec<M> {
 impl<M: Copy + Ord + Debug> Spec<M> {
     /// The sender takes a message.
     pub fn put(&mut self, message: M) {
+        self.optional.remove(&message);
         self.queue.push_back(message);
     }
 

@@ -144,10 +144,14 @@ impl Turn<'_, '_> {
             txn.remove(HOLDS, &key)
         })?;
         let first: Name = "0".parse().or(Err(StoreError::Broken("0 is not a name")))?;
-        self.txn.for_each(PRODUCERS, (id, first.clone())..(QueueId(id.0 + 1), first), |txn, key, producer| {
-            txn.remove(EXPIRIES, &producer.expiry)?;
-            txn.remove(PRODUCERS, &key)
-        })?;
+        self.txn.for_each(
+            PRODUCERS,
+            (id, first.clone())..(QueueId(id.0 + 1), first),
+            |txn, key, producer| {
+                txn.remove(EXPIRIES, &producer.expiry)?;
+                txn.remove(PRODUCERS, &key)
+            },
+        )?;
         self.txn.remove(QUEUES, &id)
     }
 }

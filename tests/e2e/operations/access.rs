@@ -32,9 +32,12 @@ async fn every_route_wants_a_token_a_right_and_a_pattern() {
     let hidden = with(&a, "root", "POST /v1/queues/payroll/messages", "x").await.ok();
     let document = a.get("/openapi.json").await;
     let mut routes = 0;
-    for (template, methods) in document["paths"].as_object().unwrap().iter().filter(|(path, _)| path.starts_with("/v1")) {
+    for (template, methods) in
+        document["paths"].as_object().unwrap().iter().filter(|(path, _)| path.starts_with("/v1"))
+    {
         for method in methods.as_object().unwrap().keys() {
-            let path = template.replace("{address}", "payroll").replace("{id}", id(&hidden)).replace("{name}", "b");
+            let path =
+                template.replace("{address}", "payroll").replace("{id}", id(&hidden)).replace("{name}", "b");
             let line = format!("{} {path}", method.to_uppercase());
             let bare = a.request(&line, &[], "").await;
             bare.refused(401, "unauthorized", "token");
@@ -52,7 +55,11 @@ async fn every_route_wants_a_token_a_right_and_a_pattern() {
     }
     assert!(routes >= 25, "{routes}");
     assert_eq!(with(&a, "root", "GET /v1/queues/payroll", "").await.ok()["depth"], 1);
-    let shown = [a.log(), a.cli(&["config", "show"], b"").await.ok(), a.cli(&["config", "show", "--json"], b"").await.ok()];
+    let shown = [
+        a.log(),
+        a.cli(&["config", "show"], b"").await.ok(),
+        a.cli(&["config", "show", "--json"], b"").await.ok(),
+    ];
     assert!(!shown.concat().contains("secret-of"));
 }
 
@@ -62,17 +69,28 @@ async fn a_token_can_do_just_what_it_is_given() {
     let (mut a, _b, _relay) = guarded(&lab).await;
     let sent = with(&a, "till", "POST /v1/queues/Orders@b/messages?until=delivered", "x").await.ok();
     with(&a, "till", &format!("GET /v1/messages/{}", id(&sent)), "").await.ok();
-    for line in ["POST /v1/queues/orders/messages", "POST /v1/queues/orders@a/messages", "GET /v1/queues/orders@b", "GET /v1/peers"] {
+    for line in [
+        "POST /v1/queues/orders/messages",
+        "POST /v1/queues/orders@a/messages",
+        "GET /v1/queues/orders@b",
+        "GET /v1/peers",
+    ] {
         with(&a, "till", line, "").await.refused(403, "forbidden", "`till`");
     }
     with(&a, "worker", "POST /v1/queues/jobs@a/messages", "x").await.ok();
     with(&a, "viewer", "POST /v1/queues/jobs/receive", "").await.refused(403, "forbidden", "receive");
-    let lease = with(&a, "worker", "POST /v1/queues/jobs/receive", "").await.ok()["messages"][0]["lease"].take();
+    let lease =
+        with(&a, "worker", "POST /v1/queues/jobs/receive", "").await.ok()["messages"][0]["lease"].take();
     let ack = |to| json!({ "leases": [lease], "send": [{ "to": to, "body": "x" }] });
-    with(&a, "worker", "POST /v1/queues/jobs/ack", ack("orders@b")).await.refused(403, "forbidden", "orders@b");
+    with(&a, "worker", "POST /v1/queues/jobs/ack", ack("orders@b")).await.refused(
+        403,
+        "forbidden",
+        "orders@b",
+    );
     with(&a, "worker", "POST /v1/queues/jobs/ack", ack("done")).await.ok();
 
-    let names = |page: Response| ["jobs", "orders@b"].map(|name| page.text.contains(&format!("address=\"{name}\"")));
+    let names =
+        |page: Response| ["jobs", "orders@b"].map(|name| page.text.contains(&format!("address=\"{name}\"")));
     assert_eq!(names(a.request("GET /metrics", &[], "").await), [false, false]);
     assert_eq!(names(with(&a, "viewer", "GET /metrics", "").await), [true, false]);
     assert_eq!(names(with(&a, "root", "GET /metrics", "").await), [true, true]);
@@ -94,10 +112,21 @@ async fn with_no_token_a_node_keeps_to_loopback_and_keeps_web_pages_out() {
     let lab = Lab::new();
     let mut a = lab.running("a").await;
     for command in [&["serve"][..], &["config", "check"]] {
-        a.cli(&[command, &["--http", "0.0.0.0:7420"]].concat(), b"").await.failed(1, "http.allow_remote_without_token");
+        a.cli(&[command, &["--http", "0.0.0.0:7420"]].concat(), b"")
+            .await
+            .failed(1, "http.allow_remote_without_token");
     }
-    let status = async |a: &Node, header: (&str, &str)| a.request("POST /v1/queues/q/messages", &[header], "x").await.status;
-    let foreign = [("Host", "evil.example:7420"), ("Host", "localhost.evil.example"), ("Origin", "http://evil.example"), ("Origin", "null"), ("Origin", "http://127.0.0.1:1"), ("Sec-Fetch-Site", "cross-site")];
+    let status = async |a: &Node, header: (&str, &str)| {
+        a.request("POST /v1/queues/q/messages", &[header], "x").await.status
+    };
+    let foreign = [
+        ("Host", "evil.example:7420"),
+        ("Host", "localhost.evil.example"),
+        ("Origin", "http://evil.example"),
+        ("Origin", "null"),
+        ("Origin", "http://127.0.0.1:1"),
+        ("Sec-Fetch-Site", "cross-site"),
+    ];
     for header in foreign {
         assert_eq!(status(&a, header).await, 403, "{header:?}");
     }
@@ -108,7 +137,9 @@ async fn with_no_token_a_node_keeps_to_loopback_and_keeps_web_pages_out() {
     assert_eq!(status(&a, ("Host", "hub:7420")).await, 403);
     reload(a.set("http.allow_remote_without_token", true).set("http.hosts", "hub.example"), "ok").await;
     a.cli(&["config", "check", "--http", "0.0.0.0:7420"], b"").await.ok();
-    for (host, wanted) in [("hub:7420", 200), ("hub.example", 200), ("192.0.2.7:7420", 200), ("evil.example", 403)] {
+    for (host, wanted) in
+        [("hub:7420", 200), ("hub.example", 200), ("192.0.2.7:7420", 200), ("evil.example", 403)]
+    {
         assert_eq!(status(&a, ("Host", host)).await, wanted, "{host}");
     }
 }
@@ -122,7 +153,9 @@ async fn https_is_served_and_sighup_takes_a_new_certificate_but_not_a_broken_one
     if a.shell(make).await.status != 0 {
         return skip("openssl is not installed");
     }
-    let send = async |a: &Node, trusted: &str| a.shell(&format!("onceq send q x --url https://{} --ca-file {trusted}.pem", a.http)).await;
+    let send = async |a: &Node, trusted: &str| {
+        a.shell(&format!("onceq send q x --url https://{} --ca-file {trusted}.pem", a.http)).await
+    };
     reload(a.set("http.tls_cert", "old.pem").set("http.tls_key", "old.key"), "ok").await;
     send(&a, "old").await.ok();
     send(&a, "new").await.failed(1, "not trusted");

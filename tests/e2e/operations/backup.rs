@@ -36,7 +36,9 @@ async fn a_backup_taken_under_load_is_of_one_moment_and_its_restore_repeats_noth
     a.stop().await.unwrap();
     a.shell("onceq store restore file").await.failed(2, "--yes");
     a.shell("onceq store restore - --data-dir fresh < piped; onceq store check --data-dir fresh").await.ok();
-    a.shell("onceq store restore file --yes; onceq store check; test -f data/store.redb.replaced-1").await.ok();
+    a.shell("onceq store restore file --yes; onceq store check; test -f data/store.redb.replaced-1")
+        .await
+        .ok();
     start([&mut a]).await;
     let out = a.drain("out").await;
     assert!(during.contains(&(out.len() as u64)), "{} is not in {during:?}", out.len());
@@ -55,10 +57,17 @@ async fn a_backup_that_is_not_whole_is_refused_and_the_store_is_left_alone() {
     a.shell("onceq store backup good").await.ok();
     a.stop().await.unwrap();
     a.shell("onceq store backup good").await.failed(1, "cannot reach");
-    let (good, store) = (fs::read(a.home.join("good")).unwrap(), fs::read(a.data_dir.join("store.redb")).unwrap());
+    let (good, store) =
+        (fs::read(a.home.join("good")).unwrap(), fs::read(a.data_dir.join("store.redb")).unwrap());
     let mut flipped = good.clone();
     flipped[good.windows(6).position(|bytes| bytes == b"marker").unwrap()] ^= 1;
-    for (bad, why) in [(&good[..good.len() - 1], "cut short"), (&good[..100], "cut short"), (&flipped, "checksum"), (&store, "not a backup"), (&[], "not a backup")] {
+    for (bad, why) in [
+        (&good[..good.len() - 1], "cut short"),
+        (&good[..100], "cut short"),
+        (&flipped, "checksum"),
+        (&store, "not a backup"),
+        (&[], "not a backup"),
+    ] {
         a.cli(&["store", "restore", "-", "--yes"], bad).await.failed(1, why);
     }
     assert!(fs::read(a.data_dir.join("store.redb")).unwrap() == store);

@@ -13,9 +13,14 @@ async fn too_many_queues_or_producers_are_refused_until_some_go() {
     let (mut a, mut b, _relay) = lab.planned_pair();
     start([a.set("limits.max_queues", 2).set("limits.max_producers", 1), &mut b]).await;
     a.send("one?producer=p&seq=1", "x").await;
-    a.request("POST /v1/queues/one/messages?producer=other&seq=1", &[], "x").await.refused(429, "busy", "max_producers");
+    a.request("POST /v1/queues/one/messages?producer=other&seq=1", &[], "x").await.refused(
+        429,
+        "busy",
+        "max_producers",
+    );
     a.send("two", "x").await;
-    for line in ["POST /v1/queues/three/messages", "POST /v1/queues/three/receive", "PATCH /v1/queues/three"] {
+    for line in ["POST /v1/queues/three/messages", "POST /v1/queues/three/receive", "PATCH /v1/queues/three"]
+    {
         a.request(line, &[], "{}").await.refused(429, "busy", "max_queues");
     }
     b.send("three@a", "m1").await;
@@ -37,7 +42,11 @@ async fn a_connection_too_many_is_told_so() {
     })
     .await;
     idle.push(TcpStream::connect(a.http).await.unwrap());
-    a.request("POST /v1/queues/q/messages", &[], random_bytes(1 << 20)).await.refused(429, "busy", "max_connections");
+    a.request("POST /v1/queues/q/messages", &[], random_bytes(1 << 20)).await.refused(
+        429,
+        "busy",
+        "max_connections",
+    );
     drop(idle);
     eventually("it is free again", async || a.request("GET /v1/node", &[], "").await.status == 200).await;
 }
@@ -55,7 +64,11 @@ async fn large_requests_that_dawdle_hold_bounded_memory_and_shut_out_no_small_on
         dawdlers.push(stream);
     }
     a.send("q", "small").await;
-    a.request("POST /v1/queues/q/messages", &[], random_bytes(1 << 20)).await.refused(429, "busy", "large requests");
+    a.request("POST /v1/queues/q/messages", &[], random_bytes(1 << 20)).await.refused(
+        429,
+        "busy",
+        "large requests",
+    );
     drop(dawdlers);
     a.send("q", random_bytes(1 << 20)).await;
 }
@@ -72,7 +85,10 @@ async fn answers_that_are_never_read_hold_bounded_memory_and_shut_out_no_small_o
         let socket = TcpSocket::new_v4().unwrap();
         socket.set_recv_buffer_size(4096).unwrap();
         let mut stream = socket.connect(a.http).await.unwrap();
-        stream.write_all(b"POST /v1/queues/q/receive?lease=1h HTTP/1.1\r\nHost: localhost\r\n\r\n").await.unwrap();
+        stream
+            .write_all(b"POST /v1/queues/q/receive?lease=1h HTTP/1.1\r\nHost: localhost\r\n\r\n")
+            .await
+            .unwrap();
         let mut status = [0; b"HTTP/1.1 200".len()];
         stream.read_exact(&mut status).await.unwrap();
         deaf.push(stream);

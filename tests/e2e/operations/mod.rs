@@ -25,17 +25,26 @@ async fn order(node: &Node, line: &str) -> Value {
 /// The bodies and reasons of the dead letters.
 async fn dead(node: &Node, address: &str) -> Vec<String> {
     let page = order(node, &format!("GET {address}/dead")).await;
-    page["messages"].as_array().unwrap().iter().map(|letter| format!("{} {}", text(&letter["body"]), text(&letter["reason"]))).collect()
+    page["messages"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|letter| format!("{} {}", text(&letter["body"]), text(&letter["reason"])))
+        .collect()
 }
 
 async fn await_blocked(node: &Node, address: &str, why: &str) {
-    let is_blocked = async || node.queue(address).await["blocked"].as_str().is_some_and(|blocked| blocked.starts_with(why));
+    let is_blocked = async || {
+        node.queue(address).await["blocked"].as_str().is_some_and(|blocked| blocked.starts_with(why))
+    };
     eventually(&format!("{address} is blocked by {why}"), is_blocked).await;
 }
 
 /// Writes the node's settings, sends SIGHUP, and waits for the result, `ok` or `failed`.
 async fn reload(node: &mut Node, result: &str) {
-    let count = async |node: &Node| node.log().matches(if result == "ok" { "reloaded" } else { "cannot reload" }).count();
+    let count = async |node: &Node| {
+        node.log().matches(if result == "ok" { "reloaded" } else { "cannot reload" }).count()
+    };
     let before = count(node).await;
     node.write_config().unwrap();
     node.signal(Signal::HUP).unwrap();

@@ -14,14 +14,17 @@ async fn arrives(from: &Node, address: &str) {
 #[tokio::test]
 async fn a_ticket_links_two_nodes_for_good_and_works_once() {
     let lab = Lab::new();
-    let (mut hub, mut shop, thief) = (lab.running("hub").await, lab.running("shop").await, lab.running("thief").await);
+    let (mut hub, mut shop, thief) =
+        (lab.running("hub").await, lab.running("shop").await, lab.running("thief").await);
     let ticket = invite(&hub, &["--queues", "orders"]).await;
     crash(&mut hub).await;
     hub.cli(&["peer", "join", &ticket], b"").await.failed(1, "this node made the ticket");
     shop.cli(&["peer", "join", &ticket[..ticket.len() - 3]], b"").await.failed(1, "cut short");
     shop.cli(&["peer", "join", &ticket, "--name", "shop"], b"").await.failed(1, "own name");
     for _ in 0..2 {
-        shop.cli(&["peer", "join", "-"], format!("{}\r\n{}\r\n", &ticket[..40], &ticket[40..]).as_bytes()).await.ok();
+        shop.cli(&["peer", "join", "-"], format!("{}\r\n{}\r\n", &ticket[..40], &ticket[40..]).as_bytes())
+            .await
+            .ok();
     }
     thief.cli(&["peer", "join", &ticket], b"").await.failed(1, "has been used");
     assert_eq!(thief.get("/v1/peers").await, json!({ "peers": [] }));
@@ -118,7 +121,10 @@ async fn sighup_puts_a_good_file_in_force_and_leaves_the_old_settings_after_a_ba
     reload(a.set("queues.q.max_depth", 2).set("link.remembre", "1d"), "failed").await;
     assert!(a.log().contains("link.remembre"));
     arrives(&a, "q@b").await;
-    assert_eq!((&a.queue("q").await["settings"]["max_depth"], a.metric("reloads_total{result=\"failed\"}").await), (&json!(1), 1.0));
+    assert_eq!(
+        (&a.queue("q").await["settings"]["max_depth"], a.metric("reloads_total{result=\"failed\"}").await),
+        (&json!(1), 1.0)
+    );
     a.settings.remove("link.remembre");
     reload(&mut a, "ok").await;
     b.await_peer("a", "state", "down").await;

@@ -10,7 +10,11 @@ use super::*;
 async fn settings_come_from_the_defaults_then_the_file_then_the_api_and_are_kept() {
     let lab = Lab::new();
     let mut a = lab.node("a");
-    start([a.set("queue_defaults.max_depth", 5).set("queue_defaults.lease", "1m").set("queues.q.max_depth", 7)]).await;
+    start([a
+        .set("queue_defaults.max_depth", 5)
+        .set("queue_defaults.lease", "1m")
+        .set("queues.q.max_depth", 7)])
+    .await;
     let defaults = json!({
         "max_depth": 7, "max_bytes": null, "max_attempts": null, "ttl": null, "on_expiry": "dead",
         "lease": "1m", "key_window": "1d", "key_scope": "origin", "paused": false,
@@ -20,9 +24,21 @@ async fn settings_come_from_the_defaults_then_the_file_then_the_api_and_are_kept
     crash(&mut a).await;
     let settings = configure(&a, "q", json!({})).await["settings"].take();
     assert_eq!((&settings["max_depth"], &settings["max_bytes"]), (&Value::Null, &json!(1024)));
-    assert_eq!(configure(&a, "q", json!({ "max_depth": null, "max_bytes": null })).await["settings"], defaults);
-    for (name, value) in [("max_dept", json!(1)), ("max_depth", json!(0)), ("max_depth", json!(-1)), ("ttl", json!("soon")), ("paused", json!("yes")), ("key_scope", json!("all"))] {
-        a.call("PATCH /v1/queues/q", json!({ "lease": "2m", name: value })).await.refused(400, "invalid", name);
+    assert_eq!(
+        configure(&a, "q", json!({ "max_depth": null, "max_bytes": null })).await["settings"],
+        defaults
+    );
+    for (name, value) in [
+        ("max_dept", json!(1)),
+        ("max_depth", json!(0)),
+        ("max_depth", json!(-1)),
+        ("ttl", json!("soon")),
+        ("paused", json!("yes")),
+        ("key_scope", json!("all")),
+    ] {
+        a.call("PATCH /v1/queues/q", json!({ "lease": "2m", name: value }))
+            .await
+            .refused(400, "invalid", name);
     }
     assert_eq!(a.queue("q").await["settings"], defaults);
 }
@@ -43,7 +59,10 @@ async fn the_last_attempt_makes_a_dead_letter_that_can_be_listed_redriven_and_pu
     b.send("q", "m0").await;
     assert_eq!(order(&b, "POST q/dead/redrive").await, json!({ "redriven": 2, "left": 0 }));
     let again = b.receive("q", "max=9").await;
-    assert_eq!((each("id", &again[1..]), &again[1]["attempt"], &again[1]["from"]), (ids, &json!(1), &json!("a")));
+    assert_eq!(
+        (each("id", &again[1..]), &again[1]["attempt"], &again[1]["from"]),
+        (ids, &json!(1), &json!("a"))
+    );
     b.settle("q", "nack", &again, json!({ "dead": true })).await;
     assert_eq!(order(&b, "DELETE q/dead").await["purged"], 3);
     assert_eq!(b.queue("q").await["dead"], 0);
@@ -69,7 +88,8 @@ async fn an_ack_with_sends_does_both_or_neither_and_a_repeat_adds_nothing() {
     let (a, b, _relay) = lab.pair().await;
     configure(&a, "full", json!({ "max_depth": 1 })).await;
     a.batch("in", &numbered(1..=2)).await;
-    let (stale, held) = (a.receive("in", "lease=1ms").await, a.receive("in", "max=2&wait=60s&lease=1h").await);
+    let (stale, held) =
+        (a.receive("in", "lease=1ms").await, a.receive("in", "max=2&wait=60s&lease=1h").await);
     let held = [held, a.receive("in", "wait=1s&lease=1h").await].concat();
     let ack = async |leases: &[Value], second: &str| {
         let send = json!([{ "to": "out@b", "body": "m1" }, { "to": second, "body": "x" }, { "to": second, "body": "y" }]);
@@ -78,14 +98,23 @@ async fn an_ack_with_sends_does_both_or_neither_and_a_repeat_adds_nothing() {
     ack(&held, "q@nobody").await.refused(404, "unknown_peer", "nobody");
     ack(&held, "full").await.refused(429, "queue_full", "max_depth");
     ack(&[], "local").await.refused(400, "invalid", "lease");
-    assert_eq!(ack(&[&stale[..], &held].concat(), "local").await.ok(), json!({ "done": 0, "stale": each("lease", &stale) }));
-    assert_eq!((a.queue("in").await["depth"].as_u64(), a.metric("messages_accepted_total").await), (Some(2), 2.0));
+    assert_eq!(
+        ack(&[&stale[..], &held].concat(), "local").await.ok(),
+        json!({ "done": 0, "stale": each("lease", &stale) })
+    );
+    assert_eq!(
+        (a.queue("in").await["depth"].as_u64(), a.metric("messages_accepted_total").await),
+        (Some(2), 2.0)
+    );
 
     let done = ack(&held, "local").await.ok();
     assert_eq!(ack(&held, "local").await.ok(), json!({ "done": 2, "stale": [] }));
     a.flush("out@b").await;
     let got = [b.drain("out").await, a.drain("local").await].concat();
-    assert_eq!((each("body", &got).concat(), each("id", &got)), ("m1xy".into(), each("id", done["sent"].as_array().unwrap())));
+    assert_eq!(
+        (each("body", &got).concat(), each("id", &got)),
+        ("m1xy".into(), each("id", done["sent"].as_array().unwrap()))
+    );
 }
 
 #[tokio::test]
@@ -97,10 +126,19 @@ async fn a_chain_of_workers_handles_each_message_once_through_crashes() {
     let work = async |node: usize, from: &str, to: &str| {
         let (client, queue, mut done) = (&clients[node], from.parse().unwrap(), 0);
         while done < 600 {
-            let got = client.receive(&queue, Receive::up_to(3).wait(PATIENCE).lease(Duration::from_secs(3600))).await.unwrap();
-            let next = |message: &onceq_client::Delivery| Outgoing::new(&to.parse().unwrap(), Message::new(message.bytes().unwrap()));
+            let got = client
+                .receive(&queue, Receive::up_to(3).wait(PATIENCE).lease(Duration::from_secs(3600)))
+                .await
+                .unwrap();
+            let next = |message: &onceq_client::Delivery| {
+                Outgoing::new(&to.parse().unwrap(), Message::new(message.bytes().unwrap()))
+            };
             let send: Vec<_> = got.iter().map(next).collect();
-            done += client.ack_and_send(&queue, got.iter().map(|message| &message.lease), &send).await.unwrap().done;
+            done += client
+                .ack_and_send(&queue, got.iter().map(|message| &message.lease), &send)
+                .await
+                .unwrap()
+                .done;
             steps.set(steps.get() + 1);
         }
     };
@@ -129,7 +167,10 @@ async fn a_limit_refuses_with_429_and_drops_nothing_old() {
         assert!(refused.headers.contains_key("retry-after") && refused.json()["retry"] == true);
         a.send(address, "m2").await;
         assert_eq!(a.send(&format!("{address}?producer=p&seq=1"), "m1").await["duplicate"], true);
-        assert_bodies(order(&a, &format!("GET {address}/messages")).await["messages"].as_array().unwrap(), &numbered(1..=2));
+        assert_bodies(
+            order(&a, &format!("GET {address}/messages")).await["messages"].as_array().unwrap(),
+            &numbered(1..=2),
+        );
     }
 }
 
@@ -138,10 +179,16 @@ async fn two_hundred_full_paused_or_forbidden_queues_stop_no_other_and_then_drai
     let lab = Lab::new();
     let (mut a, mut b, _relay) = lab.planned_pair();
     start([b.set("peers.a.queues", "queue_full*,paused*,free"), &mut a]).await;
-    let (reasons, bodies) = (["queue_full", "paused", "forbidden"], (0..4).map(|n| format!("{n:<40000}")).collect::<Vec<_>>());
+    let (reasons, bodies) =
+        (["queue_full", "paused", "forbidden"], (0..4).map(|n| format!("{n:<40000}")).collect::<Vec<_>>());
     let queues: Vec<_> = (0..201).map(|n| (reasons[n % 3], format!("{}{n}", reasons[n % 3]))).collect();
     for (reason, queue) in &queues {
-        configure(&b, queue, if *reason == "paused" { json!({ "paused": true }) } else { json!({ "max_depth": 1 }) }).await;
+        configure(
+            &b,
+            queue,
+            if *reason == "paused" { json!({ "paused": true }) } else { json!({ "max_depth": 1 }) },
+        )
+        .await;
         a.batch(&format!("{queue}@b"), &bodies).await;
     }
     for (reason, queue) in &queues {
@@ -200,7 +247,10 @@ async fn peek_pages_through_what_is_there_and_takes_nothing() {
         after = format!("after={next}");
     }
     assert_bodies(&seen, &numbered(1..=250));
-    assert_eq!((&a.queue("q").await["leased"], &a.receive("q", "").await[0]["attempt"]), (&json!(4), &json!(1)));
+    assert_eq!(
+        (&a.queue("q").await["leased"], &a.receive("q", "").await[0]["attempt"]),
+        (&json!(4), &json!(1))
+    );
 }
 
 #[tokio::test]
@@ -214,7 +264,10 @@ async fn purge_and_delete_end_messages_in_any_state_and_their_senders_hear_of_it
     assert_eq!(order(&b, "DELETE q/messages").await["purged"], 3);
     assert_eq!(b.ack("q", from_ref(&held[1])).await["done"], 0);
     let queue = b.queue("q").await;
-    assert_eq!(["depth", "leased", "delayed", "bytes", "dead"].map(|field| queue[field].as_u64().unwrap()), [0, 0, 0, 0, 1]);
+    assert_eq!(
+        ["depth", "leased", "delayed", "bytes", "dead"].map(|field| queue[field].as_u64().unwrap()),
+        [0, 0, 0, 0, 1]
+    );
     assert_eq!([a.state(&ids[1], "consumed").await, a.state(&ids[2], "consumed").await], ["purged"; 2]);
 
     configure(&b, "q", json!({ "max_depth": 1 })).await;
@@ -227,7 +280,10 @@ async fn purge_and_delete_end_messages_in_any_state_and_their_senders_hear_of_it
     start([&mut b]).await;
     assert_eq!(a.state(id(&unsent), "delivered").await, "purged");
     a.await_peer("b", "state", "up").await;
-    assert_eq!([a.get("/v1/queues").await, b.get("/v1/queues").await], [json!({ "queues": [] }), json!({ "queues": [] })]);
+    assert_eq!(
+        [a.get("/v1/queues").await, b.get("/v1/queues").await],
+        [json!({ "queues": [] }), json!({ "queues": [] })]
+    );
     a.request("DELETE /v1/queues/q@b", &[], "").await.refused(404, "not_found", "q@b");
     a.batch("q@b", &numbered(1..=2)).await;
     a.flush("q@b").await;
@@ -244,7 +300,10 @@ async fn with_keys_scoped_to_the_queue_a_producer_can_fail_over() {
     start([b.set("queues.q.key_scope", "queue"), &mut a, &mut spare]).await;
     for (node, address) in [(&a, "q@b"), (&spare, "q@b"), (&b, "q")] {
         let line = format!("POST /v1/queues/{address}/messages?until=delivered");
-        assert_eq!(node.request(&line, &[("Idempotency-Key", "order-1")], "m1").await.ok()["state"], "delivered");
+        assert_eq!(
+            node.request(&line, &[("Idempotency-Key", "order-1")], "m1").await.ok()["state"],
+            "delivered"
+        );
     }
     assert_bodies(&b.drain("q").await, &numbered(1..=1));
 }

@@ -18,15 +18,32 @@ use super::*;
 struct BelievesAnyone;
 
 impl ServerCertVerifier for BelievesAnyone {
-    fn verify_server_cert(&self, _: &CertificateDer, _: &[CertificateDer], _: &ServerName, _: &[u8], _: UnixTime) -> Result<ServerCertVerified, Error> {
+    fn verify_server_cert(
+        &self,
+        _: &CertificateDer,
+        _: &[CertificateDer],
+        _: &ServerName,
+        _: &[u8],
+        _: UnixTime,
+    ) -> Result<ServerCertVerified, Error> {
         Ok(ServerCertVerified::assertion())
     }
 
-    fn verify_tls12_signature(&self, _: &[u8], _: &CertificateDer, _: &DigitallySignedStruct) -> Result<HandshakeSignatureValid, Error> {
+    fn verify_tls12_signature(
+        &self,
+        _: &[u8],
+        _: &CertificateDer,
+        _: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
         unreachable!("QUIC has only TLS 1.3")
     }
 
-    fn verify_tls13_signature(&self, _: &[u8], _: &CertificateDer, _: &DigitallySignedStruct) -> Result<HandshakeSignatureValid, Error> {
+    fn verify_tls13_signature(
+        &self,
+        _: &[u8],
+        _: &CertificateDer,
+        _: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
         Ok(HandshakeSignatureValid::assertion())
     }
 
@@ -42,7 +59,8 @@ impl ServerCertVerifier for BelievesAnyone {
 /// Dials `to`, showing the public key of `claimed` and signing with the secret key of `signer`.
 async fn connect(to: &Node, claimed: &Node, signer: &Node) -> Result<Connection, ConnectionError> {
     let file = std::fs::read_to_string(signer.home.join("node.key")).unwrap();
-    let der = |prefix: &str, key: &str| [prefix, key].map(|part| STANDARD.decode(part.trim()).unwrap()).concat();
+    let der =
+        |prefix: &str, key: &str| [prefix, key].map(|part| STANDARD.decode(part.trim()).unwrap()).concat();
     let secret = PrivatePkcs8KeyDer::from(der("MC4CAQAwBQYDK2VwBCIEIA==", file.split_once(':').unwrap().1));
     #[allow(deprecated, reason = "it is the provider that nodes use")]
     let provider = Arc::new(rustls::crypto::ring::default_provider());
@@ -56,7 +74,11 @@ async fn connect(to: &Node, claimed: &Node, signer: &Node) -> Result<Connection,
         .with_client_cert_resolver(Arc::new(AlwaysResolvesClientRawPublicKeys::new(own.into())));
     tls.alpn_protocols = vec![b"onceq/1".into()];
     let config = quinn::ClientConfig::new(Arc::new(QuicClientConfig::try_from(tls).unwrap()));
-    quinn::Endpoint::client(([127, 0, 0, 1], 0).into()).unwrap().connect_with(config, to.link, "onceq").unwrap().await
+    quinn::Endpoint::client(([127, 0, 0, 1], 0).into())
+        .unwrap()
+        .connect_with(config, to.link, "onceq")
+        .unwrap()
+        .await
 }
 
 fn framed(bytes: &[u8]) -> Vec<u8> {
@@ -67,7 +89,16 @@ async fn link(to: &Node, rogue: &Node, version: u32) -> (Connection, (SendStream
     let connection = connect(to, rogue, rogue).await.unwrap();
     let (store, boot, credit) = (StoreId(1), BootId(1), Credit::default());
     let mut hello = Vec::new();
-    Frame::Hello(Hello { version, oldest_version: version, store, boot, clock: 0, max_message_size: 0, credit }).encode(&mut hello);
+    Frame::Hello(Hello {
+        version,
+        oldest_version: version,
+        store,
+        boot,
+        clock: 0,
+        max_message_size: 0,
+        credit,
+    })
+    .encode(&mut hello);
     let mut control = connection.open_bi().await.unwrap();
     control.0.write_all(&framed(&hello)).await.unwrap();
     (connection, control)
@@ -95,7 +126,8 @@ async fn a_public_key_without_its_secret_opens_no_link() {
 async fn a_malformed_or_oversized_frame_ends_the_link_and_harms_no_other() {
     let lab = Lab::new();
     let (a, b, _relay, rogue) = hub_and_rogue(&lab).await;
-    let many_marks = [&b"\x82\x01\x81\x86\x61q\x82\x01\x01\x01\x00\x00\xf4\x9a\x7f\xff\xff\xff"[..], &[1; 9000]].concat();
+    let many_marks =
+        [&b"\x82\x01\x81\x86\x61q\x82\x01\x01\x01\x00\x00\xf4\x9a\x7f\xff\xff\xff"[..], &[1; 9000]].concat();
     for (bytes, why) in [
         (u32::MAX.to_be_bytes().to_vec(), "exceeds the limit"),
         (framed(b""), "malformed"),
@@ -119,7 +151,8 @@ async fn frames_that_never_end_on_every_stream_take_bounded_memory() {
     let lab = Lab::new();
     let (a, b, _relay, rogue) = hub_and_rogue(&lab).await;
     let (connection, _control) = link(&b, &rogue, 1).await;
-    let unfinished = bytes::Bytes::from([&(16u32 << 20).to_be_bytes()[..], &vec![0; (16 << 20) - 1]].concat());
+    let unfinished =
+        bytes::Bytes::from([&(16u32 << 20).to_be_bytes()[..], &vec![0; (16 << 20) - 1]].concat());
     for _ in 0..64 {
         let (mut lane, bytes) = (connection.open_uni().await.unwrap(), unfinished.clone());
         tokio::spawn(async move {
@@ -128,7 +161,8 @@ async fn frames_that_never_end_on_every_stream_take_bounded_memory() {
         });
     }
     // It takes no more once the connection's window is shut.
-    eventually("the node has taken all that it will", async || connection.stats().udp_tx.bytes > 24 << 20).await;
+    eventually("the node has taken all that it will", async || connection.stats().udp_tx.bytes > 24 << 20)
+        .await;
     assert_eq!(a.send("q@b?until=delivered", random_bytes(1 << 20)).await["state"], "delivered");
     assert!(connection.stats().udp_tx.bytes < 100 << 20 && b.peak_memory().unwrap() < 128 << 20);
 }

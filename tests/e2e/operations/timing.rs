@@ -16,7 +16,10 @@ async fn a_message_expires_in_its_queue_or_in_an_outbox_that_never_sent_it() {
         assert_eq!(a.send(&format!("{target}until=consumed&wait=90s"), "late").await["state"], "expired");
     }
     a.send("q@b?ttl=1h", "m2").await;
-    assert_eq!([dead(&a, "q@b").await, dead(&a, "local").await, dead(&a, "dropping@b").await].concat(), ["late expired"; 2]);
+    assert_eq!(
+        [dead(&a, "q@b").await, dead(&a, "local").await, dead(&a, "dropping@b").await].concat(),
+        ["late expired"; 2]
+    );
     crash(&mut a).await;
     start([&mut b]).await;
     a.flush("q@b").await;
@@ -38,7 +41,10 @@ async fn a_message_that_may_have_arrived_is_not_called_expired_until_the_receive
     shim.on("sync_hangs", "");
     let before = b.metric("frames_received_total{frame=\"messages\"}").await;
     let arrived = a.send("q@b?ttl=1h", "m2").await;
-    eventually("it has arrived", async || b.metric("frames_received_total{frame=\"messages\"}").await > before).await;
+    eventually("it has arrived", async || {
+        b.metric("frames_received_total{frame=\"messages\"}").await > before
+    })
+    .await;
     relay.cut();
     let lost = a.send("q@b?ttl=100ms", "lost").await;
     assert_eq!(a.send("clock?ttl=300ms&until=consumed", "").await["state"], "expired");
@@ -48,7 +54,10 @@ async fn a_message_that_may_have_arrived_is_not_called_expired_until_the_receive
     crash(&mut a).await;
     shim.off("sync_hangs");
     relay.mend();
-    assert_eq!([a.state(id(&arrived), "delivered").await, a.state(id(&lost), "delivered").await], ["delivered", "expired"]);
+    assert_eq!(
+        [a.state(id(&arrived), "delivered").await, a.state(id(&lost), "delivered").await],
+        ["delivered", "expired"]
+    );
     assert_bodies(&b.drain("q").await, &numbered(1..=2));
 }
 
@@ -59,7 +68,10 @@ async fn a_message_expires_behind_a_full_or_forbidden_destination() {
     start([b.set("peers.a.queues", "full").set("queues.full.max_depth", 1), &mut a]).await;
     a.send("full@b?until=delivered", "m1").await;
     for address in ["full@b", "forbidden@b"] {
-        assert_eq!(a.send(&format!("{address}?ttl=300ms&until=delivered&wait=90s"), "late").await["state"], "expired");
+        assert_eq!(
+            a.send(&format!("{address}?ttl=300ms&until=delivered&wait=90s"), "late").await["state"],
+            "expired"
+        );
         assert_eq!(dead(&a, address).await, ["late expired"]);
     }
 }
@@ -112,11 +124,15 @@ async fn a_delay_holds_one_message_back_across_a_restart_and_no_other() {
 async fn a_group_has_one_lease_at_a_time_in_order_while_others_run() {
     let lab = Lab::new();
     let (a, mut b, _relay) = lab.pair().await;
-    let messages = ["x1", "x2", "y1", "free", "x3", "y2"].map(|body| json!({ "body": body, "group": (body != "free").then(|| &body[..1]) }));
+    let messages = ["x1", "x2", "y1", "free", "x3", "y2"]
+        .map(|body| json!({ "body": body, "group": (body != "free").then(|| &body[..1]) }));
     a.call("POST /v1/queues/q@b/batch", json!({ "messages": messages })).await.ok();
     a.flush("q@b").await;
     let first = b.receive("q", "max=10&lease=1h").await;
-    assert_eq!((each("body", &first), &first[0]["group"]), (vec!["x1".into(), "y1".into(), "free".into()], &json!("x")));
+    assert_eq!(
+        (each("body", &first), &first[0]["group"]),
+        (vec!["x1".into(), "y1".into(), "free".into()], &json!("x"))
+    );
     crash(&mut b).await;
     assert_eq!(b.receive("q", "max=10").await.len(), 0);
     b.settle("q", "nack", from_ref(&first[0]), json!({ "delay": "20ms" })).await;
