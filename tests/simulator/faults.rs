@@ -4,7 +4,7 @@ use crate::{
     disk::{Disk, Operation},
     node::EPOCH,
     oracle::History,
-    world::{Event, World},
+    world::{Checked, Event, World},
 };
 
 const DAY: i64 = 86_400_000;
@@ -54,8 +54,7 @@ const FAULTS: &[Fault] = {
 
 impl World {
     pub(crate) fn begin_faults(&mut self, is_long: bool) {
-        // A store that goes back in time excuses much, so most seeds have none. Only a long run
-        // lets a backup grow older than what its peers remember.
+        // A store that goes back in time excuses much, so most short runs have none.
         let accidents = 1 << Fault::Accident as u32 | 1 << Fault::BackUp as u32;
         if is_long && self.random.bool() {
             self.fault_kinds |= accidents;
@@ -107,7 +106,7 @@ impl World {
                 self.oracle.clocks_are_true = false;
                 self.count("clock steps", 1);
             }
-            Fault::BackUp if self.backups.contains_key(&node) && self.random.u8(..8) != 0 => {}
+
             Fault::BackUp if self.nodes[node].engine.is_some() => {
                 let backup = Backup {
                     image: self.nodes[node].disk.image(),
@@ -156,6 +155,18 @@ impl World {
         self.nodes[node].disk = disk;
         self.oracle.go_back(node, history);
         self.reset_clients(node);
+    }
+
+    /// Restores a backup long after it was made, when its peers may have forgotten its contexts.
+    pub(crate) fn restore_late(&mut self) -> Checked {
+        // An operator's repairs would be undone.
+        let Some(node) = self.backups.keys().copied().next().filter(|_| !self.has_operations) else {
+            return Ok(());
+        };
+        self.crash(node);
+        self.run_for(10_000)?;
+        self.go_back(node);
+        self.drain()
     }
 
     /// Clocks stay as wrong as they are: nothing may depend on them.

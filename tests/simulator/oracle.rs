@@ -305,9 +305,13 @@ impl Oracle {
     /// A receipt never lies.
     pub(crate) fn receipt(&mut self, serial: Serial, progress: Progress) -> Checked {
         let record = &mut self.records[serial];
-        let Flow { spec, was_redriven, .. } = &mut self.flows[record.flow];
+        let Flow { spec, was_redriven, from, .. } = &mut self.flows[record.flow];
         match progress {
             Progress::Queued => Ok(()),
+            // A restored sender hears that the number was skipped, but no longer why: it may have been lost.
+            Progress::Ended(Outcome::InDoubt) if self.has_gone_back[*from] && record.may_be_withdrawn() => {
+                Ok(())
+            }
             Progress::Ended(outcome) if !record.possible.contains(&outcome) => {
                 Err(format!("the receipt of message {serial} says {outcome:?} with no cause"))
             }

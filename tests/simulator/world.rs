@@ -138,6 +138,7 @@ impl World {
             self.advance(Time::MAX)?;
         }
         self.drain()?;
+        self.restore_late()?;
         self.judge()?;
         Ok(self.report)
     }
