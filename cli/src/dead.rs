@@ -18,6 +18,7 @@ pub(crate) enum DeadCommand {
     #[command(after_help = "Example:\n  onceq dead redrive orders")]
     Redrive(Doomed),
     /// Remove them
+    #[command(after_help = "Example:\n  onceq dead purge orders --yes")]
     Purge(Doomed),
 }
 

@@ -34,8 +34,10 @@ pub(crate) struct Settings {
 #[derive(clap::Subcommand)]
 pub(crate) enum ConfigCommand {
     /// Say whether the settings are valid, and change nothing
+    #[command(after_help = "Example:\n  onceq config check --config onceq.toml")]
     Check(Settings),
     /// Print the settings in force, after the file, variables and flags
+    #[command(after_help = "Example:\n  onceq config show --config onceq.toml")]
     Show(Settings),
 }
 

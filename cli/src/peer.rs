@@ -19,8 +19,10 @@ const STARTING: Duration = Duration::from_secs(3);
 #[derive(clap::Subcommand)]
 pub(crate) enum PeerCommand {
     /// List peers
+    #[command(after_help = "Example:\n  onceq peer list --json")]
     List,
     /// Show a peer
+    #[command(after_help = "Example:\n  onceq peer show hq")]
     Show { name: Name },
     /// Print a ticket with which one node can join this one
     #[command(after_help = "\
@@ -70,6 +72,7 @@ Examples:
         allowed: Allowed,
     },
     /// Close a peer's link and stop trusting it. Its backlog stays
+    #[command(after_help = "Example:\n  onceq peer remove shop-17 --yes")]
     Remove {
         name: Name,
         #[command(flatten)]

@@ -17,8 +17,10 @@ const BODY_CHARS: usize = 60;
 #[derive(clap::Subcommand)]
 pub(crate) enum QueueCommand {
     /// List queues and outboxes
+    #[command(after_help = "Example:\n  onceq queue list --json")]
     List,
     /// Show a queue or outbox, with its settings
+    #[command(after_help = "Example:\n  onceq queue show orders@hq")]
     Show(Place),
     /// Look at messages without taking them
     #[command(after_help = "Example:\n  onceq queue peek orders --max 5 --json")]
@@ -31,13 +33,16 @@ Examples:
   onceq queue set orders --max-attempts default")]
     Set(Box<Set>),
     /// Stop a queue handing out and taking from peers, or an outbox sending
+    #[command(after_help = "Example:\n  onceq queue pause orders")]
     Pause(Place),
     /// Undo a pause
+    #[command(after_help = "Example:\n  onceq queue resume orders")]
     Resume(Place),
     /// Remove all messages
     #[command(after_help = "Example:\n  onceq queue purge orders --yes")]
     Purge(Doomed),
-    /// Remove a queue or outbox with its messages, dead letters and settings
+    /// Remove a queue or outbox with its messages, dead letters, settings, keys and producers
+    #[command(after_help = "Example:\n  onceq queue delete orders@hq --yes")]
     Delete(Doomed),
 }
 

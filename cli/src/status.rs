@@ -105,6 +105,13 @@ fn troubles(node: &Node, peers: &[Peer], queues: &[Queue]) -> Vec<Trouble> {
             add(address, None, format!("paused; `onceq queue resume {address}` goes on"));
         } else if queue.settings.max_depth.is_some_and(|most| queue.depth >= most) {
             add(address, Some(queue.oldest_age_seconds), "full, at its max_depth".into());
+        } else if queue
+            .settings
+            .max_bytes
+            .is_some_and(|most| most.saturating_sub(queue.bytes) < queue.bytes / queue.depth.max(1))
+        {
+            // It has no room for one more like those that it has.
+            add(address, Some(queue.oldest_age_seconds), "full, at its max_bytes".into());
         } else if !is_outbox
             && waiting > 0
             && queue.leased + queue.delayed == 0

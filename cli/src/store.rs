@@ -10,7 +10,7 @@ use std::{
 use anyhow::{Context, Result, bail, ensure};
 use indicatif::{ProgressBar, ProgressStyle};
 use onceq_client::Client;
-use onceq_daemon::store::{DataDir, Findings, verify_backup};
+use onceq_daemon::store::{DataDir, Findings, may_be_backup, verify_backup};
 use serde_json::json;
 
 use crate::{
@@ -51,10 +51,13 @@ pub(crate) enum Offline {
         confirm: Confirm,
     },
     /// Read all of a stopped node's store and say what is wrong with it, changing nothing
+    #[command(after_help = "Example:\n  onceq store check --config onceq.toml")]
     Check(Settings),
     /// Replace a damaged store with what can be read from it, and keep the old file
+    #[command(after_help = "Example:\n  onceq store salvage --config onceq.toml")]
     Salvage(Settings),
     /// Give the store's unused disk back
+    #[command(after_help = "Example:\n  onceq store compact --data-dir /var/lib/onceq")]
     Compact(Settings),
 }
 
@@ -71,6 +74,11 @@ pub(crate) async fn back_up(client: Client, file: &Path, out: Output) -> Result<
     ensure!(
         !path.exists() || path.is_file(),
         "{} is not a file; for a pipe or a device, give - and redirect",
+        file.display()
+    );
+    ensure!(
+        !path.exists() || File::open(&path).and_then(may_be_backup).with_context(cannot)?,
+        "{} exists and is not a backup; choose another name",
         file.display()
     );
     let folder = path.parent().with_context(cannot)?;

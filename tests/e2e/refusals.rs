@@ -27,7 +27,7 @@ async fn each_bad_request_is_refused_by_name() {
         ("q/receive?wait=9999y", "", 400, "wait"),
         ("q/receive?lease=0s", "", 400, "lease"),
         ("q/receive?max=0", "", 400, "max"),
-        ("q/receive?max=10001", "", 413, "max"),
+        ("q/receive?max=10001", "", 400, "max"),
         ("q/receive", r#"{"max": 5}"#, 400, "query"),
         ("q@b/receive", "", 400, "another node"),
         ("q/batch", r#"{"messages": ["#, 400, "not JSON"),

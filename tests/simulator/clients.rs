@@ -142,11 +142,12 @@ impl World {
                 random.shuffle(held);
                 let some = held.split_off(if random.u8(..3) == 0 { random.usize(..held.len()) } else { 0 });
                 let span = Duration::from_millis(random.u64(..2) * random.u64(..1000));
-                let action = match if self.is_calm { 0 } else { random.u8(..12) } {
+                let action = match if self.is_calm { 0 } else { random.u8(..13) } {
                     ..=7 => Action::Ack,
                     8 => Action::Nack(span),
                     9 => Action::Reject,
                     10 => Action::Extend(span),
+                    11 => Action::Undo,
                     // It crashes, and its leases run out.
                     _ => return None,
                 };

@@ -89,6 +89,15 @@ impl Client {
         self.settle(queue, "nack", json!({ "leases": list(leases), "delay": format_duration(delay) })).await
     }
 
+    /// Gives back messages on which no work was begun. Their lease does not count as an attempt.
+    pub async fn give_back(
+        &self,
+        queue: &Name,
+        leases: impl IntoIterator<Item: AsRef<str>>,
+    ) -> Result<Settled, Error> {
+        self.settle(queue, "nack", json!({ "leases": list(leases), "untried": true })).await
+    }
+
     /// Makes messages dead letters.
     pub async fn reject(
         &self,

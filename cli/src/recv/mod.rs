@@ -221,8 +221,8 @@ impl Batch<'_> {
             }
         }
         if !rest.is_empty() {
-            let nacked = self.client.nack(self.queue, rest, Duration::ZERO).await;
-            nacked.context("messages that were not written will come back when their lease ends")?;
+            let returned = self.client.give_back(self.queue, rest).await;
+            returned.context("messages that were not written will come back when their lease ends")?;
         }
         Ok(())
     }

@@ -156,6 +156,12 @@ pub(crate) async fn run(client: Client, mut send: Send, out: Output) -> Result<(
     // Even if the wait fails, the message is safe and its id is wanted.
     let mut verdict = Ok(());
     match (send.until, &sent.id) {
+        // It has ended, and its receipt may be another node's.
+        (Some(until), Some(id)) if let (Some(state), Some(_)) = (sent.state, &sent.reason) => {
+            let mut receipt = Receipt::default();
+            (receipt.id, receipt.state, receipt.reason) = (id.clone(), state, sent.reason.clone());
+            verdict = judge(&receipt, until);
+        }
         (Some(until), Some(id)) => {
             match client.retry_for(send.wait.max(send.retry_for)).wait(id, until, send.wait).await {
                 Ok(receipt) => {

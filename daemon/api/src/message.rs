@@ -25,6 +25,7 @@ pub struct Message {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub content_type: Option<String>,
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    #[cfg_attr(feature = "openapi", schema(nullable))]
     pub headers: BTreeMap<String, String>,
     /// How long after it is accepted it expires, such as `10m`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -193,6 +194,7 @@ pub struct Ack {
     pub leases: Vec<String>,
     /// Messages to store in the same commit. If any lease is stale, nothing is acked or sent.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[cfg_attr(feature = "openapi", schema(nullable))]
     pub send: Vec<Outgoing>,
 }
 
@@ -225,6 +227,9 @@ pub struct Nack {
     /// Makes them dead letters instead.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub dead: Option<bool>,
+    /// Says that no work on them was begun, so that this lease does not count as an attempt.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub untried: Option<bool>,
 }
 
 /// Keeps messages for longer.

@@ -148,7 +148,7 @@ pub enum Action {
     Nack(Duration),
     Reject,
     Extend(Duration),
-    /// Undoes a receive whose answer reached nobody, so that it does not count as an attempt.
+    /// Undoes a receive whose messages nobody has worked on, so that it does not count as an attempt.
     Undo,
 }
 

@@ -1,11 +1,13 @@
 //! Ending messages whose ttl has passed.
 
+use std::ops::Range;
+
 use onceq_protocol::Outcome;
 
 use super::{Result, turn::Turn};
 use crate::store::{
     log::Limit,
-    records::LogId,
+    records::{LogId, QueueId},
     tables::{RUNS, RUNS_EXPIRING},
 };
 
@@ -31,6 +33,17 @@ impl Turn<'_, '_> {
             if bytes >= BYTES_PER_TURN {
                 break;
             }
+        }
+        Ok(())
+    }
+
+    /// A lease may end before the time that it had when its message was spared.
+    pub(super) fn expire_spared(&mut self, id: QueueId, positions: Range<u64>) -> Result {
+        let all = Limit { messages: u64::MAX, bytes: u64::MAX };
+        let mut spans = self.state.queues.get(id)?.record.log.spans(self.txn, positions, all)?;
+        spans.retain(|span| span.source.expires.is_some_and(|expires| expires <= self.now.time));
+        if !spans.is_empty() {
+            self.evict(id, &spans, Outcome::Expired)?;
         }
         Ok(())
     }

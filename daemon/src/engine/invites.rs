@@ -61,6 +61,16 @@ impl Turn<'_, '_> {
         Ok(self.txn.put(INVITES, digest, &InviteRecord { used_by: Some(key), ..invite })?)
     }
 
+    /// So that a peer that is removed cannot come back with a spare ticket.
+    pub(super) fn revoke_invites(&mut self, name: &Name) -> Result {
+        for (digest, invite) in self.txn.scan(INVITES, .., usize::MAX)? {
+            if invite.name == *name && invite.used_by.is_none() {
+                self.expire_invite(&digest)?;
+            }
+        }
+        Ok(())
+    }
+
     pub(super) fn expire_invite(&mut self, digest: &String) -> Result {
         self.txn.remove(INVITES, digest)?;
         self.note_invites()

@@ -96,16 +96,20 @@ impl Turn<'_, '_> {
 
     fn check_limits(&self, address: &Address, node: PeerId, new: &[&(Message, Timing)]) -> Refusable {
         let (rules, (messages, bytes)) = self.state.rules_and_space(node, &address.queue)?;
-        let limit = if new.len() as u64 > messages {
+        let (count, size) =
+            (new.len() as u64, new.iter().map(|(message, _)| message.body().len() as u64).sum::<u64>());
+        let limit = if count > messages {
             format!("max_depth of {}", rules.max_depth())
-        } else if new.iter().map(|(message, _)| message.body().len() as u64).sum::<u64>() > bytes {
+        } else if size > bytes {
             format!("max_bytes of {}", format_size(rules.max_bytes()))
         } else {
             return Ok(());
         };
-        let detail = format!(
-            "{address} would go over its {limit}; send again when it has drained, or raise the limit"
-        );
+        let advice = match count > rules.max_depth() || size > rules.max_bytes() {
+            true => "this would not fit even if it were empty, so send less at a time",
+            false => "send again when it has drained",
+        };
+        let detail = format!("{address} would go over its {limit}; {advice}, or raise the limit");
         Err(Problem::new(Code::QueueFull, detail).into())
     }
 

@@ -238,7 +238,9 @@ impl State {
     /// Refuses to make `count` more queues if that would be too many.
     pub(super) fn allow_new_queues(&self, count: u64) -> std::result::Result<(), Problem> {
         let most = self.settings.max_queues;
-        if count == 0 || self.queues.count() + count <= most {
+        // A deleted outbox lingers until its peer has settled its messages.
+        let visible = || self.queues.iter().filter(|queue| !queue.record.deleted).count() as u64;
+        if count == 0 || self.queues.count() + count <= most || visible() + count <= most {
             return Ok(());
         }
         let detail = format!(

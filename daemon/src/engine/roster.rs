@@ -45,6 +45,18 @@ impl Turn<'_, '_> {
             ))
             .into());
         }
+        // A known key under a new name is a rename, and a known name with a new key a change of key.
+        let stored = self.txn.scan(PEERS, .., usize::MAX)?;
+        if let Some((_, former)) = stored.iter().find(|(_, peer)| peer.key == trust.key && peer.name != *name)
+            && self.state.peers.find(name).is_some()
+        {
+            return Err(invalid(format!(
+                "this is the key of the former peer `{}`, and `{name}` is another node; \
+                 give the node a new key, or a name that is not in use",
+                former.name
+            ))
+            .into());
+        }
         Ok(self.override_peer(name, Some(trust))?)
     }
 
@@ -57,6 +69,7 @@ impl Turn<'_, '_> {
             .filter(|_| self.trust_in(name).is_some())
             .ok_or_else(|| self.state.unknown_peer(name))?;
         self.override_peer(name, None)?;
+        self.revoke_invites(name)?;
         Ok(self.state.describe_peer(self.state.peers.get(id)?, self.now.time)?.backlog)
     }
 
@@ -75,10 +88,17 @@ impl Turn<'_, '_> {
         self.apply_rules()
     }
 
-    /// The later word counts: an override lapses when the configuration of its peer, or of its key, changes.
+    /// The later word counts: an override lapses as far as the configuration of its peer changes, or if
+    /// the configuration gives its key to another.
     fn trusted_peers(&mut self) -> Result<BTreeMap<Name, Trust>> {
         let mut trusted = self.state.settings.peers.clone();
         let mut overrides = self.txn.scan(PEER_OVERRIDES, .., usize::MAX)?;
+        for (name, over) in &mut overrides {
+            if let Some(rest) = trusted.get(name).and_then(|configured| after_edit(over, configured)) {
+                *over = rest;
+                self.txn.put(PEER_OVERRIDES, name, over)?;
+            }
+        }
         let mut lapsed: Vec<_> =
             overrides.extract_if(.., |(name, over)| trusted.get(name) != over.configured.as_ref()).collect();
         overrides.iter().for_each(|(name, _)| drop(trusted.remove(name)));
@@ -139,4 +159,24 @@ impl Turn<'_, '_> {
         }
         Ok(())
     }
+}
+
+/// What is left of an override once its peer's section has been edited. An edit of the address or the
+/// queues must not bring back a key that was replaced or removed.
+fn after_edit(over: &PeerOverride, now: &Trust) -> Option<PeerOverride> {
+    fn later<T: PartialEq + Clone>(before: &T, now: &T, overridden: &T) -> T {
+        if before == now { overridden } else { now }.clone()
+    }
+
+    let before = over.configured.as_ref().filter(|before| *before != now)?;
+    let trust = match &over.trust {
+        None if before.key != now.key => return None,
+        None => None,
+        Some(trust) => Some(Trust {
+            key: later(&before.key, &now.key, &trust.key),
+            address: later(&before.address, &now.address, &trust.address),
+            queues: later(&before.queues, &now.queues, &trust.queues),
+        }),
+    };
+    Some(PeerOverride { trust, configured: Some(now.clone()) })
 }

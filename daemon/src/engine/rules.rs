@@ -17,6 +17,8 @@ use crate::{
 
 /// Stands for `none`, which lifts a limit that a lower layer sets.
 const NO_LIMIT: u64 = u64::MAX;
+/// What TOML and OpenAPI can hold.
+const LARGEST: u64 = i64::MAX as u64;
 
 /// One layer of settings. What is None is left to the layer below. Durations are in milliseconds.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Encode, Decode)]
@@ -59,12 +61,12 @@ impl QueueRules {
         let count = |text: &str| {
             text.parse()
                 .ok()
-                .filter(|count| *count > 0)
-                .ok_or(format!("{text:?} is not a whole number above 0"))
+                .filter(|count| (1..=LARGEST).contains(count))
+                .ok_or(format!("{text:?} is not a whole number above 0 and below 2^63"))
         };
         let size = |text: &str| match parse_size(text).map_err(|error| error.to_string())? {
-            0 => Err("it must be above 0".to_owned()),
-            size => Ok(size),
+            size @ 1..=LARGEST => Ok(size),
+            _ => Err("it must be above 0 and below 2^63".to_owned()),
         };
         let duration = |least: Duration, most: Duration| {
             move |text: &str| match parse_duration(text).map_err(|error| error.to_string())? {

@@ -134,7 +134,8 @@ impl Turn<'_, '_> {
             }
         };
         self.state.to_serve.insert(id);
-        queue.holds(self.txn).add(&hold)
+        queue.holds(self.txn).add(&hold)?;
+        self.expire_spared(id, hold.positions)
     }
 
     /// Frees the messages whose lease or delay is over.
@@ -160,6 +161,7 @@ impl Turn<'_, '_> {
                 _ => {
                     holds.add(&hold.with_state(HoldState::Ready))?;
                     self.state.to_serve.insert(id);
+                    self.expire_spared(id, hold.positions)?;
                 }
             }
         }

@@ -76,6 +76,12 @@ impl Call {
         self.debt = debt;
     }
 
+    /// Holds the request against the tokens as they are now.
+    pub(super) fn admit_again(&mut self) -> Result<()> {
+        self.grant = gate::admit(&self.app.access(), &self.head)?;
+        Ok(())
+    }
+
     pub(super) fn require(&self, right: Right) -> Result<()> {
         if self.grant.has(right) {
             Ok(())
@@ -192,11 +198,8 @@ impl Parameters {
 
     pub(super) fn max(&self, default: u64) -> Result<u64> {
         match self.get("max")?.unwrap_or(default) {
-            0 => Err(invalid("`max` must be at least 1")),
-            max if max > limits::BATCH_MESSAGES as u64 => {
-                Err(too_large(format!("`max` may be at most {}", limits::BATCH_MESSAGES)))
-            }
-            max => Ok(max),
+            max if (1..=limits::BATCH_MESSAGES as u64).contains(&max) => Ok(max),
+            _ => Err(invalid(format!("`max` must be from 1 to {}", limits::BATCH_MESSAGES))),
         }
     }
 

@@ -25,10 +25,10 @@ use crate::{
 /// They are leased, oldest first, and come back unless they are acked in time.
 #[utoipa::path(post, path = "/v1/queues/{address}/receive", tag = "consume",
     params(
-        ("address" = String, Path, description = "A queue on this node"),
+        ("address" = String, Path, description = "A queue on this node", example = "orders"),
         ("max" = Option<u64>, Query, minimum = 1, maximum = 10_000, description = "1 by default"),
         ("wait" = Option<String>, Query, description = "The longest wait for a first message; 0s by default"),
-        ("lease" = Option<String>, Query, description = "30s by default"),
+        ("lease" = Option<String>, Query, description = "The queue's setting by default", example = "30s"),
         ("Idempotency-Key" = Option<String>, Header, description = "A repeat gets the messages whose answer was lost"),
     ),
     responses((status = 200, description = "The messages; none if the wait ran out", body = api::Received)))]
@@ -39,13 +39,19 @@ pub(super) async fn receive(mut call: Call) -> Result {
         return Err(invalid("a receive takes no body; give max, wait and lease in the query"));
     }
     let receive = Receive {
-        queue,
+        queue: queue.clone(),
         max: parameters.max(1)?,
         wait: parameters.wait()?.unwrap_or_default(),
         lease: parameters.text("lease").map(lease_length).transpose()?,
         key: call.key()?.map(|key| xxhash_rust::xxh3::xxh3_64(key.as_bytes())),
     };
     let deliveries = ask!(call, Request::Receive(receive), Answer::Received(deliveries) => deliveries)?;
+    // A poll can outlast its token.
+    if let Err(refusal) = call.admit_again().and_then(|()| call.local_queue()) {
+        let leases = deliveries.iter().map(|delivery| delivery.lease).collect();
+        ask!(call, Request::Settle { queue, leases, action: Action::Undo }, Answer::Settled(_) => ())?;
+        return Err(refusal);
+    }
     response::json_in_debt(
         &BTreeMap::from([("messages", deliveries.iter().map(Leased::new).collect::<Vec<_>>())]),
         call.debt,
@@ -76,7 +82,7 @@ impl<'a> Leased<'a> {
 /// They are never handed out again. Repeating a successful ack succeeds. With `send`, the same commit
 /// stores those messages, unless any lease is stale: then it does neither.
 #[utoipa::path(post, path = "/v1/queues/{address}/ack", tag = "consume",
-    params(("address" = String, Path, description = "A queue on this node")),
+    params(("address" = String, Path, description = "A queue on this node", example = "orders")),
     request_body = api::Ack,
     responses((status = 200, description = "What took effect", body = api::Settled)))]
 pub(super) async fn ack(call: Call) -> Result {
@@ -142,7 +148,7 @@ async fn ack_and_send(mut call: Call, queue: Name, texts: &[Text<'_>], drafts: &
 ///
 /// They go back to their place in the queue, at once or after a delay, or become dead letters.
 #[utoipa::path(post, path = "/v1/queues/{address}/nack", tag = "consume",
-    params(("address" = String, Path, description = "A queue on this node")),
+    params(("address" = String, Path, description = "A queue on this node", example = "orders")),
     request_body = api::Nack,
     responses((status = 200, description = "What took effect", body = api::Settled)))]
 pub(super) async fn nack(call: Call) -> Result {
@@ -153,23 +159,25 @@ pub(super) async fn nack(call: Call) -> Result {
         leases: List<Text<'a>>,
         delay: Option<String>,
         dead: Option<bool>,
+        untried: Option<bool>,
     }
 
     let (queue, body) = (call.local_queue()?, call.body.clone());
     let text = json::utf8(&body)?;
-    let Nack { leases, delay, dead } = json::parse(&text)?;
+    let Nack { leases, delay, dead, untried } = json::parse(&text)?;
     let delay = delay.map(|text| duration("delay", &text, limits::DELAY)).transpose()?.unwrap_or_default();
-    let action = match dead {
-        Some(true) if !delay.is_zero() => return Err(invalid("`dead` and `delay` contradict each other")),
-        Some(true) => Action::Reject,
-        _ => Action::Nack(delay),
+    let action = match (dead == Some(true), untried == Some(true), delay.is_zero()) {
+        (false, false, _) => Action::Nack(delay),
+        (true, false, true) => Action::Reject,
+        (false, true, true) => Action::Undo,
+        _ => return Err(invalid("`dead`, `untried` and `delay` contradict each other; give one")),
     };
     settle(call, queue, leases, action).await
 }
 
 /// Extend leases
 #[utoipa::path(post, path = "/v1/queues/{address}/extend", tag = "consume",
-    params(("address" = String, Path, description = "A queue on this node")),
+    params(("address" = String, Path, description = "A queue on this node", example = "orders")),
     request_body = api::Extend,
     responses((status = 200, description = "What took effect", body = api::Settled)))]
 pub(super) async fn extend(call: Call) -> Result {

@@ -69,7 +69,7 @@ pub(super) async fn peers(mut call: Call) -> Result {
 
 /// Show a peer
 #[utoipa::path(get, path = "/v1/peers/{name}", tag = "inspect",
-    params(("name" = String, Path)),
+    params(("name" = String, Path, example = "hq")),
     responses((status = 200, description = "The peer", body = api::Peer)))]
 pub(super) async fn peer(mut call: Call) -> Result {
     call.parameters(&[])?;

@@ -23,7 +23,7 @@ const LINK_PATIENCE: Duration = Duration::from_secs(5);
 
 /// Add or change a peer
 ///
-/// The change is kept in the store. It counts until the configuration of that peer changes.
+/// The change is kept in the store. Each field counts until the configuration changes it.
 #[utoipa::path(put, path = "/v1/peers/{name}", tag = "admin",
     params(("name" = String, Path, example = "hq")),
     request_body = api::PeerChange,
@@ -69,6 +69,9 @@ pub(super) async fn invite(mut call: Call) -> Result {
     call.require_full_admin()?;
     let invite: api::Invite = call.json()?;
     let ttl = invite.ttl.map_or(Ok(DEFAULT_TICKET_TTL), |ttl| duration("ttl", &ttl, LONGEST_TICKET_TTL))?;
+    if ttl < Duration::from_millis(1) {
+        return Err(invalid("`ttl` must be at least 1ms"));
+    }
     let addresses = match invite.address {
         Some(address) => vec![dial_address(&address)?],
         None => Ticket::guess_addresses(call.app.links.local_address()),

@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use onceq_api::{self as api, Code, Name, Problem, State};
-use onceq_protocol::{CONTEXT_MESSAGES, Message, MessageId, Parts, Progress, Timing};
+use onceq_protocol::{CONTEXT_MESSAGES, Message, MessageId, Outcome, Parts, Progress, Timing};
 use serde::{Deserialize, Serialize};
 
 use super::{
@@ -28,12 +28,12 @@ const DEFAULT_WAIT: Duration = Duration::from_secs(30);
 /// The body is the message, and may be any bytes. Headers named `Onceq-Header-NAME` travel with it.
 #[utoipa::path(post, path = "/v1/queues/{address}/messages", tag = "send",
     params(
-        ("address" = String, Path, description = "`queue` or `queue@node`"),
+        ("address" = String, Path, description = "`queue` or `queue@node`", example = "orders@hq"),
         ("Idempotency-Key" = Option<String>, Header, description = "A repeat with the same key adds nothing"),
         ("producer" = Option<String>, Query, description = "With `seq`, another name for the message"),
         ("seq" = Option<u64>, Query, minimum = 1),
-        ("ttl" = Option<String>, Query, description = "How long until it expires"),
-        ("delay" = Option<String>, Query, description = "How long until it may first be received"),
+        ("ttl" = Option<String>, Query, description = "How long until it expires", example = "1h"),
+        ("delay" = Option<String>, Query, description = "How long until it may first be received", example = "5m"),
         ("group" = Option<String>, Query, description = "Messages of one group are leased one at a time, in order"),
         ("until" = Option<api::Until>, Query, description = "Answer only once the message has this state"),
         ("wait" = Option<String>, Query, description = "The longest wait for `until`; 30s by default"),
@@ -52,17 +52,23 @@ pub(super) async fn send(mut call: Call) -> Result {
         sent.messages.first().copied().unwrap_or(Accepted { id: None, duplicate: false });
 
     // The message is safe, so whatever happens to this question, the answer is a success.
-    let mut progress = sent.progress;
+    let mut progress = id.and(Some(sent.progress));
     if let Some(id) = id.filter(|_| duplicate || until.is_some()) {
         let query = ReceiptQuery { id, count: 1, until, wait };
-        progress = ask!(call, Request::Receipt(query), Answer::Receipt(receipt) => receipt.progress)
-            .unwrap_or(progress);
+        progress = match ask!(call, Request::Receipt(query), Answer::Receipt(receipt) => receipt.progress) {
+            Ok(progress) => Some(progress),
+            // The first came through another node, or its receipt has been forgotten.
+            Err(Problem { code: Code::NotFound, .. }) => {
+                (sent.progress == Progress::Delivered).then_some(Progress::Ended(Outcome::Duplicate))
+            }
+            Err(_) => progress,
+        };
     }
-    let (state, reason) = state_of(progress);
+    let (state, reason) = progress.map(state_of).unzip();
     response::json(&build!(api::Sent {
         id: id.map(|id| id.to_string()),
-        state: id.and(Some(state)),
-        reason: reason,
+        state: state,
+        reason: reason.flatten(),
         duplicate: duplicate
     }))
 }
@@ -107,7 +113,7 @@ struct Batch<'a> {
 ///
 /// All of its messages are stored, or none.
 #[utoipa::path(post, path = "/v1/queues/{address}/batch", tag = "send",
-    params(("address" = String, Path, description = "`queue` or `queue@node`")),
+    params(("address" = String, Path, description = "`queue` or `queue@node`", example = "orders@hq")),
     request_body = api::Batch,
     responses((status = 200, description = "The messages are on disk", body = api::BatchSent)))]
 pub(super) async fn batch(mut call: Call) -> Result {

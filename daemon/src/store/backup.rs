@@ -52,14 +52,21 @@ impl Snapshot {
     }
 }
 
+/// Whether a file is empty or begins as a backup does.
+pub fn may_be_backup(file: impl Read) -> io::Result<bool> {
+    let mut start = Vec::new();
+    file.take(MAGIC.len() as u64).read_to_end(&mut start)?;
+    Ok(MAGIC.starts_with(&start))
+}
+
 /// Reads a backup to its end, and fails unless it is whole.
 pub fn verify_backup(backup: impl Read) -> Result<()> {
-    read_rows(backup, &mut |_, _, _| Ok(()))
+    read_rows(backup, |_, _, _| Ok(()))
 }
 
 fn read_rows(
     backup: impl Read,
-    each: &mut dyn FnMut(usize, &[u8], &[u8]) -> Result<(), StoreError>,
+    mut each: impl FnMut(usize, &[u8], &[u8]) -> Result<(), StoreError>,
 ) -> Result<()> {
     let mut from = Hashed { stream: io::BufReader::new(backup), hash: Xxh3::new() };
     ensure!(

@@ -15,7 +15,7 @@ pub(crate) mod records;
 pub(crate) mod tables;
 mod txn;
 
-pub use backup::{Snapshot, verify_backup};
+pub use backup::{Snapshot, may_be_backup, verify_backup};
 pub use directory::DataDir;
 pub use error::StoreError;
 pub use maintenance::{Findings, Progress};

@@ -165,3 +165,21 @@ async fn https_is_served_and_sighup_takes_a_new_certificate_but_not_a_broken_one
     reload(a.set("http.tls_key", "new.key"), "ok").await;
     send(&a, "new").await.ok();
 }
+
+#[tokio::test]
+async fn a_long_poll_gets_nothing_once_its_token_is_revoked() {
+    let lab = Lab::new();
+    let (mut a, _b, _relay) = guarded(&lab).await;
+    let (worker, queue) =
+        (a.client().unwrap().with_token("secret-of-worker").unwrap(), "jobs".parse().unwrap());
+    let options = onceq_client::Receive::up_to(1).wait(std::time::Duration::from_secs(90));
+    let revoke = async {
+        eventually("it polls", async || with(&a, "root", "GET /v1/queues/jobs", "").await.status == 200)
+            .await;
+        reload(a.set("tokens.worker.secret", "another"), "ok").await;
+        with(&a, "root", "POST /v1/queues/jobs/messages", "m1").await.ok();
+    };
+    let (polled, ()) = tokio::join!(worker.receive(&queue, options), revoke);
+    assert!(polled.unwrap_err().to_string().contains("token"));
+    assert_eq!(with(&a, "root", "POST /v1/queues/jobs/receive", "").await.ok()["messages"][0]["attempt"], 1);
+}

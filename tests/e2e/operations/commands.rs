@@ -69,3 +69,23 @@ async fn status_says_what_is_stuck_where_since_when_and_why() {
     assert!(text(&stuck().await["why"]).starts_with("down, with 2 messages waiting"));
     assert!(a.cli(&["status"], b"").await.ok().contains("STUCK"));
 }
+
+#[tokio::test]
+async fn messages_that_recv_could_not_write_lose_no_attempt() {
+    let lab = Lab::new();
+    let a = lab.running("a").await;
+    configure(&a, "q", json!({ "max_attempts": 1 })).await;
+    a.batch("q", &numbered(1..=300)).await;
+    a.shell("onceq recv q --follow | head -n 100").await.ok();
+    a.shell("onceq recv q > /dev/full").await.failed(1, "still in the queue");
+    assert_bodies(&a.drain("q").await, &numbered(101..=300));
+}
+
+#[tokio::test]
+async fn a_backup_replaces_only_a_backup() {
+    let lab = Lab::new();
+    let a = lab.running("a").await;
+    a.shell("onceq store backup old && onceq store backup old && echo precious > notes").await.ok();
+    a.shell("onceq store backup notes").await.failed(1, "is not a backup");
+    assert_eq!(a.shell("cat notes").await.ok(), "precious\n");
+}

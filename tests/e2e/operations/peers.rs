@@ -130,3 +130,32 @@ async fn sighup_puts_a_good_file_in_force_and_leaves_the_old_settings_after_a_ba
     b.await_peer("a", "state", "down").await;
     assert_eq!(a.queue("q").await["settings"]["max_depth"], 2);
 }
+
+#[tokio::test]
+async fn an_edit_of_the_file_brings_back_no_key_that_was_replaced_or_removed() {
+    let lab = Lab::new();
+    let (mut a, b, spare) = (lab.node("a"), lab.node("b"), lab.node("spare"));
+    start([a.trust(&b)]).await;
+    a.call("PUT /v1/peers/b", json!({ "key": spare.key })).await.ok();
+    reload(a.set("peers.b.queues", "orders"), "ok").await;
+    let peer = a.peer("b").await;
+    assert_eq!((&peer["key"], &peer["queues"]), (&json!(spare.key), &json!(["orders"])));
+    a.cli(&["peer", "remove", "b", "--yes"], b"").await.ok();
+    reload(a.set("peers.b.queues", "prices"), "ok").await;
+    assert_eq!(a.get("/v1/peers").await, json!({ "peers": [] }));
+    reload(a.set("peers.b.key", &spare.key), "ok").await;
+    assert_eq!(a.peer("b").await["queues"], json!(["prices"]));
+}
+
+#[tokio::test]
+async fn a_removed_peer_cannot_use_a_spare_ticket_or_take_over_another_peer() {
+    let lab = Lab::new();
+    let (hub, shop, other) = (lab.running("hub").await, lab.running("shop").await, lab.node("other"));
+    let (ticket, spare) = (invite(&hub, &[]).await, invite(&hub, &[]).await);
+    shop.cli(&["peer", "join", &ticket], b"").await.ok();
+    hub.cli(&["peer", "remove", "shop-17", "--yes"], b"").await.ok();
+    shop.cli(&["peer", "join", &spare], b"").await.failed(1, "expired");
+    hub.call("PUT /v1/peers/other", json!({ "key": other.key })).await.ok();
+    hub.call("PUT /v1/peers/other", json!({ "key": shop.key })).await.refused(400, "invalid", "`shop-17`");
+    hub.cli(&["peer", "invite", "x", "--ttl", "0s"], b"").await.failed(1, "ttl");
+}

@@ -32,6 +32,7 @@ async fn settings_come_from_the_defaults_then_the_file_then_the_api_and_are_kept
         ("max_dept", json!(1)),
         ("max_depth", json!(0)),
         ("max_depth", json!(-1)),
+        ("max_depth", json!(1_u64 << 63)),
         ("ttl", json!("soon")),
         ("paused", json!("yes")),
         ("key_scope", json!("all")),
@@ -305,5 +306,21 @@ async fn with_keys_scoped_to_the_queue_a_producer_can_fail_over() {
             "delivered"
         );
     }
+    let local =
+        b.cli(&["send", "q", "m1", "--key", "order-1", "--until", "delivered", "--json"], b"").await.ok();
+    assert!(local.contains("\"reason\":\"duplicate\""), "{local}");
     assert_bodies(&b.drain("q").await, &numbered(1..=1));
+}
+
+#[tokio::test]
+async fn a_deleted_outbox_that_waits_for_its_peer_leaves_room_for_another_queue() {
+    let lab = Lab::new();
+    let (mut a, mut b, _relay) = lab.planned_pair();
+    start([a.set("limits.max_queues", 1), &mut b]).await;
+    let sent = a.send("q@b?until=delivered", "m1").await;
+    order(&a, "DELETE q@b").await;
+    a.send("other", "x").await;
+    a.call("POST /v1/queues/third/messages", json!(1)).await.refused(429, "busy", "max_queues");
+    b.drain("q").await;
+    assert_eq!(a.state(id(&sent), "consumed").await, "consumed");
 }

@@ -167,3 +167,20 @@ async fn a_million_in_one_group_hide_no_other_and_their_purge_holds_up_no_other_
     a.send("q?group=crowd", "m1").await;
     assert_bodies(&a.drain("q").await, &numbered(1..=1));
 }
+
+#[tokio::test]
+async fn a_message_spared_by_its_lease_expires_as_soon_as_that_ends() {
+    let lab = Lab::new();
+    let a = lab.running("a").await;
+    for (verb, fields) in
+        [("nack", json!({})), ("nack", json!({ "delay": "1h" })), ("extend", json!({ "lease": "1ms" }))]
+    {
+        let (held, first) =
+            tokio::join!(a.receive("q", "wait=90s&lease=1h"), a.send("q?ttl=2s&group=g", "late"));
+        a.send("q?group=g", "m1").await;
+        assert_eq!(a.send("clock?ttl=2s&until=consumed&wait=90s", "").await["state"], "expired");
+        assert_eq!(a.settle("q", verb, &held, fields).await["done"], 1);
+        assert_eq!(a.state(id(&first), "consumed").await, "expired");
+        assert_bodies(&a.drain("q").await, &numbered(1..=1));
+    }
+}
