@@ -181,8 +181,36 @@ impl Oracle {
 
     /// The logs of a node that the oracle watches: its queues, and its outboxes' dead letters.
     fn logs(&self, node: usize) -> BTreeSet<(Address, bool)> {
-        let flows = self.flows.iter().filter(|flow| flow.to == node || flow.from == node);
-        flows.map(|flow| (flow.address(), flow.to != node)).collect()
+        let flows = || self.flows.iter().filter(|flow| flow.to == node || flow.from == node);
+        let spent = flows().filter(|_| self.max_attempts.is_some()).map(|flow| (flow.address(), true));
+        flows().map(|flow| (flow.address(), flow.to != node)).chain(spent).collect()
+    }
+
+    /// What is new in each log. A message that is leased in the commit that it enters by, if that seems
+    /// to fail, can use up its attempts before the node is asked again. It is put back in its place here.
+    fn news(&mut self, node: usize, answers: Vec<Option<Answer>>) -> Vec<(Address, Vec<Peeked>)> {
+        let mut news: Vec<(Address, Vec<Peeked>)> = Vec::new();
+        for (log, answer) in self.logs(node).into_iter().zip(answers) {
+            let Some(Answer::Peeked(page)) = answer else { continue };
+            let history = &mut self.histories[node];
+            history.read.extend(page.messages.last().map(|last| (log.clone(), last.position + 1)));
+            let Some((_, queue)) = news.last_mut().filter(|(address, _)| *address == log.0) else {
+                news.push((log.0, page.messages));
+                continue;
+            };
+            let serial = |peeked: &Peeked| peeked.message.as_ref().map(serial_of);
+            for letter in page.messages {
+                let is_unseen = serial(&letter).is_some_and(|serial| !history.entered.contains(&serial))
+                    && queue.iter().all(|other| other.id != letter.id);
+                if is_unseen && letter.reason == Some(Outcome::MaxAttempts) {
+                    let is_later =
+                        |other: &Peeked| other.from == letter.from && serial(other) > serial(&letter);
+                    let place = queue.iter().position(is_later).unwrap_or(queue.len());
+                    queue.insert(place, Peeked { reason: None, ..letter });
+                }
+            }
+        }
+        news
     }
 
     pub(crate) fn questions(&self, node: usize) -> Vec<Request> {
@@ -209,17 +237,17 @@ impl Oracle {
                 return Err(format!("{queue:?} is over its max_depth"));
             }
         }
-        for (log, answer) in self.logs(node).into_iter().zip(answers) {
-            let Some(Answer::Peeked(page)) = answer else { continue };
-            for Peeked { id, from, position, reason, message } in page.messages {
-                self.histories[node].read.insert(log.clone(), position + 1);
+        for (address, messages) in self.news(node, answers) {
+            for Peeked { id, from, reason, message, .. } in messages {
                 let serial = self.identify(id, &from, &message.ok_or("a stored message is corrupt")?)?;
                 let record = &self.records[serial];
                 let (may_be_redriven, had_accident) =
                     (self.may_be_redriven(record), self.had_accident(&self.flows[record.flow]));
                 let flow = &mut self.flows[record.flow];
                 match reason {
-                    _ if flow.address() != log.0 => return Err(format!("message {serial} is in {}", log.0)),
+                    _ if flow.address() != address => {
+                        return Err(format!("message {serial} is in {address}"));
+                    }
                     None => {
                         flow.spec
                             .get(serial)
