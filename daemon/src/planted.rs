@@ -35,13 +35,15 @@ pub fn current() -> Option<Fault> {
 }
 
 /// Whether this step's commit is to reach the disk only with a later one, after its outputs have left.
+/// They must all be of the planted kind, or another kind might be what gives the fault away.
 pub(crate) fn defers(step: &Step) -> bool {
-    step.outputs.iter().any(|output| {
+    let is_early = |output: &Output| {
         matches!(
             (current(), output),
             (Some(Fault::AckBeforeCommit), Output::Frame(_, Frame::Ack(_)))
                 | (Some(Fault::AckAckBeforeCommit), Output::Frame(_, Frame::AckAck(_)))
                 | (Some(Fault::AnswerBeforeCommit), Output::Answer(..))
         )
-    })
+    };
+    !step.outputs.is_empty() && step.outputs.iter().all(is_early)
 }
