@@ -245,7 +245,10 @@ impl Sender {
     pub fn on_ack(&mut self, ack: &Ack) -> Acked {
         let mut acked = Acked::stateless(ack);
         let is_head = self.head().is_some_and(|head| head.id == ack.context);
-        self.tally.missing = ack.tally.missing;
+        // An Ack with a lower total is from before the receiver knew of its loss.
+        if ack.tally.total >= self.tally.total {
+            self.tally.missing = ack.tally.missing;
+        }
         if ack.refused.is_some() && self.open == Some(ack.context) {
             self.open = None;
         }

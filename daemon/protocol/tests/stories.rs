@@ -174,6 +174,25 @@ fn a_wiped_receiver_reports_the_exact_gap() {
 }
 
 #[test]
+fn a_late_ack_does_not_lower_the_missing_count() {
+    let mut pair = Pair::new();
+    pair.put(2);
+    pair.run();
+    pair.sender.link_up(CREDIT);
+    let probes = pair.sender.probes();
+    pair.receiver.offer(&probes[0], None);
+    let late = pair.receiver.take_acks(CREDIT, None);
+    assert_eq!(late[0].tally.missing, 0);
+    pair.put(3);
+    pair.run();
+    pair.receiver = Pair::empty_receiver();
+    pair.sender.link_up(CREDIT);
+    pair.run();
+    pair.answer(late);
+    assert_eq!(pair.sender.tally().missing, 5);
+}
+
+#[test]
 fn a_context_under_the_bound_is_in_doubt_and_the_next_opens_above_it() {
     let mut pair = Pair::new();
     pair.bound = Stamp(50);
