@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use onceq_api::{Address, Name};
 use onceq_daemon::engine::{Accepted, Answer, Delivery, Peek, Peeked, Request};
-use onceq_protocol::{Message, MessageId, Outcome, Progress, Timing};
+use onceq_protocol::{ContextId, Message, MessageId, Outcome, Progress, Timing};
 use onceq_tests::Spec;
 
 use crate::{
@@ -73,6 +73,8 @@ pub(crate) struct Oracle {
     pub(crate) records: Vec<Record>,
     pub(crate) histories: Vec<History>,
     pub(crate) has_gone_back: Vec<bool>,
+    /// The contexts that a receiver has called too old to know.
+    pub(crate) refused: BTreeSet<ContextId>,
     ids: BTreeMap<MessageId, Serial>,
     entries: u64,
     pub(crate) now: Time,
@@ -95,6 +97,7 @@ impl Oracle {
             records: Vec::new(),
             histories,
             has_gone_back,
+            refused: BTreeSet::new(),
             ids: BTreeMap::new(),
             entries: 0,
             now: 0,

@@ -136,7 +136,12 @@ impl World {
             let is_right = match (progress, self.oracle.histories[to].ended.get(&serial)) {
                 (Progress::Queued, _) => false,
                 // A store that went back may have lost an outcome that it had released.
-                (Progress::Delivered, _) => self.oracle.has_gone_back[node],
+                // One that went back and then forgot a later context cannot tell what it lost of this one.
+                (Progress::Delivered, _) => {
+                    let id = self.oracle.records[serial].id;
+                    let is_refused = id.is_some_and(|id| self.oracle.refused.contains(&id.context));
+                    self.oracle.has_gone_back[node] || (self.oracle.has_gone_back[to] && is_refused)
+                }
                 (Progress::Ended(outcome), Some(ended)) => {
                     let record = &self.oracle.records[serial];
                     outcome == *ended

@@ -7,7 +7,7 @@ use onceq_daemon::{
     engine::{Input, LinkId, Output, QueueRules, RequestId, Settings, Trust},
     store::StoreError,
 };
-use onceq_protocol::Credit;
+use onceq_protocol::{Ack, Credit, Frame};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::{
@@ -232,7 +232,12 @@ impl World {
             self.whisper(format_args!("n{node} -> {output:?}"));
             match output {
                 Output::Answer(id, answer) => self.answer(id, answer)?,
-                Output::Frame(link, frame) => self.transmit(node, link, &frame),
+                Output::Frame(link, frame) => {
+                    if let Frame::Ack(Ack { context, refused: Some(_), .. }) = frame {
+                        self.oracle.refused.insert(context);
+                    }
+                    self.transmit(node, link, &frame);
+                }
                 Output::Close(link, _) => self.hang_up(node, link),
             }
         }
