@@ -146,3 +146,23 @@ impl StorageBackend for Disk {
         Ok(())
     }
 }
+
+#[test]
+fn a_power_cut_during_recovery_leaves_a_store_that_opens() {
+    for (syncs, seed) in (0..3).flat_map(|syncs| (0..40).map(move |seed| (syncs, seed))) {
+        // A process grows the file and dies.
+        let mut disk = Disk::formatted();
+        let store = Store::open(disk.clone(), CACHE_SIZE).unwrap();
+        disk.set_len(2 * disk.size()).unwrap();
+        disk.cut_off();
+        drop(store);
+        // The next dies too, with its machine.
+        disk.doom(Some((Operation::Sync, syncs)));
+        let store = Store::open(disk.clone(), CACHE_SIZE);
+        disk.cut_off();
+        drop(store);
+        disk.cut_power(seed);
+        disk.doom(None);
+        assert_eq!(Store::open(disk, CACHE_SIZE).err().map(|error| error.to_string()), None);
+    }
+}

@@ -48,6 +48,9 @@ impl Store {
 
     /// Opens a store that exists. An empty backend is an error, never a new store.
     pub fn open(backend: impl StorageBackend, cache_size: usize) -> Result<Self, StoreError> {
+        // The last process may have grown the file and died before its sync. Recovery writes that length
+        // into the header, and a power cut must not then keep the header and lose the length.
+        backend.sync_data().map_err(redb::StorageError::from)?;
         // After a crash, redb would take a file of any length at its word.
         let (length, declared) =
             (backend.len().map_err(redb::StorageError::from)?, declared_length(&backend)?);
