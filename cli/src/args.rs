@@ -7,7 +7,7 @@ use anyhow::Context;
 use clap::{Parser, Subcommand};
 use onceq_client::Client;
 
-use crate::{dead, demo, exit::Exit, node, peer, queue, recv, send, status, store};
+use crate::{bench, dead, demo, exit::Exit, node, peer, queue, recv, send, status, store};
 
 /// A message queue that delivers between nodes exactly once and in order
 #[derive(Parser)]
@@ -66,6 +66,7 @@ Examples:
     /// Back up, restore, check or repair the store
     #[command(subcommand)]
     Store(store::StoreCommand),
+    Bench(bench::Bench),
     Demo(demo::Demo),
     /// Print a script that completes commands in a shell
     #[command(
@@ -94,14 +95,17 @@ pub(crate) struct Connection {
 
 impl Connection {
     pub(crate) fn client(&self, retry_for: Duration) -> anyhow::Result<Client> {
-        let mut client =
-            Client::new(&self.url).map_err(|error| Exit::Usage(error.to_string()))?.retry_for(retry_for);
+        Ok(self.client_at(&self.url, "ONCEQ_TOKEN")?.retry_for(retry_for))
+    }
+
+    pub(crate) fn client_at(&self, url: &str, token_variable: &str) -> anyhow::Result<Client> {
+        let mut client = Client::new(url).map_err(|error| Exit::Usage(error.to_string()))?;
         if let Some(path) = &self.ca_file {
             client = client
                 .with_ca(&std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))?)?;
         }
         // Not a flag, since any user of the machine can read a command line.
-        Ok(match std::env::var("ONCEQ_TOKEN") {
+        Ok(match std::env::var(token_variable) {
             Ok(token) if !token.is_empty() => client.with_token(&token)?,
             _ => client,
         })

@@ -1,6 +1,7 @@
 //! `onceq`: the node and its command line, in one binary.
 
 mod args;
+mod bench;
 mod confirm;
 mod dead;
 mod demo;
@@ -42,6 +43,7 @@ fn run(args: Args) -> anyhow::Result<()> {
         Command::Peer(command) => block_on(peer::run(looker()?, command, out)),
         Command::Store(StoreCommand::Backup { file }) => block_on(store::back_up(looker()?, &file, out)),
         Command::Store(StoreCommand::Offline(command)) => store::run(&command, out),
+        Command::Bench(bench) => block_on(bench::run(&args.connection, bench, out)),
         Command::Demo(demo) => block_on(demo::run(demo, out)),
         Command::Completions { shell } => {
             let mut script = Vec::new();

@@ -3,7 +3,7 @@
 use std::{io::Read, time::Duration};
 
 use anyhow::Result;
-use onceq_api::units::{format_duration, parse_duration};
+use onceq_api::units::{format_duration, format_rate, parse_duration};
 use onceq_client::{Client, Invite, Join, Name, Peer, PeerChange};
 use serde_json::json;
 
@@ -55,11 +55,12 @@ Examples:
         #[command(flatten)]
         allowed: Allowed,
     },
-    /// Add a peer by its key, or change a peer's key, address or queues
+    /// Add a peer by its key, or change a peer's key, address, queues or rate
     #[command(after_help = "\
 Examples:
   onceq peer add hq --key \"$KEY\" --address hq.example.com
-  onceq peer add hq --address none")]
+  onceq peer add hq --address none
+  onceq peer add hq --max-rate 2Mbit/s")]
     Add {
         name: Name,
         /// What `onceq key` prints on the peer
@@ -68,6 +69,9 @@ Examples:
         /// Where to dial it, or `none` if it dials this node
         #[arg(long, value_name = "HOST[:PORT]")]
         address: Option<String>,
+        /// The most to send it, such as 2Mbit/s or 250KB/s, or `none`
+        #[arg(long, value_name = "RATE")]
+        max_rate: Option<String>,
         #[command(flatten)]
         allowed: Allowed,
     },
@@ -134,9 +138,9 @@ pub(crate) async fn run(client: Client, command: PeerCommand, out: Output) -> Re
             ));
             out.print(&peer, String::new)
         }
-        PeerCommand::Add { name, key, address, allowed } => {
+        PeerCommand::Add { name, key, address, max_rate, allowed } => {
             let mut change = PeerChange::default();
-            (change.key, change.queues) = (key, allowed.patterns());
+            (change.key, change.queues, change.max_rate) = (key, allowed.patterns(), max_rate.map(Some));
             change.address = address.map(|address| (address != "none").then_some(address));
             show(client.retry_for(STARTING).set_peer(&name, &change).await?)
         }
@@ -197,6 +201,7 @@ fn describe(peer: &Peer) -> String {
         ("key", peer.key.clone()),
         ("address", peer.address.clone().unwrap_or_else(|| "none; it dials this node".into())),
         ("may send to", or_dash(peer.queues.as_ref().map(|patterns| patterns.join(", ")))),
+        ("max rate", peer.max_rate.map_or_else(|| "none".into(), format_rate)),
         ("state", format!("{}, for {}", peer.state, age(peer.state_seconds))),
         ("last error", or_dash(peer.last_error.as_ref())),
         ("round trip", round_trip(peer)),

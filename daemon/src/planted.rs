@@ -17,6 +17,7 @@ pub enum Fault {
     ContextReused,
     /// Planted in the simulator's disk, since the call that is skipped is redb's.
     SyncSkipped,
+    JournalSyncSkipped,
     KeyBarrierDropped,
     ProducerBarrierDropped,
 }

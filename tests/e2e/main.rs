@@ -1,6 +1,7 @@
 //! The `onceq` binary as users run it: real processes, real redb and real QUIC, on loopback.
 
 mod accidents;
+mod bench;
 mod command_line;
 mod consuming;
 mod crashes;
@@ -10,4 +11,5 @@ mod lifecycle;
 mod links;
 mod operations;
 mod refusals;
+mod sparing;
 mod support;

@@ -7,13 +7,15 @@ use std::{
 
 use onceq_daemon::{
     planted::{self, Fault},
-    store::Store,
+    store::{Journal, Store, StoreError},
 };
 use redb::{BackendError, StorageBackend};
 
 /// The unit that a disk writes whole or not at all.
 const SECTOR: usize = 512;
-pub(crate) const CACHE_SIZE: usize = 1 << 20;
+const CACHE_SIZE: usize = 1 << 20;
+/// Small, so that it often fills.
+const JOURNAL_SIZE: u64 = 128 << 10;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Operation {
@@ -21,47 +23,75 @@ pub(crate) enum Operation {
     Sync,
 }
 
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum File {
+    Store,
+    Journal,
+}
+
+/// The bytes of each file.
+pub(crate) type Image = [Vec<u8>; 2];
+
 #[derive(Debug, Default)]
-struct Platter {
+struct Contents {
     /// What reads see.
     bytes: Vec<u8>,
     /// For each write since the last sync, oldest first: where, and what was there before.
     unsynced: Vec<(usize, Vec<u8>)>,
     synced_length: usize,
+}
+
+#[derive(Debug, Default)]
+struct Platter {
+    files: [Contents; 2],
     /// The operation that is to fail, once so many more syncs have succeeded.
     doom: Option<(Operation, u32)>,
     /// The opening that may use it. A crashed process can do no more.
     opening: u64,
 }
 
+/// As a backend, it is one of its files.
 #[derive(Debug, Clone)]
 pub(crate) struct Disk {
     platter: Arc<Mutex<Platter>>,
     opening: u64,
+    file: File,
 }
 
 impl Disk {
     /// A disk with a new store on it. The product makes one under another name, so it appears whole.
     pub(crate) fn formatted() -> Self {
-        static NEW_STORE: LazyLock<Vec<u8>> = LazyLock::new(|| {
-            let disk = Disk::from_image(Vec::new());
-            Store::create(disk.clone(), CACHE_SIZE).unwrap().close().unwrap();
+        static NEW_STORE: LazyLock<Image> = LazyLock::new(|| {
+            let disk = Disk::from_image(Image::default());
+            Store::create(disk.clone(), disk.journal(0), CACHE_SIZE).unwrap().close().unwrap();
             disk.image()
         });
         Self::from_image(NEW_STORE.clone())
     }
 
-    pub(crate) fn from_image(bytes: Vec<u8>) -> Self {
-        let platter = Platter { synced_length: bytes.len(), bytes, ..Platter::default() };
-        Self { platter: Arc::new(Mutex::new(platter)), opening: 0 }
+    pub(crate) fn from_image(image: Image) -> Self {
+        let files = image.map(|bytes| Contents { synced_length: bytes.len(), bytes, unsynced: Vec::new() });
+        Self {
+            platter: Arc::new(Mutex::new(Platter { files, ..Platter::default() })),
+            opening: 0,
+            file: File::Store,
+        }
     }
 
-    pub(crate) fn image(&self) -> Vec<u8> {
-        self.platter.lock().unwrap().bytes.clone()
+    pub(crate) fn open(&self, seed: u64) -> Result<Store, StoreError> {
+        Store::open(self.clone(), self.journal(fastrand::Rng::with_seed(!seed).u64(..)), CACHE_SIZE)
+    }
+
+    fn journal(&self, random: u64) -> Journal {
+        Journal::new(Self { file: File::Journal, ..self.clone() }, JOURNAL_SIZE, random)
+    }
+
+    pub(crate) fn image(&self) -> Image {
+        self.platter.lock().unwrap().files.each_ref().map(|file| file.bytes.clone())
     }
 
     pub(crate) fn size(&self) -> u64 {
-        self.platter.lock().unwrap().bytes.len() as u64
+        self.platter.lock().unwrap().files[File::Store as usize].bytes.len() as u64
     }
 
     pub(crate) fn doom(&self, doom: Option<(Operation, u32)>) {
@@ -74,27 +104,10 @@ impl Disk {
         self.platter.lock().unwrap().opening = self.opening;
     }
 
-    /// Each unsynced write is lost, kept, or torn into sectors of both kinds. Says how many there were.
-    pub(crate) fn cut_power(&self, seed: u64) -> usize {
-        let platter = &mut *self.platter.lock().unwrap();
+    /// Each unsynced write is lost, kept, or torn into sectors of both kinds. Says how many each file had.
+    pub(crate) fn cut_power(&self, seed: u64) -> [usize; 2] {
         let mut random = fastrand::Rng::with_seed(seed);
-        let (share_lost, length_lost) = ([0.0, 0.3, 0.7, 1.0][random.usize(..4)], random.bool());
-        let writes = std::mem::take(&mut platter.unsynced);
-        for (offset, old) in writes.iter().rev() {
-            let tears = random.bool();
-            let mut is_lost = random.f64() < share_lost;
-            for (at, old) in (*offset..).step_by(SECTOR).zip(old.chunks(SECTOR)) {
-                if let Some(sector) = platter.bytes.get_mut(at..at + old.len()).filter(|_| is_lost) {
-                    sector.copy_from_slice(old);
-                }
-                is_lost = if tears { random.f64() < share_lost } else { is_lost };
-            }
-        }
-        if length_lost {
-            platter.bytes.resize(platter.synced_length, 0);
-        }
-        platter.synced_length = platter.bytes.len();
-        writes.len()
+        self.platter.lock().unwrap().files.each_mut().map(|file| file.cut_power(&mut random))
     }
 
     fn usable(&self, operation: Option<Operation>) -> io::Result<MutexGuard<'_, Platter>> {
@@ -109,20 +122,42 @@ impl Disk {
     }
 }
 
+impl Contents {
+    fn cut_power(&mut self, random: &mut fastrand::Rng) -> usize {
+        let (share_lost, length_lost) = ([0.0, 0.3, 0.7, 1.0][random.usize(..4)], random.bool());
+        let writes = std::mem::take(&mut self.unsynced);
+        for (offset, old) in writes.iter().rev() {
+            let tears = random.bool();
+            let mut is_lost = random.f64() < share_lost;
+            for (at, old) in (*offset..).step_by(SECTOR).zip(old.chunks(SECTOR)) {
+                if let Some(sector) = self.bytes.get_mut(at..at + old.len()).filter(|_| is_lost) {
+                    sector.copy_from_slice(old);
+                }
+                is_lost = if tears { random.f64() < share_lost } else { is_lost };
+            }
+        }
+        if length_lost {
+            self.bytes.resize(self.synced_length, 0);
+        }
+        self.synced_length = self.bytes.len();
+        writes.len()
+    }
+}
+
 impl StorageBackend for Disk {
     fn len(&self) -> Result<u64, BackendError> {
-        Ok(self.usable(None)?.bytes.len() as u64)
+        Ok(self.usable(None)?.files[self.file as usize].bytes.len() as u64)
     }
 
     fn read(&self, offset: u64, out: &mut [u8]) -> Result<(), BackendError> {
         let platter = self.usable(None)?;
-        let bytes = platter.bytes.get(offset as usize..offset as usize + out.len());
+        let bytes = platter.files[self.file as usize].bytes.get(offset as usize..offset as usize + out.len());
         out.copy_from_slice(bytes.ok_or(io::Error::from(io::ErrorKind::UnexpectedEof))?);
         Ok(())
     }
 
     fn set_len(&self, length: u64) -> Result<(), BackendError> {
-        self.usable(None)?.bytes.resize(length as usize, 0);
+        self.usable(None)?.files[self.file as usize].bytes.resize(length as usize, 0);
         Ok(())
     }
 
@@ -131,17 +166,22 @@ impl StorageBackend for Disk {
         if let Some((_, syncs)) = &mut platter.doom {
             *syncs = syncs.saturating_sub(1);
         }
-        if planted::current() != Some(Fault::SyncSkipped) {
-            platter.unsynced.clear();
-            platter.synced_length = platter.bytes.len();
+        let skipped = match self.file {
+            File::Store => Fault::SyncSkipped,
+            File::Journal => Fault::JournalSyncSkipped,
+        };
+        if planted::current() != Some(skipped) {
+            let file = &mut platter.files[self.file as usize];
+            file.unsynced.clear();
+            file.synced_length = file.bytes.len();
         }
         Ok(())
     }
 
     fn write(&self, offset: u64, data: &[u8]) -> Result<(), BackendError> {
-        let platter = &mut *self.usable(Some(Operation::Write))?;
-        let place = &mut platter.bytes[offset as usize..][..data.len()];
-        platter.unsynced.push((offset as usize, place.to_vec()));
+        let file = &mut self.usable(Some(Operation::Write))?.files[self.file as usize];
+        let place = &mut file.bytes[offset as usize..][..data.len()];
+        file.unsynced.push((offset as usize, place.to_vec()));
         place.copy_from_slice(data);
         Ok(())
     }
@@ -152,17 +192,17 @@ fn a_power_cut_during_recovery_leaves_a_store_that_opens() {
     for (syncs, seed) in (0..3).flat_map(|syncs| (0..40).map(move |seed| (syncs, seed))) {
         // A process grows the file and dies.
         let mut disk = Disk::formatted();
-        let store = Store::open(disk.clone(), CACHE_SIZE).unwrap();
+        let store = disk.open(0).unwrap();
         disk.set_len(2 * disk.size()).unwrap();
         disk.cut_off();
         drop(store);
         // The next dies too, with its machine.
         disk.doom(Some((Operation::Sync, syncs)));
-        let store = Store::open(disk.clone(), CACHE_SIZE);
+        let store = disk.open(0);
         disk.cut_off();
         drop(store);
         disk.cut_power(seed);
         disk.doom(None);
-        assert_eq!(Store::open(disk, CACHE_SIZE).err().map(|error| error.to_string()), None);
+        assert_eq!(disk.open(0).err().map(|error| error.to_string()), None);
     }
 }

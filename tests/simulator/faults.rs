@@ -1,7 +1,7 @@
 //! All that goes wrong.
 
 use crate::{
-    disk::{Disk, Operation},
+    disk::{Disk, Image, Operation},
     node::EPOCH,
     oracle::History,
     world::{Checked, Event, World},
@@ -10,7 +10,7 @@ use crate::{
 const DAY: i64 = 86_400_000;
 
 pub(crate) struct Backup {
-    image: Vec<u8>,
+    image: Image,
     history: History,
 }
 
@@ -129,9 +129,11 @@ impl World {
     pub(crate) fn crash(&mut self, node: usize) {
         self.nodes[node].kill();
         self.count("kills", 1);
-        if self.random.bool() && self.nodes[node].disk.cut_power(self.random.u64(..)) > 0 {
+        if self.random.bool() {
+            let [store, journal] = self.nodes[node].disk.cut_power(self.random.u64(..));
             self.tell(format_args!("n{node} loses power"));
-            self.count("power cuts with unsynced writes", 1);
+            self.count("power cuts with unsynced writes", (store > 0).into());
+            self.count("power cuts with an unsynced journal", (journal > 0).into());
         }
         self.network.links_of(node).into_iter().for_each(|link| self.hang_up(node, link));
         self.break_requests(node);

@@ -4,9 +4,11 @@
 //! `ONCEQ_SEEDS=17` replays one seed and prints its story; `ONCEQ_SEEDS=0..100000` runs many.
 
 mod admin;
+mod alone;
 mod clients;
 mod disk;
 mod faults;
+mod journal;
 mod network;
 mod node;
 mod oracle;
@@ -114,6 +116,7 @@ planted_faults! {
     a_barrier_that_is_not_stored_is_caught: BarrierNotStored,
     a_context_reused_after_a_restart_is_caught: ContextReused,
     a_skipped_sync_is_caught: SyncSkipped,
+    a_skipped_sync_of_the_journal_is_caught: JournalSyncSkipped,
     a_dropped_key_barrier_is_caught: KeyBarrierDropped,
     a_dropped_producer_barrier_is_caught: ProducerBarrierDropped,
 }

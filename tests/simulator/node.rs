@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use onceq_daemon::{
     engine::{self, Answer, Engine, Input, Moment, Output, Request, RequestId, Settings, Step},
-    store::{Store, StoreError},
+    store::StoreError,
 };
 
-use crate::disk::{CACHE_SIZE, Disk};
+use crate::disk::Disk;
 
 /// Virtual milliseconds.
 pub(crate) type Time = u64;
@@ -52,7 +52,7 @@ impl Node {
     }
 
     pub(crate) fn start(&mut self, now: Time, seed: u64) -> Result<(), StoreError> {
-        let store = Store::open(self.disk.clone(), CACHE_SIZE)?;
+        let store = self.disk.open(seed)?;
         self.engine = Some(Engine::open(store, self.settings.clone(), self.moment(now), seed)?);
         Ok(())
     }

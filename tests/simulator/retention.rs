@@ -1,79 +1,14 @@
 //! What a node keeps, and when it forgets, over months of virtual time.
 
-use std::time::Duration;
+use std::{collections::BTreeMap, time::Duration};
 
-use onceq_daemon::engine::{Action, Answer, ReceiptQuery, Receive, Request, Send, Settings};
+use onceq_daemon::engine::{Action, Answer, Request, Send};
 use onceq_protocol::{Message, MessageId, Parts};
 
 use crate::{
-    node::{Node, Time},
-    world::node_name,
+    alone::{Alone, DAY, HOUR},
+    disk::Disk,
 };
-
-const HOUR: Time = 3_600_000;
-const DAY: Time = 24 * HOUR;
-
-struct Alone {
-    node: Node,
-    now: Time,
-}
-
-impl Alone {
-    fn new() -> Self {
-        let mut alone = Self { node: Node::new(Settings::new(node_name(0))), now: 0 };
-        alone.restart();
-        alone
-    }
-
-    fn restart(&mut self) {
-        self.node.kill();
-        self.node.start(self.now, self.now).unwrap();
-    }
-
-    fn pass(&mut self, span: Time) {
-        let end = self.now + span;
-        while let Some(next) = self.node.next_step().filter(|next| *next <= end) {
-            self.now = self.now.max(next);
-            self.node.step(self.now, Vec::new()).unwrap();
-        }
-        self.now = end;
-    }
-
-    fn ask(&mut self, request: Request) -> Option<Answer> {
-        self.node.ask(self.now, vec![request], &mut Vec::new()).unwrap().remove(0)
-    }
-
-    /// Returns the first id, and whether it is a duplicate.
-    fn send(&mut self, keys: &[Option<String>], producer: Option<&str>) -> (MessageId, bool) {
-        let message = |key: &Option<String>| {
-            Message::new(&Parts { key: key.as_deref(), body: &[0; 256], ..Parts::default() })
-        };
-        let messages = keys.iter().filter_map(message).map(|message| (message, Default::default())).collect();
-        let producer = producer.map(|name| (name.parse().unwrap(), 1));
-        let Some(Answer::Sent(sent)) =
-            self.ask(Request::Send(Send { address: "q".parse().unwrap(), producer, messages }))
-        else {
-            panic!("refused")
-        };
-        (sent.messages[0].id.unwrap(), sent.messages[0].duplicate)
-    }
-
-    fn receive(&mut self, max: u64, action: Action) {
-        let queue = || "q".parse().unwrap();
-        let receive = Receive { queue: queue(), max, wait: Duration::ZERO, lease: None, key: None };
-        let Some(Answer::Received(got)) = self.ask(Request::Receive(receive)) else { panic!("refused") };
-        assert_eq!(got.len() as u64, max);
-        self.ask(Request::Settle {
-            queue: queue(),
-            leases: got.iter().map(|delivery| delivery.lease).collect(),
-            action,
-        });
-    }
-
-    fn has_receipt(&mut self, id: MessageId) -> bool {
-        self.ask(Request::Receipt(ReceiptQuery { id, count: 1, until: None, wait: Duration::ZERO })).is_some()
-    }
-}
 
 #[test]
 fn keys_producers_and_receipts_last_as_long_as_is_promised_whatever_the_wall_clock_does() {
@@ -119,4 +54,53 @@ fn disk_use_levels_off_over_twenty_rounds_with_one_old_message_left_in_place() {
     };
     let (early, late) = (most(&sizes[..8]), most(&sizes[8..]));
     assert!(late.0 <= early.0 && late.1 <= early.1 + 200, "{sizes:?}");
+}
+
+#[test]
+fn a_key_is_a_duplicate_just_while_its_window_lasts_among_many_and_through_crashes() {
+    let (mut alone, mut random) = (Alone::new(), fastrand::Rng::with_seed(1));
+    let mut known = BTreeMap::new();
+    for round in 0..150 {
+        // Sets of keys of all sizes, each sent again and again.
+        let set = random.usize(..12);
+        let mut keys: Vec<_> = (0..1 << set).map(|nth| Some(format!("{set}-{nth}"))).collect();
+        let (first_id, since) = known.get(&set).copied().unzip();
+        if since.is_some_and(|since| alone.now < since + DAY) {
+            let nth = random.usize(..keys.len());
+            keys.rotate_left(nth);
+            assert_eq!(
+                alone.send(&keys, None),
+                (first_id.map(|id: MessageId| id.plus(nth as u64)).unwrap(), true),
+                "round {round}"
+            );
+        } else {
+            let (id, is_duplicate) = alone.send(&keys, None);
+            assert!(!is_duplicate, "round {round}");
+            known.insert(set, (id, alone.now));
+            alone.receive(keys.len() as u64, Action::Ack);
+        }
+        assert_eq!(alone.depth(), 0, "round {round}");
+        if random.u8(..4) == 0 {
+            alone.restart();
+        }
+        alone.pass(7 * HOUR / 3);
+    }
+}
+
+#[test]
+fn a_key_from_a_store_of_format_1_lasts_out_its_window() {
+    let mut alone = Alone::new();
+    alone.node.disk = Disk::from_image([include_bytes!("../fixtures/format-1.redb").into(), Vec::new()]);
+    alone.restart();
+    for (pause, is_duplicate) in [(23 * HOUR, true), (2 * HOUR, false), (HOUR, true)] {
+        alone.pass(pause);
+        let message = Message::new(&Parts { key: Some("k"), body: b"acked", ..Parts::default() }).unwrap();
+        let send = Send {
+            address: "local".parse().unwrap(),
+            producer: None,
+            messages: vec![(message, Default::default())],
+        };
+        let Some(Answer::Sent(sent)) = alone.ask(Request::Send(send)) else { panic!("refused") };
+        assert_eq!(sent.messages[0].duplicate, is_duplicate);
+    }
 }

@@ -27,6 +27,7 @@ pub(crate) const MUST_HAPPEN: &[&str] = &[
     "clock steps",
     "failed writes and syncs",
     "power cuts with unsynced writes",
+    "power cuts with an unsynced journal",
     "restores",
     "wipes",
     "missing messages",
@@ -292,10 +293,16 @@ impl World {
 }
 
 fn settings(node: usize, count: usize, oracle: &Oracle, random: &mut fastrand::Rng) -> Settings {
-    let trust =
-        |peer| (node_name(peer), Trust { key: key_of(peer), queues: vec!["*".into()], address: None });
+    let trust = |peer| {
+        (
+            node_name(peer),
+            Trust { key: key_of(peer), queues: vec!["*".into()], address: None, max_rate: None },
+        )
+    };
     let mut settings = Settings::new(node_name(node));
     settings.peers = (0..count).filter(|peer| *peer != node).map(trust).collect();
+    settings.journal_after = [0, 3, settings.journal_after][random.usize(..3)];
+    settings.least_key_step = [2, 12, settings.least_key_step][random.usize(..3)];
     if random.bool() {
         settings.credit = Credit { messages: random.u64(1..8), bytes: random.u64(1..5000) };
     }

@@ -28,6 +28,8 @@ mod admin;
 mod consume;
 mod error;
 mod inspect;
+#[cfg(feature = "internal")]
+mod pipe;
 mod produce;
 mod tls;
 mod transport;
@@ -41,6 +43,9 @@ pub use onceq_api::{
     Node, OnExpiry, Outgoing, Page, Peer, PeerChange, PeerState, Problem, Queue, QueueChange, QueueSettings,
     Receipt, Redriven, Sent, Settled, State, Until,
 };
+#[cfg(feature = "internal")]
+#[doc(hidden)]
+pub use pipe::Pipe;
 use produce::Numbering;
 use transport::Transport;
 

@@ -19,21 +19,22 @@ use crate::Error;
 
 const CONNECT_PATIENCE: Duration = Duration::from_secs(5);
 /// Longer than a node waits for its own disk, so that its explanation arrives.
-const ANSWER_PATIENCE: Duration = Duration::from_secs(45);
+pub(crate) const ANSWER_PATIENCE: Duration = Duration::from_secs(45);
 /// Shorter than a node leaves a connection open.
 const IDLE_CONNECTION: Duration = Duration::from_secs(20);
 const FIRST_PAUSE: Duration = Duration::from_millis(20);
 const LONGEST_PAUSE: Duration = Duration::from_millis(500);
 /// Above the largest message that a node can be set to take, with every byte escaped.
-const ANSWER_BYTES: usize = 1600 << 20;
+pub(crate) const ANSWER_BYTES: usize = 1600 << 20;
 
 type Pool = Client<HttpsConnector<HttpConnector>, Full<Bytes>>;
 
 #[derive(Clone)]
 pub(crate) struct Transport {
     http: Pool,
-    url: String,
-    authorization: Option<HeaderValue>,
+    pub(crate) connector: HttpsConnector<HttpConnector>,
+    pub(crate) url: String,
+    pub(crate) authorization: Option<HeaderValue>,
     pub(crate) retry_for: Duration,
 }
 
@@ -122,9 +123,10 @@ impl Transport {
                 "{url:?} is not a node's URL, such as http://127.0.0.1:7420"
             )));
         }
-        let http = pool(crate::tls::system(url.starts_with("https"))?);
+        let connector = connector(crate::tls::system(url.starts_with("https"))?);
         Ok(Self {
-            http,
+            http: pool(connector.clone()),
+            connector,
             url: url.trim_end_matches('/').into(),
             authorization: None,
             retry_for: Duration::from_secs(15),
@@ -132,7 +134,8 @@ impl Transport {
     }
 
     pub(crate) fn set_tls(&mut self, tls: rustls::ClientConfig) {
-        self.http = pool(tls);
+        self.connector = connector(tls);
+        self.http = pool(self.connector.clone());
     }
 
     pub(crate) fn set_token(&mut self, token: &str) -> Result<(), Error> {
@@ -264,16 +267,20 @@ impl Transport {
     }
 }
 
-fn pool(tls: rustls::ClientConfig) -> Pool {
+fn connector(tls: rustls::ClientConfig) -> HttpsConnector<HttpConnector> {
     let mut connector = HttpConnector::new();
     connector.enforce_http(false);
     connector.set_nodelay(true);
     connector.set_connect_timeout(Some(CONNECT_PATIENCE));
     connector.set_keepalive(Some(IDLE_CONNECTION));
-    let mut builder = Client::builder(TokioExecutor::new());
-    builder.pool_timer(TokioTimer::new()).pool_idle_timeout(IDLE_CONNECTION).build((connector, tls).into())
+    (connector, tls).into()
 }
 
-fn root_cause(error: &dyn std::error::Error) -> String {
+fn pool(connector: HttpsConnector<HttpConnector>) -> Pool {
+    let mut builder = Client::builder(TokioExecutor::new());
+    builder.pool_timer(TokioTimer::new()).pool_idle_timeout(IDLE_CONNECTION).build(connector)
+}
+
+pub(crate) fn root_cause(error: &dyn std::error::Error) -> String {
     error.source().map_or_else(|| error.to_string(), root_cause)
 }

@@ -1,11 +1,15 @@
-//! Real node processes on loopback, and a link between them that misbehaves on request.
+//! Real node processes on loopback, a link between them that misbehaves on request, and a load to
+//! put on them. The demo, `onceq bench` and the tests share these.
 //!
 //! This crate is internal to onceq, and its Rust interface may change in any release.
 
+pub mod load;
 mod node;
 mod port;
 mod relay;
+mod wire;
 
 pub use node::Node;
 pub use port::free_port;
-pub use relay::{Faults, Relay, Traffic};
+pub use relay::{Relay, Traffic};
+pub use wire::{Faults, Wire};

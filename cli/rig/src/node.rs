@@ -183,6 +183,16 @@ impl Node {
         self.memory("VmRSS:")
     }
 
+    /// What its threads have used so far. Linux only.
+    pub fn processor_time(&self) -> Result<Duration> {
+        let mut nanos = 0;
+        for thread in fs::read_dir(format!("/proc/{}/task", self.pid().context("it is not running")?))? {
+            let figures = fs::read_to_string(thread?.path().join("schedstat"))?;
+            nanos += figures.split(' ').next().unwrap_or_default().parse::<u64>()?;
+        }
+        Ok(Duration::from_nanos(nanos))
+    }
+
     fn memory(&self, field: &str) -> Result<u64> {
         let status =
             fs::read_to_string(format!("/proc/{}/status", self.pid().context("it is not running")?))?;

@@ -1,35 +1,15 @@
 //! A UDP relay on loopback that stands in for a bad link.
 
 use std::{
-    collections::BTreeMap,
     io,
     net::{Ipv4Addr, SocketAddr, UdpSocket},
     sync::{Arc, Mutex, MutexGuard, PoisonError},
-    time::{Duration, Instant},
 };
 
-use rustix::event::{PollFd, PollFlags, poll};
+use crate::{Faults, Wire};
 
-/// How often an idle relay looks at its orders.
-const TICK: Duration = Duration::from_millis(20);
 /// What IPv4 and UDP add to a packet on a real link.
 const HEADER_BYTES: usize = 28;
-/// The most packets under way. More are dropped.
-const HELD_PACKETS: usize = 1 << 16;
-
-/// What the link does to packets, in each direction.
-#[derive(Debug, Clone, Copy, Default)]
-pub struct Faults {
-    /// The shares that are dropped, sent twice, and held back so that others overtake them.
-    pub loss: f64,
-    pub repeat: f64,
-    pub reorder: f64,
-    pub delay: Duration,
-    /// Bits a second. Packets wait for it in a queue of one round trip, or of 32 packets if that is more.
-    pub rate: Option<u64>,
-    /// Larger packets, counting their IP and UDP headers, vanish.
-    pub mtu: Option<usize>,
-}
 
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Traffic {
@@ -56,14 +36,7 @@ pub struct Relay {
 impl Relay {
     pub fn new(target: SocketAddr) -> io::Result<Self> {
         let orders = Arc::new(Mutex::new(Orders { target: Some(target), ..Orders::default() }));
-        let carrier = Carrier {
-            sockets: [open()?, open()?],
-            dialler: None,
-            held: BTreeMap::new(),
-            busy_until: [Instant::now(); 2],
-            count: 0,
-            random: fastrand::Rng::new(),
-        };
+        let carrier = Carrier { sockets: [open()?, open()?], dialler: None, wire: Wire::default() };
         let relay = Self { address: carrier.sockets[FRONT].local_addr()?, orders: orders.clone() };
         std::thread::Builder::new().name("relay".into()).spawn(move || carrier.run(&orders))?;
         Ok(relay)
@@ -118,22 +91,14 @@ const FRONT: usize = 0;
 struct Carrier {
     sockets: [UdpSocket; 2],
     dialler: Option<SocketAddr>,
-    /// By when they leave: the socket that they leave from, and their bytes.
-    held: BTreeMap<(Instant, u64), (usize, Vec<u8>)>,
-    busy_until: [Instant; 2],
-    count: u64,
-    random: fastrand::Rng,
+    wire: Wire,
 }
 
 impl Carrier {
     fn run(mut self, orders: &Mutex<Orders>) -> io::Result<()> {
         let mut buffer = vec![0; 65_536];
         loop {
-            let next = self.held.keys().next().map(|(due, _)| due.saturating_duration_since(Instant::now()));
-            let mut sockets = self.sockets.each_ref().map(|socket| PollFd::new(socket, PollFlags::IN));
-            // A signal ends the wait early, which does no harm.
-            let _ = poll(&mut sockets, next.unwrap_or(TICK).min(TICK).try_into().ok().as_ref());
-
+            self.wire.wait(&self.sockets);
             let mut orders = lock(orders);
             let Some(target) = orders.target else { return Ok(()) };
             if std::mem::take(&mut orders.rebind) {
@@ -147,48 +112,21 @@ impl Carrier {
                         orders.traffic.bytes_out += (length + HEADER_BYTES) as u64;
                     }
                     orders.traffic.packets += 1;
-                    orders.traffic.dropped +=
-                        u64::from(!self.admit(1 - side, &buffer[..length], orders.faults));
+                    orders.traffic.dropped += u64::from(!self.wire.admit(
+                        1 - side,
+                        &buffer[..length],
+                        length + HEADER_BYTES,
+                        orders.faults,
+                    ));
                 }
             }
             drop(orders);
-            while let Some(entry) = self.held.first_entry().filter(|entry| entry.key().0 <= Instant::now()) {
-                let (side, packet) = entry.remove();
+            while let Some((side, packet)) = self.wire.take() {
                 if let Some(to) = if side == FRONT { self.dialler } else { Some(target) } {
                     // A packet that cannot be sent is one more that the link has lost.
                     drop(self.sockets[side].send_to(&packet, to));
                 }
             }
         }
-    }
-
-    /// Decides when a packet arrives, and says whether it does.
-    fn admit(&mut self, side: usize, packet: &[u8], faults: Faults) -> bool {
-        let (now, size) = (Instant::now(), packet.len() + HEADER_BYTES);
-        if faults.mtu.is_some_and(|mtu| size > mtu) || self.held.len() >= HELD_PACKETS {
-            return false;
-        }
-        let mut leaves = now;
-        if let Some(rate) = faults.rate {
-            let time_for = |bytes: usize| Duration::from_secs_f64(8.0 * bytes as f64 / rate as f64);
-            if self.busy_until[side] > now + time_for(32 * 1500).max(2 * faults.delay) {
-                return false;
-            }
-            leaves = self.busy_until[side].max(now) + time_for(size);
-            self.busy_until[side] = leaves;
-        }
-        // Lost on the wire, so it has used its share of the rate.
-        if self.random.f64() < faults.loss {
-            return false;
-        }
-        for _ in 0..=u8::from(self.random.f64() < faults.repeat) {
-            let late = if self.random.f64() < faults.reorder { self.random.u64(1..5) } else { 0 };
-            self.count += 1;
-            self.held.insert(
-                (leaves + faults.delay + Duration::from_millis(late), self.count),
-                (side, packet.to_vec()),
-            );
-        }
-        true
     }
 }

@@ -178,6 +178,9 @@ pub struct PeerChange {
     /// The queues here that it may send to; all, for a new peer.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub queues: Option<Vec<String>>,
+    /// The most to send it, such as `2Mbit/s`; null or `none` for no limit.
+    #[serde(default, deserialize_with = "nullable", skip_serializing_if = "Option::is_none")]
+    pub max_rate: Option<Option<String>>,
 }
 
 /// The answer to the removal of a peer.

@@ -4,6 +4,7 @@
 //! constructor or its `Default`, then set the fields that you need.
 
 mod admin;
+mod body_code;
 pub mod limits;
 mod message;
 mod name;
@@ -16,6 +17,8 @@ pub use admin::{
     Invitation, Invite, Join, KeyScope, Limit, Listed, OnExpiry, Page, PeerChange, PeerRemoved, Purged,
     QueueChange, QueueSettings, Redriven,
 };
+#[doc(hidden)]
+pub use body_code::body_code;
 pub use message::{
     Ack, Batch, BatchEntry, BatchSent, BodyError, Delivery, Extend, Message, Nack, Outgoing, Received, Sent,
     Settled,

@@ -2,10 +2,10 @@
 
 use std::{borrow::Cow, collections::BTreeMap, time::Duration};
 
-use base64::{Engine, engine::general_purpose::STANDARD, engine::general_purpose::STANDARD_PAD_INDIFFERENT};
+use base64::Engine;
 use serde::{Deserialize, Serialize};
 
-use crate::{State, units::format_duration};
+use crate::{State, body_code, units::format_duration};
 
 /// A message to send. Exactly one of `body` and `body_base64` is set.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -54,9 +54,7 @@ pub(crate) fn read_body<'a>(
 ) -> Result<Cow<'a, [u8]>, BodyError> {
     match (text, base64) {
         (Some(text), None) => Ok(text.as_bytes().into()),
-        (None, Some(code)) => {
-            STANDARD_PAD_INDIFFERENT.decode(code).map(Cow::from).or(Err(BodyError::NotBase64))
-        }
+        (None, Some(code)) => body_code().decode(code).map(Cow::from).or(Err(BodyError::NotBase64)),
         _ => Err(BodyError::NotExactlyOne),
     }
 }
@@ -66,7 +64,7 @@ impl Message {
     pub fn new(body: impl Into<Vec<u8>>) -> Self {
         match String::from_utf8(body.into()) {
             Ok(text) => Self { body: Some(text), ..Self::default() },
-            Err(other) => Self { body_base64: Some(STANDARD.encode(other.as_bytes())), ..Self::default() },
+            Err(other) => Self { body_base64: Some(body_code().encode(other.as_bytes())), ..Self::default() },
         }
     }
 

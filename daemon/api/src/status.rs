@@ -68,6 +68,9 @@ pub struct Peer {
     /// The queues here that it may send to. Null for a token that may not see every queue.
     #[serde(default)]
     pub queues: Option<Vec<String>>,
+    /// The most that this node sends it, in bytes a second; null for no limit.
+    #[serde(default)]
+    pub max_rate: Option<u64>,
     pub state: PeerState,
     /// For how long it has been in that state, as far as this start of the node knows.
     #[serde(default)]

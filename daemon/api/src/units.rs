@@ -1,8 +1,8 @@
-//! Durations and sizes as people write them.
+//! Durations, sizes and rates as people write them.
 
 use std::time::Duration;
 
-/// Why a text is not a duration or a size.
+/// Why a text is not a duration, a size or a rate.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("{shown:?} is not {wanted}")]
 pub struct UnitError {
@@ -54,7 +54,31 @@ pub fn format_size(bytes: u64) -> String {
     }
 }
 
+/// Reads `2Mbit/s`, `64 kbps` or `250KB/s` as bytes a second. It is at least 1 kbit/s.
+pub fn parse_rate(text: &str) -> Result<u64, UnitError> {
+    let amount = text.trim().trim_end_matches("/s");
+    let in_bits = ["bit", "bits", "Bit", "bps"].into_iter().find_map(|unit| amount.strip_suffix(unit));
+    // Whether `2M` or `2mb` counts bits or bytes is anyone's guess.
+    let rate = match in_bits {
+        Some(bits) => parse_size(bits).ok().map(|bits| bits / 8),
+        None => parse_size(amount).ok().filter(|_| amount.ends_with('B')),
+    };
+    rate.filter(|rate| (125..1 << 50).contains(rate))
+        .ok_or_else(|| refuse(text, "a rate of at least 1kbit/s, such as 2Mbit/s or 250KB/s"))
+}
+
+/// Writes bytes a second exactly, in a form that [`parse_rate`] reads.
+pub fn format_rate(bytes: u64) -> String {
+    let bits = u128::from(bytes) * 8;
+    let units = [("G", 1_000_000_000), ("M", 1_000_000), ("k", 1000)];
+    match units.into_iter().find(|(_, size)| bits.is_multiple_of(*size)) {
+        Some((unit, size)) => format!("{}{unit}bit/s", bits / size),
+        None => format_size(bytes) + "/s",
+    }
+}
+
 #[cfg(test)]
+
 mod tests {
     use super::*;
 
@@ -67,6 +91,25 @@ mod tests {
         assert_eq!(parse_duration("1w"), parse_duration("7d"));
         for text in ["", "30", "soon", "-1s", "5M", "99999999999999999999d"] {
             assert!(parse_duration(text).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn rates_read_back_and_must_say_whether_they_count_bits() {
+        for (text, bytes) in [
+            ("2Mbit/s", 250_000),
+            ("2 mbit", 250_000),
+            ("64kbps", 8000),
+            ("1.5Mbps", 187_500),
+            ("250KB/s", 250_000),
+            ("1MiB", 1 << 20),
+            ("9600bps", 1200),
+        ] {
+            assert_eq!(parse_rate(text), Ok(bytes), "{text}");
+            assert_eq!(parse_rate(&format_rate(bytes)), Ok(bytes), "{text}");
+        }
+        for text in ["", "fast", "2", "2M", "2mb/s", "2Mb", "0bit", "-1Mbit", "100bit", "2Mbit/h"] {
+            assert!(parse_rate(text).is_err(), "{text}");
         }
     }
 

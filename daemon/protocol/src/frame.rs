@@ -57,6 +57,9 @@ pub struct Hello {
     /// What each outbox may send before its first Ack.
     #[n(6)]
     pub credit: Credit,
+    /// Whether frames may be sent to it compressed.
+    #[cbor(n(7), default)]
+    pub takes_compressed: bool,
 }
 
 /// Flips each time a sender goes back to its floor, so that one loss causes one resend.
@@ -85,6 +88,9 @@ pub struct Messages {
     /// If any entry has a ttl or a delay: those of all of them, each with how many in a row have it.
     #[n(6)]
     pub timings: Option<Vec<(u32, Timing)>>,
+    /// Whether the sender is in no hurry for the Ack, so that the receiver may gather more for its commit.
+    #[cbor(n(7), default)]
+    pub can_wait: bool,
     #[cbor(skip)]
     pub entries: Vec<Entry>,
 }

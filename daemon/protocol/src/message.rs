@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use bytes::{BufMut, Bytes};
+use bytes::{BufMut, Bytes, BytesMut};
 
 const CHECKSUM_BYTES: usize = 4;
 const TIME_BYTES: usize = 6;
@@ -45,7 +45,12 @@ impl Message {
 
     /// Encodes `parts`, unless all but the body comes to more than [`Self::MAX_OVERHEAD`].
     pub fn new(parts: &Parts<'_>) -> Option<Self> {
-        let mut bytes = Vec::with_capacity(Self::MIN_BYTES + parts.body.len());
+        Self::new_in(&mut BytesMut::with_capacity(Self::MIN_BYTES + parts.body.len()), parts)
+    }
+
+    /// The same, in the spare capacity of `bytes`, so that the messages of a batch share one allocation.
+    pub fn new_in(bytes: &mut BytesMut, parts: &Parts<'_>) -> Option<Self> {
+        bytes.clear();
         bytes.put_u32(0);
         let flag = |present: bool, flag: u8| if present { flag } else { 0 };
         bytes.put_u8(
@@ -56,21 +61,21 @@ impl Message {
         );
         bytes.put_uint(parts.sent_at.min((1 << (8 * TIME_BYTES)) - 1), TIME_BYTES);
         for text in [parts.key, parts.group, parts.content_type].into_iter().flatten() {
-            put_text(&mut bytes, text)?;
+            put_text(bytes, text)?;
         }
         if !parts.headers.is_empty() {
             bytes.put_u16(parts.headers.len().try_into().ok()?);
             for (name, value) in &parts.headers {
-                put_text(&mut bytes, name)?;
-                put_text(&mut bytes, value)?;
+                put_text(bytes, name)?;
+                put_text(bytes, value)?;
             }
         }
         let body_start = bytes.len();
-        bytes.reserve_exact(parts.body.len());
+
         bytes.put_slice(parts.body);
         let checksum = crc32fast::hash(&bytes[CHECKSUM_BYTES..]);
         bytes[..CHECKSUM_BYTES].copy_from_slice(&checksum.to_be_bytes());
-        (body_start <= Self::MAX_OVERHEAD).then(|| Self { bytes: bytes.into(), body_start })
+        (body_start <= Self::MAX_OVERHEAD).then(|| Self { bytes: bytes.split().freeze(), body_start })
     }
 
     /// Checks bytes that came from a disk or a link.
@@ -96,12 +101,16 @@ impl Message {
 
     /// The key, without the cost of reading the headers.
     pub fn key(&self) -> Option<&str> {
-        let mut rest = Reader(&self.bytes[Self::MIN_BYTES..]);
-        (self.bytes[CHECKSUM_BYTES] & HAS_KEY != 0).then(|| rest.text()).flatten()
+        self.has(HAS_KEY).then(|| Reader(&self.bytes[Self::MIN_BYTES..]).text()).flatten()
     }
 
     pub fn group(&self) -> Option<&str> {
-        (self.bytes[CHECKSUM_BYTES] & HAS_GROUP != 0).then(|| self.parts().group).flatten()
+        self.has(HAS_GROUP).then(|| self.parts().group).flatten()
+    }
+
+    /// The bytes of a bare body are not looked at, since they are most likely in another core's cache.
+    fn has(&self, flag: u8) -> bool {
+        self.body_start > Self::MIN_BYTES && self.bytes[CHECKSUM_BYTES] & flag != 0
     }
 
     pub fn parts(&self) -> Parts<'_> {
@@ -116,7 +125,7 @@ impl fmt::Debug for Message {
     }
 }
 
-fn put_text(bytes: &mut Vec<u8>, text: &str) -> Option<()> {
+fn put_text(bytes: &mut BytesMut, text: &str) -> Option<()> {
     bytes.put_u16(text.len().try_into().ok()?);
     bytes.put_slice(text.as_bytes());
     Some(())

@@ -174,6 +174,11 @@ impl Receiver {
         self.waiting().next().is_some()
     }
 
+    /// Whether it has outcomes that no Ack has carried yet.
+    pub fn has_unreported(&self) -> bool {
+        !self.unreported.is_empty()
+    }
+
     pub fn repeat(&mut self) {
         let ids: Vec<_> = self.waiting().collect();
         self.owe(ids);

@@ -103,6 +103,24 @@ impl Sender {
         self.link.iter().flat_map(|link| &link.flight).map(|(_, bytes)| bytes).sum()
     }
 
+    /// Whether half of the credit is left, and the context goes on. If not, it will soon need an Ack.
+    pub fn has_slack(&self) -> bool {
+        self.link.as_ref().zip(self.head()).is_some_and(|(link, head)| {
+            let (messages, bytes) = (link.sent(head) - head.floor, self.bytes_in_flight());
+            messages < link.credit.messages / 2
+                && bytes < link.credit.bytes / 2
+                && (self.open == Some(head.id) || link.sent(head) < head.used)
+        })
+    }
+
+    /// Whether every unacked message is in flight.
+    pub fn has_sent_all(&self) -> bool {
+        let is_sent =
+            |context: &Context| self.link.as_ref().is_some_and(|link| link.sent(context) == context.used);
+        let mut unacked = self.contexts.values().filter(|context| !context.is_acked());
+        unacked.next().is_none_or(is_sent) && unacked.next().is_none()
+    }
+
     /// The unfinished contexts that changed since the last call.
     pub fn take_changed(&mut self) -> impl Iterator<Item = &Context> {
         std::mem::take(&mut self.changed).into_iter().filter_map(|id| self.contexts.get(&id))
@@ -324,6 +342,7 @@ impl Sender {
             total: self.tally.total,
             round: self.link.as_ref().map(|link| link.round).unwrap_or_default(),
             timings: None,
+            can_wait: false,
             entries: Vec::new(),
         }
     }

@@ -53,6 +53,7 @@ fn frame() -> impl Strategy<Value = Frame> {
     let messages = (place(), 0..1000u64, any::<u64>(), vec(entry, 0..5)).prop_map(
         |((queue, context), floor, total, entries)| {
             Frame::Messages(Messages {
+                can_wait: total % 2 == 0,
                 queue,
                 context,
                 first: floor + 3,

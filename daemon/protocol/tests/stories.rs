@@ -209,3 +209,12 @@ fn a_context_under_the_bound_is_in_doubt_and_the_next_opens_above_it() {
     pair.run();
     assert_eq!(pair.queue, [next]);
 }
+
+#[test]
+fn the_hello_of_the_first_release_is_understood() {
+    let bytes = b"\x82\x00\x81\x87\x01\x01\x02\x03\x04\x05\x82\x06\x07";
+    let Ok(onceq_protocol::Frame::Hello(hello)) = onceq_protocol::Frame::decode(bytes[..].into()) else {
+        panic!("refused")
+    };
+    assert_eq!((hello.max_message_size, hello.credit.bytes, hello.takes_compressed), (5, 7, false));
+}

@@ -14,8 +14,8 @@ pub use layers::Sources;
 use onceq_api::{Address, Name};
 use section::Section;
 use tracing::level_filters::LevelFilter;
-pub(crate) use values::queue_pattern;
 use values::*;
+pub(crate) use values::{queue_pattern, rate_limit};
 
 use crate::{
     access::{Right, Secret},
@@ -75,6 +75,7 @@ pub struct LinkConfig {
     pub remember: Duration,
     pub idle_timeout: Duration,
     pub segmentation_offload: bool,
+    pub compression: bool,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -82,6 +83,8 @@ pub struct PeerConfig {
     pub key: PublicKey,
     pub address: Option<DialAddress>,
     pub queues: Vec<String>,
+    /// Bytes a second.
+    pub max_rate: Option<u64>,
 }
 
 impl Config {
@@ -110,6 +113,7 @@ impl Config {
                 .get("idle_timeout", duration_in("1s", "1h"))?
                 .unwrap_or(Duration::from_secs(10)),
             segmentation_offload: section.get("segmentation_offload", switch)?.unwrap_or(true),
+            compression: section.get("compression", switch)?.unwrap_or(true),
         };
         section.finish()?;
 
@@ -186,6 +190,7 @@ impl Config {
         keep!("node.name": name, "node.data_dir": data_dir, "node.key_file": key_file);
         keep!("http.listen": http.listen, "link.listen": link.listen, "link.idle_timeout": link.idle_timeout);
         keep!("link.segmentation_offload": link.segmentation_offload, "log.format": log_json);
+        keep!("link.compression": link.compression);
         keep!("limits.max_message_size": limits.max_message_size, "limits.cache_size": limits.cache_size);
         keep!("limits.max_connections": limits.max_connections);
         changed
@@ -196,6 +201,7 @@ impl Config {
             key: peer.key.to_string(),
             queues: peer.queues.clone(),
             address: peer.address.as_ref().map(ToString::to_string),
+            max_rate: peer.max_rate,
         };
         Settings {
             name: self.name.clone(),
@@ -227,6 +233,7 @@ fn read_peers(all: Section, own_name: Option<&Name>) -> anyhow::Result<BTreeMap<
         let key = section.get("key", |text| text.parse().map_err(anyhow::Error::msg))?;
         let address = section.get("address", str::parse)?;
         let queues = section.list("queues", queue_pattern)?.unwrap_or_else(|| vec!["*".into()]);
+        let max_rate = section.get("max_rate", rate_limit)?.flatten();
         section.finish()?;
         let key = key.with_context(|| {
             format!("peers.{name}.key is missing; it is what `onceq key` prints on {name}")
@@ -235,7 +242,7 @@ fn read_peers(all: Section, own_name: Option<&Name>) -> anyhow::Result<BTreeMap<
         if let Some((twin, _)) = peers.iter().find(|(_, other)| other.key == key) {
             bail!("peers.{name}.key is the same as peers.{twin}.key; each node needs a key of its own");
         }
-        peers.insert(name, PeerConfig { key, address, queues });
+        peers.insert(name, PeerConfig { key, address, queues, max_rate });
     }
     Ok(peers)
 }

@@ -2,7 +2,7 @@
 
 use std::{fmt::Display, path::Path};
 
-use onceq_api::units::{format_duration, format_size};
+use onceq_api::units::{format_duration, format_rate, format_size};
 use toml::{Table, Value};
 
 use super::{Config, PeerConfig, TokenConfig};
@@ -33,6 +33,7 @@ fn peer(peer: &PeerConfig) -> Table {
         ("key", text(peer.key)),
         ("address", peer.address.as_ref().and_then(text)),
         ("queues", list(&peer.queues)),
+        ("max_rate", peer.max_rate.map(format_rate).and_then(text)),
     ])
 }
 
@@ -69,6 +70,7 @@ impl Config {
             ("remember", text(format_duration(link.remember))),
             ("idle_timeout", text(format_duration(link.idle_timeout))),
             ("segmentation_offload", Some(link.segmentation_offload.into())),
+            ("compression", Some(link.compression.into())),
         ];
         let limits = [
             ("max_message_size", text(format_size(limits.max_message_size))),

@@ -8,7 +8,7 @@ use std::{
 use anyhow::{Context, bail, ensure};
 use onceq_api::{
     Address, Name,
-    units::{format_size, parse_duration, parse_size},
+    units::{format_size, parse_duration, parse_rate, parse_size},
 };
 
 pub(crate) fn queue_pattern(text: &str) -> anyhow::Result<String> {
@@ -87,4 +87,9 @@ pub(super) fn count_up_to(most: u64) -> impl Fn(&str) -> anyhow::Result<u64> {
         let count = text.parse().ok().filter(|count| (1..=most).contains(count));
         count.with_context(|| format!("{text:?} is not a whole number from 1 to {most}"))
     }
+}
+
+/// Bytes a second, or None for no limit.
+pub(crate) fn rate_limit(text: &str) -> anyhow::Result<Option<u64>> {
+    Ok((!text.eq_ignore_ascii_case("none")).then(|| parse_rate(text)).transpose()?)
 }

@@ -21,7 +21,7 @@ use super::{Debt, pulse::Pulse};
 use crate::{
     engine::{Answer, LinkId, Request, RequestId, Roster},
     link::Outlet,
-    store::{Snapshot, StoreError},
+    store::Snapshot,
 };
 
 /// Well above the limit on connections, so that it is reached only when the engine is stuck.
@@ -35,7 +35,7 @@ pub(super) enum Envelope {
     LinkUp { link: LinkId, key: String, hello: Hello, outlet: Outlet, own_boot: BootId, slot: Option<Permit> },
     LinkDown(LinkId),
     Frame(LinkId, Frame, Option<Permit>),
-    Snapshot(oneshot::Sender<Result<Snapshot, StoreError>>),
+    Snapshot(oneshot::Sender<Snapshot>),
     Drain,
     Stop,
 }
@@ -132,12 +132,7 @@ impl EngineHandle {
     pub(crate) async fn snapshot(&self) -> Result<Snapshot, Problem> {
         let (reply, taken) = oneshot::channel();
         self.post(Envelope::Snapshot(reply));
-        let unavailable =
-            |why: String| Problem::new(Code::Unavailable, format!("the store cannot be read: {why}"));
-        taken
-            .await
-            .map_err(|_| unavailable("it is not open".into()))?
-            .map_err(|error| unavailable(error.to_string()))
+        taken.await.map_err(|_| Problem::new(Code::Unavailable, "the store cannot be read: it is not open"))
     }
 
     /// Why the store cannot commit, if it cannot.

@@ -17,11 +17,13 @@ pub(crate) use handle::{EngineHandle, Introduction};
 use handle::{Envelope, Reply};
 use onceq_api::{Code, Problem};
 use pulse::Pulse;
-use tokio::sync::{oneshot, watch};
+use tokio::sync::{OwnedSemaphorePermit, oneshot, watch};
 use tracing::{error, info, warn};
 
 use crate::{
-    engine::{Action, Answer, Engine, Input, LinkId, Moment, Output, Request, RequestId, Roster, Settings},
+    engine::{
+        Action, Answer, Engine, Input, LINGER, LinkId, Moment, Output, Request, RequestId, Roster, Settings,
+    },
     link::Outlet,
     metrics::Metrics,
     store::{DataDir, StoreError},
@@ -30,6 +32,8 @@ use crate::{
 /// The most inputs in one commit, and the most bytes. They bound its memory and its latency.
 const BATCH_INPUTS: usize = 4096;
 const BATCH_BYTES: u64 = 8 << 20;
+/// With this much in hand, a commit is worth making even if nothing is in a hurry.
+const LINGER_BYTES: u64 = 3 << 20;
 /// How often to try to open a store whose disk is full.
 const REOPEN_EVERY: Duration = Duration::from_secs(1);
 /// The store is shrunk at most this often, in case that does not help.
@@ -114,11 +118,15 @@ impl Driver {
                 other.with_context(|| format!("cannot open the store {}", self.dir.store_path().display()))?
             }
         };
+        self.publish(&engine);
+        self.pulse.rest();
+        Ok(Some(engine))
+    }
+
+    fn publish(&self, engine: &Engine) {
         self.introduction
             .send_replace(Some(Introduction { name: engine.name().clone(), hello: engine.hello() }));
         self.roster.send_replace(engine.roster());
-        self.pulse.rest();
-        Ok(Some(engine))
     }
 
     fn run(mut self, mut engine: Option<Engine>) -> anyhow::Result<()> {
@@ -146,24 +154,7 @@ impl Driver {
     }
 
     fn turn(&mut self, engine: &mut Engine) -> Result<(), StoreError> {
-        let mut inputs = std::mem::take(&mut self.follow_ups);
-        let sleep = match engine.deadline() {
-            _ if !inputs.is_empty() => Duration::ZERO,
-            Some(deadline) => deadline.saturating_sub(self.origin.elapsed()).min(LONGEST_SLEEP),
-            None => LONGEST_SLEEP,
-        };
-        let mut permits = Vec::new();
-        let mut bytes = 0;
-        let mut next = self.receive(sleep);
-        while let Some(mut envelope) = next {
-            bytes += envelope.bytes();
-            permits.extend(envelope.take_permit());
-            inputs.extend(self.unpack(envelope, engine));
-            next = (inputs.len() < BATCH_INPUTS && bytes < BATCH_BYTES)
-                .then(|| self.inbox.try_recv().ok())
-                .flatten();
-        }
-
+        let (inputs, _permits) = self.gather(engine)?;
         let started = self.pulse.work();
         let mut moment = self.moment()?;
         if moment.elapsed >= self.next_shrink && engine.shrink_if_needed(moment.disk)? {
@@ -177,10 +168,31 @@ impl Driver {
         self.metrics.committed(&step.counts, step.committed.then(|| started.elapsed()));
         if step.roster_changed {
             self.settings = engine.settings().clone();
-            self.roster.send_replace(engine.roster());
+            self.publish(engine);
         }
         step.outputs.into_iter().for_each(|output| self.dispatch(output));
         Ok(())
+    }
+
+    /// Waits for the inputs of the next step. The permits stand for their memory.
+    fn gather(&mut self, engine: &mut Engine) -> Result<(Vec<Input>, Vec<OwnedSemaphorePermit>), StoreError> {
+        let (mut inputs, mut permits, mut bytes) = (std::mem::take(&mut self.follow_ups), Vec::new(), 0);
+        let mut deadline =
+            if inputs.is_empty() { engine.deadline().unwrap_or(Duration::MAX) } else { Duration::ZERO };
+        while inputs.len() < BATCH_INPUTS
+            && bytes < BATCH_BYTES
+            && let Some(mut envelope) =
+                self.receive(deadline.saturating_sub(self.origin.elapsed()).min(LONGEST_SLEEP))
+        {
+            bytes += envelope.bytes();
+            permits.extend(envelope.take_permit());
+            let (input, now) = (self.unpack(envelope, engine)?, self.origin.elapsed());
+            let can_wait =
+                bytes < LINGER_BYTES && input.as_ref().is_some_and(|input| engine.can_wait(input, now));
+            deadline = if can_wait { deadline.min(now + LINGER) } else { Duration::ZERO };
+            inputs.extend(input);
+        }
+        Ok((inputs, permits))
     }
 
     fn receive(&mut self, patience: Duration) -> Option<Envelope> {
@@ -189,20 +201,19 @@ impl Driver {
         received.ok()
     }
 
-    fn unpack(&mut self, envelope: Envelope, engine: &Engine) -> Option<Input> {
-        Some(match envelope {
+    fn unpack(&mut self, envelope: Envelope, engine: &mut Engine) -> Result<Option<Input>, StoreError> {
+        Ok(Some(match envelope {
             Envelope::Request { id, request, reply, .. } => {
                 self.replies.insert(id, reply);
                 Input::Request(id, request)
             }
             Envelope::Cancel(id, _) => {
-                self.replies.remove(&id)?;
-                Input::Cancel(id)
+                return Ok(self.replies.remove(&id).map(|_| Input::Cancel(id)));
             }
             Envelope::LinkUp { link, key, hello, outlet, own_boot, .. } => {
                 if own_boot != engine.hello().boot {
                     outlet.close("the store was reopened");
-                    return None;
+                    return Ok(None);
                 }
                 self.outlets.insert(link, outlet);
                 Input::LinkUp(link, key, hello)
@@ -216,15 +227,15 @@ impl Driver {
                 Input::Frame(link, frame)
             }
             Envelope::Snapshot(reply) => {
-                drop(reply.send(engine.snapshot()));
-                return None;
+                drop(reply.send(engine.snapshot()?));
+                return Ok(None);
             }
             Envelope::Drain => Input::Drain,
             Envelope::Stop => {
                 self.stopping = true;
-                return None;
+                return Ok(None);
             }
-        })
+        }))
     }
 
     fn dispatch(&mut self, output: Output) {

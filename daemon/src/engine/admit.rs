@@ -1,6 +1,6 @@
 //! Which of a peer's messages a queue takes, and how much credit the peer gets for more.
 
-use std::{collections::BTreeMap, ops::Range};
+use std::{collections::HashMap, ops::Range};
 
 use onceq_api::Name;
 use onceq_protocol::{Blocked, Credit, Entry, MessageId, Messages, Outcome, Outcomes};
@@ -55,7 +55,7 @@ impl Turn<'_, '_> {
         }
         let mut door = self.door(origin, &frame.queue)?;
         let largest = self.state.settings.max_message_size.min(door.rules.max_bytes());
-        let (mut taken, mut digests, mut needs) = (Vec::new(), BTreeMap::new(), (0, 0));
+        let (mut taken, mut digests, mut needs) = (Vec::new(), HashMap::new(), (0, 0));
         for ((number, entry), timing) in
             (frame.first..).zip(&frame.entries).zip(frame.each_timing()).skip(fresh.start)
         {
@@ -113,7 +113,8 @@ impl Turn<'_, '_> {
 
     /// The credit for an inflow's next Ack, and why there is none if there is none.
     pub(super) fn credit(&mut self, peer: PeerId, name: &Name) -> Result<(Credit, Option<Blocked>)> {
-        let (door, usual) = (self.door(peer, name)?, self.state.settings.credit);
+        let door = self.door(peer, name)?;
+        let usual = *self.usual_credit.get_or_insert_with(|| self.state.usual_credit(self.now.time));
         let blocked =
             door.refuses(self.state.peers.get(peer)?.inflows.get(name).map_or((0, 0), |inflow| inflow.needs));
         if let (Some(Blocked::QueueFull | Blocked::Paused), Some(queue)) = (blocked, door.queue) {

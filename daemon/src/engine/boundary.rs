@@ -110,6 +110,7 @@ pub struct PeerEdit {
     pub key: Option<String>,
     pub address: Option<Option<String>>,
     pub queues: Option<Vec<String>>,
+    pub max_rate: Option<Option<u64>>,
 }
 
 #[derive(Debug, Clone)]

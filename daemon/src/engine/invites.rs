@@ -56,7 +56,7 @@ impl Turn<'_, '_> {
         }
         self.set_peer(
             &invite.name,
-            PeerEdit { key: Some(key.clone()), address: None, queues: invite.queues.clone() },
+            PeerEdit { key: Some(key.clone()), queues: invite.queues.clone(), ..PeerEdit::default() },
         )?;
         Ok(self.txn.put(INVITES, digest, &InviteRecord { used_by: Some(key), ..invite })?)
     }

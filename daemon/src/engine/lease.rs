@@ -18,6 +18,11 @@ impl Lease {
         self.attempt
     }
 
+    /// The lease that its receive would have given position 0, and its own position, with which its text ends.
+    pub(crate) fn split(self) -> (Self, u64) {
+        (Self { position: 0, ..self }, self.position)
+    }
+
     /// Whether `self` is for the message after `earlier`'s, from the same receive.
     pub(super) fn follows(self, earlier: Self) -> bool {
         self == Self { position: earlier.position + 1, ..earlier }

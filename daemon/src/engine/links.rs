@@ -42,6 +42,7 @@ impl Turn<'_, '_> {
         }
         let spare: Vec<_> = spare.iter().map(|old| old.id).collect();
         peer.links.push(Link { id: link, hello });
+        peer.last_sent = Some(self.now.time);
         for (queue, inflow) in &mut peer.inflows {
             inflow.receiver.link_up();
             self.inflows.insert((id, queue.clone()));
@@ -71,7 +72,10 @@ impl Turn<'_, '_> {
             self.state.timers.clear(&Timer::Silence(id));
         }
         match frame {
-            Frame::Messages(messages) => self.on_messages(id, from, messages)?,
+            Frame::Messages(messages) => {
+                peer.last_sent = Some(self.now.time);
+                self.on_messages(id, from, messages)?
+            }
             Frame::Ack(ack) => self.on_ack(id, link, &ack)?,
             Frame::AckAck(ack_ack) => self.on_ack_ack(id, &ack_ack)?,
             Frame::Ping => self.step.outputs.push(Output::Frame(link, Frame::Pong)),

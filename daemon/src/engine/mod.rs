@@ -11,11 +11,13 @@ mod admit;
 mod boundary;
 mod clock;
 mod expiry;
+mod flight;
 mod inbound;
 mod invites;
 mod jobs;
 mod keys;
 mod lease;
+mod linger;
 mod links;
 mod outbound;
 mod peek;
@@ -35,6 +37,7 @@ mod settle;
 mod state;
 mod status;
 mod sweep;
+mod tempo;
 mod timers;
 mod turn;
 mod waits;
@@ -43,11 +46,13 @@ use std::time::Duration;
 
 pub use boundary::*;
 pub use lease::Lease;
+pub use linger::LINGER;
 use onceq_api::{Name, Problem};
 use onceq_protocol::{Hello, VERSION};
 pub use rules::QueueRules;
 pub use settings::{Settings, Trust};
 use state::State;
+use tempo::Tempo;
 use turn::Turn;
 
 use crate::store::{Snapshot, Store, StoreError};
@@ -77,13 +82,14 @@ impl From<StoreError> for Halt {
 pub struct Engine {
     store: Store,
     state: State,
+    tempo: Tempo,
 }
 
 impl Engine {
     /// Starts on what the store holds. `seed` must be different at every start.
-    pub fn open(store: Store, settings: Settings, moment: Moment, seed: u64) -> Result<Self> {
+    pub fn open(mut store: Store, settings: Settings, moment: Moment, seed: u64) -> Result<Self> {
         let (state, _) = store.transact(|txn| recover::recover(txn, settings, moment, seed))?;
-        Ok(Self { store, state })
+        Ok(Self { store, state, tempo: Tempo::default() })
     }
 
     pub fn name(&self) -> &Name {
@@ -99,8 +105,8 @@ impl Engine {
         Roster { peers: peers.collect(), has_invites: self.state.has_invites }
     }
 
-    /// The store as it is after the last step.
-    pub fn snapshot(&self) -> Result<Snapshot> {
+    /// The store as it is after the last step. After an error the engine must be dropped.
+    pub fn snapshot(&mut self) -> Result<Snapshot> {
         self.store.snapshot()
     }
 
@@ -114,7 +120,7 @@ impl Engine {
         self.state.node.live_bytes
     }
 
-    /// What this node says on a new link, but for the clock.
+    /// What this node says on a new link, but for what only the links know.
     pub fn hello(&self) -> Hello {
         Hello {
             version: VERSION,
@@ -123,7 +129,8 @@ impl Engine {
             boot: self.state.boot,
             clock: 0,
             max_message_size: self.state.settings.max_message_size,
-            credit: self.state.settings.credit,
+            credit: self.state.first_credit(),
+            takes_compressed: false,
         }
     }
 
@@ -132,14 +139,25 @@ impl Engine {
     /// After an error the engine must be dropped, since its memory may be ahead of its store. Whether
     /// the commit happened is then unknown.
     pub fn step(&mut self, moment: Moment, inputs: impl IntoIterator<Item = Input>) -> Result<Step> {
+        let pace =
+            self.tempo.pace(moment.elapsed, self.state.settings.journal_after, self.state.room(moment.disk));
         let (step, committed) =
-            self.store.transact(|txn| Turn::new(txn, &mut self.state, moment).run(inputs))?;
+            self.store.transact_at(pace, |txn| Turn::new(txn, &mut self.state, moment).run(inputs))?;
+        if committed {
+            self.tempo.note_commit(moment.elapsed);
+        }
         Ok(Step { committed, ..step })
+    }
+
+    /// Whether this input may be kept for [`LINGER`], to share its commit with others.
+    pub fn can_wait(&self, input: &Input, now: Duration) -> bool {
+        self.state.can_wait(input, self.tempo.is_busy(now, self.state.settings.journal_after))
     }
 
     /// The [`Moment::elapsed`] at which to step even if there are no inputs.
     pub fn deadline(&self) -> Option<Duration> {
-        self.state.deadline().map(|time| self.state.clock.elapsed_at(time))
+        let own = self.state.deadline().map(|time| self.state.clock.elapsed_at(time));
+        own.into_iter().chain(self.store.is_journalling().then(|| self.tempo.quiet_at())).min()
     }
 
     /// Gives the store's freed pages back to a volume that needs them, and says whether it did.

@@ -1,11 +1,10 @@
 //! Sending outboxes to peers, and acting on their Acks.
 
-use std::collections::{BTreeMap, VecDeque};
-
-use onceq_protocol::{Ack, Acked, Entry, Frame, Messages, Outcome, Timing, Window};
+use onceq_protocol::{Ack, Acked, Entry, Frame, Message, Messages, Outcome, Timing, Window};
 
 use super::{
     LinkId, Output, Result,
+    flight::Traffic,
     queue::Queue,
     state::Timer,
     timers::Patience,
@@ -14,55 +13,11 @@ use super::{
 use crate::store::{
     StoreError, Txn,
     log::Limit,
-    records::{PeerId, QueueId, Time},
+    records::{PeerId, QueueId, Source, Time},
 };
 
 /// The size at which a frame is full. A link that breaks loses the frame that it was carrying.
 const FRAME_BYTES: u64 = 64 << 10;
-/// The most that all of a peer's outboxes keep in flight, and so in this node's memory.
-const PEER_FLIGHT_BYTES: u64 = 8 << 20;
-
-/// Shares one peer's link among its outboxes.
-#[derive(Default)]
-pub(super) struct Traffic {
-    /// The outboxes that may have something to send, in the order of their turns.
-    ready: VecDeque<QueueId>,
-    shares: BTreeMap<QueueId, Share>,
-    in_flight: u64,
-}
-
-#[derive(Default)]
-struct Share {
-    is_ready: bool,
-    in_flight: u64,
-}
-
-impl Traffic {
-    fn wake(&mut self, outbox: QueueId) {
-        if !std::mem::replace(&mut self.shares.entry(outbox).or_default().is_ready, true) {
-            self.ready.push_back(outbox);
-        }
-    }
-
-    fn next(&mut self) -> Option<QueueId> {
-        let outbox = (self.in_flight < PEER_FLIGHT_BYTES).then(|| self.ready.pop_front())??;
-        self.shares.entry(outbox).or_default().is_ready = false;
-        Some(outbox)
-    }
-
-    pub(super) fn forget(&mut self, outbox: QueueId) {
-        self.charge(outbox, 0);
-        self.shares.remove(&outbox);
-        self.ready.retain(|other| *other != outbox);
-    }
-
-    /// One outbox is charged at most half, so that a huge message does not shut out the others.
-    fn charge(&mut self, outbox: QueueId, bytes: u64) {
-        let bytes = bytes.min(PEER_FLIGHT_BYTES / 2);
-        self.in_flight += bytes;
-        self.in_flight -= std::mem::replace(&mut self.shares.entry(outbox).or_default().in_flight, bytes);
-    }
-}
 
 impl Turn<'_, '_> {
     pub(super) fn wake_outbox(&mut self, peer: PeerId, outbox: QueueId) -> Result {
@@ -96,7 +51,7 @@ impl Turn<'_, '_> {
         self.probe(outbox)
     }
 
-    fn probe(&mut self, outbox: QueueId) -> Result {
+    pub(super) fn probe(&mut self, outbox: QueueId) -> Result {
         let queue = self.state.queues.get(outbox)?;
         let (peer, probes) = (queue.record.node, queue.sender.probes());
         probes.into_iter().try_for_each(|probe| self.ask(peer, Frame::Messages(probe)))
@@ -104,26 +59,33 @@ impl Turn<'_, '_> {
 
     /// Lets each outbox that can send do so, a frame at a time and in turn.
     pub(super) fn pump_outboxes(&mut self) -> Result {
-        let mut read = 0;
+        if self.state.to_pump.is_empty() {
+            return Ok(());
+        }
+        let (share, mut read) = (self.state.sending_share(), 0);
         while let Some(&id) = self.state.to_pump.first().filter(|_| read < TURN_READ_BYTES) {
             let peer = self.state.peers.get_mut(id)?;
-            let Some((route, outbox)) = peer.route().and_then(|route| Some((route, peer.traffic.next()?)))
+            let Some((route, outbox)) =
+                peer.route().and_then(|route| Some((route, peer.traffic.next(share)?)))
             else {
                 self.state.to_pump.remove(&id);
                 continue;
             };
             let queue = self.state.queues.touch(outbox)?;
             let frame = match queue.sender.window() {
-                _ if queue.purges > 0 => None,
+                _ if queue.purges > 0 || queue.sender.bytes_in_flight() >= share => None,
                 Some(window) if !queue.rules.is_paused() => {
                     Some(queue.next_frame(self.txn, window, route.hello.max_message_size, self.now.time)?)
                 }
                 _ => queue.next_marks(),
             };
-            let Some(frame) = frame else { continue };
+            let Some(mut frame) = frame else { continue };
             read += frame.entries.iter().map(|entry| 64 + entry.size()).sum::<u64>();
-            peer.traffic.charge(outbox, queue.sender.bytes_in_flight());
+            peer.traffic.charge(outbox, queue.sender.bytes_in_flight(), share);
             peer.traffic.wake(outbox);
+            frame.can_wait = queue.hurried_until <= self.now.time
+                && queue.sender.has_slack()
+                && peer.traffic.has_slack(share);
             self.ask(id, Frame::Messages(frame))?;
         }
         Ok(())
@@ -159,11 +121,14 @@ impl Turn<'_, '_> {
             queue.patience = Patience::default();
             self.state.timers.clear(&Timer::Probe(outbox));
         }
-        self.state.peers.get_mut(peer)?.traffic.charge(outbox, queue.sender.bytes_in_flight());
+        self.state.peers.get_mut(peer)?.traffic.refund(outbox, queue.sender.bytes_in_flight());
         self.wake_outbox(peer, outbox)?;
         Ok(acked)
     }
 }
+
+/// A message, unless it is corrupt.
+type Found = (Source, Option<Message>);
 
 impl Queue {
     /// A message that is withdrawn or cannot be sent goes as a mark, so that those behind it are not
@@ -175,20 +140,14 @@ impl Queue {
         max_message_size: u64,
         now: Time,
     ) -> Result<Messages> {
-        let start = self.record.cursor + window.offset;
-        let limit = Limit { messages: window.messages, bytes: window.bytes.min(FRAME_BYTES) };
-        let stored = self.record.log.read(txn, start..start + window.messages, limit)?;
-        let count = stored.last().map_or(window.messages, |last| last.position + 1 - start);
-        let mut stored = stored.into_iter().peekable();
         let (mut entries, mut timings) = (Vec::new(), Vec::new());
-        for (id, position) in (0..count).map(|nth| (window.first.plus(nth), start + nth)) {
-            let stored = stored.next_if(|stored| stored.position == position);
-            if stored.as_ref().is_some_and(|stored| stored.source.id != id) {
+        for (nth, found) in (0..).zip(self.frameful(txn, window)?) {
+            let id = window.first.plus(nth);
+            if found.as_ref().is_some_and(|(source, _)| source.id != id) {
                 return Err(StoreError::Damaged("an outbox's messages do not match its contexts".into()));
             }
-            timings.push(stored.as_ref().map_or_else(Timing::default, |stored| stored.source.timing(now)));
-            // Salvage leaves a hole where it could not read a message.
-            entries.push(match (self.sender.mark(id), stored.and_then(|stored| stored.verify().ok())) {
+            timings.push(found.as_ref().map_or_else(Timing::default, |(source, _)| source.timing(now)));
+            entries.push(match (self.sender.mark(id), found.and_then(|(_, message)| message)) {
                 (Some(outcome), _) => Entry::Mark(outcome),
                 (None, None) => Entry::Mark(Outcome::Corrupt),
                 (None, Some(message)) if message.body().len() as u64 > max_message_size => {
@@ -200,6 +159,32 @@ impl Queue {
         let mut frame = self.sender.transmit(window, entries);
         frame.set_timings(&timings);
         Ok(frame)
+    }
+
+    /// One for each of the next positions. Salvage leaves a hole where it could not read a message.
+    fn frameful(&self, txn: &mut Txn<'_>, window: Window) -> Result<Vec<Option<Found>>> {
+        let start = self.record.cursor + window.offset;
+        let limit = Limit { messages: window.messages, bytes: window.bytes.min(FRAME_BYTES) };
+        if let Some(skipped) = start.checked_sub(self.record.log.end - self.fresh.len() as u64) {
+            let mut total = 0;
+            let fits = |(_, message): &&(Source, Message)| {
+                let before = total;
+                total += message.as_bytes().len() as u64;
+                before == 0 || total <= limit.bytes
+            };
+            let fresh =
+                self.fresh.iter().skip(skipped as usize).take(limit.messages as usize).take_while(fits);
+            return Ok(fresh.map(|(source, message)| Some((*source, Some(message.clone())))).collect());
+        }
+        let stored = self.record.log.read(txn, start..start + window.messages, limit)?;
+        let end = stored.last().map_or(start + window.messages, |last| last.position + 1);
+        let mut stored = stored.into_iter().peekable();
+        let at = |position| {
+            stored
+                .next_if(|stored| stored.position == position)
+                .map(|stored| (stored.source, Message::verify(stored.bytes).ok()))
+        };
+        Ok((start..end).map(at).collect())
     }
 
     /// Marks go even where messages may not, so that the receipts of those withdrawn become final. If

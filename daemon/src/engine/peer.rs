@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use onceq_api::Name;
 use onceq_protocol::{Hello, Receiver, Tally};
 
-use super::{LinkId, Result, Trust, outbound::Traffic, timers::Patience};
+use super::{LinkId, Result, Trust, flight::Traffic, timers::Patience};
 use crate::store::{
     StoreError,
     records::{PeerId, QueueId, Time},
@@ -25,6 +25,8 @@ pub(super) struct Peer {
     pub(super) cloned: bool,
     pub(super) outboxes: BTreeSet<QueueId>,
     pub(super) traffic: Traffic,
+    /// When it last sent messages here, or may have been about to.
+    pub(super) last_sent: Option<Time>,
     /// By the name of the queue here.
     pub(super) inflows: BTreeMap<Name, Inflow>,
 }
@@ -70,6 +72,7 @@ impl Peer {
             cloned: false,
             outboxes: BTreeSet::new(),
             traffic: Traffic::default(),
+            last_sent: None,
             inflows: BTreeMap::new(),
         }
     }
@@ -124,6 +127,10 @@ impl Peers {
     /// The trusted peer that has this key.
     pub(super) fn with_key(&self, key: &str) -> Option<PeerId> {
         self.by_key.get(key).copied()
+    }
+
+    pub(super) fn count(&self, counts: impl Fn(&Peer) -> bool) -> usize {
+        self.by_id.values().filter(|peer| counts(peer)).count()
     }
 
     pub(super) fn ids(&self) -> Vec<PeerId> {

@@ -1,6 +1,6 @@
 //! Taking messages from producers. Nothing of a request is written until nothing can refuse it.
 
-use std::collections::BTreeMap;
+use std::collections::HashMap;
 
 use onceq_api::{Address, Code, Problem, units::format_size};
 use onceq_protocol::{ContextId, Message, MessageId, Progress, Timing};
@@ -66,7 +66,7 @@ impl Turn<'_, '_> {
     ) -> Refusable<Vec<Plan>> {
         let mut plans = Vec::with_capacity(messages.len());
         let mut new = 0;
-        let mut new_keys = BTreeMap::new();
+        let mut new_keys = HashMap::new();
         for (index, (message, _)) in messages.iter().enumerate() {
             let mut known = None;
             if let Some(key) = message.key() {

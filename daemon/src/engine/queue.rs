@@ -37,6 +37,10 @@ pub(super) struct Queue {
     pub(super) blocked_since: Option<Time>,
     /// Whether marks have gone without credit, and have had no effect yet.
     pub(super) has_sent_marks: bool,
+    /// In an outbox, what this turn has appended, so that sending it needs no reading back.
+    pub(super) fresh: Vec<(Source, Message)>,
+    /// Until then, its frames ask to be acked at once.
+    pub(super) hurried_until: Time,
 }
 
 impl Queue {
@@ -53,6 +57,8 @@ impl Queue {
             starved: BTreeSet::new(),
             blocked_since: None,
             has_sent_marks: false,
+            fresh: Vec::new(),
+            hurried_until: Time(0),
         }
     }
 
@@ -79,7 +85,9 @@ impl Queue {
             let source = Source::new(id, origin, now, Timing { ttl: timing.ttl.or(default_ttl), ..timing });
             let (position, group) = (self.record.log.end, GroupId::of(message));
             self.edit().log.append(txn, source, message)?;
-            if !is_outbox && (group.is_some() || source.visible.is_some()) {
+            if is_outbox {
+                self.fresh.push((source, message.clone()));
+            } else if group.is_some() || source.visible.is_some() {
                 set_aside.push((position, group, source.visible));
             }
         }

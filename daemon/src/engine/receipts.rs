@@ -16,6 +16,9 @@ impl Turn<'_, '_> {
         if is_enough(query.until, receipt.progress) {
             return Ok(Some(Answer::Receipt(receipt)));
         }
+        if receipt.progress == Progress::Queued {
+            self.hurry(query.id.context)?;
+        }
         self.start_wait(id, Wait::Receipt(query), query.wait);
         self.state.watchers.entry(query.id.context).or_default().insert(id);
         Ok(None)

@@ -14,6 +14,7 @@ use super::{
 };
 use crate::store::{
     Txn,
+    keys::Keys,
     records::{NodeRecord, Now},
     tables::{BARRIERS, CONTEXTS, NODE, QUEUES, TALLIES},
 };
@@ -27,7 +28,8 @@ pub(super) fn recover(txn: &mut Txn<'_>, settings: Settings, moment: Moment, see
     node.name = settings.name.clone().unwrap_or(node.name);
     txn.put(NODE, &(), &node)?;
     let (boot, clock) = (BootId(random.u64(..)), Clock::resume(node.clock, moment));
-    let mut state = State::new(settings, node, boot, clock, random);
+    let keys = Keys::load(txn, node.store, settings.least_key_step)?;
+    let mut state = State::new(settings, node, boot, clock, random, keys);
     let mut turn = Turn::new(txn, &mut state, moment);
     turn.match_peers()?;
     recover_inflows(turn.txn, &mut turn.state.peers)?;

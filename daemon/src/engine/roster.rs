@@ -35,6 +35,7 @@ impl Turn<'_, '_> {
             })?,
             address: edit.address.unwrap_or_else(|| old.and_then(|old| old.address.clone())),
             queues: edit.queues.or(old.map(|old| old.queues.clone())).unwrap_or_else(|| vec!["*".into()]),
+            max_rate: edit.max_rate.unwrap_or_else(|| old.and_then(|old| old.max_rate)),
         };
         if let Some(twin) =
             self.state.peers.with_key(&trust.key).map(|id| self.state.name_of(id)).transpose()?
@@ -176,6 +177,7 @@ fn after_edit(over: &PeerOverride, now: &Trust) -> Option<PeerOverride> {
             key: later(&before.key, &now.key, &trust.key),
             address: later(&before.address, &now.address, &trust.address),
             queues: later(&before.queues, &now.queues, &trust.queues),
+            max_rate: later(&before.max_rate, &now.max_rate, &trust.max_rate),
         }),
     };
     Some(PeerOverride { trust, configured: Some(now.clone()) })

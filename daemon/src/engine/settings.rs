@@ -29,8 +29,12 @@ pub struct Settings {
     /// Queues and outboxes together.
     pub max_queues: u64,
     pub max_producers: u64,
-    /// What each of a peer's outboxes may have in flight to this node.
+    /// The most that each of a peer's outboxes may have in flight to this node.
     pub credit: Credit,
+    /// How many commits in close succession bring the journal into use.
+    pub journal_after: u32,
+    /// The fewest keys between two merges of their index.
+    pub least_key_step: u64,
 }
 
 impl Settings {
@@ -47,8 +51,9 @@ impl Settings {
             queues: BTreeMap::new(),
             max_queues: 20_000,
             max_producers: 100_000,
-            // Fills 100 Mbit/s at a round trip of 300 ms.
-            credit: Credit { messages: 16_384, bytes: 4 << 20 },
+            credit: Credit { messages: 32_768, bytes: super::flight::MOST_SHARE },
+            journal_after: 16,
+            least_key_step: crate::store::key_index::LEAST_STEP,
         }
     }
 }
@@ -65,6 +70,9 @@ pub struct Trust {
     /// Where to dial it. The engine only keeps this for the links.
     #[n(2)]
     pub address: Option<String>,
+    /// The bytes a second that may be sent to it. This too is only kept for the links.
+    #[n(3)]
+    pub max_rate: Option<u64>,
 }
 
 impl Trust {

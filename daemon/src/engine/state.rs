@@ -10,7 +10,10 @@ use super::{
     RequestId, Settings, clock::Clock, jobs::RunningJob, peer::Peers, queue::Queues, timers::Timers,
     waits::Wait,
 };
-use crate::store::records::{NodeRecord, PeerId, QueueId, Time};
+use crate::store::{
+    keys::Keys,
+    records::{NodeRecord, PeerId, QueueId, Time},
+};
 
 pub(super) struct State {
     pub(super) settings: Settings,
@@ -21,6 +24,7 @@ pub(super) struct State {
     pub(super) queues: Queues,
     pub(super) peers: Peers,
     pub(super) has_invites: bool,
+    pub(super) keys: Keys,
 
     /// The requests that are waiting for something, and when each stops.
     pub(super) waits: BTreeMap<RequestId, Wait>,
@@ -65,6 +69,7 @@ impl State {
         boot: BootId,
         clock: Clock,
         random: fastrand::Rng,
+        keys: Keys,
     ) -> Self {
         Self {
             settings,
@@ -75,6 +80,7 @@ impl State {
             queues: Queues::default(),
             peers: Peers::default(),
             has_invites: false,
+            keys,
             waits: BTreeMap::new(),
             wait_ends: Timers::default(),
             watchers: BTreeMap::new(),

@@ -85,6 +85,7 @@ impl State {
             },
             address: peer.trust.as_ref().and_then(|trust| trust.address.clone()),
             queues: peer.trust.as_ref().map(|trust| trust.queues.clone()),
+            max_rate: peer.trust.as_ref().and_then(|trust| trust.max_rate),
             state_seconds: now.since(peer.since).as_secs_f64(),
             backlog: backlog,
             missing: missing.into_iter().fold(0, u64::saturating_add),

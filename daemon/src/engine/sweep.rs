@@ -3,8 +3,9 @@
 use super::{Result, state::Timer, turn::Turn};
 use crate::store::{
     Txn,
+    keys::BlockId,
     records::{Expiry, Uptime},
-    tables::{EXPIRIES, HOLDS_DUE, RECEIPTS, RUNS_EXPIRING},
+    tables::{EXPIRIES, HOLDS_DUE, KEY_BLOCKS, RECEIPTS, RUNS_EXPIRING},
 };
 
 /// The most expiries in one turn. With more, the next turn follows at once.
@@ -28,10 +29,10 @@ impl Turn<'_, '_> {
                 Expiry::Barrier(peer, queue, context) => self.expire_barrier(peer, queue, context)?,
                 Expiry::Producer(queue, name) => self.expire_producer(queue, name)?,
                 Expiry::Invite(digest) => self.expire_invite(&digest)?,
-                Expiry::Keys(queue, origin, keys) => self.expire_keys(queue, origin, keys)?,
+                Expiry::OldKeys(queue, scope, keys) => self.expire_old_keys(queue, scope, keys)?,
             }
         }
-        Ok(())
+        self.expire_keys()
     }
 
     /// Sets the timers for the first deadlines on disk.
@@ -44,8 +45,9 @@ impl Turn<'_, '_> {
             Some((due, ..)) => self.state.timers.set(Timer::Ttl, due),
             None => self.state.timers.clear(&Timer::Ttl),
         }
-        match self.txn.first_key(EXPIRIES)? {
-            Some((Uptime(due), _)) => {
+        let (expiry, keys) = (self.txn.first_key(EXPIRIES)?, self.txn.first_key(KEY_BLOCKS)?);
+        match expiry.map(|(due, _)| due).into_iter().chain(keys.map(BlockId::due)).min() {
+            Some(Uptime(due)) => {
                 let rounded = Uptime(due.checked_next_multiple_of(SWEEP_MILLIS).unwrap_or(u64::MAX));
                 self.state.timers.set(Timer::Sweep, self.state.clock.time_at(rounded));
             }

@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use onceq_api::Name;
+use onceq_protocol::Credit;
 
 use super::{
     Answer, Disk, Halt, Input, Moment, Output, Refusable, Request, RequestId, Result, Step,
@@ -31,6 +32,8 @@ pub(super) struct Turn<'a, 't> {
     /// How many more may be put into answers.
     pub(super) answer_room: u64,
     pub(super) step: Step,
+    /// Worked out when it is first needed.
+    pub(super) usual_credit: Option<Credit>,
     /// The inflows that this turn may have changed.
     pub(super) inflows: BTreeSet<(PeerId, Name)>,
 }
@@ -40,7 +43,17 @@ impl<'a, 't> Turn<'a, 't> {
         (txn.last_serial, txn.live_bytes) = (state.node.last_serial, state.node.live_bytes);
         let (now, room) = (state.clock.read(moment), state.room(moment.disk));
         let Moment { disk, answer_room, .. } = moment;
-        Self { txn, state, now, disk, room, answer_room, step: Step::default(), inflows: BTreeSet::new() }
+        Self {
+            txn,
+            state,
+            now,
+            disk,
+            room,
+            answer_room,
+            step: Step::default(),
+            usual_credit: None,
+            inflows: BTreeSet::new(),
+        }
     }
 
     pub(super) fn run(mut self, inputs: impl IntoIterator<Item = Input>) -> Result<Step> {
@@ -161,6 +174,7 @@ impl<'a, 't> Turn<'a, 't> {
     fn save_queues(&mut self) -> Result {
         let (mut moved, mut gone, mut roomier) = (Vec::new(), Vec::new(), Vec::new());
         while let Some(queue) = self.state.queues.take_touched() {
+            queue.fresh = Vec::new();
             if queue.record.tally != queue.sender.tally() {
                 queue.edit().tally = queue.sender.tally();
             }

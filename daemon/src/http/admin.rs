@@ -1,15 +1,13 @@
 //! The routes that look after queues.
 
 use onceq_api as api;
-use onceq_protocol::{MessageId, Outcome};
-use serde::Serialize;
 use serde_json::Value;
 
-use super::{Call, Result, ask, content::Content, invalid, json::Shown, response};
+use super::{Call, Result, ask, invalid, listing, response};
 use crate::{
     access::Right,
     build,
-    engine::{Answer, Job, Peek, Peeked, QueueRules, Request},
+    engine::{Answer, Job, Peek, QueueRules, Request},
 };
 
 /// Change a queue's settings
@@ -62,46 +60,14 @@ pub(super) async fn dead(call: Call) -> Result {
     page(call, true).await
 }
 
-/// [`api::Listed`], written from the message in place.
-#[derive(Serialize)]
-struct Listed<'a> {
-    id: Shown<MessageId>,
-    from: &'a str,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    reason: Option<&'static str>,
-    #[serde(flatten)]
-    content: Option<Content<'a>>,
-}
-
-impl<'a> Listed<'a> {
-    fn new(Peeked { id, from, reason, message, .. }: &'a Peeked) -> Self {
-        let reason = if message.is_some() { *reason } else { Some(Outcome::Corrupt) };
-        Self {
-            id: Shown(*id),
-            from: from.as_str(),
-            reason: reason.map(Outcome::word),
-            content: message.as_ref().map(Content::new),
-        }
-    }
-}
-
 async fn page(mut call: Call, dead: bool) -> Result {
-    #[derive(Serialize)]
-    struct Page<'a> {
-        messages: Vec<Listed<'a>>,
-        next: Option<Shown<u64>>,
-    }
-
     let address = call.address(Right::Read)?;
     let parameters = call.parameters(&["max", "after"])?;
     let from =
         parameters.get("after").map_err(|_| invalid("`after` must be the `next` of the page before"))?;
     let peek = Peek { address, dead, from: from.unwrap_or(0), max: parameters.max(100)? };
     let page = ask!(call, Request::Peek(peek), Answer::Peeked(page) => page)?;
-    response::json_in_debt(
-        &Page { messages: page.messages.iter().map(Listed::new).collect(), next: page.next.map(Shown) },
-        call.debt,
-    )
+    Ok(response::in_debt(listing::page(&page), call.debt))
 }
 
 /// Purge a queue or outbox

@@ -3,21 +3,20 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use onceq_api::{self as api, Address, Name, limits};
-use onceq_protocol::MessageId;
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 
 use super::{
     Call, Result, ask,
     call::duration,
-    content::{self, Content, Draft},
+    content::{self, Draft, Encoder},
     invalid,
-    json::{self, List, Shown, Text},
-    response,
+    json::{self, List, Text},
+    listing, response,
 };
 use crate::{
     access::Right,
     build,
-    engine::{Action, Answer, Delivery, Lease, Receive, Request, Send},
+    engine::{Action, Answer, Lease, Receive, Request, Send},
 };
 
 /// Receive messages
@@ -52,29 +51,7 @@ pub(super) async fn receive(mut call: Call) -> Result {
         ask!(call, Request::Settle { queue, leases, action: Action::Undo }, Answer::Settled(_) => ())?;
         return Err(refusal);
     }
-    response::json_in_debt(
-        &BTreeMap::from([("messages", deliveries.iter().map(Leased::new).collect::<Vec<_>>())]),
-        call.debt,
-    )
-}
-
-/// [`api::Delivery`], written from the message in place.
-#[derive(Serialize)]
-struct Leased<'a> {
-    id: Shown<MessageId>,
-    lease: Shown<Lease>,
-    from: &'a str,
-    attempt: u32,
-    #[serde(flatten)]
-    content: Content<'a>,
-}
-
-impl<'a> Leased<'a> {
-    fn new(delivery: &'a Delivery) -> Self {
-        let Delivery { id, from, lease, message } = delivery;
-        let content = Content::new(message);
-        Self { id: Shown(*id), lease: Shown(*lease), from: from.as_str(), attempt: lease.attempt(), content }
-    }
+    Ok(response::in_debt(listing::deliveries(&deliveries), call.debt))
 }
 
 /// Ack messages
@@ -110,15 +87,16 @@ async fn ack_and_send(mut call: Call, queue: Name, texts: &[Text<'_>], drafts: &
     if leases.is_empty() {
         return Err(invalid("`send` needs at least one lease, which is what makes it safe to repeat"));
     }
-    let (sent_at, mut by_address) = (crate::wall_millis(), BTreeMap::<Address, Vec<_>>::new());
+    let mut encoder = Encoder::new(call.body.len(), call.app.max_message_size);
+    let mut by_address = BTreeMap::<Address, Vec<_>>::new();
     // For each message, its address and its place among those for that address.
     let mut places = Vec::new();
     for (index, draft) in drafts.iter().enumerate() {
-        let read = || {
+        let mut read = || {
             let to = draft.to.as_ref().ok_or_else(|| invalid("`to` is missing"))?;
             let to =
                 call.permitted(Right::Send, to.parse().map_err(|error| invalid(format!("to: {error}")))?)?;
-            Ok((to, draft.encode(sent_at, call.app.max_message_size)?))
+            Ok((to, encoder.encode(draft)?))
         };
         let (to, message) = read().map_err(content::at("send", index))?;
         let messages = by_address.entry(to.clone()).or_default();

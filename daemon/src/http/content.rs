@@ -1,29 +1,19 @@
-//! Messages as requests bring them, and as answers show them.
+//! Messages as requests bring them.
 
-use std::{
-    collections::BTreeMap,
-    time::{Duration, UNIX_EPOCH},
-};
-
-use base64::{
-    Engine,
-    engine::general_purpose::{STANDARD, STANDARD_PAD_INDIFFERENT},
-};
-use onceq_api::{BodyError, Problem, limits, units::format_size};
+use base64::Engine;
+use bytes::BytesMut;
+use onceq_api::{BodyError, Problem, body_code, limits, units::format_size};
 use onceq_protocol::{Message, Parts, Timing};
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 
 use super::{
     Failure, Result,
     call::{check_name, duration},
     invalid,
-    json::{Headers, Shown, Text},
+    json::{Headers, Text},
     too_large,
 };
 use crate::store::records::millis;
-
-/// The end of the year 9999, beyond which RFC 3339 cannot go.
-const LAST_MILLIS: u64 = 253_402_300_799_999;
 
 /// [`onceq_api::Message`] or [`onceq_api::Outgoing`], read in place.
 #[derive(Deserialize)]
@@ -49,25 +39,44 @@ pub(super) struct Draft<'a> {
     headers: Option<Headers<'a>>,
 }
 
-impl Draft<'_> {
-    pub(super) fn encode(&self, sent_at: u64, max_message_size: u64) -> Result<(Message, Timing)> {
+/// Encodes the messages of one request.
+pub(super) struct Encoder {
+    sent_at: u64,
+    max_message_size: u64,
+    messages: BytesMut,
+    decoded: Vec<u8>,
+}
+
+impl Encoder {
+    /// `bytes` is about what they will come to.
+    pub(super) fn new(bytes: usize, max_message_size: u64) -> Self {
+        Self {
+            sent_at: crate::wall_millis(),
+            max_message_size,
+            messages: BytesMut::with_capacity(bytes),
+            decoded: Vec::new(),
+        }
+    }
+
+    pub(super) fn encode(&mut self, draft: &Draft<'_>) -> Result<(Message, Timing)> {
         let refuse = |error: BodyError| invalid(error.to_string());
-        let decoded;
-        let body = match (&self.body, &self.body_base64) {
+        let body = match (&draft.body, &draft.body_base64) {
             (Some(text), None) => text.as_bytes(),
             (None, Some(code)) => {
-                decoded =
-                    STANDARD_PAD_INDIFFERENT.decode(&**code).map_err(|_| refuse(BodyError::NotBase64))?;
-                &decoded
+                self.decoded.clear();
+                body_code()
+                    .decode_vec(&**code, &mut self.decoded)
+                    .map_err(|_| refuse(BodyError::NotBase64))?;
+                &self.decoded
             }
             _ => return Err(refuse(BodyError::NotExactlyOne)),
         };
         let parts = Parts {
-            sent_at,
-            key: self.key.as_deref(),
-            group: self.group.as_deref(),
-            content_type: self.content_type.as_deref(),
-            headers: self
+            sent_at: self.sent_at,
+            key: draft.key.as_deref(),
+            group: draft.group.as_deref(),
+            content_type: draft.content_type.as_deref(),
+            headers: draft
                 .headers
                 .iter()
                 .flat_map(|headers| &headers.0)
@@ -75,7 +84,10 @@ impl Draft<'_> {
                 .collect(),
             body,
         };
-        Ok((encode(&parts, max_message_size)?, timing(self.ttl.as_deref(), self.delay.as_deref())?))
+        Ok((
+            encode(&mut self.messages, &parts, self.max_message_size)?,
+            timing(draft.ttl.as_deref(), draft.delay.as_deref())?,
+        ))
     }
 }
 
@@ -97,7 +109,7 @@ pub(super) fn timing(ttl: Option<&str>, delay: Option<&str>) -> Result<Timing> {
     Ok(Timing { ttl, delay })
 }
 
-pub(super) fn encode(parts: &Parts<'_>, max_message_size: u64) -> Result<Message> {
+pub(super) fn encode(into: &mut BytesMut, parts: &Parts<'_>, max_message_size: u64) -> Result<Message> {
     parts.key.map(|key| check_name("key", key)).transpose()?;
     parts.group.map(|group| check_name("group", group)).transpose()?;
     if parts.body.len() as u64 > max_message_size {
@@ -108,44 +120,7 @@ pub(super) fn encode(parts: &Parts<'_>, max_message_size: u64) -> Result<Message
     }
     let headers: usize = parts.headers.iter().map(|(name, value)| name.len() + value.len()).sum();
     let fits = headers + parts.content_type.map_or(0, str::len) <= limits::HEADER_BYTES;
-    fits.then(|| Message::new(parts)).flatten().ok_or_else(|| {
+    fits.then(|| Message::new_in(into, parts)).flatten().ok_or_else(|| {
         too_large(format!("the headers and content type come to more than {} bytes", limits::HEADER_BYTES))
     })
-}
-
-#[derive(Serialize)]
-pub(super) struct Content<'a> {
-    sent_at: Shown<humantime::Rfc3339Timestamp>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    key: Option<&'a str>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    group: Option<&'a str>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    content_type: Option<&'a str>,
-    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
-    headers: BTreeMap<&'a str, &'a str>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    body: Option<&'a str>,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    body_base64: Option<String>,
-}
-
-impl<'a> Content<'a> {
-    pub(super) fn new(message: &'a Message) -> Self {
-        let parts = message.parts();
-        let body = str::from_utf8(parts.body).ok();
-        Self {
-            sent_at: Shown(rfc3339(parts.sent_at)),
-            key: parts.key,
-            group: parts.group,
-            content_type: parts.content_type,
-            headers: parts.headers.into_iter().collect(),
-            body,
-            body_base64: body.is_none().then(|| STANDARD.encode(parts.body)),
-        }
-    }
-}
-
-pub(super) fn rfc3339(millis: u64) -> humantime::Rfc3339Timestamp {
-    humantime::format_rfc3339_millis(UNIX_EPOCH + Duration::from_millis(millis.min(LAST_MILLIS)))
 }

@@ -5,7 +5,7 @@ use std::{borrow::Cow, fmt, marker::PhantomData, ops::Deref};
 use encoding_rs::UTF_8;
 use onceq_api::limits;
 use serde::{
-    Deserialize, Deserializer, Serialize, Serializer,
+    Deserialize, Deserializer,
     de::{Error, MapAccess, SeqAccess, Visitor},
 };
 
@@ -114,14 +114,5 @@ impl<'de: 'a, 'a> Visitor<'de> for Reader<Headers<'a>> {
             headers.push((name, value));
         }
         Ok(Headers(headers))
-    }
-}
-
-/// Writes a value as a JSON string without first making a `String` of it.
-pub(super) struct Shown<T>(pub(super) T);
-
-impl<T: fmt::Display> Serialize for Shown<T> {
-    fn serialize<S: Serializer>(&self, serializer: S) -> std::result::Result<S::Ok, S::Error> {
-        serializer.collect_str(&self.0)
     }
 }

@@ -9,6 +9,7 @@ mod content;
 mod gate;
 mod inspect;
 mod json;
+mod listing;
 mod openapi;
 mod peers;
 mod produce;

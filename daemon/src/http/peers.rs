@@ -6,10 +6,10 @@ use onceq_api::{self as api, Name, PeerState};
 use tokio::time::{Instant, sleep};
 use tracing::info;
 
-use super::{Call, Result, ask, call::duration, content::rfc3339, inspect::find_peer, invalid, response};
+use super::{Call, Result, ask, call::duration, inspect::find_peer, invalid, listing::rfc3339, response};
 use crate::{
     build,
-    config::{DialAddress, queue_pattern},
+    config::{DialAddress, queue_pattern, rate_limit},
     engine::{Answer, PeerEdit, Request},
     identity::PublicKey,
     link::Ticket,
@@ -38,6 +38,11 @@ pub(super) async fn put(mut call: Call) -> Result {
             .map(|address| address.as_deref().map(dial_address).transpose())
             .transpose()?,
         queues: patterns(change.queues)?,
+        max_rate: change
+            .max_rate
+            .map(|rate| rate.as_deref().map_or(Ok(None), rate_limit))
+            .transpose()
+            .map_err(|why| invalid(format!("max_rate: {why}")))?,
     };
     ask!(call, Request::SetPeer(name.clone(), edit), Answer::Done => ())?;
     info!(peer = %name, "a peer has been set");
@@ -127,7 +132,12 @@ pub(super) async fn join(mut call: Call) -> Result {
         _ => {}
     }
     let address = call.app.links.join(&ticket, key).await?;
-    let edit = PeerEdit { key: Some(key.to_string()), address: Some(Some(address.to_string())), queues };
+    let edit = PeerEdit {
+        key: Some(key.to_string()),
+        address: Some(Some(address.to_string())),
+        queues,
+        max_rate: None,
+    };
     ask!(call, Request::SetPeer(name.clone(), edit), Answer::Done => ())?;
     info!(peer = %name, %address, "joined with a ticket");
     let give_up = Instant::now() + LINK_PATIENCE;

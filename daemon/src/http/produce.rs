@@ -2,17 +2,18 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
+use bytes::BytesMut;
 use onceq_api::{self as api, Code, Name, Problem, State};
-use onceq_protocol::{CONTEXT_MESSAGES, Message, MessageId, Outcome, Parts, Progress, Timing};
-use serde::{Deserialize, Serialize};
+use onceq_protocol::{CONTEXT_MESSAGES, Message, Outcome, Parts, Progress, Timing};
+use serde::Deserialize;
 
 use super::{
     Call, Result, ask,
     call::{Parameters, header_text},
-    content::{self, Draft},
+    content::{self, Draft, Encoder},
     invalid,
-    json::{self, List, Shown, Text},
-    response,
+    json::{self, List, Text},
+    listing, response,
 };
 use crate::{
     access::Right,
@@ -93,7 +94,7 @@ fn single_message(call: &Call, parameters: &Parameters) -> Result<(Message, Timi
         body: &call.body,
     };
     Ok((
-        content::encode(&parts, call.app.max_message_size)?,
+        content::encode(&mut BytesMut::new(), &parts, call.app.max_message_size)?,
         content::timing(parameters.text("ttl"), parameters.text("delay"))?,
     ))
 }
@@ -117,12 +118,6 @@ struct Batch<'a> {
     request_body = api::Batch,
     responses((status = 200, description = "The messages are on disk", body = api::BatchSent)))]
 pub(super) async fn batch(mut call: Call) -> Result {
-    #[derive(Serialize)]
-    struct Entry {
-        id: Option<Shown<MessageId>>,
-        duplicate: bool,
-    }
-
     call.parameters(&[])?;
     // Ignoring it would leave the client believing that its retries are safe.
     if call.key()?.is_some() {
@@ -133,20 +128,18 @@ pub(super) async fn batch(mut call: Call) -> Result {
     let send = read_batch(&call)?;
     call.body = Default::default();
     let sent = ask!(call, Request::Send(send), Answer::Sent(sent) => sent)?;
-    let entries =
-        sent.messages.into_iter().map(|Accepted { id, duplicate }| Entry { id: id.map(Shown), duplicate });
-    response::json(&BTreeMap::from([("messages", entries.collect::<Vec<_>>())]))
+    Ok(response::in_debt(listing::accepted(&sent.messages), call.debt))
 }
 
 fn read_batch(call: &Call) -> Result<Send> {
     let address = call.address(Right::Send)?;
     let text = json::utf8(&call.body)?;
     let batch: Batch<'_> = json::parse(&text)?;
-    let sent_at = crate::wall_millis();
+    let mut encoder = Encoder::new(text.len(), call.app.max_message_size);
     let encode = |(index, draft): (usize, &Draft<'_>)| {
         let encoded = match draft.to {
             Some(_) => Err(invalid("unknown field `to`; a batch has one address, in its path")),
-            None => draft.encode(sent_at, call.app.max_message_size),
+            None => encoder.encode(draft),
         };
         encoded.map_err(content::at("messages", index))
     };

@@ -43,11 +43,12 @@ impl IntoResponse for Failure {
 }
 
 pub(super) fn json(value: &impl Serialize) -> Result {
-    json_in_debt(value, Debt::default())
+    let body = serde_json::to_vec(value).map_err(|error| Problem::new(Code::Other, error.to_string()))?;
+    Ok(in_debt(body, Debt::default()))
 }
 
-/// For an answer with messages in it, whose memory counts until the client has read it.
-pub(super) fn json_in_debt(value: &impl Serialize, mut debt: Debt) -> Result {
+/// JSON whose memory counts until the client has read it.
+pub(super) fn in_debt(mut body: Vec<u8>, mut debt: Debt) -> Response {
     struct Owner(Vec<u8>, #[expect(dead_code, reason = "it is held for its drop")] Debt);
 
     impl AsRef<[u8]> for Owner {
@@ -56,10 +57,9 @@ pub(super) fn json_in_debt(value: &impl Serialize, mut debt: Debt) -> Result {
         }
     }
 
-    let mut body = serde_json::to_vec(value).map_err(|error| Problem::new(Code::Other, error.to_string()))?;
     body.push(b'\n');
     debt.set(body.len());
-    Ok(typed("application/json", Bytes::from_owner(Owner(body, debt))))
+    typed("application/json", Bytes::from_owner(Owner(body, debt)))
 }
 
 /// `nosniff` keeps a browser from running a message's text as a page.

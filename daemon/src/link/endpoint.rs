@@ -8,7 +8,8 @@ use std::{
 };
 
 use quinn::{
-    ClientConfig, Connecting, Endpoint, EndpointConfig, ServerConfig, TokioRuntime, TransportConfig,
+    ClientConfig, Connecting, Connection, ConnectionError, Endpoint, EndpointConfig, Incoming,
+    MtuDiscoveryConfig, ServerConfig, TokioRuntime, TransportConfig,
 };
 use quinn_proto::HashedConnectionIdGenerator;
 use ring::hmac;
@@ -29,6 +30,12 @@ use crate::{
 const SOCKET_BUFFER: usize = 4 << 20;
 /// Above all that the engine keeps in flight to one peer, so that bulk never shuts out an Ack.
 pub(super) const CONNECTION_WINDOW: u32 = 24 << 20;
+/// A stream goes on this far past a lost packet. At 20% loss, the worst of a round's packets is lost
+/// five times over. Much more could run into quinn's limit on the gaps in a stream.
+const STREAM_WINDOW: u32 = 4 << 20;
+/// The largest packet, on a network that has jumbo frames. quinn hands the kernel ten at a time, and
+/// those must fit in 64 KiB.
+const JUMBO_PACKET: u16 = 6500;
 
 pub(super) struct Endpoints {
     pub(super) listener: Endpoint,
@@ -36,7 +43,9 @@ pub(super) struct Endpoints {
     /// For peers that the listener's address cannot reach: IPv4, then IPv6.
     spares: [OnceLock<Endpoint>; 2],
     config: EndpointConfig,
-    transport: Arc<TransportConfig>,
+    /// Each for ordinary paths, then for those that may have jumbo frames.
+    transports: [Arc<TransportConfig>; 2],
+    servers: [Arc<ServerConfig>; 2],
     tls: Tls,
 }
 
@@ -62,13 +71,21 @@ impl Endpoints {
         identity: &Identity,
         roster: Arc<Roster>,
     ) -> anyhow::Result<Self> {
-        let (tls, config, transport) = (Tls::new(identity)?, endpoint_config(identity), transport(link)?);
+        let (tls, config) = (Tls::new(identity)?, endpoint_config(identity)?);
+        let transports = [transport(link, false)?, transport(link, true)?];
         let trusts = move |key| roster.admits(key);
         let mut server = ServerConfig::with_crypto(Arc::new(tls.server(trusts)?));
-        server.transport_config(transport.clone()).max_incoming(4096).incoming_buffer_size_total(8 << 20);
+        server.max_incoming(4096).incoming_buffer_size_total(8 << 20);
+        let servers =
+            transports.clone().map(|transport| Arc::new(server.transport_config(transport).clone()));
         let address = socket.local_addr()?;
         let listener = Endpoint::new(config.clone(), Some(server), socket, Arc::new(TokioRuntime))?;
-        Ok(Self { listener, address, spares: Default::default(), config, transport, tls })
+        Ok(Self { listener, address, spares: Default::default(), config, transports, servers, tls })
+    }
+
+    pub(super) async fn accept(&self, incoming: Incoming) -> Result<Connection, ConnectionError> {
+        let server = self.servers[usize::from(may_have_jumbo_frames(incoming.remote_address()))].clone();
+        incoming.accept_with(server)?.await
     }
 
     pub(super) fn connect(
@@ -79,7 +96,7 @@ impl Endpoints {
         impostor: Arc<OnceLock<PublicKey>>,
     ) -> anyhow::Result<Connecting> {
         let mut client = ClientConfig::new(Arc::new(self.tls.client(key, purpose, impostor)?));
-        client.transport_config(self.transport.clone());
+        client.transport_config(self.transports[usize::from(may_have_jumbo_frames(to))].clone());
         Ok(self.dialling(to.ip())?.connect_with(client, to, SERVER_NAME)?)
     }
 
@@ -112,16 +129,36 @@ impl Endpoints {
 
 /// With both of these secrets the same at every start, a restarted node answers a packet of an old
 /// connection with a reset that the peer believes.
-fn endpoint_config(identity: &Identity) -> EndpointConfig {
+fn endpoint_config(identity: &Identity) -> anyhow::Result<EndpointConfig> {
     let reset_key = hmac::Key::new(hmac::HMAC_SHA256, identity.derive("onceq stateless reset").as_ref());
     let id_key = xxhash_rust::xxh3::xxh3_64(identity.derive("onceq connection ids").as_ref());
     let mut config = EndpointConfig::new(Arc::new(reset_key));
     config.cid_generator(move || Box::new(HashedConnectionIdGenerator::from_key(id_key)));
-    config
+    config.max_udp_payload_size(JUMBO_PACKET)?;
+    Ok(config)
 }
 
-fn transport(link: &LinkConfig) -> anyhow::Result<Arc<TransportConfig>> {
+/// Whether the first hop has. Looking for them on every path would delay finding an ordinary one's size.
+fn may_have_jumbo_frames(peer: SocketAddr) -> bool {
+    #[cfg(target_os = "linux")]
+    let route_mtu = || {
+        use rustix::net::sockopt::{ip_mtu, ipv6_mtu};
+        let peer = SocketAddr::new(peer.ip().to_canonical(), peer.port());
+        // Connecting a UDP socket sends nothing.
+        let socket = Socket::new(Domain::for_address(peer), Type::DGRAM, None).ok()?;
+        socket.connect(&peer.into()).ok()?;
+        if peer.is_ipv4() { ip_mtu(&socket).ok() } else { ipv6_mtu(&socket).ok() }
+    };
+    #[cfg(not(target_os = "linux"))]
+    let route_mtu = || None::<u32>;
+    route_mtu().is_some_and(|mtu| mtu > JUMBO_PACKET.into())
+}
+
+fn transport(link: &LinkConfig, is_jumbo: bool) -> anyhow::Result<Arc<TransportConfig>> {
     let mut transport = TransportConfig::default();
+    if is_jumbo {
+        transport.mtu_discovery_config(Some(MtuDiscoveryConfig::default().upper_bound(JUMBO_PACKET).clone()));
+    }
     transport
         .congestion_controller_factory(Arc::new(super::congestion::Factory))
         // QUIC's own retries back off without limit, so an outage is ended by dialling again.
@@ -132,6 +169,7 @@ fn transport(link: &LinkConfig) -> anyhow::Result<Arc<TransportConfig>> {
         .max_concurrent_uni_streams((LANES as u32).into())
         // Until the far end is known to be a peer, it gets room for little more than Hello.
         .receive_window(4096u32.into())
+        .stream_receive_window(STREAM_WINDOW.into())
         .send_window(CONNECTION_WINDOW.into())
         .datagram_receive_buffer_size(None)
         .enable_segmentation_offload(link.segmentation_offload);

@@ -1,6 +1,7 @@
 //! Links to peers over QUIC. This layer proves who is at the far end and carries frames; what the
 //! frames mean, and which link they take, is the engine's business.
 
+mod compression;
 mod congestion;
 mod dial;
 mod endpoint;
@@ -8,6 +9,7 @@ mod join;
 mod outlet;
 mod roster;
 mod session;
+mod throttle;
 mod ticket;
 mod tls;
 mod wire;
@@ -43,6 +45,7 @@ struct Shared {
     roster: Arc<Roster>,
     engine: EngineHandle,
     idle_timeout: Duration,
+    compression: bool,
     stop: CancellationToken,
     failed: CancellationToken,
 }
@@ -68,6 +71,7 @@ impl Links {
             roster,
             engine,
             idle_timeout: config.link.idle_timeout,
+            compression: config.link.compression,
             stop: CancellationToken::new(),
             failed: CancellationToken::new(),
         });
@@ -127,7 +131,8 @@ async fn accept(shared: Arc<Shared>) {
         let shared = shared.clone();
         tokio::spawn(async move {
             let from = incoming.remote_address();
-            let handshake = tokio::time::timeout(3 * shared.idle_timeout, incoming).await;
+            let handshake =
+                tokio::time::timeout(3 * shared.idle_timeout, shared.endpoints.accept(incoming)).await;
             if let Ok(Ok(connection)) = &handshake
                 && tls::is_for_joining(connection)
             {

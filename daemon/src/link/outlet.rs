@@ -13,7 +13,7 @@ use onceq_protocol::Frame;
 use quinn::{Connection, SendStream};
 use tokio::{runtime::Handle, sync::mpsc};
 
-use super::wire;
+use super::{compression::Packer, throttle::Throttle, wire};
 
 /// Each outbox has a stream to itself up to this many; then they share. Streams are always read, so
 /// an outbox that is blocked holds up none of its neighbours.
@@ -34,14 +34,30 @@ pub(crate) struct Outlet {
     lanes: Vec<mpsc::UnboundedSender<Frame>>,
     lanes_weight: Arc<AtomicU64>,
     lane_of: HashMap<Name, usize>,
+    throttle: Arc<Throttle>,
+    compresses: bool,
 }
 
 impl Outlet {
-    pub(super) fn new(connection: Connection, control_stream: SendStream) -> Self {
+    pub(super) fn new(
+        connection: Connection,
+        control_stream: SendStream,
+        max_rate: Arc<AtomicU64>,
+        compresses: bool,
+    ) -> Self {
         let (control, frames) = mpsc::unbounded_channel();
         let control_weight = Arc::<AtomicU64>::default();
-        tokio::spawn(write_all(connection.clone(), Some(control_stream), frames, control_weight.clone()));
+        let writer = Writer {
+            connection: connection.clone(),
+            frames,
+            unsent: control_weight.clone(),
+            throttle: None,
+            packer: None,
+        };
+        tokio::spawn(writer.run(control_stream));
         Self {
+            throttle: Throttle::new(connection.clone(), max_rate).into(),
+            compresses,
             connection,
             runtime: Handle::current(),
             control,
@@ -76,36 +92,52 @@ impl Outlet {
         let lane = *self.lane_of.entry(queue.clone()).or_insert(next);
         if lane == self.lanes.len() {
             let (sender, frames) = mpsc::unbounded_channel();
-            self.runtime.spawn(write_all(self.connection.clone(), None, frames, self.lanes_weight.clone()));
+            let writer = Writer {
+                connection: self.connection.clone(),
+                frames,
+                unsent: self.lanes_weight.clone(),
+                throttle: Some(self.throttle.clone()),
+                packer: self.compresses.then(Packer::default),
+            };
+            self.runtime.spawn(async move {
+                if let Ok(stream) = writer.connection.open_uni().await {
+                    writer.run(stream).await;
+                }
+            });
             self.lanes.push(sender);
         }
         lane
     }
 }
 
-async fn write_all(
+/// Writes the frames of one stream.
+struct Writer {
     connection: Connection,
-    stream: Option<SendStream>,
-    mut frames: mpsc::UnboundedReceiver<Frame>,
+    frames: mpsc::UnboundedReceiver<Frame>,
     unsent: Arc<AtomicU64>,
-) {
-    let mut stream = match stream {
-        Some(stream) => stream,
-        None => match connection.open_uni().await {
-            Ok(stream) => stream,
-            Err(_) => return,
-        },
-    };
-    while let Some(first) = frames.recv().await {
-        let mut weight = first.weight();
-        let mut batch = vec![first];
-        while let Some(frame) = (weight < WRITE_WEIGHT).then(|| frames.try_recv().ok()).flatten() {
-            weight += frame.weight();
-            batch.push(frame);
+    throttle: Option<Arc<Throttle>>,
+    packer: Option<Packer>,
+}
+
+impl Writer {
+    async fn run(mut self, mut stream: SendStream) {
+        while let Some(first) = self.frames.recv().await {
+            let mut weight = first.weight();
+            let mut batch = vec![first];
+            while let Some(frame) = (weight < WRITE_WEIGHT).then(|| self.frames.try_recv().ok()).flatten() {
+                weight += frame.weight();
+                batch.push(frame);
+            }
+            let bytes = wire::encode(&batch, self.packer.as_mut());
+            drop(batch);
+            let written = match &self.throttle {
+                Some(throttle) => throttle.write(&mut stream, bytes).await,
+                None => stream.write_chunk(bytes).await,
+            };
+            if written.is_err() {
+                return wire::close(&self.connection, "a stream was stopped");
+            }
+            self.unsent.fetch_sub(weight, Relaxed);
         }
-        if wire::write(&mut stream, batch).await.is_err() {
-            return wire::close(&connection, "a stream was stopped");
-        }
-        unsent.fetch_sub(weight, Relaxed);
     }
 }

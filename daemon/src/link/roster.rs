@@ -3,7 +3,10 @@
 use std::{
     collections::BTreeMap,
     net::SocketAddr,
-    sync::{Arc, Mutex},
+    sync::{
+        Arc, Mutex,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
     time::{Duration, Instant},
 };
 
@@ -44,6 +47,8 @@ pub(super) struct Member {
     name: Mutex<Name>,
     /// Its live connections, oldest first, and the boot at the far end of each.
     pub(super) connections: watch::Sender<Vec<(Connection, BootId)>>,
+    /// Bytes a second, or 0 for no limit.
+    pub(super) max_rate: Arc<AtomicU64>,
     last_error: Mutex<Option<String>>,
 }
 
@@ -61,11 +66,13 @@ impl Shared {
                     key,
                     name: name.clone().into(),
                     connections: Default::default(),
+                    max_rate: Arc::default(),
                     last_error: Mutex::new(waiting),
                 };
                 Entry { member: member.into(), dialler: None }
             });
             lock(&entry.member.name).clone_from(name);
+            entry.member.max_rate.store(trust.max_rate.unwrap_or(0), Relaxed);
             let address: Option<DialAddress> =
                 trust.address.as_ref().and_then(|address| address.parse().ok());
             if address.as_ref() != entry.dialler.as_ref().map(|(address, _)| address) {

@@ -53,13 +53,14 @@ pub(super) async fn greet(
 ) -> anyhow::Result<Link> {
     let exchange = async {
         let Some(introduction) = shared.engine.introduction() else { bail!("the store is not open") };
-        let own = Hello { clock: crate::wall_millis(), ..introduction.hello };
+        let own =
+            Hello { clock: crate::wall_millis(), takes_compressed: shared.compression, ..introduction.hello };
         let (mut send, receive) = match connection.side() {
             Side::Client => connection.open_bi().await?,
             Side::Server => connection.accept_bi().await?,
         };
         send.set_priority(1)?;
-        wire::write(&mut send, [Frame::Hello(own)]).await?;
+        send.write_chunk(wire::encode(&[Frame::Hello(own)], None)).await?;
         let mut reader = Reader::new(receive, Frame::max_size(0), budget(2 * Frame::max_size(0)));
         let Some((Frame::Hello(theirs), _)) = reader.next().await? else {
             bail!("its first frame is not Hello")
@@ -99,7 +100,12 @@ impl Link {
     pub(super) async fn run(self, shared: Arc<Shared>) {
         let Self { peer, connection, own, theirs, control: (send, control) } = self;
         connection.set_receive_window(super::endpoint::CONNECTION_WINDOW.into());
-        let outlet = Outlet::new(connection.clone(), send);
+        let outlet = Outlet::new(
+            connection.clone(),
+            send,
+            peer.max_rate.clone(),
+            own.takes_compressed && theirs.takes_compressed,
+        );
         let Some(link) = shared.engine.link_up(peer.key.to_string(), theirs, own.boot, outlet) else {
             return wire::close(&connection, "its store does not answer");
         };

@@ -1,30 +1,44 @@
-//! Frames on QUIC streams: each is a 32-bit big-endian length and that many bytes.
+//! Frames on QUIC streams: each is a 32-bit big-endian length and that many bytes. If the length's top
+//! bit is set, a second length follows, and then that many bytes which decompress to the frame.
 
 use std::sync::Arc;
 
 use anyhow::{Context, ensure};
+use bytes::{BufMut, Bytes};
 use onceq_protocol::Frame;
-use quinn::{Connection, ConnectionError, ReadExactError, RecvStream, SendStream};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use quinn::{Connection, ConnectionError, ReadExactError, RecvStream};
+use tokio::{
+    io::AsyncReadExt,
+    sync::{OwnedSemaphorePermit, Semaphore},
+};
 
-use super::tls;
+use super::{
+    compression::{self, Packer},
+    tls,
+};
 
 /// What a frame is charged at the least, since a decoded one is larger than its bytes.
 const LEAST_CHARGE: u32 = 512;
 
-pub(super) async fn write(
-    stream: &mut SendStream,
-    frames: impl IntoIterator<Item = Frame>,
-) -> anyhow::Result<()> {
+const COMPRESSED: u32 = 1 << 31;
+
+pub(super) fn encode(frames: &[Frame], mut packer: Option<&mut Packer>) -> Bytes {
     let mut bytes = Vec::new();
     for frame in frames {
         let start = bytes.len();
-        bytes.extend([0; 4]);
+        bytes.put_u32(0);
         frame.encode(&mut bytes);
-        let length = u32::try_from(bytes.len() - start - 4)?;
+        // No message comes near 2 GiB.
+        let mut length = (bytes.len() - start - 4) as u32;
+        if let Some(packed) = packer.as_mut().and_then(|packer| packer.pack(&bytes[start + 4..])) {
+            length |= COMPRESSED;
+            bytes.truncate(start + 4);
+            bytes.put_u32(packed.len() as u32);
+            bytes.put_slice(&packed);
+        }
         bytes[start..start + 4].copy_from_slice(&length.to_be_bytes());
     }
-    Ok(stream.write_chunk(bytes.into()).await?)
+    bytes.into()
 }
 
 pub(super) struct Reader {
@@ -46,18 +60,22 @@ impl Reader {
             Err(ReadExactError::FinishedEarly(0)) => return Ok(None),
             other => other?,
         }
-        let length = u32::from_be_bytes(length);
+        let (length, is_compressed) =
+            (u32::from_be_bytes(length) & !COMPRESSED, u32::from_be_bytes(length) & COMPRESSED != 0);
         ensure!(
             u64::from(length) <= self.max_frame,
             "a frame of {length} bytes exceeds the limit of {}",
             self.max_frame
         );
         let mut memory = self.budget.clone().acquire_many_owned(length.max(LEAST_CHARGE)).await?;
-        let mut bytes = Vec::with_capacity(length as usize);
-        while bytes.len() < length as usize {
-            let chunk = self.stream.read_chunk(length as usize - bytes.len(), true).await?;
-            bytes.extend_from_slice(&chunk.context("a stream ended within a frame")?.bytes);
-        }
+        let bytes = if is_compressed {
+            let packed = self.stream.read_u32().await?;
+            ensure!(packed <= length, "a compressed frame is larger than what it holds");
+            compression::unpack(&self.read(packed as usize).await?, length as usize)
+                .context("malformed compressed frame")?
+        } else {
+            self.read(length as usize).await?
+        };
         let frame = Frame::decode(bytes.into())?;
         // Marks and ranges take many times more memory than bytes on the wire.
         let more = frame.weight().min(self.max_frame).saturating_sub(memory.num_permits() as u64) as u32;
@@ -71,6 +89,15 @@ impl Reader {
             }
         }
         Ok(Some((frame, memory)))
+    }
+
+    async fn read(&mut self, length: usize) -> anyhow::Result<Vec<u8>> {
+        let mut bytes = Vec::with_capacity(length);
+        while bytes.len() < length {
+            let chunk = self.stream.read_chunk(length - bytes.len(), true).await?;
+            bytes.extend_from_slice(&chunk.context("a stream ended within a frame")?.bytes);
+        }
+        Ok(bytes)
     }
 }
 

@@ -28,7 +28,8 @@ const MAX_FIELD: u32 = 64 << 20;
 pub struct Snapshot(ReadTransaction);
 
 impl Store {
-    pub(crate) fn snapshot(&self) -> Result<Snapshot, StoreError> {
+    pub(crate) fn snapshot(&mut self) -> Result<Snapshot, StoreError> {
+        self.settle()?;
         Ok(Snapshot(self.db.begin_read()?))
     }
 }
@@ -74,7 +75,7 @@ fn read_rows(
         "it is not a backup made by `onceq store backup`"
     );
     let format = u64::from_be_bytes(from.read()?);
-    ensure!(format == FORMAT, StoreError::Format(format));
+    ensure!((1..=FORMAT).contains(&format), StoreError::Format(format));
     while let name @ [_, ..] = &from.read_field()?[..] {
         let slot = NAMES.iter().position(|known| known.as_bytes() == name);
         let (key, value) = (from.read_field()?, from.read_field()?);

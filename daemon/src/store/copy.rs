@@ -7,7 +7,7 @@ use redb::{ReadTransaction, ReadableTable, ReadableTableMetadata, TableDefinitio
 use super::{
     Progress, Store, StoreError,
     directory::guarded,
-    tables::{NAMES, NODE},
+    tables::{JOURNAL, NAMES, NODE},
     txn::is_sound_row,
 };
 
@@ -80,13 +80,21 @@ pub(super) fn walk(
 }
 
 /// Copies every sound row into an empty store.
-pub(super) fn copy(from: &ReadTransaction, to: &Store, progress: Progress<'_>) -> Result<Losses> {
-    fill(to, |each| walk(from, "Copying", progress, each))
+pub(super) fn copy(from: &ReadTransaction, to: &mut Store, progress: Progress<'_>) -> Result<Losses> {
+    // A mark is left only where its journal could not be replayed.
+    fill(to, |each| {
+        walk(
+            from,
+            "Copying",
+            progress,
+            |slot, key, value| if slot == JOURNAL.slot { Ok(()) } else { each(slot, key, value) },
+        )
+    })
 }
 
 /// Fills an empty store with the rows that `produce` hands over.
 pub(super) fn fill<T>(
-    to: &Store,
+    to: &mut Store,
     produce: impl FnOnce(&mut dyn FnMut(usize, &[u8], &[u8]) -> Result<()>) -> Result<T>,
 ) -> Result<T> {
     let mut batch = Batch { to, rows: Vec::new(), bytes: 0, live_bytes: 0 };
@@ -96,9 +104,10 @@ pub(super) fn fill<T>(
         if batch.bytes < COMMIT_BYTES { Ok(()) } else { batch.commit() }
     })?;
     batch.commit()?;
+    let Batch { to, live_bytes, .. } = batch;
     to.transact(|txn| match txn.get(NODE, &())? {
         Some(mut node) => {
-            node.live_bytes = batch.live_bytes;
+            node.live_bytes = live_bytes;
             txn.put(NODE, &(), &node)
         }
         None => Ok(()),
@@ -109,7 +118,7 @@ pub(super) fn fill<T>(
 type Row = (usize, Vec<u8>, Vec<u8>);
 
 struct Batch<'a> {
-    to: &'a Store,
+    to: &'a mut Store,
     rows: Vec<Row>,
     bytes: usize,
     live_bytes: u64,

@@ -11,16 +11,19 @@ use std::{
 };
 
 use anyhow::{Context, bail};
-use redb::backends::FileBackend;
+use redb::backends::{FileBackend, InMemoryBackend};
 
-use super::{Store, StoreError, overlay::Overlay};
+use super::{Journal, Store, StoreError, overlay::Overlay};
 use crate::engine::Disk;
 
 const STORE_FILE: &str = "store.redb";
 const NEW_STORE_FILE: &str = "store.redb.new";
 const LOCK_FILE: &str = "lock";
 const BALLAST_FILE: &str = "ballast";
-const BALLAST_BYTES: u64 = 2 << 20;
+/// Enough to replay a full journal on a full disk.
+const BALLAST_BYTES: u64 = 4 << 20;
+/// 255 of the smallest commits.
+const JOURNAL_BYTES: u64 = 2 << 20;
 
 /// A data directory that this process alone is using.
 pub struct DataDir {
@@ -63,17 +66,27 @@ impl DataDir {
             self.begin_new_store(cache_size)?.close()?;
             self.install_new_store()?;
         }
-        drop(inspect(&self.store_path(), 0, cache_size)?);
-        Store::open(FileBackend::new(private_file().open(self.store_path())?), cache_size)
+        drop(inspect(&self.store_path(), cache_size)?);
+        let file = self.create(&journal_path(&self.store_path()))?;
+        File::open(&self.path)?.sync_all()?;
+        let random = crate::random_bytes().map_err(io::Error::other)?;
+        let journal = Journal::new(FileBackend::new(file), JOURNAL_BYTES, u64::from_le_bytes(random));
+        Store::open(FileBackend::new(private_file().open(self.store_path())?), journal, cache_size)
+    }
+
+    /// Root may be looking after the store of a service that has a user of its own.
+    fn create(&self, path: &Path) -> io::Result<File> {
+        let file = private_file().create(true).open(path)?;
+        let owner = fs::metadata(self.store_path()).or_else(|_| fs::metadata(&self.path))?;
+        drop(std::os::unix::fs::fchown(&file, Some(owner.uid()), Some(owner.gid())));
+        Ok(file)
     }
 
     /// A store is made under another name, so that a crash cannot leave half of one under the real one.
     pub(super) fn begin_new_store(&self, cache_size: usize) -> Result<Store, StoreError> {
-        let file = private_file().create(true).truncate(true).open(self.path.join(NEW_STORE_FILE))?;
-        // Root may be looking after the store of a service that has a user of its own.
-        let owner = fs::metadata(self.store_path()).or_else(|_| fs::metadata(&self.path))?;
-        drop(std::os::unix::fs::fchown(&file, Some(owner.uid()), Some(owner.gid())));
-        Store::create(FileBackend::new(file), cache_size)
+        let file = self.create(&self.path.join(NEW_STORE_FILE))?;
+        file.set_len(0)?;
+        Store::create(FileBackend::new(file), no_journal(), cache_size)
     }
 
     pub(super) fn install_new_store(&self) -> io::Result<()> {
@@ -91,6 +104,9 @@ impl DataDir {
         let kept =
             (1..u32::MAX).map(numbered).find(|path| !path.exists()).ok_or(io::ErrorKind::AlreadyExists)?;
         fs::hard_link(self.store_path(), &kept).or_else(|_| fs::copy(self.store_path(), &kept).map(drop))?;
+        if fs::metadata(journal_path(&self.store_path())).is_ok_and(|journal| journal.len() > 0) {
+            fs::copy(journal_path(&self.store_path()), journal_path(&kept))?;
+        }
         Ok(kept)
     }
 
@@ -101,7 +117,7 @@ impl DataDir {
             rustix::fs::fallocate(file, rustix::fs::FallocateFlags::empty(), 0, BALLAST_BYTES)
                 .map_err(io::Error::from)
         };
-        let plenty = disk.free >= 3 * BALLAST_BYTES;
+        let plenty = disk.free >= 2 * BALLAST_BYTES;
         if plenty && let Err(error) = fill() {
             tracing::debug!(%error, "this volume takes no ballast");
         }
@@ -119,7 +135,7 @@ impl DataDir {
     /// next start must see the disk, or it could confirm a commit that a power cut would then undo.
     pub(crate) fn forget_cached_pages(&self) {
         #[cfg(target_os = "linux")]
-        if let Ok(file) = File::open(self.store_path()) {
+        for file in [self.store_path(), journal_path(&self.store_path())].iter().flat_map(File::open) {
             drop(file.sync_data());
             let _ = rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed);
         }
@@ -139,10 +155,34 @@ pub(super) fn store_path(data_dir: &Path) -> PathBuf {
     data_dir.join(STORE_FILE)
 }
 
-/// Opens a store so that nothing done to it reaches the file, as if it had at least `length` bytes.
-pub(super) fn inspect(path: &Path, length: u64, cache_size: usize) -> Result<Store, StoreError> {
+fn journal_path(store: &Path) -> PathBuf {
+    let mut path = store.as_os_str().to_owned();
+    path.push("-journal");
+    path.into()
+}
+
+fn no_journal() -> Journal {
+    Journal::new(InMemoryBackend::new(), 0, 0)
+}
+
+/// Opens a store so that nothing done to it reaches its files.
+pub(super) fn inspect(path: &Path, cache_size: usize) -> Result<Store, StoreError> {
+    let mut store = inspect_without_replay(path, 0, cache_size)?;
+    guarded(move || store.replay().map(|()| store))
+}
+
+/// The same, as if the file had at least `length` bytes.
+pub(super) fn inspect_without_replay(
+    path: &Path,
+    length: u64,
+    cache_size: usize,
+) -> Result<Store, StoreError> {
     let overlay = Overlay::new(File::open(path)?, length)?;
-    guarded(|| Store::open(overlay, cache_size))
+    let journal = match File::open(journal_path(path)) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => no_journal(),
+        file => Journal::new(Overlay::new(file?, 0)?, 0, 0),
+    };
+    guarded(|| Store::open_without_replay(overlay, journal, cache_size))
 }
 
 /// redb may panic on a damaged file.

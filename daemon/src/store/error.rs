@@ -10,7 +10,7 @@ pub enum StoreError {
     #[error("another process has it open")]
     InUse,
     #[error(
-        "it has format {0}, but this release reads format {FORMAT}; run the release that wrote it, or a later one"
+        "it has format {0}, but this release reads up to format {FORMAT}; run the release that wrote it, or a later one"
     )]
     Format(u64),
     #[error(

@@ -3,7 +3,10 @@
 use onceq_api::Name;
 use onceq_protocol::{ContextId, Stamp, StoreId};
 
-use super::records::{BlobId, GroupId, LogId, PeerId, QueueId, Time, Uptime};
+use super::{
+    keys::BlockId,
+    records::{BlobId, GroupId, LogId, PeerId, QueueId, Time, Uptime},
+};
 
 pub(crate) trait Key: Sized {
     fn put(&self, out: &mut Vec<u8>);
@@ -50,7 +53,7 @@ macro_rules! numbers {
         }
     )*};
 }
-numbers!(BlobId, GroupId, LogId, PeerId, QueueId, Stamp, StoreId, Time, Uptime);
+numbers!(BlobId, BlockId, GroupId, LogId, PeerId, QueueId, Stamp, StoreId, Time, Uptime);
 
 impl Key for ContextId {
     fn put(&self, out: &mut Vec<u8>) {

@@ -142,7 +142,10 @@ impl Log {
                 && open.run.sizes.len() < RUN_MESSAGES
                 && open.bytes.len() + bytes.len() <= PIECE_BYTES
         };
-        if !txn.open_runs.get(&self.id).is_some_and(fits) {
+        let mut capacity = 0;
+        if let Some(full) = txn.open_runs.get(&self.id).filter(|open| !fits(open)) {
+            // The next will most likely be as large.
+            capacity = full.bytes.len();
             close_run(txn, self.id)?;
         }
         let open = txn.open_runs.entry(self.id).or_insert_with(|| OpenRun {
@@ -155,7 +158,7 @@ impl Log {
                 gone: RangeSet::default(),
                 groups: Vec::new(),
             },
-            bytes: Vec::new(),
+            bytes: Vec::with_capacity(capacity),
         });
         let extra = bytes.len().saturating_sub(Message::MIN_BYTES + body);
         if extra > 0 {

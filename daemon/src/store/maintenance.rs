@@ -13,7 +13,7 @@ use super::{
     DataDir, Store, StoreError,
     audit::audit,
     copy::{Losses, copy, walk},
-    directory::{guarded, inspect},
+    directory::{guarded, inspect, inspect_without_replay},
     mend::mend,
     tables::NODE,
 };
@@ -59,7 +59,7 @@ impl Findings {
 /// Reads all of a store, and changes nothing.
 pub(super) fn check(path: &Path, progress: Progress<'_>) -> Result<Findings, StoreError> {
     let mut findings = Findings::default();
-    let mut store = match inspect(path, 0, CACHE_SIZE) {
+    let mut store = match inspect(path, CACHE_SIZE) {
         Ok(store) => store,
         Err(error) => return findings.note_failure(Err(error)).map(|()| findings),
     };
@@ -90,9 +90,10 @@ impl DataDir {
     /// Replaces the store with one that has all that can be read from it. Returns what that is, with
     /// what was lost as its problems, and where the old store now is.
     pub fn salvage(&self, progress: Progress<'_>) -> Result<(Findings, PathBuf)> {
-        let old = self.open_damaged().with_context(|| self.cannot("salvage"))?;
+        let mut old = self.open_damaged().with_context(|| self.cannot("salvage"))?;
         let findings = self.rebuild(|new| {
             let mut findings = Findings::default();
+            findings.note_failure(guarded(|| old.replay()))?;
             findings.note_losses(&copy(&old.db.begin_read()?, new, progress)?);
             new.transact(|txn| audit(txn, &mut findings, progress))?;
             if findings.problems.is_empty() {
@@ -119,9 +120,10 @@ impl DataDir {
         let path = self.store_path();
         let whole_length = || {
             let length = super::declared_length(&FileBackend::new(File::open(&path)?))?;
-            inspect(&path, length, CACHE_SIZE)
+            inspect_without_replay(&path, length, CACHE_SIZE)
         };
-        match inspect(&path, 0, CACHE_SIZE).or_else(|first| whole_length().map_err(|_| first)) {
+        match inspect_without_replay(&path, 0, CACHE_SIZE).or_else(|first| whole_length().map_err(|_| first))
+        {
             Err(StoreError::Damaged(why)) => bail!(
                 "nothing in it can be read ({why}). Restore a backup, or move the file away and start the node: \
                  its peers then report what is missing"
@@ -133,7 +135,7 @@ impl DataDir {
     /// Gives the store's freed pages back to the volume.
     pub fn compact(&self, progress: Progress<'_>) -> Result<()> {
         let mut compact = || {
-            let old = inspect(&self.store_path(), 0, CACHE_SIZE)?;
+            let mut old = inspect(&self.store_path(), CACHE_SIZE)?;
             let (node, _) = old.transact(|txn| txn.get(NODE, &()))?;
             // A copy can be interrupted at no cost, so it is preferred wherever it fits.
             if self.disk()?.free < node.map_or(0, |node| node.live_bytes) + COPY_MARGIN {
@@ -156,10 +158,10 @@ impl DataDir {
     }
 
     /// Fills a new store, which is then ready to be installed.
-    pub(super) fn rebuild<T>(&self, fill: impl FnOnce(&Store) -> Result<T>) -> Result<T> {
+    pub(super) fn rebuild<T>(&self, fill: impl FnOnce(&mut Store) -> Result<T>) -> Result<T> {
         let build = || {
             let mut new = self.begin_new_store(CACHE_SIZE)?;
-            let filled = fill(&new)?;
+            let filled = fill(&mut new)?;
             new.compact_in_place()?;
             new.close()?;
             Ok(filled)

@@ -11,6 +11,7 @@ use onceq_protocol::{Barrier, Context, ContextId, Outcome, Outcomes, RangeSet, S
 use super::{
     StoreError, Txn,
     holds::Holds,
+    keys::Keys,
     records::{ContextRecord, Log, LogId, NodeRecord, Now, PeerId, PeerRecord, QueueId, QueueRecord, Run},
     tables::*,
 };
@@ -38,11 +39,12 @@ pub(super) fn mend(txn: &mut Txn<'_>, random: u64, notes: &mut Vec<String>) -> R
         }
     };
     (txn.last_serial, txn.live_bytes) = (node.last_serial, node.live_bytes);
-    clear(txn, HOLDS)?;
-    clear(txn, HOLDS_DUE)?;
-    clear(txn, HOLDS_READY)?;
-    clear(txn, GROUPS)?;
-    clear(txn, RUNS_EXPIRING)?;
+    txn.clear(HOLDS)?;
+    txn.clear(HOLDS_DUE)?;
+    txn.clear(HOLDS_READY)?;
+    txn.clear(GROUPS)?;
+    txn.clear(RUNS_EXPIRING)?;
+    Keys::reindex(txn, node.store)?;
 
     let mut queues: BTreeMap<_, _> = txn.scan(QUEUES, .., usize::MAX)?.into_iter().collect();
     let mut peers: BTreeSet<_> = queues.values().map(|queue| queue.node).collect();
@@ -88,10 +90,6 @@ pub(super) fn mend(txn: &mut Txn<'_>, random: u64, notes: &mut Vec<String>) -> R
 
 fn name(text: &str) -> Result<Name> {
     text.parse().or(Err(StoreError::Broken("a made-up name is not valid")))
-}
-
-fn clear<K: super::key::Key + Clone, V: super::txn::Record>(txn: &mut Txn<'_>, table: Table<K, V>) -> Result {
-    txn.for_each(table, .., |txn, key, _| txn.remove(table, &key))
 }
 
 /// Makes dead letters of the runs whose queue is lost.

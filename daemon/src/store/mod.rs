@@ -1,12 +1,16 @@
-//! The node's stable state, in one redb file. `docs/store.md` describes the format.
+//! The node's stable state, in one redb file and its journal. `docs/store.md` describes the format.
 
 mod audit;
 mod backup;
+mod commit;
 mod copy;
 mod directory;
 mod error;
 pub(crate) mod holds;
+mod journal;
 mod key;
+pub(crate) mod key_index;
+pub(crate) mod keys;
 pub(crate) mod log;
 mod maintenance;
 mod mend;
@@ -16,16 +20,20 @@ pub(crate) mod tables;
 mod txn;
 
 pub use backup::{Snapshot, may_be_backup, verify_backup};
+pub(crate) use commit::Pace;
 pub use directory::DataDir;
 pub use error::StoreError;
+pub use journal::Journal;
 pub use maintenance::{Findings, Progress};
 pub(crate) use txn::Txn;
 pub use txn::{is_sound_row, seal_row};
 
-use redb::{Database, ReadableDatabase, ReadableTable, StorageBackend, TableDefinition, TableError};
+use redb::{
+    Database, ReadableDatabase, ReadableTable, StorageBackend, TableDefinition, TableError, WriteTransaction,
+};
 
-/// The format that this release writes.
-pub const FORMAT: u64 = 1;
+/// The format that this release writes. A store of an earlier one lacks tables, and is otherwise the same.
+pub const FORMAT: u64 = 2;
 
 /// Plain redb types, so that every release can read the version of every other.
 const FORMAT_TABLE: TableDefinition<&[u8], u64> = TableDefinition::new("format");
@@ -33,21 +41,41 @@ const FORMAT_KEY: &[u8] = b"onceq";
 
 /// An open store.
 pub struct Store {
+    /// Has the commits that are only in the journal. It must be dropped before the database.
+    journalled: Option<WriteTransaction>,
+    journal: Journal,
     db: Database,
 }
 
 impl Store {
     /// Makes an empty store on an empty backend.
-    pub fn create(backend: impl StorageBackend, cache_size: usize) -> Result<Self, StoreError> {
-        let store = Self { db: Database::builder().set_cache_size(cache_size).create_with_backend(backend)? };
-        let write = store.begin()?;
-        write.open_table(FORMAT_TABLE)?.insert(FORMAT_KEY, FORMAT)?;
-        write.commit()?;
+    pub fn create(
+        backend: impl StorageBackend,
+        journal: Journal,
+        cache_size: usize,
+    ) -> Result<Self, StoreError> {
+        let db = Database::builder().set_cache_size(cache_size).create_with_backend(backend)?;
+        let store = Self { journalled: None, journal, db };
+        store.write_format()?;
         Ok(store)
     }
 
     /// Opens a store that exists. An empty backend is an error, never a new store.
-    pub fn open(backend: impl StorageBackend, cache_size: usize) -> Result<Self, StoreError> {
+    pub fn open(
+        backend: impl StorageBackend,
+        journal: Journal,
+        cache_size: usize,
+    ) -> Result<Self, StoreError> {
+        let mut store = Self::open_without_replay(backend, journal, cache_size)?;
+        store.replay()?;
+        Ok(store)
+    }
+
+    fn open_without_replay(
+        backend: impl StorageBackend,
+        journal: Journal,
+        cache_size: usize,
+    ) -> Result<Self, StoreError> {
         // The last process may have grown the file and died before its sync. Recovery writes that length
         // into the header, and a power cut must not then keep the header and lose the length.
         backend.sync_data().map_err(redb::StorageError::from)?;
@@ -63,42 +91,25 @@ impl Store {
             Err(TableError::Storage(error)) => return Err(error.into()),
             Err(_) => None,
         };
+        let store = Self { journalled: None, journal, db };
         match format {
-            Some(FORMAT) => Ok(Self { db }),
-            Some(other) => Err(StoreError::Format(other)),
-            None => Err(StoreError::Damaged("it has no format version".into())),
+            Some(FORMAT) => {}
+            Some(1..FORMAT) => store.write_format()?,
+            Some(other) => return Err(StoreError::Format(other)),
+            None => return Err(StoreError::Damaged("it has no format version".into())),
         }
+        Ok(store)
     }
 
-    /// Runs `work` in one transaction, and returns only once all that it wrote is on disk. Also says
-    /// whether it wrote anything: work that only reads costs no commit.
-    pub(crate) fn transact<T>(
-        &self,
-        work: impl FnOnce(&mut Txn<'_>) -> Result<T, StoreError>,
-    ) -> Result<(T, bool), StoreError> {
+    fn write_format(&self) -> Result<(), StoreError> {
         let write = self.begin()?;
-        let mut txn = Txn::new(&write);
-        let value = work(&mut txn)?;
-        let wrote = txn.has_written();
-        #[cfg(feature = "planted-faults")]
-        if wrote && txn.deferred {
-            drop(txn);
-            let mut write = write;
-            write.set_durability(redb::Durability::None)?;
-            write.commit()?;
-            return Ok((value, wrote));
-        }
-        drop(txn);
-        if wrote {
-            write.commit()?;
-        } else {
-            write.abort()?;
-        }
-        Ok((value, wrote))
+        write.open_table(FORMAT_TABLE)?.insert(FORMAT_KEY, FORMAT)?;
+        Ok(write.commit()?)
     }
 
     /// Moves pages to the front of the file, and cuts off the rest.
     pub(crate) fn compact_in_place(&mut self) -> Result<(), StoreError> {
+        self.settle()?;
         match self.db.compact(redb::CompactionMode::Balanced) {
             // A backup is reading it.
             Err(redb::CompactionError::TransactionInProgress) => return Ok(()),
@@ -108,19 +119,9 @@ impl Store {
         Ok(self.begin()?.commit()?)
     }
 
-    pub fn close(self) -> Result<(), StoreError> {
+    pub fn close(mut self) -> Result<(), StoreError> {
+        self.settle()?;
         Ok(self.db.close()?)
-    }
-
-    /// Every write begins here, since redb's settings last for one transaction. Durability is
-    /// `Immediate` by default.
-    fn begin(&self) -> Result<redb::WriteTransaction, StoreError> {
-        let mut write = self.db.begin_write()?;
-        // In one phase, a damaged last commit would be dropped in silence at the next start.
-        write.set_two_phase_commit(true);
-        // Without this, a start after a crash reads the whole file twice.
-        write.set_quick_repair(true);
-        Ok(write)
     }
 }
 

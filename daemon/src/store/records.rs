@@ -362,8 +362,9 @@ pub(crate) enum Expiry {
     Barrier(#[n(0)] PeerId, #[cbor(n(1), with = "cbor::name")] Name, #[n(2)] ContextId),
     #[n(2)]
     Producer(#[n(0)] QueueId, #[cbor(n(1), with = "cbor::name")] Name),
+    /// Only format 1 scheduled these.
     #[n(3)]
-    Keys(#[n(0)] QueueId, #[n(1)] PeerId, #[n(2)] Vec<String>),
+    OldKeys(#[n(0)] QueueId, #[n(1)] PeerId, #[n(2)] Vec<String>),
     #[n(4)]
     Invite(#[n(0)] String),
 }

@@ -5,7 +5,13 @@ use std::marker::PhantomData;
 use onceq_api::Name;
 use onceq_protocol::{Barrier, ContextId, Stamp, StoreId, Tally};
 
-use super::{records::*, txn::is_row};
+use super::{
+    journal::Mark,
+    key_index::{IndexPage, Note, ShardRecord},
+    keys::{Block, BlockId},
+    records::*,
+    txn::is_row,
+};
 
 pub(crate) struct Table<K, V> {
     pub(super) slot: usize,
@@ -38,6 +44,7 @@ macro_rules! tables {
     };
 }
 
+// The journal names a table by its place in this list, so a new one goes at the end.
 tables! {
     NODE "node": () => NodeRecord;
     PEERS "peers": PeerId => PeerRecord;
@@ -73,8 +80,17 @@ tables! {
     /// The highest stamp of any forgotten barrier.
     BOUNDS "bounds": (PeerId, Name, StoreId) => Stamp;
 
-    /// By queue, origin and key.
-    KEYS "keys": (QueueId, PeerId, String) => KeyRecord;
+    /// By queue, origin and key. Only format 1 wrote these; they stay until they lapse.
+    OLD_KEYS "keys": (QueueId, PeerId, String) => KeyRecord;
     PRODUCERS "producers": (QueueId, Name) => ProducerRecord;
     EXPIRIES "expiries": (Uptime, u64) => Expiry;
+
+    JOURNAL "journal": () => Mark;
+
+    KEY_BLOCKS "key_blocks": BlockId => Block;
+    /// By the serial of their block.
+    KEY_NOTES "key_notes": u64 => Note;
+    KEY_SHARDS "key_shards": u64 => ShardRecord;
+    /// By shard and the page's last tag.
+    KEY_INDEX "key_index": (u64, u64) => IndexPage;
 }

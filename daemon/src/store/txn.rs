@@ -7,6 +7,7 @@ use redb::{ReadableTable, ReadableTableMetadata, TableDefinition, WriteTransacti
 
 use super::{
     StoreError,
+    journal::Changes,
     key::Key,
     log::OpenRuns,
     tables::{CHECKS, NAMES, Raw, Table},
@@ -55,6 +56,7 @@ pub(crate) struct Txn<'t> {
     write: &'t WriteTransaction,
     tables: Vec<Option<OpenTable<'t>>>,
     written: bool,
+    changes: Changes,
     pub(super) open_runs: OpenRuns,
     /// The counters that the node's record keeps for the store. The engine lends them to each
     /// transaction, and writes them back.
@@ -65,12 +67,13 @@ pub(crate) struct Txn<'t> {
 }
 
 impl<'t> Txn<'t> {
-    pub(super) fn new(write: &'t WriteTransaction) -> Self {
+    pub(super) fn new(write: &'t WriteTransaction, changes: Changes) -> Self {
         let tables = NAMES.iter().map(|_| None).collect();
         Self {
             write,
             tables,
             written: false,
+            changes,
             open_runs: OpenRuns::new(),
             last_serial: 0,
             live_bytes: 0,
@@ -81,6 +84,10 @@ impl<'t> Txn<'t> {
 
     pub(crate) fn has_written(&self) -> bool {
         self.written
+    }
+
+    pub(super) fn into_changes(self) -> Changes {
+        self.changes
     }
 
     /// A number that this store has not given out before.
@@ -107,11 +114,7 @@ impl<'t> Txn<'t> {
     }
 
     pub(crate) fn remove<K: Key, V>(&mut self, table: Table<K, V>, key: &K) -> Result<()> {
-        let key = key.to_bytes();
-        let old = self.open(table.slot)?.remove(key.as_slice())?.map(|old| footprint(&key, old.value()));
-        self.written |= old.is_some();
-        self.live_bytes = self.live_bytes.saturating_sub(old.unwrap_or(0));
-        Ok(())
+        self.remove_bytes(table.slot, &key.to_bytes())
     }
 
     pub(crate) fn count<K, V>(&mut self, table: Table<K, V>) -> Result<u64> {
@@ -161,6 +164,10 @@ impl<'t> Txn<'t> {
         }
     }
 
+    pub(super) fn clear<K: Key + Clone, V: Record>(&mut self, table: Table<K, V>) -> Result<()> {
+        self.for_each(table, .., |txn, key, _| txn.remove(table, &key))
+    }
+
     pub(super) fn visit_raw<K: Key>(
         &mut self,
         table: Table<K, Raw>,
@@ -191,7 +198,18 @@ impl<'t> Txn<'t> {
     pub(super) fn put_bytes(&mut self, slot: usize, key: &[u8], value: &[u8]) -> Result<()> {
         let old = self.open(slot)?.insert(key, value)?.map_or(0, |old| footprint(key, old.value()));
         self.written = true;
+        self.changes.note(slot, key, Some(value));
         self.live_bytes = (self.live_bytes + footprint(key, value)).saturating_sub(old);
+        Ok(())
+    }
+
+    pub(super) fn remove_bytes(&mut self, slot: usize, key: &[u8]) -> Result<()> {
+        let old = self.open(slot)?.remove(key)?.map(|old| footprint(key, old.value()));
+        if let Some(old) = old {
+            self.written = true;
+            self.changes.note(slot, key, None);
+            self.live_bytes = self.live_bytes.saturating_sub(old);
+        }
         Ok(())
     }
 

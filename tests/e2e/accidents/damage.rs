@@ -91,6 +91,10 @@ async fn a_store_that_cannot_be_trusted_is_refused_by_name_and_left_untouched() 
 async fn salvage_saves_what_can_be_read_and_the_senders_learn_of_the_rest() {
     let lab = Lab::new();
     let (mut a, mut b, _relay) = lab.pair().await;
+    let keyed = async |b: &Node| {
+        b.request("POST /v1/queues/keyed/messages", &[("Idempotency-Key", "k")], "").await.ok()
+    };
+    keyed(&b).await;
     let mut ids = deliver(&a, "q@b", 1..=3).await;
     b.receive("q", "lease=1h").await;
     // A run's record lists the sizes of its messages, and these are the only ones of 200 bytes.
@@ -103,7 +107,7 @@ async fn salvage_saves_what_can_be_read_and_the_senders_learn_of_the_rest() {
     a.batch("q@b", &numbered(6..=7)).await;
     a.stop().await.unwrap();
 
-    for (node, saved) in [(&a, 2), (&b, 5)] {
+    for (node, saved) in [(&a, 2), (&b, 6)] {
         spoil(node, sizes, flip);
         let damaged = fs::read(store_of(node)).unwrap();
         assert_eq!(findings(node, "check").await.0, 1);
@@ -122,6 +126,7 @@ async fn salvage_saves_what_can_be_read_and_the_senders_learn_of_the_rest() {
         assert_eq!(a.state(id, "consumed").await, state);
     }
     assert_eq!(b.peer("a").await["missing"], 4);
+    assert_eq!(keyed(&b).await["duplicate"], true);
 }
 
 #[tokio::test]
@@ -182,6 +187,40 @@ async fn compact_gives_the_disk_back_and_keeps_everything() {
     );
     assert_bodies(&a.drain("q").await, &numbered(1..=1));
     lab.node("empty").cli(&["store", "check"], b"").await.failed(1, "there is no store");
+}
+
+#[tokio::test]
+async fn a_store_whose_journal_is_lost_is_refused_until_it_is_salvaged() {
+    let lab = Lab::new();
+    let mut a = lab.node("a");
+    let (journal, aside, mut sent) = (a.data_dir.join("store.redb-journal"), lab.path().join("journal"), 0);
+    // Only a node that is killed while it is busy has anything in its journal.
+    let is_needed = async || {
+        start([&mut a]).await;
+        for _ in 0..40 {
+            sent += 1;
+            a.send("q", format!("m{sent}")).await;
+        }
+        a.kill();
+        assert_eq!(findings(&a, "check").await.1["messages"], sent);
+        fs::rename(&journal, &aside).unwrap();
+        findings(&a, "check").await.0 != 0
+    };
+    eventually("it is killed while busy", is_needed).await;
+    let crashed = fs::read(store_of(&a)).unwrap();
+    a.cli(&["serve"], b"").await.failed(1, "its journal");
+    assert!(fs::read(store_of(&a)).unwrap() == crashed);
+
+    let (status, found) = findings(&a, "salvage").await;
+    assert!(status == 0 && found["problems"].to_string().contains("journal"), "{found}");
+    start([&mut a]).await;
+    assert_bodies(&a.drain("q").await, &numbered(1..=found["messages"].as_u64().unwrap()));
+
+    a.kill();
+    fs::write(store_of(&a), crashed).unwrap();
+    fs::rename(aside, journal).unwrap();
+    start([&mut a]).await;
+    assert_bodies(&a.drain("q").await, &numbered(1..=sent));
 }
 
 /// `tests/fixtures/README.md` says what is in it.

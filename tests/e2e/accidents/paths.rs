@@ -2,13 +2,17 @@
 
 use std::{net::Ipv4Addr, time::Duration};
 
+use onceq_rig::Traffic;
+
 use super::*;
 use crate::links::await_error;
 
 #[tokio::test]
 async fn the_flow_goes_on_when_the_mtu_drops_to_1280_and_when_nat_changes_the_port() {
     let lab = Lab::new();
-    let (a, b, relay) = lab.pair().await;
+    let (mut a, mut b, relay) = lab.planned_pair();
+    relay.set(Faults { mtu: Some(9000), ..Faults::default() });
+    start([&mut b, &mut a]).await;
     let body = random_bytes(1 << 20);
     let exchange = async || {
         for (from, to) in [(&b, &a), (&a, &b)] {
@@ -20,6 +24,8 @@ async fn the_flow_goes_on_when_the_mtu_drops_to_1280_and_when_nat_changes_the_po
         }
     };
     exchange().await;
+    let Traffic { packets, .. } = relay.traffic();
+    assert!(packets < (2 << 20) / 1500, "{packets} packets are too many for jumbo frames");
     relay.set(Faults { mtu: Some(1280), ..Faults::default() });
     exchange().await;
     assert!(relay.traffic().dropped > 0, "no packet was larger than the new MTU");
@@ -60,7 +66,13 @@ async fn dns_that_hangs_holds_up_no_local_send_and_each_dial_asks_afresh() {
 async fn a_message_that_takes_longer_than_every_time_out_crosses_50_kbit_once() {
     let lab = Lab::new();
     let (mut a, mut b, relay) = lab.planned_pair();
-    relay.set(Faults { rate: Some(50_000), delay: Duration::from_millis(100), ..Faults::default() });
+    // Jumbo frames are the worst case: each takes a second.
+    relay.set(Faults {
+        rate: Some(50_000),
+        delay: Duration::from_millis(100),
+        mtu: Some(9000),
+        ..Faults::default()
+    });
     start([&mut b, &mut a]).await;
     // 35 s at this rate.
     let body = random_bytes(220_000);

@@ -90,6 +90,7 @@ async fn link(to: &Node, rogue: &Node, version: u32) -> (Connection, (SendStream
     let (store, boot, credit) = (StoreId(1), BootId(1), Credit::default());
     let mut hello = Vec::new();
     Frame::Hello(Hello {
+        takes_compressed: false,
         version,
         oldest_version: version,
         store,
@@ -128,12 +129,21 @@ async fn a_malformed_or_oversized_frame_ends_the_link_and_harms_no_other() {
     let (a, b, _relay, rogue) = hub_and_rogue(&lab).await;
     let many_marks =
         [&b"\x82\x01\x81\x86\x61q\x82\x01\x01\x01\x00\x00\xf4\x9a\x7f\xff\xff\xff"[..], &[1; 9000]].concat();
+    // In Zstandard, a gibibyte of zeros: blocks that each repeat one byte 128 Ki times.
+    let bomb =
+        [&b"\x28\xb5\x2f\xfd\x00\x38"[..], &b"\x02\x00\x10\x00".repeat(8191), b"\x03\x00\x10\x00"].concat();
+    let compressed =
+        |length: u32, bytes: &[u8]| [&(1 << 31 | length).to_be_bytes()[..], &framed(bytes)].concat();
     for (bytes, why) in [
         (u32::MAX.to_be_bytes().to_vec(), "exceeds the limit"),
         (framed(b""), "malformed"),
         (framed(&random_bytes(5000)), "malformed"),
         (framed(&[0x81; 1 << 20]), "malformed"),
         (framed(&many_marks), "too many entries"),
+        (compressed(64 << 20, &bomb), "exceeds the limit"),
+        (compressed(1 << 20, &bomb), "malformed compressed frame"),
+        (compressed(100, &bomb), "larger than what it holds"),
+        (compressed(9000, &random_bytes(5000)), "malformed compressed frame"),
     ] {
         let (connection, _control) = link(&b, &rogue, 1).await;
         let mut lane = connection.open_uni().await.unwrap();
@@ -141,6 +151,7 @@ async fn a_malformed_or_oversized_frame_ends_the_link_and_harms_no_other() {
         let ended = connection.closed().await.to_string();
         assert!(ended.contains(why), "{ended}");
     }
+    assert!(b.peak_memory().unwrap() < 100 << 20);
     let (connection, _control) = link(&b, &rogue, 99).await;
     assert!(connection.closed().await.to_string().contains("no protocol version in common"));
     assert_eq!(a.send("q@b?until=delivered", "m1").await["state"], "delivered");

@@ -1,0 +1,111 @@
+//! Transactions, and the two ways in which they reach the disk.
+
+use redb::WriteTransaction;
+
+use super::{
+    Store, StoreError, Txn,
+    journal::{Changes, Mark},
+    tables::{JOURNAL, NAMES},
+};
+
+type Result<T = ()> = std::result::Result<T, StoreError>;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Pace {
+    /// Afterwards everything is in redb's file, which needs no other.
+    Calm,
+    /// More commits are about to follow, so a small one goes to the journal.
+    Busy,
+}
+
+impl Store {
+    /// Runs `work` in one transaction, and returns only once all that it wrote is on disk. Also says
+    /// whether it wrote anything: work that only reads costs no commit.
+    pub(crate) fn transact<T>(&mut self, work: impl FnOnce(&mut Txn<'_>) -> Result<T>) -> Result<(T, bool)> {
+        self.transact_at(Pace::Calm, work)
+    }
+
+    pub(crate) fn transact_at<T>(
+        &mut self,
+        pace: Pace,
+        work: impl FnOnce(&mut Txn<'_>) -> Result<T>,
+    ) -> Result<(T, bool)> {
+        let write = self.journalled.take().map_or_else(|| self.begin(), Ok)?;
+        let mut txn =
+            Txn::new(&write, if pace == Pace::Busy { Changes::wanted() } else { Changes::default() });
+        let value = work(&mut txn)?;
+        let wrote = txn.has_written();
+        #[cfg(feature = "planted-faults")]
+        if wrote && txn.deferred {
+            drop(txn);
+            let mut write = write;
+            write.set_durability(redb::Durability::None)?;
+            write.commit()?;
+            self.journal.fill();
+            return Ok((value, wrote));
+        }
+        let changes = txn.into_changes();
+        match pace {
+            _ if !wrote && !self.is_journalling() => write.abort()?,
+            Pace::Busy if !wrote || self.journal.append(&changes)? => self.journalled = Some(write),
+            Pace::Busy if self.is_journalling() || changes.are_few() => {
+                let (old, new) = (self.journal.mark(), self.journal.restart()?);
+                commit(write, old, Some(new))?;
+            }
+            Pace::Busy | Pace::Calm => {
+                commit(write, self.journal.mark(), None)?;
+                self.journal.end();
+            }
+        }
+        Ok((value, wrote))
+    }
+
+    /// Whether redb's file needs the journal.
+    pub(crate) fn is_journalling(&self) -> bool {
+        self.journal.mark().is_some()
+    }
+
+    /// Puts all that is in the journal into redb's file.
+    pub(super) fn settle(&mut self) -> Result {
+        self.transact(|_| Ok(())).map(drop)
+    }
+
+    /// The same, after a crash. If the journal is damaged, the store has the commits before the damage.
+    pub(super) fn replay(&mut self) -> Result {
+        let write = self.begin()?;
+        let mut txn = Txn::new(&write, Changes::default());
+        let Some(mark) = txn.get(JOURNAL, &())? else { return Ok(()) };
+        let damage = self.journal.replay(mark, |(slot, key, value)| match value {
+            _ if slot >= NAMES.len() => {
+                Err(StoreError::Damaged("its journal is from a later release".into()))
+            }
+            Some(value) => txn.put_bytes(slot, key, value),
+            None => txn.remove_bytes(slot, key),
+        })?;
+        drop(txn);
+        commit(write, Some(mark), None)?;
+        damage.map_or(Ok(()), |why| Err(StoreError::Damaged(why.into())))
+    }
+
+    /// Every write begins here, since redb's settings last for one transaction. Durability is
+    /// `Immediate` by default.
+    pub(super) fn begin(&self) -> Result<WriteTransaction> {
+        let mut write = self.db.begin_write()?;
+        // In one phase, a damaged last commit would be dropped in silence at the next start.
+        write.set_two_phase_commit(true);
+        // Without this, a start after a crash reads the whole file twice.
+        write.set_quick_repair(true);
+        Ok(write)
+    }
+}
+
+fn commit(write: WriteTransaction, old: Option<Mark>, new: Option<Mark>) -> Result {
+    if old != new {
+        let mut txn = Txn::new(&write, Changes::default());
+        match new {
+            Some(mark) => txn.put(JOURNAL, &(), &mark)?,
+            None => txn.remove(JOURNAL, &())?,
+        }
+    }
+    Ok(write.commit()?)
+}

@@ -1,0 +1,192 @@
+//! The keys that applications have given their messages.
+//!
+//! A row for each random key would dirty a page for each. So keys are packed into blocks as they come,
+//! a block goes whole when its time is up, and the [`KeyIndex`] says which block has a key.
+
+use bytes::{Buf, BufMut};
+use minicbor::{Decode, Encode};
+use onceq_protocol::{ContextId, MessageId, StoreId};
+
+use super::{
+    StoreError, Txn,
+    key_index::{KeyIndex, PAGE_BYTES},
+    records::{KeyRecord, PeerId, QueueId, Uptime},
+    tables::KEY_BLOCKS,
+};
+
+type Result<T = ()> = std::result::Result<T, StoreError>;
+
+/// The bits of a [`BlockId`] that tell apart the blocks of one millisecond.
+const SERIAL_BITS: u32 = 20;
+
+/// When a block is due to be looked at, and then some bits of its serial.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Encode, Decode)]
+#[cbor(transparent)]
+pub(crate) struct BlockId(#[n(0)] pub(super) u64);
+
+impl BlockId {
+    fn new(due: Uptime, serial: u64) -> Self {
+        Self(due.0.min(u64::MAX >> (SERIAL_BITS + 1)) << SERIAL_BITS | serial % (1 << SERIAL_BITS))
+    }
+
+    pub(crate) fn due(self) -> Uptime {
+        Uptime(self.0 >> SERIAL_BITS)
+    }
+}
+
+/// What the keys of one block have in common.
+#[derive(Debug, Clone, Copy, Encode, Decode)]
+pub(crate) struct Heading {
+    #[n(0)]
+    pub(crate) queue: QueueId,
+    /// The origin whose keys they are compared with.
+    #[n(1)]
+    pub(crate) scope: PeerId,
+    /// Where their messages came from.
+    #[n(2)]
+    pub(crate) origin: PeerId,
+    #[n(3)]
+    pub(crate) context: ContextId,
+    /// The end of their window.
+    #[n(4)]
+    pub(crate) until: Uptime,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Entry<'a> {
+    pub(crate) key: &'a [u8],
+    /// Its message's number in the context.
+    pub(crate) number: u64,
+    /// XXH3-64 of the body.
+    pub(crate) digest: u64,
+}
+
+#[derive(Debug, Clone, Encode, Decode)]
+pub(crate) struct Block {
+    #[n(0)]
+    pub(crate) heading: Heading,
+    /// Of two uses of a key, the later counts.
+    #[n(1)]
+    serial: u64,
+    /// Each is a 32-bit number, a digest, a 16-bit length and the key.
+    #[cbor(n(2), with = "minicbor::bytes")]
+    entries: Vec<u8>,
+}
+
+impl Block {
+    const ENTRY_OVERHEAD: usize = 14;
+
+    pub(crate) fn entries(&self) -> impl Iterator<Item = Entry<'_>> {
+        let mut rest = &self.entries[..];
+        std::iter::from_fn(move || {
+            let (number, digest, length) =
+                (rest.try_get_u32().ok()?, rest.try_get_u64().ok()?, rest.try_get_u16().ok()?);
+            Some(Entry { key: rest.split_off(..length.into())?, number: number.into(), digest })
+        })
+    }
+
+    fn record(&self, entry: Entry<'_>) -> KeyRecord {
+        let Heading { origin, context, until, .. } = self.heading;
+        KeyRecord {
+            id: MessageId { context, number: entry.number },
+            digest: entry.digest,
+            until,
+            origin: Some(origin),
+        }
+    }
+}
+
+pub(crate) struct Keys {
+    /// Differs between stores, so that no set of keys is bad for all.
+    seed: u64,
+    index: KeyIndex,
+}
+
+impl Keys {
+    /// See [`KeyIndex::load`] for `least_step`.
+    pub(crate) fn load(txn: &mut Txn<'_>, store: StoreId, least_step: u64) -> Result<Self> {
+        Ok(Self { seed: store.0, index: KeyIndex::load(txn, least_step)? })
+    }
+
+    /// The last use of a key, whether or not its window has ended.
+    pub(crate) fn find(
+        &mut self,
+        txn: &mut Txn<'_>,
+        queue: QueueId,
+        scope: PeerId,
+        key: &[u8],
+    ) -> Result<Option<KeyRecord>> {
+        let mut uses = Vec::new();
+        for id in self.index.find(txn, self.hash(queue, scope, key))? {
+            let is_for_queue = |block: &Block| (block.heading.queue, block.heading.scope) == (queue, scope);
+            if let Some(block) = txn.get(KEY_BLOCKS, &id)?.filter(is_for_queue) {
+                uses.extend(
+                    block
+                        .entries()
+                        .filter(|entry| entry.key == key)
+                        .map(|entry| (block.serial, block.record(entry))),
+                );
+            }
+        }
+        Ok(uses.into_iter().max_by_key(|(serial, _)| *serial).map(|(_, record)| record))
+    }
+
+    /// Stores keys, to be handed back by [`Self::first_due`] at `due`.
+    pub(crate) fn add<'k>(
+        &mut self,
+        txn: &mut Txn<'_>,
+        heading: Heading,
+        due: Uptime,
+        entries: impl IntoIterator<Item = Entry<'k>>,
+    ) -> Result {
+        let mut entries = entries.into_iter().peekable();
+        while entries.peek().is_some() {
+            let mut block = Block { heading, serial: txn.serial(), entries: Vec::new() };
+            let fits = |bytes: &[u8], next: &Entry<'_>| {
+                bytes.is_empty() || bytes.len() + Block::ENTRY_OVERHEAD + next.key.len() <= PAGE_BYTES
+            };
+            while let Some(entry) = entries.next_if(|next| fits(&block.entries, next)) {
+                block.entries.put_u32(entry.number as u32);
+                block.entries.put_u64(entry.digest);
+                block.entries.put_u16(entry.key.len() as u16);
+                block.entries.put_slice(entry.key);
+            }
+            let mut id = BlockId::new(due, block.serial);
+            while txn.get(KEY_BLOCKS, &id)?.is_some() {
+                id.0 += 1;
+            }
+            txn.put(KEY_BLOCKS, &id, &block)?;
+            self.enter(txn, id, block.serial, &block)?;
+        }
+        Ok(())
+    }
+
+    /// The first block, if it is due. Its keys can be found until it is given to [`Self::remove`].
+    pub(crate) fn first_due(txn: &mut Txn<'_>, now: Uptime) -> Result<Option<(BlockId, Block)>> {
+        txn.first(KEY_BLOCKS, ..BlockId::new(Uptime(now.0.saturating_add(1)), 0))
+    }
+
+    pub(crate) fn remove(&mut self, txn: &mut Txn<'_>, id: BlockId, block: &Block) -> Result {
+        txn.remove(KEY_BLOCKS, &id)?;
+        self.index.note_removal(txn, block.serial, block.entries().count())
+    }
+
+    /// Makes the index afresh from the blocks.
+    pub(super) fn reindex(txn: &mut Txn<'_>, store: StoreId) -> Result {
+        let mut keys = Self { seed: store.0, index: KeyIndex::clear(txn)? };
+        txn.for_each(KEY_BLOCKS, .., |txn, id, block| {
+            let serial = txn.serial();
+            keys.enter(txn, id, serial, &block)
+        })
+    }
+
+    fn enter(&mut self, txn: &mut Txn<'_>, id: BlockId, serial: u64, block: &Block) -> Result {
+        let Heading { queue, scope, .. } = block.heading;
+        let hashes: Vec<_> = block.entries().map(|entry| self.hash(queue, scope, entry.key)).collect();
+        self.index.add(txn, serial, id, hashes)
+    }
+
+    fn hash(&self, queue: QueueId, scope: PeerId, key: &[u8]) -> u64 {
+        xxhash_rust::xxh3::xxh3_64_with_seed(key, self.seed ^ queue.0.rotate_left(32) ^ scope.0)
+    }
+}
