@@ -85,9 +85,6 @@ pub(crate) fn loss() -> Result<String> {
     for (link, seconds) in links.into_iter().chain([(SATELLITE, 40.0)]) {
         let runs = repeat(link.is_slow(), || {
             let ours = block_on(cross(link, &load_for(link, seconds), &[]))?;
-            if std::env::var("X_ONLY").is_ok() {
-                return Ok((ours, 0.0));
-            }
             Ok((ours, block_on(nats_rate(link, seconds))?))
         })?;
         let (ours, nats): (Vec<_>, Vec<_>) = runs.into_iter().unzip();

@@ -5,6 +5,7 @@ mod backlog;
 mod broker;
 mod chart;
 mod links;
+mod machine;
 mod nats;
 mod network;
 mod onceq;
@@ -28,7 +29,7 @@ const RUNS: usize = 3;
 
 /// The work of the first row, which the others vary.
 const BATCHES: Load = Load {
-    end: End::After(Duration::from_secs(4)),
+    end: End::After(Duration::from_secs(3)),
     size: 256,
     batch: 1000,
     connections: 4,

@@ -15,10 +15,11 @@ use crate::{
     scratch,
 };
 
-const MESSAGES: u64 = 5_000_000;
+/// Or a batch for each queue, if that is more.
+const MESSAGES: u64 = 1_500_000;
 /// Long enough for the last Acks and their repeats.
-const SETTLE: Duration = Duration::from_secs(3);
-const IDLE: Duration = Duration::from_secs(5);
+const SETTLE: Duration = Duration::from_secs(2);
+const IDLE: Duration = Duration::from_secs(4);
 
 struct Shape {
     name: &'static str,
@@ -35,22 +36,28 @@ const SHAPES: [Shape; 4] = [
 ];
 
 pub(crate) async fn run() -> Result<String> {
-    let mut table =
-        Table::new(&["", "Messages a second", "Against one", "Hub's peak MiB", "Hub's idle CPU, %"]);
+    let mut table = Table::new(&[
+        "",
+        "Messages a second",
+        "Against one",
+        "Hub's CPU, µs a message",
+        "Hub's peak MiB",
+        "Hub's idle CPU, %",
+    ]);
     let mut one = None;
     for shape in &SHAPES {
         let mut runs = Vec::new();
         for _ in 0..RUNS {
             runs.push(measure(shape).await?);
         }
-        let [rate, memory, idle] = [0, 1, 2].map(|nth| Spread::of(&runs, |figures| figures[nth]));
+        let [rate, micros, memory, idle] = [0, 1, 2, 3].map(|nth| Spread::of(&runs, |figures| figures[nth]));
         let ratio = figure(rate.median() / *one.get_or_insert(rate.median()));
-        table.row(&[&shape.name, &rate, &ratio, &memory, &idle]);
+        table.row(&[&shape.name, &rate, &ratio, &micros, &memory, &idle]);
     }
     Ok(table.to_string())
 }
 
-async fn measure(shape: &Shape) -> Result<[f64; 3]> {
+async fn measure(shape: &Shape) -> Result<[f64; 4]> {
     let folder = scratch()?;
     let mut hub = node(folder.path(), "hub")?;
     let mut peers: Vec<_> =
@@ -68,21 +75,27 @@ async fn measure(shape: &Shape) -> Result<[f64; 3]> {
     let hubs = std::slice::from_ref(&hub);
     let (senders, receivers) = if shape.hub_sends { (hubs, &peers[..]) } else { (&peers[..], hubs) };
     let sources: Vec<_> = senders.iter().map(|sender| source(sender, receivers)).collect::<Result<_>>()?;
+    let count = MESSAGES.max(BATCHES.batch * shape.queues as u64);
     let load = Load {
-        end: End::Messages(MESSAGES),
+        end: End::Messages(count),
         connections: BATCHES.connections.div_ceil(sources.len()),
         ..BATCHES
     };
+    // A process is slow at its first batch, and there are hundreds of them.
+    let first = BATCHES.batch * shape.peers as u64;
+    load::send(&sources, &Load { end: End::Messages(first), ..load }).await?.delivered(&sources).await?;
+    let before = hub.processor_time()?;
     let delivered = load::send(&sources, &load).await?.delivered(&sources).await?;
+    let micros = (hub.processor_time()? - before).as_secs_f64() * 1e6 / count as f64;
     let mut arrived = 0;
     for receiver in receivers {
         arrived += depth(&receiver.client()?).await?;
     }
-    ensure!(arrived == MESSAGES, "{arrived} of {MESSAGES} messages have arrived");
+    ensure!(arrived == first + count, "{arrived} of {first} and {count} messages have arrived");
 
     tokio::time::sleep(SETTLE).await;
     let (before, started) = (hub.processor_time()?, Instant::now());
     tokio::time::sleep(IDLE).await;
     let idle = (hub.processor_time()? - before).div_duration_f64(started.elapsed());
-    Ok([delivered.messages_per_second, mebibytes(hub.peak_memory()?), 100.0 * idle])
+    Ok([delivered.messages_per_second, micros, mebibytes(hub.peak_memory()?), 100.0 * idle])
 }

@@ -7,6 +7,7 @@ use crate::{
     BATCHES, RUNS,
     broker::Broker,
     chart::{self, Group},
+    machine::Machine,
     nats::{Fsync, Nats},
     network::Place::Loopback,
     onceq::{Pair, queue},
@@ -69,11 +70,8 @@ struct Figures {
 pub(crate) async fn run() -> Result<String> {
     let mut rates = Table::new(&[&["Work, in messages a second"][..], &NAMES].concat());
     let mut verdicts = Table::new(&["Work", "Target", "Reached", "Met", "Peak MiB a node"]);
-    let mut groups = Vec::new();
-    for (nth, Row { work, load, targets }) in ROWS.iter().enumerate() {
-        if std::env::var("X_ROWS").is_ok_and(|rows| !rows.contains(&nth.to_string())) {
-            continue;
-        }
+    let (mut groups, machine) = (Vec::new(), Machine::watch()?);
+    for Row { work, load, targets } in ROWS {
         let Figures { rates: each, consumed, memory } = measure(load).await?;
         rates.row(&[work, &each[0], &each[1], &each[2], &each[3], &each[4]]);
         let mut judge = |work: &str, target: f64, against: &str, ratio: f64| {
@@ -95,17 +93,16 @@ pub(crate) async fn run() -> Result<String> {
     let mut svg = String::new();
     chart::draw(&groups, &mut svg)?;
     std::fs::write(docs("performance.svg"), svg)?;
-    Ok(format!("{rates}\n{verdicts}\n{}", one_at_a_time().await?))
+    Ok(format!("{rates}\n{verdicts}\n{}\n{}", one_at_a_time().await?, machine.describe()?))
 }
 
 async fn measure(load: &Load) -> Result<Figures> {
-    let only = std::env::var("X_ONLY").unwrap_or("ondra".into());
     let unit = if load.size > BATCHES.size { load.size as f64 / 1e6 } else { 1.0 };
     let mut figures = Figures::default();
     // A shovel has nothing like a key.
-    let mut rabbit = if load.keys || !only.contains('r') { None } else { Some(Rabbit::start().await?) };
+    let mut rabbit = if load.keys { None } else { Some(Rabbit::start().await?) };
     let mut with_keys = None;
-    if load.keys && only.contains('o') {
+    if load.keys {
         let pair = with_keys.insert(Pair::running(Loopback).await?);
         let (filled, _) = pair
             .transfer(&Load { end: End::Messages(KEYS_IN_WINDOW), connections: 4, ..*load }, Loopback)
@@ -113,23 +110,18 @@ async fn measure(load: &Load) -> Result<Figures> {
         eprintln!("the window is full, after {:.0} s", filled.seconds);
     }
     for _ in 0..RUNS {
-        if only.contains('o') {
-            let fresh = if load.keys { None } else { Some(Pair::running(Loopback).await?) };
-            let pair = with_keys.as_ref().or(fresh.as_ref()).expect("one of them is there");
-            let (delivered, sent) = pair.transfer(load, Loopback).await?;
-            figures.rates[0].0.push(delivered.messages_per_second * unit);
-            if load.batch > 1 && !load.keys {
-                let consumed =
-                    load::receive(&pair.far.client()?, &queue(), &sent.ids, delivered.messages, load).await?;
-                figures.consumed.0.push(consumed.messages_per_second);
-            }
-            figures.memory.0.push(pair.peak_memory()?);
-            drop(fresh);
+        let fresh = if load.keys { None } else { Some(Pair::running(Loopback).await?) };
+        let pair = with_keys.as_ref().or(fresh.as_ref()).expect("one of them is there");
+        let (delivered, sent) = pair.transfer(load, Loopback).await?;
+        figures.rates[0].0.push(delivered.messages_per_second * unit);
+        if load.batch > 1 && !load.keys {
+            let consumed =
+                load::receive(&pair.far.client()?, &queue(), &sent.ids, delivered.messages, load).await?;
+            figures.consumed.0.push(consumed.messages_per_second);
         }
+        figures.memory.0.push(pair.peak_memory()?);
+        drop(fresh);
         for (column, fsync) in [(DEFAULT, Fsync::Default), (FSYNC, Fsync::Always), (ASYNC, Fsync::Async)] {
-            if !only.contains(["", "d", "n", "a"][column]) {
-                continue;
-            }
             figures.rates[column].0.push(Nats::start(fsync, Loopback).await?.rate(load).await? * unit);
         }
         if let Some(rabbit) = &mut rabbit {
@@ -141,9 +133,6 @@ async fn measure(load: &Load) -> Result<Figures> {
 
 async fn one_at_a_time() -> Result<Table> {
     let mut table = Table::new(&["One message at a time", "p50, ms", "p99, ms", "Idle node, MiB"]);
-    if std::env::var("X_ROWS").is_ok_and(|rows| !rows.contains('7')) {
-        return Ok(table);
-    }
     for (state, until_delivered) in [("To `queued`", false), ("To `delivered`", true)] {
         let (mut runs, mut idle) = (Vec::new(), Spread::default());
         for _ in 0..RUNS {

@@ -58,6 +58,15 @@ fn a_store_is_refused_if_its_journal_is_missing_foreign_or_has_a_gap() {
 }
 
 #[test]
+fn a_store_that_is_older_than_its_journal_is_refused() {
+    let mut alone = busy();
+    let [store, _] = alone.node.disk.image();
+    (0..SENT).for_each(|_| _ = alone.send(&[None], None));
+    let [_, journal] = alone.node.disk.image();
+    assert!(depth([store, journal]).unwrap_err().contains("journal"));
+}
+
+#[test]
 fn once_a_node_is_quiet_its_store_needs_no_journal() {
     let mut alone = busy();
     alone.pass(200);

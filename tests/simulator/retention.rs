@@ -81,6 +81,9 @@ fn a_key_is_a_duplicate_just_while_its_window_lasts_among_many_and_through_crash
         }
         assert_eq!(alone.depth(), 0, "round {round}");
         if random.u8(..4) == 0 {
+            // A crash would take the uptime since the last commit, and keys would last that much longer.
+            alone.send(&[None], None);
+            alone.receive(1, Action::Ack);
             alone.restart();
         }
         alone.pass(7 * HOUR / 3);

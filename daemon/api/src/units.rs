@@ -78,7 +78,6 @@ pub fn format_rate(bytes: u64) -> String {
 }
 
 #[cfg(test)]
-
 mod tests {
     use super::*;
 

@@ -51,6 +51,7 @@ impl Message {
     /// The same, in the spare capacity of `bytes`, so that the messages of a batch share one allocation.
     pub fn new_in(bytes: &mut BytesMut, parts: &Parts<'_>) -> Option<Self> {
         bytes.clear();
+        bytes.reserve(Self::MIN_BYTES + parts.body.len());
         bytes.put_u32(0);
         let flag = |present: bool, flag: u8| if present { flag } else { 0 };
         bytes.put_u8(

@@ -11,6 +11,8 @@ use crate::store::{
 
 /// The most blocks of keys that lapse in one turn. With more, the next turn follows at once.
 const BLOCKS_PER_TURN: usize = 256;
+/// The same for keys that still stand, each of which is looked up.
+const LOOKUPS_PER_TURN: usize = 1024;
 
 pub(super) fn digest(message: &Message) -> u64 {
     xxhash_rust::xxh3::xxh3_64(message.body())
@@ -75,12 +77,18 @@ impl Turn<'_, '_> {
 
     /// Those that still stand are looked at again after another window.
     pub(super) fn expire_keys(&mut self) -> Result {
+        let mut lookups = 0;
         for _ in 0..BLOCKS_PER_TURN {
-            let Some((id, block)) = Keys::first_due(self.txn, self.now.uptime)? else { break };
+            let Some((id, block)) =
+                Keys::first_due(self.txn, self.now.uptime)?.filter(|_| lookups < LOOKUPS_PER_TURN)
+            else {
+                break;
+            };
             let heading @ Heading { queue, scope, origin, context, .. } = block.heading;
             let unreleased = self.state.unreleased(queue, origin, context).cloned().unwrap_or_default();
             let mut standing = Vec::new();
             for entry in block.entries().filter(|entry| unreleased.contains(entry.number)) {
+                lookups += 1;
                 // A later use of the key must stay the last.
                 let last = self.state.keys.find(self.txn, queue, scope, entry.key)?;
                 standing.extend(

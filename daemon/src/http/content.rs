@@ -39,6 +39,9 @@ pub(super) struct Draft<'a> {
     headers: Option<Headers<'a>>,
 }
 
+/// The most that messages share of one allocation. Any of them keeps all of it in memory.
+const SHARED_BYTES: usize = 64 << 10;
+
 /// Encodes the messages of one request.
 pub(super) struct Encoder {
     sent_at: u64,
@@ -53,7 +56,7 @@ impl Encoder {
         Self {
             sent_at: crate::wall_millis(),
             max_message_size,
-            messages: BytesMut::with_capacity(bytes),
+            messages: BytesMut::with_capacity(bytes.min(SHARED_BYTES)),
             decoded: Vec::new(),
         }
     }

@@ -4,7 +4,8 @@ use redb::WriteTransaction;
 
 use super::{
     Store, StoreError, Txn,
-    journal::{Changes, Mark},
+    directory::guarded,
+    journal::{Changes, Journal, Mark},
     tables::{JOURNAL, NAMES},
 };
 
@@ -70,21 +71,27 @@ impl Store {
         self.transact(|_| Ok(())).map(drop)
     }
 
-    /// The same, after a crash. If the journal is damaged, the store has the commits before the damage.
+    /// The same, after a crash.
     pub(super) fn replay(&mut self) -> Result {
+        let Some(mark) = self.stored_mark()? else { return Ok(()) };
         let write = self.begin()?;
-        let mut txn = Txn::new(&write, Changes::default());
-        let Some(mark) = txn.get(JOURNAL, &())? else { return Ok(()) };
-        let damage = self.journal.replay(mark, |(slot, key, value)| match value {
-            _ if slot >= NAMES.len() => {
-                Err(StoreError::Damaged("its journal is from a later release".into()))
-            }
-            Some(value) => txn.put_bytes(slot, key, value),
-            None => txn.remove_bytes(slot, key),
-        })?;
-        drop(txn);
-        commit(write, Some(mark), None)?;
-        damage.map_or(Ok(()), |why| Err(StoreError::Damaged(why.into())))
+        let damage = replay(&self.journal, mark, &mut Txn::new(&write, Changes::default()))?;
+        damage.map_or_else(|| commit(write, Some(mark), None), |why| Err(StoreError::Damaged(why.into())))
+    }
+
+    /// Applies what can be read of the journal to a copy of this store, which has no damaged pages to
+    /// stop it. Says why if that is not all.
+    pub(super) fn replay_into(&self, copy: &mut Self) -> Result<Option<&'static str>> {
+        match guarded(|| self.stored_mark()) {
+            Ok(Some(mark)) => Ok(copy.transact(|txn| replay(&self.journal, mark, txn))?.0),
+            Ok(None) => Ok(None),
+            Err(_) => Ok(Some("whether its journal had commits cannot be read")),
+        }
+    }
+
+    fn stored_mark(&self) -> Result<Option<Mark>> {
+        let write = self.begin()?;
+        Txn::new(&write, Changes::default()).get(JOURNAL, &())
     }
 
     /// Every write begins here, since redb's settings last for one transaction. Durability is
@@ -97,6 +104,14 @@ impl Store {
         write.set_quick_repair(true);
         Ok(write)
     }
+}
+
+fn replay(journal: &Journal, mark: Mark, txn: &mut Txn<'_>) -> Result<Option<&'static str>> {
+    journal.replay(mark, |(slot, key, value)| match value {
+        _ if slot >= NAMES.len() => Err(StoreError::Damaged("its journal is from a later release".into())),
+        Some(value) => txn.put_bytes(slot, key, value),
+        None => txn.remove_bytes(slot, key),
+    })
 }
 
 fn commit(write: WriteTransaction, old: Option<Mark>, new: Option<Mark>) -> Result {

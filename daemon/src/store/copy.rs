@@ -81,7 +81,7 @@ pub(super) fn walk(
 
 /// Copies every sound row into an empty store.
 pub(super) fn copy(from: &ReadTransaction, to: &mut Store, progress: Progress<'_>) -> Result<Losses> {
-    // A mark is left only where its journal could not be replayed.
+    // The copy is not to need the old store's journal.
     fill(to, |each| {
         walk(
             from,

@@ -106,6 +106,7 @@ impl DataDir {
         fs::hard_link(self.store_path(), &kept).or_else(|_| fs::copy(self.store_path(), &kept).map(drop))?;
         if fs::metadata(journal_path(&self.store_path())).is_ok_and(|journal| journal.len() > 0) {
             fs::copy(journal_path(&self.store_path()), journal_path(&kept))?;
+            File::open(journal_path(&kept))?.sync_all()?;
         }
         Ok(kept)
     }

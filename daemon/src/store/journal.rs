@@ -7,7 +7,7 @@
 //! Each record is written twice. With one copy, damage to the last record could not be told from a
 //! write that a power cut tore, and a commit that had been answered would be dropped in silence.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 
 use bytes::{Buf, BufMut};
 use minicbor::{Decode, Encode};
@@ -24,6 +24,8 @@ const BLOCK: usize = 4096;
 const HEAD_BYTES: usize = 24;
 /// Beyond this, writing the rows twice here and again in redb costs more than redb's own commit.
 const CHANGES_BYTES: usize = 96 << 10;
+/// Each row may be on a page of its own, and on a full disk a replay has only the ballast for them.
+const EPOCH_ROWS: usize = 768;
 /// The epoch of the record at the start, which shows whose journal this is and gives its size.
 const HEADING: u64 = 0;
 /// Far above any journal's size.
@@ -84,12 +86,22 @@ pub struct Journal {
     /// The records of this epoch, and where the next goes.
     records: u32,
     end: u64,
+    /// Hashes of the rows that they change.
+    rows: HashSet<u64>,
 }
 
 impl Journal {
     /// `random` must be secret, and different each time. The file is not touched until it is needed.
     pub fn new(file: impl StorageBackend, size: u64, random: u64) -> Self {
-        Self { file: Box::new(file), size, next_id: random, mark: None, records: 0, end: 0 }
+        Self {
+            file: Box::new(file),
+            size,
+            next_id: random,
+            mark: None,
+            records: 0,
+            end: 0,
+            rows: HashSet::new(),
+        }
     }
 
     pub(super) fn mark(&self) -> Option<Mark> {
@@ -104,6 +116,7 @@ impl Journal {
             None => self.write_heading()?,
         };
         (self.mark, self.records, self.end) = (Some(mark), 0, 2 * BLOCK as u64);
+        self.rows.clear();
         Ok(mark)
     }
 
@@ -116,7 +129,12 @@ impl Journal {
     pub(super) fn append(&mut self, changes: &Changes) -> Result<bool> {
         let (Some(mark), Some(changes)) = (self.mark, &changes.0) else { return Ok(false) };
         let record = record(mark, self.records, changes);
-        if self.end + record.len() as u64 > self.size {
+        let mut rest = &changes[..];
+        self.rows.extend(
+            std::iter::from_fn(|| take_change(&mut rest))
+                .map(|(slot, key, _)| xxh3_64_with_seed(key, slot as u64)),
+        );
+        if self.end + record.len() as u64 > self.size || self.rows.len() > EPOCH_ROWS {
             return Ok(false);
         }
         self.write(self.end, &record)?;
@@ -177,6 +195,9 @@ impl Journal {
         Ok(match found.get(&(HEADING, 0)) {
             None => Some("its journal, which has its last commits, is missing or is another store's"),
             Some(size) if **size > (bytes.len() as u64).to_be_bytes()[..] => Some("its journal is truncated"),
+            Some(_) if found.keys().any(|(epoch, _)| *epoch > mark.epoch) => {
+                Some("it is older than its journal")
+            }
             Some(_) => None,
         })
     }

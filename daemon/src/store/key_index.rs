@@ -8,11 +8,13 @@
 //! Memory is bounded: 12 MiB for the filters, and about 12 MiB for the million keys that wait at the
 //! most. Beyond some ten million keys the filters fill up, and more searches read a page.
 
+use std::collections::BTreeSet;
+
 use minicbor::{Decode, Encode};
 
 use super::{
     StoreError, Txn,
-    keys::BlockId,
+    keys::{BlockId, Hasher, Heading},
     tables::{KEY_BLOCKS, KEY_INDEX, KEY_NOTES, KEY_SHARDS},
 };
 
@@ -26,6 +28,10 @@ pub(crate) const LEAST_STEP: u64 = 64;
 const LONGEST_STEP: u64 = 1024;
 /// A note counts as this many keys beside its own, which bounds the rows that a start reads.
 const NOTE_WEIGHT: u64 = 4;
+/// With the last block, an index of up to this many entries goes too.
+const CLEARED_AT_ONCE: u64 = 1 << 20;
+/// With more entries than this for one tag, a merge reads their blocks to see which are still needed.
+const USES_KEPT: usize = 4;
 const FILTER_BITS_PER_KEY: usize = 12;
 const FILTER_WORDS: usize = 1536;
 /// With more tags than this, a filter would turn away too few searches to be worth making.
@@ -74,7 +80,7 @@ pub(crate) struct ShardRecord {
     entries: u64,
 }
 
-/// Entries in order. Those with one tag are never split between pages.
+/// Entries by tag, and then oldest first. Those with one tag are never split between pages.
 #[derive(Debug, Clone, Encode, Decode)]
 #[cbor(transparent)]
 pub(crate) struct IndexPage(#[cbor(n(0), with = "minicbor::bytes")] Vec<u8>);
@@ -106,6 +112,7 @@ impl Shard {
 }
 
 pub(super) struct KeyIndex {
+    hasher: Hasher,
     shards: Vec<Shard>,
     /// The shard to merge next, and the keys that have come or gone since the last merge.
     next: usize,
@@ -116,7 +123,7 @@ pub(super) struct KeyIndex {
 
 impl KeyIndex {
     /// `least_step` is [`LEAST_STEP`], except where a test wants merges with few keys.
-    pub(super) fn load(txn: &mut Txn<'_>, least_step: u64) -> Result<Self> {
+    pub(super) fn load(txn: &mut Txn<'_>, hasher: Hasher, least_step: u64) -> Result<Self> {
         let mut shards: Vec<_> = std::iter::repeat_with(Shard::default).take(SHARDS).collect();
         for (number, record) in txn.scan(KEY_SHARDS, ..SHARDS as u64, SHARDS)? {
             shards[number as usize].record = record;
@@ -131,22 +138,28 @@ impl KeyIndex {
         })?;
         let last = (0..SHARDS).max_by_key(|shard| shards[*shard].record.through).unwrap_or(0);
         let mut index =
-            Self { shards, next: (last + 1) % SHARDS, owed: 0, least_step, unfiltered_searches: 0 };
+            Self { hasher, shards, next: (last + 1) % SHARDS, owed: 0, least_step, unfiltered_searches: 0 };
         // What the last start owed is not known.
         index.owed = index.step() - 1;
         Ok(index)
     }
 
     /// Removes all of it from the store.
-    pub(super) fn clear(txn: &mut Txn<'_>) -> Result<Self> {
+    pub(super) fn clear(txn: &mut Txn<'_>, hasher: Hasher) -> Result<Self> {
         txn.clear(KEY_NOTES)?;
         txn.clear(KEY_SHARDS)?;
         txn.clear(KEY_INDEX)?;
-        Self::load(txn, LEAST_STEP)
+        Self::load(txn, hasher, LEAST_STEP)
     }
 
-    /// Some of these blocks may be gone, or have another key with the same tag.
-    pub(super) fn find(&mut self, txn: &mut Txn<'_>, hash: u64) -> Result<Vec<BlockId>> {
+    /// Looks in the blocks that may have it, latest use first, until `look` finds something. A block may
+    /// be gone, or have another key with the same tag.
+    pub(super) fn find<T>(
+        &mut self,
+        txn: &mut Txn<'_>,
+        hash: u64,
+        mut look: impl FnMut(&mut Txn<'_>, BlockId) -> Result<Option<T>>,
+    ) -> Result<Option<T>> {
         let (number, tag) = split(hash);
         let shard = &mut self.shards[number];
         if shard.filter.is_none() && shard.record.entries <= FILTER_TAGS {
@@ -163,19 +176,20 @@ impl KeyIndex {
             }
         }
         if shard.filter.as_ref().is_some_and(|filter| !filter.may_have(tag)) {
-            return Ok(Vec::new());
+            return Ok(None);
+        }
+        let mut search = |txn: &mut Txn<'_>, entries: &[Entry]| {
+            let mut blocks = entries.iter().rev().filter(|entry| tag_of(entry) == tag).map(block_of);
+            blocks.find_map(|block| look(txn, block).transpose()).transpose()
+        };
+        if let found @ Some(_) = search(txn, &shard.waiting)? {
+            return Ok(found);
         }
         let places = (number as u64, tag.into())..=(number as u64, u64::MAX);
-        let page = if shard.record.entries > 0 { txn.first(KEY_INDEX, places)? } else { None };
-        let stored = page.as_ref().map_or(&[][..], |(_, page)| page.entries());
-        let stored = &stored[stored.partition_point(|entry| tag_of(entry) < tag)..];
-        let has_tag = |entry: &&Entry| tag_of(entry) == tag;
-        Ok(stored
-            .iter()
-            .take_while(has_tag)
-            .chain(shard.waiting.iter().filter(has_tag))
-            .map(block_of)
-            .collect())
+        match txn.first(KEY_INDEX, places)? {
+            Some((_, page)) => search(txn, page.entries()),
+            None => Ok(None),
+        }
     }
 
     /// `serial` must be above all before it, and the block must be in the store.
@@ -191,10 +205,12 @@ impl KeyIndex {
     /// A block's entries go with later merges, which its going also pays for.
     pub(super) fn note_removal(&mut self, txn: &mut Txn<'_>, serial: u64, keys: usize) -> Result {
         txn.remove(KEY_NOTES, &serial)?;
-        // While keys come as fast as they go, the merges that those coming pay for are enough.
-        if self.shards[self.next].waiting.is_empty() || txn.count(KEY_BLOCKS)? == 0 {
-            self.owed += keys as u64;
+        let entries = || self.shards.iter().map(|shard| shard.record.entries).sum::<u64>();
+        if txn.count(KEY_BLOCKS)? == 0 && entries() <= CLEARED_AT_ONCE {
+            *self = Self { least_step: self.least_step, ..Self::clear(txn, self.hasher)? };
+            return Ok(());
         }
+        self.owed += keys as u64;
         self.catch_up(txn)
     }
 
@@ -241,6 +257,7 @@ impl KeyIndex {
         let first_block = txn.first_key(KEY_BLOCKS)?;
         entries.retain(|entry| first_block.is_some_and(|first| block_of(entry) >= first));
         entries.sort_by_key(tag_of);
+        let entries = without_earlier_uses(txn, self.hasher, number, &entries)?;
 
         let mut rest = &entries[..];
         while let Some(last) = rest[..rest.len().min(PAGE_BYTES / size_of::<Entry>())].last().map(tag_of) {
@@ -252,6 +269,33 @@ impl KeyIndex {
         shard.record = ShardRecord { through: txn.serial(), entries: entries.len() as u64 };
         txn.put(KEY_SHARDS, &(number as u64), &shard.record)
     }
+}
+
+/// A key that is used again and again would else make its shard grow without bound.
+fn without_earlier_uses(
+    txn: &mut Txn<'_>,
+    hasher: Hasher,
+    shard: usize,
+    entries: &[Entry],
+) -> Result<Vec<Entry>> {
+    let mut kept = Vec::with_capacity(entries.len());
+    for same_tag in entries.chunk_by(|one, other| tag_of(one) == tag_of(other)) {
+        if same_tag.len() <= USES_KEPT {
+            kept.extend(same_tag);
+            continue;
+        }
+        let (start, mut seen) = (kept.len(), BTreeSet::new());
+        for entry in same_tag.iter().rev() {
+            let Some(block) = txn.get(KEY_BLOCKS, &block_of(entry))? else { continue };
+            let (Heading { queue, scope, .. }, before) = (block.heading, seen.len());
+            let keys = block.entries().map(|entry| entry.key);
+            let with_tag = keys.filter(|key| split(hasher.hash(queue, scope, key)) == (shard, tag_of(entry)));
+            seen.extend(with_tag.map(|key| (queue, scope, key.to_vec())));
+            kept.extend((seen.len() > before).then_some(entry));
+        }
+        kept[start..].reverse();
+    }
+    Ok(kept)
 }
 
 fn pages(txn: &mut Txn<'_>, shard: usize) -> Result<Vec<((u64, u64), IndexPage)>> {
@@ -291,53 +335,82 @@ impl Filter {
 
 #[cfg(test)]
 mod tests {
+    use onceq_protocol::{ContextId, StoreId};
     use redb::backends::InMemoryBackend;
 
     use super::*;
-    use crate::store::{Journal, Store};
+    use crate::store::{
+        Journal, Store,
+        keys::{self, Keys},
+        records::Uptime,
+    };
 
     /// All fall in three shards, so that those have many pages and outgrow their filters.
     fn hashes(block: u64) -> Vec<u64> {
         let mut random = fastrand::Rng::with_seed(block);
-        // One tag is in every block, which makes a page that cannot be split.
-        (0..100).map(|_| random.u64(..3 << 32)).chain([7]).collect()
+        (0..101).map(|_| random.u64(..3 << 32)).collect()
+    }
+
+    fn is_found(index: &mut KeyIndex, txn: &mut Txn<'_>, hash: u64, block: u64) -> bool {
+        index.find(txn, hash, |_, id| Ok((id.0 == block).then_some(()))).unwrap().is_some()
+    }
+
+    fn in_new_store(story: impl FnOnce(&mut Txn<'_>) -> Result) {
+        let journal = Journal::new(InMemoryBackend::new(), 0, 0);
+        Store::create(InMemoryBackend::new(), journal, 64 << 20).unwrap().transact(story).unwrap();
+    }
+
+    #[test]
+    fn a_key_that_is_used_again_and_again_keeps_only_its_last_use() {
+        in_new_store(|txn| {
+            let mut keys = Keys::load(txn, StoreId(0), LEAST_STEP)?;
+            let (queue, scope) = Default::default();
+            for round in 0..500 {
+                // The window shrinks, so the blocks go in another order than they came.
+                let until = Uptime(1000 - round);
+                let heading = Heading { queue, scope, origin: scope, context: ContextId::NONE, until };
+                let uses = (0..2000).map(|nth| keys::Entry { key: b"k", number: nth, digest: round });
+                keys.add(txn, heading, until, uses.take(if round % 100 == 0 { 2000 } else { 2 }))?;
+                let last = keys.find(txn, queue, scope, b"k")?.unwrap();
+                assert_eq!((last.digest, last.id.number), (round, if round % 100 == 0 { 1999 } else { 1 }));
+            }
+            let entries: u64 = txn.scan(KEY_SHARDS, .., SHARDS)?.iter().map(|(_, shard)| shard.entries).sum();
+            assert!(entries == 1 && txn.count(KEY_NOTES)? < 20, "{entries}");
+            Ok(())
+        });
     }
 
     #[test]
     fn every_hash_is_found_through_merges_and_starts_until_its_block_goes() {
         const BLOCKS: u64 = 1600;
-        let journal = Journal::new(InMemoryBackend::new(), 0, 0);
-        let mut store = Store::create(InMemoryBackend::new(), journal, 64 << 20).unwrap();
         let story = |txn: &mut Txn<'_>| {
-            let (mut index, mut serials) = (KeyIndex::load(txn, LEAST_STEP)?, Vec::new());
+            let (mut index, mut serials) = (KeyIndex::load(txn, Hasher(0), LEAST_STEP)?, Vec::new());
             for block in 0..BLOCKS {
                 serials.push(txn.serial());
                 txn.put_bytes(KEY_BLOCKS.slot, &block.to_be_bytes(), b"")?;
                 index.add(txn, serials[block as usize], BlockId(block), hashes(block))?;
                 if block % 101 == 0 {
-                    index = KeyIndex::load(txn, LEAST_STEP)?;
+                    index = KeyIndex::load(txn, Hasher(0), LEAST_STEP)?;
                 }
                 for earlier in [block, block / 2] {
                     for hash in hashes(earlier).into_iter().step_by(20) {
-                        let found = index.find(txn, hash)?;
-                        assert_eq!(
-                            found.iter().filter(|id| id.0 == earlier).count(),
-                            1,
-                            "{earlier} at {block}"
-                        );
+                        assert!(is_found(&mut index, txn, hash, earlier), "{earlier} at {block}");
                     }
                 }
             }
             assert!(index.shards[0].record.entries > FILTER_TAGS && txn.count(KEY_NOTES)? < 40);
             for block in 0..BLOCKS {
-                assert!(index.find(txn, hashes(block)[0])?.contains(&BlockId(block)));
+                assert!(is_found(&mut index, txn, hashes(block)[0], block));
                 txn.remove(KEY_BLOCKS, &BlockId(block))?;
                 index.note_removal(txn, serials[block as usize], 101)?;
+                assert!(
+                    index.shards[1].record.entries < 35 * (BLOCKS - block) + 2 * LONGEST_STEP,
+                    "at {block}"
+                );
             }
-            let left: u64 = index.shards.iter().map(|shard| shard.record.entries).sum();
-            assert!(left < 4 * LONGEST_STEP && txn.count(KEY_NOTES)? == 0, "{left}");
+            assert_eq!([txn.count(KEY_NOTES)?, txn.count(KEY_SHARDS)?, txn.count(KEY_INDEX)?], [0; 3]);
             Ok(())
         };
-        store.transact(story).unwrap();
+        in_new_store(story);
     }
 }

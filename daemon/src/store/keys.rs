@@ -26,7 +26,7 @@ pub(crate) struct BlockId(#[n(0)] pub(super) u64);
 
 impl BlockId {
     fn new(due: Uptime, serial: u64) -> Self {
-        Self(due.0.min(u64::MAX >> (SERIAL_BITS + 1)) << SERIAL_BITS | serial % (1 << SERIAL_BITS))
+        Self((due.0.min(u64::MAX >> (SERIAL_BITS + 1)) << SERIAL_BITS) + serial % (1 << SERIAL_BITS))
     }
 
     pub(crate) fn due(self) -> Uptime {
@@ -65,7 +65,7 @@ pub(crate) struct Entry<'a> {
 pub(crate) struct Block {
     #[n(0)]
     pub(crate) heading: Heading,
-    /// Of two uses of a key, the later counts.
+    /// That of its note.
     #[n(1)]
     serial: u64,
     /// Each is a 32-bit number, a digest, a 16-bit length and the key.
@@ -96,16 +96,26 @@ impl Block {
     }
 }
 
+/// Its seed differs between stores, so that no set of keys is bad for all.
+#[derive(Clone, Copy)]
+pub(super) struct Hasher(pub(super) u64);
+
+impl Hasher {
+    pub(super) fn hash(self, queue: QueueId, scope: PeerId, key: &[u8]) -> u64 {
+        xxhash_rust::xxh3::xxh3_64_with_seed(key, self.0 ^ queue.0.rotate_left(32) ^ scope.0)
+    }
+}
+
 pub(crate) struct Keys {
-    /// Differs between stores, so that no set of keys is bad for all.
-    seed: u64,
+    hasher: Hasher,
     index: KeyIndex,
 }
 
 impl Keys {
     /// See [`KeyIndex::load`] for `least_step`.
     pub(crate) fn load(txn: &mut Txn<'_>, store: StoreId, least_step: u64) -> Result<Self> {
-        Ok(Self { seed: store.0, index: KeyIndex::load(txn, least_step)? })
+        let hasher = Hasher(store.0);
+        Ok(Self { hasher, index: KeyIndex::load(txn, hasher, least_step)? })
     }
 
     /// The last use of a key, whether or not its window has ended.
@@ -116,19 +126,14 @@ impl Keys {
         scope: PeerId,
         key: &[u8],
     ) -> Result<Option<KeyRecord>> {
-        let mut uses = Vec::new();
-        for id in self.index.find(txn, self.hash(queue, scope, key))? {
-            let is_for_queue = |block: &Block| (block.heading.queue, block.heading.scope) == (queue, scope);
-            if let Some(block) = txn.get(KEY_BLOCKS, &id)?.filter(is_for_queue) {
-                uses.extend(
-                    block
-                        .entries()
-                        .filter(|entry| entry.key == key)
-                        .map(|entry| (block.serial, block.record(entry))),
-                );
-            }
-        }
-        Ok(uses.into_iter().max_by_key(|(serial, _)| *serial).map(|(_, record)| record))
+        self.index.find(txn, self.hasher.hash(queue, scope, key), |txn, id| {
+            let block = txn
+                .get(KEY_BLOCKS, &id)?
+                .filter(|block| (block.heading.queue, block.heading.scope) == (queue, scope));
+            Ok(block.and_then(|block| {
+                Some(block.record(block.entries().filter(|entry| entry.key == key).last()?))
+            }))
+        })
     }
 
     /// Stores keys, to be handed back by [`Self::first_due`] at `due`.
@@ -173,7 +178,8 @@ impl Keys {
 
     /// Makes the index afresh from the blocks.
     pub(super) fn reindex(txn: &mut Txn<'_>, store: StoreId) -> Result {
-        let mut keys = Self { seed: store.0, index: KeyIndex::clear(txn)? };
+        let hasher = Hasher(store.0);
+        let mut keys = Self { hasher, index: KeyIndex::clear(txn, hasher)? };
         txn.for_each(KEY_BLOCKS, .., |txn, id, block| {
             let serial = txn.serial();
             keys.enter(txn, id, serial, &block)
@@ -182,11 +188,10 @@ impl Keys {
 
     fn enter(&mut self, txn: &mut Txn<'_>, id: BlockId, serial: u64, block: &Block) -> Result {
         let Heading { queue, scope, .. } = block.heading;
-        let hashes: Vec<_> = block.entries().map(|entry| self.hash(queue, scope, entry.key)).collect();
+        let mut hashes: Vec<_> =
+            block.entries().map(|entry| self.hasher.hash(queue, scope, entry.key)).collect();
+        hashes.sort_unstable();
+        hashes.dedup();
         self.index.add(txn, serial, id, hashes)
-    }
-
-    fn hash(&self, queue: QueueId, scope: PeerId, key: &[u8]) -> u64 {
-        xxhash_rust::xxh3::xxh3_64_with_seed(key, self.seed ^ queue.0.rotate_left(32) ^ scope.0)
     }
 }

@@ -90,11 +90,11 @@ impl DataDir {
     /// Replaces the store with one that has all that can be read from it. Returns what that is, with
     /// what was lost as its problems, and where the old store now is.
     pub fn salvage(&self, progress: Progress<'_>) -> Result<(Findings, PathBuf)> {
-        let mut old = self.open_damaged().with_context(|| self.cannot("salvage"))?;
+        let old = self.open_damaged().with_context(|| self.cannot("salvage"))?;
         let findings = self.rebuild(|new| {
             let mut findings = Findings::default();
-            findings.note_failure(guarded(|| old.replay()))?;
             findings.note_losses(&copy(&old.db.begin_read()?, new, progress)?);
+            findings.problems.extend(old.replay_into(new)?.map(String::from));
             new.transact(|txn| audit(txn, &mut findings, progress))?;
             if findings.problems.is_empty() {
                 return Ok(findings);

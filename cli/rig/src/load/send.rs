@@ -17,6 +17,9 @@ use super::{Bodies, BodyKind, End, Ids, Latencies, Load, Measured, PATIENCE};
 /// How long to leave a node that is busy, or whose queue is full.
 const PAUSE: Duration = Duration::from_millis(10);
 
+/// A node closes a connection that has been idle for long, and a send cannot be repeated.
+const STALE: Duration = Duration::from_secs(10);
+
 /// A node, and the addresses that its requests go to in turn.
 pub struct Source {
     pub client: Client,
@@ -108,6 +111,7 @@ impl Run<'_> {
     async fn produce(&self, source: usize, mut pipe: Pipe) -> Result<()> {
         let (load, Source { client, addresses }) = (self.load, &self.sources[source]);
         let (mut bodies, mut json) = (Bodies::new(load.bodies, load.size), Vec::new());
+        let mut last_used = self.started;
         while let Some((count, nth)) = self.next_request(source) {
             let address = &addresses[nth];
             let (path, key, body, bytes) = if load.batch == 1 {
@@ -118,9 +122,12 @@ impl Run<'_> {
                 let bytes = write_batch(&mut json, &mut bodies, count, load)?;
                 (format!("/v1/queues/{address}/batch"), None, &json[..], bytes)
             };
+            if std::mem::replace(&mut last_used, Instant::now()).elapsed() > STALE {
+                pipe = client.pipe().await?;
+            }
             let started = Instant::now();
-            let first = post(&mut pipe, &path, key.as_deref(), body).await?;
-            if load.until_delivered && load.batch > 1 {
+            let (first, is_delivered) = post(&mut pipe, &path, key.as_deref(), body).await?;
+            if load.until_delivered && !is_delivered {
                 await_delivery(client, address, first, count).await?;
             }
             let progress = &mut *self.progress.borrow_mut();
@@ -161,8 +168,8 @@ fn write_batch(json: &mut Vec<u8>, bodies: &mut Bodies, count: u64, load: &Load)
     Ok(bytes)
 }
 
-/// Gives the first id in the answer. Those of a batch are consecutive.
-async fn post(pipe: &mut Pipe, path: &str, key: Option<&str>, body: &[u8]) -> Result<MessageId> {
+/// Gives the first id in the answer, and whether it says `delivered`. The ids of a batch are consecutive.
+async fn post(pipe: &mut Pipe, path: &str, key: Option<&str>, body: &[u8]) -> Result<(MessageId, bool)> {
     let started = Instant::now();
     loop {
         match pipe.post(path, key, body).await {
@@ -170,7 +177,8 @@ async fn post(pipe: &mut Pipe, path: &str, key: Option<&str>, body: &[u8]) -> Re
                 let start = str::from_utf8(&answer[..answer.len().min(128)]).ok();
                 let id =
                     start.and_then(|start| start.split_once(r#""id":""#)?.1.split_once('"')?.0.parse().ok());
-                return id.context("the answer to a send has no id; is the URL right?");
+                let is_delivered = start.is_some_and(|start| start.contains(r#""state":"delivered""#));
+                return Ok((id.context("the answer to a send has no id; is the URL right?")?, is_delivered));
             }
             Err(Error::Refused(problem))
                 if matches!(problem.code, Code::Busy | Code::QueueFull) && started.elapsed() < PATIENCE =>
