@@ -207,6 +207,8 @@ fn relay(devices: &[Iface; 2], orders: &Weak<Mutex<Orders>>) -> Result<()> {
     descriptors.iter().try_for_each(|descriptor| rustix::io::ioctl_fionbio(descriptor, true))?;
     let (mut wire, mut buffer) = (Wire::default(), [0; 2048]);
     while let Some(orders) = orders.upgrade() {
+        // Waking for each packet would take half a core.
+        std::thread::sleep(Duration::from_micros(500));
         wire.wait(&descriptors);
         let mut orders = orders.lock().unwrap();
         for (side, device) in devices.iter().enumerate() {

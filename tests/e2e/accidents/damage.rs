@@ -246,3 +246,19 @@ async fn a_store_of_format_1_opens_whole() {
     a.flush("out@b").await;
     assert_bodies(&b.drain("out").await, &numbered(1..=3));
 }
+
+#[tokio::test]
+async fn a_store_of_format_2_opens_whole() {
+    let lab = Lab::new();
+    let mut a = lab.node("a");
+    fs::create_dir(&a.data_dir).unwrap();
+    fs::write(store_of(&a), include_bytes!("../../fixtures/format-2.redb")).unwrap();
+    fs::write(a.data_dir.join("store.redb-journal"), include_bytes!("../../fixtures/format-2.redb-journal")).unwrap();
+    start([&mut a]).await;
+    let again: Vec<_> = (1..=330).map(|nth| json!({ "body": format!("m{nth}"), "key": format!("k{nth}") })).collect();
+    let sent = a.call("POST /v1/queues/q/batch", json!({ "messages": again })).await.ok();
+    let messages = a.drain("q").await;
+    assert_bodies(&messages, &numbered(1..=330));
+    assert_eq!(each("id", sent["messages"].as_array().unwrap()), each("id", &messages));
+    assert_eq!(a.peer("b").await["max_rate"], 250_000);
+}
