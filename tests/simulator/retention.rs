@@ -53,7 +53,8 @@ fn disk_use_levels_off_over_twenty_rounds_with_one_old_message_left_in_place() {
         rounds.iter().fold((0, 0), |most, size| (size.0.max(most.0), size.1.max(most.1)))
     };
     let (early, late) = (most(&sizes[..8]), most(&sizes[8..]));
-    assert!(late.0 <= early.0 && late.1 <= early.1 + 200, "{sizes:?}");
+    // redb doubles its file from wherever it last cut it, which differs by a page or two.
+    assert!(late.0 <= early.0 + (16 << 10) && late.1 <= early.1 + 200, "{sizes:?}");
 }
 
 #[test]

@@ -253,9 +253,11 @@ async fn a_store_of_format_2_opens_whole() {
     let mut a = lab.node("a");
     fs::create_dir(&a.data_dir).unwrap();
     fs::write(store_of(&a), include_bytes!("../../fixtures/format-2.redb")).unwrap();
-    fs::write(a.data_dir.join("store.redb-journal"), include_bytes!("../../fixtures/format-2.redb-journal")).unwrap();
+    fs::write(a.data_dir.join("store.redb-journal"), include_bytes!("../../fixtures/format-2.redb-journal"))
+        .unwrap();
     start([&mut a]).await;
-    let again: Vec<_> = (1..=330).map(|nth| json!({ "body": format!("m{nth}"), "key": format!("k{nth}") })).collect();
+    let again: Vec<_> =
+        (1..=330).map(|nth| json!({ "body": format!("m{nth}"), "key": format!("k{nth}") })).collect();
     let sent = a.call("POST /v1/queues/q/batch", json!({ "messages": again })).await.ok();
     let messages = a.drain("q").await;
     assert_bodies(&messages, &numbered(1..=330));
