@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
-use onceq_daemon::engine::{Action, Answer, Request, Send};
+use onceq_daemon::engine::{Action, Answer, Job, Receive, Request, Send};
 use onceq_protocol::{Message, MessageId, Parts};
 
 use crate::{
@@ -107,4 +107,19 @@ fn a_key_from_a_store_of_format_1_lasts_out_its_window() {
         let Some(Answer::Sent(sent)) = alone.ask(Request::Send(send)) else { panic!("refused") };
         assert_eq!(sent.messages[0].duplicate, is_duplicate);
     }
+}
+
+#[test]
+fn the_lease_of_a_purged_message_is_stale_though_the_clock_jumps_during_a_crash() {
+    let (mut alone, queue) = (Alone::new(), || "q".parse().unwrap());
+    alone.send(&[None], None);
+    let receive = Receive { queue: queue(), max: 1, wait: Duration::ZERO, lease: None, key: None };
+    let Some(Answer::Received(got)) = alone.ask(Request::Receive(receive)) else { panic!("refused") };
+    alone.ask(Request::Job("q".parse().unwrap(), Job::Purge));
+    alone.pass(1);
+    alone.node.clock_error = 400 * DAY as i64;
+    alone.restart();
+    alone.pass(HOUR / 2);
+    let ack = Request::Settle { queue: queue(), leases: vec![got[0].lease], action: Action::Ack };
+    assert!(matches!(alone.ask(ack), Some(Answer::Settled(stale)) if stale == [0]));
 }

@@ -17,6 +17,10 @@ impl Clock {
         Self { started: Now { time: saved.time.plus(down), ..saved }, started_elapsed: moment.elapsed }
     }
 
+    pub(super) fn started(&self) -> Time {
+        self.started.time
+    }
+
     pub(super) fn read(&self, moment: Moment) -> Now {
         let running = moment.elapsed.saturating_sub(self.started_elapsed);
         Now {

@@ -1,6 +1,6 @@
 //! What becomes of leased messages: ack, nack, extend, and the end of a lease or delay.
 
-use std::ops::Range;
+use std::{ops::Range, time::Duration};
 
 use onceq_api::{Code, Name, Problem};
 use onceq_protocol::{Outcome, RangeSet};
@@ -13,6 +13,10 @@ use crate::store::{
 
 /// The most holds that come due in one turn. With more, the next turn follows at once.
 const HOLDS_PER_TURN: usize = 1024;
+
+/// No ending is forgotten this soon after a start. The wall clock may have jumped while the node was down,
+/// and an ack that the crash cut off would then be taken for the repeat of a successful one.
+const ENDINGS_GRACE: Duration = Duration::from_secs(3600);
 
 /// How a set of leases stands.
 #[derive(Default)]
@@ -141,6 +145,7 @@ impl Turn<'_, '_> {
     /// Frees the messages whose lease or delay is over.
     pub(super) fn end_holds(&mut self) -> Result {
         let due = ..=(self.now.time, QueueId(u64::MAX), u64::MAX);
+        let grace_ends = self.state.clock.started().plus(ENDINGS_GRACE);
         for (key @ (_, id, end), ()) in self.txn.scan(HOLDS_DUE, due, HOLDS_PER_TURN)? {
             let Ok(queue) = self.state.queues.touch(id) else {
                 // The queue has been deleted.
@@ -154,6 +159,9 @@ impl Turn<'_, '_> {
             let hold = holds.ending_at(end)?;
             holds.cut(&hold, hold.positions.clone())?;
             match hold.state {
+                HoldState::Ended(_, outcome) if self.now.time < grace_ends => {
+                    holds.add(&hold.with_state(HoldState::Ended(grace_ends, outcome)))?
+                }
                 HoldState::Ended(..) => {}
                 HoldState::Leased(_) if rules.is_last_attempt(hold.attempt) => {
                     self.end_messages(id, &hold, Outcome::MaxAttempts)?
