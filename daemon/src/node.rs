@@ -23,13 +23,18 @@ use crate::{
 
 /// How long a stop waits for the store to close. All that was answered is on disk whether it does or not.
 const CLOSE_PATIENCE: Duration = Duration::from_secs(20);
+/// More threads than this for HTTP and links would only wait for the engine, each with memory of its own.
+const MOST_WORKERS: usize = 8;
 
 /// Runs a node until SIGTERM or SIGINT, or until its store fails. SIGHUP reads `sources` again.
 pub fn serve(sources: Sources) -> anyhow::Result<()> {
     let config = Config::load(&sources)?;
     let log_filter = start_logging(&config);
     raise_descriptor_limit();
-    let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().build()?;
+    // One core is left to the engine.
+    let workers =
+        std::thread::available_parallelism().map_or(1, |cores| (cores.get() - 1).clamp(1, MOST_WORKERS));
+    let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(workers).enable_all().build()?;
     let result = runtime.block_on(run(sources, config, log_filter));
     // A DNS lookup that hangs must not hold up the exit.
     runtime.shutdown_background();

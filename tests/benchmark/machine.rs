@@ -1,6 +1,6 @@
 //! What the figures were measured on.
 
-use std::{fs, os::unix::fs::FileExt, time::Instant};
+use std::{fs, io::Write, os::unix::fs::FileExt, time::Instant};
 
 use anyhow::{Context, Result};
 
@@ -23,21 +23,21 @@ impl Machine {
         let model = processors.lines().find_map(|line| line.strip_prefix("model name")?.split_once(": "));
         Ok(format!(
             "The machine had {} cores of {}, of which its host took {:.0}% during the run.\n\
-             Its disk took {} ms to write and sync 4 KiB, and {} ms for 1 MiB.\n",
+             Its disk took {} ms to write and sync 4 KiB, and wrote a new file at {} MB/s with a sync for each MiB.\n",
             std::thread::available_parallelism()?,
             model.map_or("an unknown processor", |(_, model)| model),
             100.0 * (stolen - self.0[1]) / (all - self.0[0]),
-            figure(sync_millis(4 << 10)?),
-            figure(sync_millis(1 << 20)?),
+            figure(sync_millis()?),
+            figure(write_rate()? / 1e6),
         ))
     }
 }
 
 /// The median, over blocks that have been written before.
-fn sync_millis(bytes: usize) -> Result<f64> {
+fn sync_millis() -> Result<f64> {
     let folder = scratch()?;
     let (file, mut block, mut times) =
-        (fs::File::create(folder.path().join("probe"))?, vec![0; bytes], Vec::new());
+        (fs::File::create(folder.path().join("probe"))?, [0; 4096], Vec::new());
     for _ in 0..101 {
         fastrand::fill(&mut block);
         let started = Instant::now();
@@ -46,4 +46,17 @@ fn sync_millis(bytes: usize) -> Result<f64> {
     }
     times.sort();
     Ok(times[50].as_secs_f64() * 1000.0)
+}
+
+/// Bytes a second, for as much as one run writes.
+fn write_rate() -> Result<f64> {
+    const BLOCKS: usize = 512;
+    let folder = scratch()?;
+    let (mut file, mut block) = (fs::File::create(folder.path().join("probe"))?, vec![0; 1 << 20]);
+    fastrand::fill(&mut block);
+    let started = Instant::now();
+    for _ in 0..BLOCKS {
+        file.write_all(&block).and_then(|()| file.sync_data()).context("cannot probe the disk")?;
+    }
+    Ok((BLOCKS * block.len()) as f64 / started.elapsed().as_secs_f64())
 }

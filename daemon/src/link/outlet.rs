@@ -6,12 +6,17 @@ use std::{
         Arc,
         atomic::{AtomicU64, Ordering::Relaxed},
     },
+    time::Duration,
 };
 
 use onceq_api::Name;
 use onceq_protocol::Frame;
 use quinn::{Connection, SendStream};
-use tokio::{runtime::Handle, sync::mpsc};
+use tokio::{
+    runtime::Handle,
+    sync::mpsc,
+    time::{Instant, sleep_until},
+};
 
 use super::{compression::Packer, throttle::Throttle, wire};
 
@@ -24,6 +29,9 @@ const MESSAGES_WEIGHT: u64 = 64 << 20;
 const CONTROL_WEIGHT: u64 = 8 << 20;
 /// Small frames are written together, up to this weight.
 const WRITE_WEIGHT: u64 = 64 << 10;
+/// Small frames that nobody is waiting for are written at most this often. A packet for each would
+/// cost both nodes more than storing its message does.
+const WRITE_EVERY: Duration = Duration::from_millis(2);
 
 pub(crate) struct Outlet {
     connection: Connection,
@@ -121,8 +129,14 @@ struct Writer {
 
 impl Writer {
     async fn run(mut self, mut stream: SendStream) {
+        let mut next_write = Instant::now();
         while let Some(first) = self.frames.recv().await {
             let mut weight = first.weight();
+            let can_wait = matches!(&first, Frame::Messages(frame) if frame.can_wait);
+            if can_wait && self.unsent.load(Relaxed) < WRITE_WEIGHT / 4 && Instant::now() < next_write {
+                sleep_until(next_write).await;
+            }
+            next_write = Instant::now() + WRITE_EVERY;
             let mut batch = vec![first];
             while let Some(frame) = (weight < WRITE_WEIGHT).then(|| self.frames.try_recv().ok()).flatten() {
                 weight += frame.weight();
