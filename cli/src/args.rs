@@ -7,7 +7,9 @@ use anyhow::Context;
 use clap::{Parser, Subcommand};
 use onceq_client::Client;
 
-use crate::{bench, dead, demo, exit::Exit, node, peer, queue, recv, send, status, store};
+use crate::{bench, dead, demo, exit::Exit, health, node, peer, queue, recv, send, status, store};
+
+const DEFAULT_URL: &str = "http://127.0.0.1:7420";
 
 /// A message queue that delivers between nodes exactly once and in order
 #[derive(Parser)]
@@ -54,6 +56,7 @@ Examples:
     Send(send::Send),
     Recv(recv::Recv),
     Status(status::Status),
+    Health(health::Health),
     /// Look at and look after queues and outboxes
     #[command(subcommand)]
     Queue(queue::QueueCommand),
@@ -75,35 +78,41 @@ Examples:
     Completions {
         shell: clap_complete::Shell,
     },
+    /// Write a man page for each command into a folder
+    #[command(after_help = "Example:\n  onceq manual ~/.local/share/man/man1")]
+    Manual {
+        folder: PathBuf,
+    },
 }
 
 #[derive(clap::Args)]
 pub(crate) struct Connection {
-    /// The node to talk to
-    #[arg(
-        long,
-        global = true,
-        env = "ONCEQ_URL",
-        default_value = "http://127.0.0.1:7420",
-        help_heading = "Global options"
-    )]
-    url: String,
+    /// The node to talk to [default: http://127.0.0.1:7420]
+    #[arg(long, global = true, env = "ONCEQ_URL", help_heading = "Global options")]
+    url: Option<String>,
     /// For HTTPS, a PEM file of certificates to trust in place of the system's
     #[arg(long, global = true, env = "ONCEQ_CA_FILE", value_name = "FILE", help_heading = "Global options")]
     ca_file: Option<PathBuf>,
 }
 
 impl Connection {
+    pub(crate) fn given_url(&self) -> Option<&str> {
+        self.url.as_deref()
+    }
+
     pub(crate) fn client(&self, retry_for: Duration) -> anyhow::Result<Client> {
-        Ok(self.client_at(&self.url, "ONCEQ_TOKEN")?.retry_for(retry_for))
+        Ok(self.client_at(self.given_url().unwrap_or(DEFAULT_URL), "ONCEQ_TOKEN")?.retry_for(retry_for))
+    }
+
+    pub(crate) fn anonymous_client(&self, url: &str) -> anyhow::Result<Client> {
+        let client = Client::new(url).map_err(|error| Exit::Usage(error.to_string()))?;
+        let Some(path) = &self.ca_file else { return Ok(client) };
+        Ok(client
+            .with_ca(&std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))?)?)
     }
 
     pub(crate) fn client_at(&self, url: &str, token_variable: &str) -> anyhow::Result<Client> {
-        let mut client = Client::new(url).map_err(|error| Exit::Usage(error.to_string()))?;
-        if let Some(path) = &self.ca_file {
-            client = client
-                .with_ca(&std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))?)?;
-        }
+        let client = self.anonymous_client(url)?;
         // Not a flag, since any user of the machine can read a command line.
         Ok(match std::env::var(token_variable) {
             Ok(token) if !token.is_empty() => client.with_token(&token)?,

@@ -6,6 +6,8 @@ mod confirm;
 mod dead;
 mod demo;
 mod exit;
+mod health;
+mod manual;
 mod node;
 mod output;
 mod peer;
@@ -38,6 +40,7 @@ fn run(args: Args) -> anyhow::Result<()> {
         Command::Send(send) => block_on(send::run(args.connection.client(send.retry_for)?, send, out)),
         Command::Recv(recv) => block_on(recv::run(args.connection.client(recv.patience())?, recv, out)),
         Command::Status(status) => block_on(status::run(looker()?, status, out)),
+        Command::Health(health) => block_on(health::run(&args.connection, health, out)),
         Command::Queue(command) => block_on(queue::run(looker()?, command, out)),
         Command::Dead(command) => block_on(dead::run(looker()?, command, out)),
         Command::Peer(command) => block_on(peer::run(looker()?, command, out)),
@@ -45,6 +48,7 @@ fn run(args: Args) -> anyhow::Result<()> {
         Command::Store(StoreCommand::Offline(command)) => store::run(&command, out),
         Command::Bench(bench) => block_on(bench::run(&args.connection, bench, out)),
         Command::Demo(demo) => block_on(demo::run(demo, out)),
+        Command::Manual { folder } => manual::write(&folder),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Args::command(), "onceq", &mut script);

@@ -1,6 +1,6 @@
 //! The commands that work on a node's own files: `serve`, `key` and `config`.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use onceq_daemon::{
@@ -11,6 +11,9 @@ use onceq_daemon::{
 use serde_json::json;
 
 use crate::output::{Output, counted, note};
+
+/// Where the Debian package keeps its settings.
+const SERVICE_FOLDER: &str = "/etc/onceq";
 
 #[derive(clap::Args)]
 pub(crate) struct Settings {
@@ -72,7 +75,14 @@ pub(crate) fn serve(settings: &Settings, out: Output) -> Result<()> {
 }
 
 pub(crate) fn key(settings: &Settings, out: Output) -> Result<()> {
-    let key = Identity::load_or_create(&settings.load()?.key_file)?.public_key().to_string();
+    let key_file = settings.load()?.key_file;
+    let key = Identity::load_or_create(&key_file)?.public_key().to_string();
+    if settings.config.is_none() && settings.data_dir.is_none() && Path::new(SERVICE_FOLDER).exists() {
+        note(format_args!(
+            "This is the key in {}. For that of the service, add --config {SERVICE_FOLDER}/onceq.toml.",
+            key_file.display()
+        ));
+    }
     out.print(&json!({ "key": key }), || key.clone())
 }
 

@@ -118,6 +118,7 @@ fn create(path: &Path) -> anyhow::Result<()> {
     DataDir::make(folder)?;
     let mut file = tempfile::NamedTempFile::new_in(folder)?;
     writeln!(file, "{SECRET_LABEL}{}", STANDARD.encode(crate::random_bytes::<32>()?))?;
+    DataDir::hand_over(file.as_file(), folder);
     file.as_file().sync_all()?;
     match file.persist_noclobber(&path) {
         Err(failure) if failure.error.kind() != ErrorKind::AlreadyExists => Err(failure.error.into()),

@@ -17,6 +17,7 @@ mod node;
 #[cfg(feature = "planted-faults")]
 pub mod planted;
 pub mod store;
+mod systemd;
 pub mod text;
 
 pub use node::serve;

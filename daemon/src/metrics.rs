@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use onceq_api::{Peer, PeerState, Queue};
+use onceq_api::{Name, Peer, PeerState, Queue};
 use prometheus::{
     Gauge, GaugeVec, Histogram, HistogramOpts, IntCounter, IntCounterVec, Opts, Registry, Result,
     TextEncoder, core::Collector, exponential_buckets,
@@ -30,6 +30,15 @@ pub(crate) struct Metrics {
     pub(crate) links_refused: IntCounter,
     pub(crate) store_errors: IntCounter,
     pub(crate) http_responses: IntCounterVec,
+}
+
+/// What is read anew for each scrape.
+pub(crate) struct Scrape {
+    pub(crate) name: Option<Name>,
+    pub(crate) is_ready: bool,
+    pub(crate) hides_queues: bool,
+    /// None if the store hangs.
+    pub(crate) status: Option<Status>,
 }
 
 fn opts(name: &str, help: &str) -> Opts {
@@ -129,11 +138,19 @@ impl Metrics {
         }
     }
 
-    /// The text of a scrape. Without a status, as when the store hangs, it has the counters alone.
-    pub(crate) fn render(&self, ready: bool, status: Option<&Status>) -> Result<String> {
+    pub(crate) fn render(&self, scrape: &Scrape) -> Result<String> {
         let gauges = Gauges(Registry::new());
-        gauges.one("ready", "Whether the store can commit.", ready.into())?;
-        if let Some(status) = status {
+        let info = opts("node_info", "Always 1; its labels say which node and release this is.")
+            .const_label("name", scrape.name.as_ref().map_or("", Name::as_str))
+            .const_label("version", env!("CARGO_PKG_VERSION"));
+        register(&gauges.0, Gauge::with_opts(info))?.set(1.0);
+        gauges.one("ready", "Whether the store can commit.", scrape.is_ready.into())?;
+        gauges.one(
+            "queues_hidden",
+            "Whether this scrape lacks the right to see queues.",
+            scrape.hides_queues.into(),
+        )?;
+        if let Some(status) = &scrape.status {
             gauges.node(status)?;
             gauges.queues(&status.queues)?;
             gauges.peers(&status.peers)?;
@@ -167,7 +184,12 @@ impl Gauges {
     fn node(&self, status: &Status) -> Result<()> {
         self.one("barrier_entries", "Ranges in the barriers between nodes.", status.barrier_entries as f64)?;
         self.one("store_bytes", "Disk taken up by the store.", status.store_bytes as f64)?;
-        self.one("disk_full", "Whether sends are refused for lack of disk.", status.disk_full.into())
+        self.one(
+            "disk_room_bytes",
+            "What can still be stored before sends are refused.",
+            status.room as f64,
+        )?;
+        self.one("disk_full", "Whether sends are refused for lack of disk.", (status.room == 0).into())
     }
 
     fn queues(&self, queues: &[Queue]) -> Result<()> {

@@ -19,6 +19,7 @@ use crate::{
     link::Links,
     metrics::Metrics,
     store::DataDir,
+    systemd,
 };
 
 /// How long a stop waits for the store to close. All that was answered is on disk whether it does or not.
@@ -69,6 +70,7 @@ async fn run(sources: Sources, config: Config, log_filter: LogFilter) -> anyhow:
         version = env!("CARGO_PKG_VERSION"),
         "node started",
     );
+    let status = format!("HTTP on {}, links on {}", listener.local_addr()?, links.local_address());
     let stop = CancellationToken::new();
     let app =
         App::new(&config, access, identity.public_key(), engine.clone(), links.clone(), metrics.clone());
@@ -81,7 +83,9 @@ async fn run(sources: Sources, config: Config, log_filter: LogFilter) -> anyhow:
         app,
         log_filter,
     };
-    tokio::spawn(stop.clone().run_until_cancelled_owned(reloader.run(hangups, metrics)));
+    systemd::ready(&status);
+    tokio::spawn(stop.clone().run_until_cancelled_owned(reloader.run(hangups, metrics, status)));
+    tokio::spawn(systemd::feed_watchdog(engine.clone()));
 
     let mut outcome = Ok(());
     let ended_early = tokio::select! {
@@ -96,6 +100,7 @@ async fn run(sources: Sources, config: Config, log_filter: LogFilter) -> anyhow:
 
     info!("stopping");
     stop.cancel();
+    systemd::stopping();
     engine.drain();
     server.await?;
     links.stop().await;
@@ -121,13 +126,18 @@ struct Reloader {
 }
 
 impl Reloader {
-    async fn run(self, mut hangups: Signal, metrics: Arc<Metrics>) {
+    async fn run(self, mut hangups: Signal, metrics: Arc<Metrics>, status: String) {
         while hangups.recv().await.is_some() {
+            systemd::reloading();
             let result = self.reload().await;
             match &result {
-                Ok(()) => info!("reloaded the configuration"),
+                Ok(()) => {
+                    info!("reloaded the configuration");
+                    systemd::ready(&status);
+                }
                 Err(why) => {
-                    error!(error = format!("{why:#}"), "cannot reload; the old settings stay in force")
+                    error!(error = format!("{why:#}"), "cannot reload; the old settings stay in force");
+                    systemd::ready(&format!("{status}; the last reload failed, and the log says why"));
                 }
             }
             metrics.reloads.with_label_values(&[if result.is_ok() { "ok" } else { "failed" }]).inc();

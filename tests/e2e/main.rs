@@ -11,5 +11,6 @@ mod lifecycle;
 mod links;
 mod operations;
 mod refusals;
+mod shipping;
 mod sparing;
 mod support;

@@ -33,6 +33,16 @@ pub(crate) fn skip(why: &str) {
     std::io::stderr().write_all(line.as_bytes()).unwrap();
 }
 
+/// If it is not, the test is said to be skipped.
+pub(crate) fn is_installed(program: &str) -> bool {
+    let found = std::env::split_paths(&std::env::var_os("PATH").unwrap())
+        .any(|folder| folder.join(program).is_file());
+    if !found {
+        skip(&format!("{program} is not installed"));
+    }
+    found
+}
+
 /// A temporary folder for the nodes of one test.
 pub(crate) struct Lab(tempfile::TempDir);
 

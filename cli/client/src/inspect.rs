@@ -12,6 +12,11 @@ impl Client {
         self.get("/healthz".into()).await.map(|IgnoredAny| ())
     }
 
+    /// Succeeds if the node's store can commit.
+    pub async fn ready(&self) -> Result<(), Error> {
+        self.get("/readyz".into()).await.map(|IgnoredAny| ())
+    }
+
     pub async fn node(&self) -> Result<Node, Error> {
         self.get("/v1/node".into()).await
     }

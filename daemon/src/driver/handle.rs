@@ -30,12 +30,26 @@ const SLOTS: usize = 32_768;
 const PATIENCE: Duration = Duration::from_secs(30);
 
 pub(super) enum Envelope {
-    Request { id: RequestId, request: Request, reply: Reply, memory: Option<Permit> },
+    Request {
+        id: RequestId,
+        request: Request,
+        reply: Reply,
+        memory: Option<Permit>,
+    },
     Cancel(RequestId, Option<Permit>),
-    LinkUp { link: LinkId, key: String, hello: Hello, outlet: Outlet, own_boot: BootId, slot: Option<Permit> },
+    LinkUp {
+        link: LinkId,
+        key: String,
+        hello: Hello,
+        outlet: Outlet,
+        own_boot: BootId,
+        slot: Option<Permit>,
+    },
     LinkDown(LinkId),
     Frame(LinkId, Frame, Option<Permit>),
     Snapshot(oneshot::Sender<Snapshot>),
+    /// It is dropped when the engine's thread comes to it.
+    Probe(oneshot::Sender<()>),
     Drain,
     Stop,
 }
@@ -56,7 +70,7 @@ impl Envelope {
             | Self::Cancel(_, permit)
             | Self::LinkUp { slot: permit, .. }
             | Self::Frame(_, _, permit) => permit.take(),
-            Self::LinkDown(_) | Self::Snapshot(_) | Self::Drain | Self::Stop => None,
+            Self::LinkDown(_) | Self::Snapshot(_) | Self::Probe(_) | Self::Drain | Self::Stop => None,
         }
     }
 }
@@ -133,6 +147,13 @@ impl EngineHandle {
         let (reply, taken) = oneshot::channel();
         self.post(Envelope::Snapshot(reply));
         taken.await.map_err(|_| Problem::new(Code::Unavailable, "the store cannot be read: it is not open"))
+    }
+
+    /// Returns once the engine has finished the step that it is in. The caller asks for one at a time.
+    pub(crate) async fn progress(&self) {
+        let (probe, dropped) = oneshot::channel();
+        self.post(Envelope::Probe(probe));
+        let _ = dropped.await;
     }
 
     /// Why the store cannot commit, if it cannot.

@@ -230,6 +230,7 @@ impl Driver {
                 drop(reply.send(engine.snapshot()?));
                 return Ok(None);
             }
+            Envelope::Probe(_probe) => return Ok(None),
             Envelope::Drain => Input::Drain,
             Envelope::Stop => {
                 self.stopping = true;

@@ -261,7 +261,8 @@ pub struct Status {
     pub peers: Vec<api::Peer>,
     pub barrier_entries: u64,
     pub store_bytes: u64,
-    pub disk_full: bool,
+    /// How many more bytes of messages it would take.
+    pub room: u64,
 }
 
 /// What happened in one step, for the metrics.

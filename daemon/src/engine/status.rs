@@ -38,7 +38,7 @@ impl Turn<'_, '_> {
             peers: trusted.map(|peer| state.describe_peer(peer, self.now.time)).collect::<Result<_>>()?,
             barrier_entries: open + self.txn.count(RESTING_BARRIERS)?,
             store_bytes: self.disk.store,
-            disk_full: self.room == 0,
+            room: self.room,
         })
     }
 }

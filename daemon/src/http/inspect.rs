@@ -9,6 +9,7 @@ use crate::{
     access::Right,
     build,
     engine::{Answer, Request, Status},
+    metrics::Scrape,
 };
 
 /// How long a scrape waits for the engine. The counters matter most when the engine is stuck.
@@ -94,7 +95,7 @@ pub(super) async fn node(mut call: Call) -> Result {
         store_id: own.hello.store.to_string(),
         uptime_seconds: app.started.elapsed().as_millis() as f64 / 1000.0,
         store_bytes: status.store_bytes,
-        disk_full: status.disk_full,
+        disk_full: status.room == 0,
         max_message_size: app.max_message_size,
     }))
 }
@@ -120,7 +121,13 @@ pub(super) async fn readyz(call: Call) -> Result {
 pub(super) async fn metrics(mut call: Call) -> Result {
     let status =
         tokio::time::timeout(SCRAPE_PATIENCE, visible_status(&mut call)).await.ok().and_then(Result::ok);
-    let text = call.app.metrics.render(call.app.engine.trouble().is_none(), status.as_ref());
+    let engine = &call.app.engine;
+    let text = call.app.metrics.render(&Scrape {
+        name: engine.introduction().map(|own| own.name),
+        is_ready: engine.trouble().is_none(),
+        hides_queues: !call.grant.has(Right::Read),
+        status,
+    });
     let text = text.map_err(|error| Problem::new(Code::Other, error.to_string()))?;
     Ok(response::typed("text/plain; version=0.0.4; charset=utf-8", text))
 }

@@ -3,7 +3,13 @@
 use std::{convert::Infallible, net::SocketAddr, sync::Arc, time::Duration};
 
 use anyhow::Context;
-use axum::{Router, extract::Request, http::header::CONNECTION, response::IntoResponse};
+use axum::{
+    Router,
+    extract::Request,
+    http::header::CONNECTION,
+    middleware::{self, Next},
+    response::IntoResponse,
+};
 use hyper::{server::conn::http1, service::Service};
 use hyper_util::{
     rt::{TokioIo, TokioTimer},
@@ -50,15 +56,7 @@ pub(crate) fn bind(address: SocketAddr) -> anyhow::Result<TcpListener> {
 pub(crate) async fn serve(listener: TcpListener, app: Arc<App>, stop: CancellationToken) {
     let router = router(app.clone());
     let most = app.max_connections;
-    let busy = Router::new().fallback(move |request: Request| async move {
-        let (head, body) = request.into_parts();
-        super::body::decline(&head.headers, body).await;
-        let problem = Problem::new(
-            Code::Busy,
-            format!("the node has {most} connections, which is limits.max_connections"),
-        );
-        ([(CONNECTION, "close")], Failure::from(problem)).into_response()
-    });
+    let busy = router.clone().layer(middleware::from_fn(move |request, next| turn_away(request, next, most)));
     let (served, turned_away) = (Arc::new(Semaphore::new(most)), Arc::new(Semaphore::new(TURNED_AWAY)));
     let mut connections = JoinSet::new();
     while let Some(accepted) = stop.run_until_cancelled(listener.accept()).await {
@@ -89,6 +87,19 @@ pub(crate) async fn serve(listener: TcpListener, app: Arc<App>, stop: Cancellati
     if timeout(GRACE, connections.join_all()).await.is_err() {
         debug!("cutting off HTTP clients that are still sending or reading");
     }
+}
+
+/// Probes and scrapes are still answered, lest a node be restarted for being popular.
+async fn turn_away(request: Request, next: Next, most: usize) -> impl IntoResponse {
+    let response = if matches!(request.uri().path(), "/healthz" | "/readyz" | "/metrics") {
+        next.run(request).await
+    } else {
+        let (head, body) = request.into_parts();
+        super::body::decline(&head.headers, body).await;
+        let detail = format!("the node has {most} connections, which is limits.max_connections");
+        Failure::from(Problem::new(Code::Busy, detail)).into_response()
+    };
+    ([(CONNECTION, "close")], response)
 }
 
 async fn converse(

@@ -36,7 +36,7 @@ impl DataDir {
     pub fn lock(path: &Path) -> anyhow::Result<Self> {
         let cannot_use = || format!("cannot use the data directory {}", path.display());
         Self::make(path).with_context(cannot_use)?;
-        let lock = private_file().create(true).open(path.join(LOCK_FILE)).with_context(cannot_use)?;
+        let lock = open_or_make(&path.join(LOCK_FILE), path).with_context(cannot_use)?;
         match lock.try_lock() {
             Ok(()) => Ok(Self { path: path.to_owned(), lock }),
             Err(TryLockError::WouldBlock) => bail!(
@@ -74,16 +74,21 @@ impl DataDir {
         Store::open(FileBackend::new(private_file().open(self.store_path())?), journal, cache_size)
     }
 
-    /// Root may be looking after the store of a service that has a user of its own.
+    /// For a file that has just been made. Root may be looking after a service that has a user of its own;
+    /// for anyone else this changes nothing.
+    pub(crate) fn hand_over(file: &File, folder: &Path) {
+        if let Ok(owner) = fs::metadata(store_path(folder)).or_else(|_| fs::metadata(folder)) {
+            drop(std::os::unix::fs::fchown(file, Some(owner.uid()), Some(owner.gid())));
+        }
+    }
+
     fn create(&self, path: &Path) -> io::Result<File> {
-        let file = private_file().create(true).open(path)?;
-        let owner = fs::metadata(self.store_path()).or_else(|_| fs::metadata(&self.path))?;
-        drop(std::os::unix::fs::fchown(&file, Some(owner.uid()), Some(owner.gid())));
-        Ok(file)
+        open_or_make(path, &self.path)
     }
 
     /// A store is made under another name, so that a crash cannot leave half of one under the real one.
     pub(super) fn begin_new_store(&self, cache_size: usize) -> Result<Store, StoreError> {
+        self.discard_new_store();
         let file = self.create(&self.path.join(NEW_STORE_FILE))?;
         file.set_len(0)?;
         Store::create(FileBackend::new(file), no_journal(), cache_size)
@@ -114,7 +119,7 @@ impl DataDir {
     /// Sets some disk aside if there is plenty, and says whether there was.
     pub(crate) fn keep_ballast(&self, disk: Disk) -> bool {
         let fill = || {
-            let file = private_file().create(true).open(self.path.join(BALLAST_FILE))?;
+            let file = self.create(&self.path.join(BALLAST_FILE))?;
             rustix::fs::fallocate(file, rustix::fs::FallocateFlags::empty(), 0, BALLAST_BYTES)
                 .map_err(io::Error::from)
         };
@@ -202,6 +207,14 @@ pub(super) fn guarded<T>(read: impl FnOnce() -> Result<T, StoreError>) -> Result
     let result = panic::catch_unwind(panic::AssertUnwindSafe(read));
     EXPECTED.set(outer);
     result.unwrap_or_else(|_| Err(StoreError::Damaged("redb cannot read one of its pages".into())))
+}
+
+/// Only a new file changes hands, or a link in the folder could have root give away any file.
+fn open_or_make(path: &Path, folder: &Path) -> io::Result<File> {
+    match private_file().create_new(true).open(path) {
+        Err(error) if error.kind() == io::ErrorKind::AlreadyExists => private_file().open(path),
+        made => made.inspect(|file| DataDir::hand_over(file, folder)),
+    }
 }
 
 fn private_file() -> OpenOptions {

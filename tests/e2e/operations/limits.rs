@@ -47,6 +47,10 @@ async fn a_connection_too_many_is_told_so() {
         "busy",
         "max_connections",
     );
+    for path in ["/healthz", "/readyz", "/metrics"] {
+        let answer = a.request(&format!("GET {path}"), &[], "").await;
+        assert_eq!((answer.status, answer.headers["connection"].to_str().unwrap()), (200, "close"), "{path}");
+    }
     drop(idle);
     eventually("it is free again", async || a.request("GET /v1/node", &[], "").await.status == 200).await;
 }

@@ -1,0 +1,164 @@
+rule_files: [alerts.yml]
+evaluation_interval: 1m
+
+# Beside the series that must fire stands one that must not.
+tests:
+  - name: a node that is down, but not one that restarts or is another job's
+    interval: 1m
+    input_series:
+      - {series: 'up{job="onceq",instance="hq"}', values: 1 0x9}
+      - {series: 'up{job="onceq",instance="shop"}', values: 1 1 1 1 0 1x5}
+      - {series: 'up{job="other",instance="db"}', values: 0x10}
+    alert_rule_test:
+      - {alertname: OnceqNodeDown, eval_time: 2m}
+      - alertname: OnceqNodeDown
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: onceq, instance: hq}
+            exp_annotations: {summary: hq cannot be scraped. Start it; its peers keep its messages meanwhile.}
+
+  - name: a store that cannot commit
+    interval: 1m
+    input_series:
+      - {series: 'onceq_ready{instance="hq"}', values: 1 0 0 1}
+    alert_rule_test:
+      - {alertname: OnceqNotReady, eval_time: 1m}
+      - alertname: OnceqNotReady
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: hq}
+            exp_annotations: {summary: "hq cannot commit. Its disk hangs or is full, and its log says which."}
+      - {alertname: OnceqNotReady, eval_time: 3m}
+
+  - name: a peer is either down or stalled, and a short outage is neither
+    interval: 1m
+    input_series:
+      - {series: 'onceq_peer_up{instance="hq",peer="ship"}', values: 0x10}
+      - {series: 'onceq_peer_stalled{instance="hq",peer="ship"}', values: 0x10}
+      - {series: 'onceq_peer_up{instance="hq",peer="plant"}', values: 0x10}
+      - {series: 'onceq_peer_stalled{instance="hq",peer="plant"}', values: 1x10}
+      - {series: 'onceq_peer_up{instance="hq",peer="shop"}', values: 1 1 1 0 0 0 0 1x3}
+      - {series: 'onceq_peer_stalled{instance="hq",peer="shop"}', values: 0x10}
+    alert_rule_test:
+      - {alertname: OnceqPeerDown, eval_time: 4m}
+      - alertname: OnceqPeerDown
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: hq, peer: ship}
+            exp_annotations: {summary: "hq has no link to ship. `onceq status` says why."}
+      - alertname: OnceqPeerStalled
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: hq, peer: plant}
+            exp_annotations: {summary: plant is linked to hq but does not answer. Look at its disk.}
+
+  - name: a clone, at once
+    interval: 1m
+    input_series:
+      - {series: 'onceq_peer_cloned{instance="hq",peer="shop"}', values: 0 1 0}
+    alert_rule_test:
+      - alertname: OnceqPeerCloned
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: hq, peer: shop}
+            exp_annotations: {summary: hq sees two running copies of shop. Stop the newer one.}
+      - {alertname: OnceqPeerCloned, eval_time: 2m}
+
+  - name: missing messages for a day after a rise, even one that came while the node was away
+    interval: 1m
+    input_series:
+      - {series: 'onceq_peer_missing{instance="hq",peer="shop"}', values: 5 5 stale _x20 47x1500}
+      - {series: 'onceq_peer_missing{instance="hq",peer="ship"}', values: 9x1500}
+    alert_rule_test:
+      - {alertname: OnceqMessagesMissing, eval_time: 1m}
+      - alertname: OnceqMessagesMissing
+        eval_time: 23h
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: hq, peer: shop}
+            exp_annotations: {summary: "42 messages between hq and shop are missing, since a store was wiped or restored."}
+      - {alertname: OnceqMessagesMissing, eval_time: 25h}
+
+  - name: an old backlog, but not a deep one that moves, nor a delayed message
+    interval: 1m
+    input_series:
+      - {series: 'onceq_queue_oldest_age_seconds{instance="shop",address="orders@hq"}', values: 0+60x30}
+      - {series: 'onceq_queue_depth{instance="shop",address="orders@hq"}', values: 3x30}
+      - {series: 'onceq_queue_delayed{instance="shop",address="orders@hq"}', values: 0x30}
+      - {series: 'onceq_queue_oldest_age_seconds{instance="shop",address="logs@hq"}', values: 20x30}
+      - {series: 'onceq_queue_depth{instance="shop",address="logs@hq"}', values: 1000000x30}
+      - {series: 'onceq_queue_delayed{instance="shop",address="logs@hq"}', values: 0x30}
+      - {series: 'onceq_queue_oldest_age_seconds{instance="shop",address="reminders"}', values: 0+60x30}
+      - {series: 'onceq_queue_depth{instance="shop",address="reminders"}', values: 1x30}
+      - {series: 'onceq_queue_delayed{instance="shop",address="reminders"}', values: 1x30}
+    alert_rule_test:
+      - {alertname: OnceqBacklogTooOld, eval_time: 20m}
+      - alertname: OnceqBacklogTooOld
+        eval_time: 21m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: shop, address: orders@hq}
+            exp_annotations: {summary: "A message has been in orders@hq on shop for 21m 0s. `onceq status` says why."}
+
+  - name: dead letters until they are dealt with
+    interval: 1m
+    input_series:
+      - {series: 'onceq_queue_dead{instance="hq",address="orders"}', values: 0 3x60 0}
+    alert_rule_test:
+      - alertname: OnceqDeadLetters
+        eval_time: 1h
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: hq, address: orders}
+            exp_annotations: {summary: "orders on hq has 3 dead letters. `onceq dead list` says why."}
+      - {alertname: OnceqDeadLetters, eval_time: 62m}
+
+  - name: a disk with little room or that is filling fast, but not one that fills slowly
+    interval: 1m
+    input_series:
+      - {series: 'onceq_disk_room_bytes{instance="small"}', values: 104857600x30}
+      - {series: 'onceq_disk_room_bytes{instance="fast"}', values: 53687091200-1073741824x30}
+      - {series: 'onceq_disk_room_bytes{instance="slow"}', values: 53687091200-1048576x30}
+    alert_rule_test:
+      - {alertname: OnceqDiskNearlyFull, eval_time: 9m}
+      - alertname: OnceqDiskNearlyFull
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: small}
+            exp_annotations: {summary: "small will soon refuse sends: it has room for 100MiB more."}
+          - exp_labels: {severity: warning, instance: fast}
+            exp_annotations: {summary: "fast will soon refuse sends: it has room for 30GiB more."}
+
+  - name: a full disk, at once
+    interval: 1m
+    input_series:
+      - {series: 'onceq_disk_full{instance="hq"}', values: 0 1}
+    alert_rule_test:
+      - {alertname: OnceqDiskFull, eval_time: 0m}
+      - alertname: OnceqDiskFull
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: hq}
+            exp_annotations: {summary: "hq refuses sends. Consume messages, or free some disk."}
+
+  - name: a reload that failed, but not one that worked
+    interval: 1m
+    input_series:
+      - {series: 'onceq_reloads_total{instance="hq",result="failed"}', values: 0 0 1x30}
+      - {series: 'onceq_reloads_total{instance="shop",result="ok"}', values: 0+1x30}
+    alert_rule_test:
+      - alertname: OnceqReloadFailed
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: hq, result: failed}
+            exp_annotations: {summary: "hq could not reload its settings, and may not start with them. Its log says why."}
+      - {alertname: OnceqReloadFailed, eval_time: 30m}
+
+  - name: a scrape without a token
+    interval: 1m
+    input_series:
+      - {series: 'onceq_queues_hidden{instance="hq"}', values: 1x10}
+      - {series: 'onceq_queues_hidden{instance="shop"}', values: 0x10}
+    alert_rule_test:
+      - alertname: OnceqQueuesHidden
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: hq}
+            exp_annotations: {summary: No alert can see the queues of hq. Give Prometheus a token that may read.}

@@ -1,0 +1,128 @@
+//! The three nodes of `deploy/compose.yaml`, as a project of their own.
+
+use std::{process::Command, sync::LazyLock};
+
+use onceq_client::{Client, Invite, Join, Peer, PeerState};
+
+use crate::docker::*;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Site {
+    Hub,
+    Edge1,
+    Edge2,
+}
+
+pub(super) const SITES: [Site; 3] = [Site::Hub, Site::Edge1, Site::Edge2];
+
+impl Site {
+    pub(super) fn name(self) -> &'static str {
+        ["hub", "edge-1", "edge-2"][self as usize]
+    }
+
+    pub(super) fn others(self) -> [Self; 2] {
+        [1, 2].map(|step| SITES[(self as usize + step) % 3])
+    }
+}
+
+static COMPOSE: LazyLock<String> = LazyLock::new(|| {
+    let found = || {
+        if run(&["docker", "compose", "version"]).status.success() {
+            "docker compose"
+        } else {
+            "docker-compose"
+        }
+    };
+    std::env::var("COMPOSE").unwrap_or_else(|_| found().into())
+});
+
+pub(super) struct Stack {
+    project: String,
+    ports: [u16; 3],
+}
+
+impl Stack {
+    /// Linked as the file links them, and no more.
+    pub(super) async fn up() -> Self {
+        let stack = Self { project: unique_name(), ports: SITES.map(|_| onceq_rig::free_port().unwrap()) };
+        stack.compose(&["up", "-d"]);
+        for edge in Site::Hub.others() {
+            stack.await_link(edge, Site::Hub).await;
+        }
+        let link = stack.find("link");
+        eventually("the linking has ended", async || inspect(&link, "{{.State.Status}}") == "exited").await;
+        assert_eq!(inspect(&link, "{{.State.ExitCode}}"), "0");
+        stack
+    }
+
+    pub(super) async fn link_edges(&self) {
+        let (mut invite, mut join) = (Invite::default(), Join::default());
+        (invite.name, invite.address) = ("edge-1".into(), Some("edge-2".into()));
+        join.ticket = self.client(Site::Edge2).invite(&invite).await.unwrap().ticket;
+        self.client(Site::Edge1).join(&join).await.unwrap();
+    }
+
+    fn command(&self, words: &[&str]) -> Command {
+        let mut command = command(&COMPOSE.split(' ').collect::<Vec<_>>());
+        command.args([
+            "-p",
+            &self.project,
+            "-f",
+            "deploy/compose.yaml",
+            "-f",
+            "tests/deploy/compose/override.yaml",
+        ]);
+        command.args(words).env("ONCEQ_IMAGE", &*IMAGE);
+        command.envs(
+            ["HUB_PORT", "EDGE_1_PORT", "EDGE_2_PORT"]
+                .into_iter()
+                .zip(self.ports.map(|port| port.to_string())),
+        );
+        command
+    }
+
+    pub(super) fn compose(&self, words: &[&str]) {
+        succeed(&mut self.command(words));
+    }
+
+    pub(super) fn network(&self) -> String {
+        format!("{}_default", self.project)
+    }
+
+    pub(super) fn container(&self, site: Site) -> String {
+        self.find(site.name())
+    }
+
+    fn find(&self, service: &str) -> String {
+        let [project, service] = [("project", &*self.project), ("service", service)]
+            .map(|(label, value)| format!("label=com.docker.compose.{label}={value}"));
+        ok(&["docker", "ps", "--all", "--quiet", "--filter", &project, "--filter", &service])
+    }
+
+    pub(super) fn docker(&self, verb: &str, site: Site) {
+        ok(&["docker", verb, &self.container(site)]);
+    }
+
+    pub(super) fn client(&self, site: Site) -> Client {
+        Client::new(&format!("127.0.0.1:{}", self.ports[site as usize])).unwrap().retry_for(PATIENCE)
+    }
+
+    pub(super) async fn peer(&self, at: Site, peer: Site) -> Option<Peer> {
+        self.client(at).peers().await.unwrap().into_iter().find(|known| known.name == peer.name())
+    }
+
+    pub(super) async fn await_link(&self, at: Site, peer: Site) {
+        let is_up = async || self.peer(at, peer).await.is_some_and(|peer| peer.state == PeerState::Up);
+        eventually(&format!("{at:?} has a link to {peer:?}"), is_up).await;
+    }
+}
+
+impl Drop for Stack {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            let logs = self.command(&["logs", "--tail", "20"]).output().unwrap();
+            eprintln!("{}", String::from_utf8_lossy(&logs.stdout));
+        }
+        self.command(&["down", "--volumes", "--timeout", "0"]).output().unwrap();
+    }
+}
