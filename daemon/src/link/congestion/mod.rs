@@ -5,6 +5,7 @@ mod governor;
 mod loss;
 #[cfg(test)]
 mod tests;
+mod trickle;
 
 use std::{
     any::Any,
@@ -21,12 +22,18 @@ use quinn::{
     congestion::{Controller, ControllerFactory},
 };
 use quinn_proto::RttEstimator;
+use trickle::Trickle;
 
 pub(super) struct Factory;
 
 impl ControllerFactory for Factory {
     fn build(self: Arc<Self>, now: Instant, mtu: u16) -> Box<dyn Controller> {
-        Box::new(Adapter { governor: Governor::new(now, mtu), max_rate: Arc::default(), rtt: Duration::ZERO })
+        Box::new(Adapter {
+            governor: Governor::new(now, mtu),
+            trickle: Trickle::new(now, mtu),
+            max_rate: Arc::default(),
+            rtt: Duration::ZERO,
+        })
     }
 }
 
@@ -41,6 +48,7 @@ pub(super) fn limit_rate(connection: &Connection, bytes_per_second: u64) {
 #[derive(Clone)]
 struct Adapter {
     governor: Governor,
+    trickle: Trickle,
     /// Shared with its copies, since a copy is all that quinn hands out.
     max_rate: Arc<AtomicU64>,
     rtt: Duration,
@@ -52,7 +60,12 @@ impl Controller for Adapter {
             0 => u64::MAX,
             rate => (1.25 * rate as f64 * self.rtt.as_secs_f64()) as u64,
         };
-        self.governor.window().min(allowed.max(self.governor.least_window()))
+        let window = self.governor.window().min(allowed.max(self.governor.least_window()));
+        self.trickle.widen(window, self.rtt, Instant::now)
+    }
+
+    fn on_sent(&mut self, now: Instant, bytes: u64, _last_packet_number: u64) {
+        self.trickle.on_sent(now, bytes);
     }
 
     fn on_ack(&mut self, now: Instant, sent: Instant, bytes: u64, app_limited: bool, rtt: &RttEstimator) {
@@ -60,17 +73,13 @@ impl Controller for Adapter {
         self.governor.on_ack(now, sent, bytes, app_limited);
     }
 
-    fn on_end_acks(
-        &mut self,
-        now: Instant,
-        _in_flight: u64,
-        _app_limited: bool,
-        _largest_acked: Option<u64>,
-    ) {
+    fn on_end_acks(&mut self, now: Instant, in_flight: u64, _app_limited: bool, _largest_acked: Option<u64>) {
         self.governor.on_end_acks(now);
+        self.trickle.in_flight = in_flight;
     }
 
     fn on_congestion_event(&mut self, now: Instant, _sent: Instant, is_persistent: bool, lost_bytes: u64) {
+        self.trickle.in_flight = self.trickle.in_flight.saturating_sub(lost_bytes);
         match is_persistent {
             true => self.governor.on_outage(now),
             false => self.governor.on_loss(lost_bytes),
@@ -79,6 +88,7 @@ impl Controller for Adapter {
 
     fn on_mtu_update(&mut self, mtu: u16) {
         self.governor.set_mtu(mtu);
+        self.trickle.mtu = mtu.into();
     }
 
     fn clone_box(&self) -> Box<dyn Controller> {
