@@ -9,6 +9,7 @@ use std::{
 use anyhow::{Context, Result};
 use comfy_table::{CellAlignment, Table, presets::NOTHING};
 use onceq_api::units::format_duration;
+pub(crate) use onceq_daemon::text::counted;
 use onceq_daemon::text::printable;
 use serde::Serialize;
 
@@ -87,9 +88,4 @@ pub(crate) fn age(seconds: f64) -> String {
         .find(|(from, _)| seconds >= *from)
         .map_or(1, |(_, step)| step);
     format_duration(Duration::from_secs(seconds - seconds % step))
-}
-
-/// A count with its noun: `1 line`, `12,000 lines`.
-pub(crate) fn counted(count: u64, noun: &str) -> String {
-    format!("{} {noun}{}", indicatif::HumanCount(count), if count == 1 { "" } else { "s" })
 }

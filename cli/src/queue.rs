@@ -1,6 +1,6 @@
 //! `onceq queue`.
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use onceq_client::{Address, Client, Listed, Queue, QueueChange};
 use serde_json::{Map, Value, json};
 
@@ -30,7 +30,8 @@ pub(crate) enum QueueCommand {
 Examples:
   onceq queue set orders --max-attempts 5 --lease 2m
   onceq queue set readings@hq --max-bytes 2GiB --ttl 7d --on-expiry drop
-  onceq queue set orders --max-attempts default")]
+  onceq queue set orders --max-attempts default
+  onceq queue set orders --webhook http://127.0.0.1:8080/orders --webhook-secret-file orders.secret")]
     Set(Box<Set>),
     /// Stop a queue handing out and taking from peers, or an outbox sending
     #[command(after_help = "Example:\n  onceq queue pause orders")]
@@ -101,6 +102,16 @@ pub(crate) struct Set {
     /// Whether each origin has its own keys, or all share them
     #[arg(long, value_parser = ["origin", "queue", "default"])]
     key_scope: Option<String>,
+    /// Push the queue's messages to this URL, or to `none`
+    #[arg(long, value_name = "URL")]
+    webhook: Option<String>,
+    /// A file with the secret that signs them: whsec_ and the base64 of 24 to 64 bytes
+    #[arg(long, value_name = "FILE")]
+    #[serde(rename = "webhook_secret")]
+    webhook_secret_file: Option<String>,
+    /// How many requests to the webhook may be under way at once
+    #[arg(long, value_name = "N")]
+    webhook_jobs: Option<String>,
 }
 
 impl Set {
@@ -108,6 +119,11 @@ impl Set {
         let mut given: Map<String, Value> = serde_json::from_value(json!(self))?;
         given.retain(|_, value| !value.is_null());
         given.values_mut().filter(|value| *value == "default").for_each(|value| *value = Value::Null);
+        // Not the secret itself, since any user of the machine can read a command line.
+        if let Some(Value::String(file)) = given.get_mut("webhook_secret") {
+            let bytes = std::fs::read(&*file).with_context(|| format!("cannot read {file}"))?;
+            *file = onceq_daemon::text::decode(&bytes).into();
+        }
         if given.is_empty() {
             return Err(
                 Exit::Usage("name a setting to change; `onceq queue set --help` lists them".into()).into()
@@ -253,5 +269,7 @@ fn describe(queue: &Queue) -> String {
         ("lease", settings.lease.clone()),
         ("key_window", settings.key_window.clone()),
         ("key_scope", settings.key_scope.to_string()),
+        ("webhook", settings.webhook.clone().unwrap_or_else(none)),
+        ("webhook_jobs", settings.webhook_jobs.to_string()),
     ])
 }

@@ -3,19 +3,17 @@
 use std::time::Duration;
 
 use anyhow::Result;
-use onceq_api::units::parse_duration;
-use onceq_client::{Client, Node, Peer, PeerState, Queue, Until};
-use serde::Serialize;
+use onceq_api::{Trouble, units::parse_duration};
+use onceq_client::{Client, Node, Peer, Queue, Until};
+use onceq_daemon::trouble::troubles;
 use serde_json::json;
 
 use crate::{
-    output::{Output, age, counted, fields, or_dash, size, table},
+    output::{Output, age, fields, or_dash, size, table},
     peer, queue,
     send::{describe, judge},
 };
 
-/// A queue that nobody has taken from for this long is worth a look.
-const UNATTENDED_SECONDS: f64 = 300.0;
 /// Beyond this many, a list is left to its own command.
 const ROWS: usize = 20;
 
@@ -49,89 +47,6 @@ pub(crate) async fn run(client: Client, status: Status, out: Output) -> Result<(
     }
     let printed = out.print(&receipt, || describe(&receipt));
     status.until.map_or(Ok(()), |until| judge(&receipt, until)).and(printed)
-}
-
-/// Something that needs an operator.
-#[derive(Serialize)]
-struct Trouble {
-    #[serde(rename = "where")]
-    place: String,
-    seconds: Option<f64>,
-    why: String,
-}
-
-fn troubles(node: &Node, peers: &[Peer], queues: &[Queue]) -> Vec<Trouble> {
-    let mut troubles = Vec::new();
-    let mut add =
-        |place: &str, seconds, why: String| troubles.push(Trouble { place: place.into(), seconds, why });
-    if node.disk_full {
-        add(
-            "this node",
-            None,
-            "the disk is nearly full, so sends are refused; consume messages or free some disk".into(),
-        );
-    }
-    for peer in peers {
-        let place = format!("peer {}", peer.name);
-        if peer.state != PeerState::Up {
-            let why = peer.last_error.as_deref().unwrap_or("dialling");
-            add(
-                &place,
-                Some(peer.state_seconds),
-                format!("{}, with {} waiting: {why}", peer.state, counted(peer.backlog, "message")),
-            );
-        }
-        if peer.cloned {
-            add(&place, None, "two copies of it are running; stop one".into());
-        }
-        if peer.missing > 0 {
-            add(
-                &place,
-                None,
-                format!("{} missing, since a store was wiped or restored", counted(peer.missing, "message")),
-            );
-        }
-    }
-    for queue in queues {
-        let (address, waiting) = (&queue.address, queue.depth.saturating_sub(queue.delayed));
-        let is_outbox = address.contains('@');
-        if let Some(why) = &queue.blocked {
-            add(
-                address,
-                queue.blocked_seconds,
-                format!("{why}; {} waiting", counted(queue.depth, "message")),
-            );
-        } else if queue.settings.paused {
-            add(address, None, format!("paused; `onceq queue resume {address}` goes on"));
-        } else if queue.settings.max_depth.is_some_and(|most| queue.depth >= most) {
-            add(address, Some(queue.oldest_age_seconds), "full, at its max_depth".into());
-        } else if queue
-            .settings
-            .max_bytes
-            .is_some_and(|most| most.saturating_sub(queue.bytes) < queue.bytes / queue.depth.max(1))
-        {
-            // It has no room for one more like those that it has.
-            add(address, Some(queue.oldest_age_seconds), "full, at its max_bytes".into());
-        } else if !is_outbox
-            && waiting > 0
-            && queue.leased + queue.delayed == 0
-            && queue.oldest_age_seconds > UNATTENDED_SECONDS
-        {
-            add(
-                address,
-                Some(queue.oldest_age_seconds),
-                format!("no consumer is taking its {}", counted(waiting, "message")),
-            );
-        }
-        if queue.dead > 0 {
-            add(
-                address,
-                None,
-                format!("{}; `onceq dead list {address}` says why", counted(queue.dead, "dead letter")),
-            );
-        }
-    }
-    troubles
 }
 
 fn overview(node: &Node, troubles: &[Trouble], mut peers: Vec<Peer>, mut queues: Vec<Queue>) -> String {

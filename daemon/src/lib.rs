@@ -6,6 +6,7 @@
 //! This crate is internal to onceq, and its Rust interface may change in any release.
 
 pub mod access;
+pub mod back_off;
 pub mod config;
 mod driver;
 pub mod engine;
@@ -19,6 +20,8 @@ pub mod planted;
 pub mod store;
 mod systemd;
 pub mod text;
+pub mod trouble;
+pub mod webhook;
 
 pub use node::serve;
 

@@ -30,6 +30,7 @@ pub(crate) struct Metrics {
     pub(crate) links_refused: IntCounter,
     pub(crate) store_errors: IntCounter,
     pub(crate) http_responses: IntCounterVec,
+    pub(crate) webhook_requests: IntCounterVec,
 }
 
 /// What is read anew for each scrape.
@@ -108,6 +109,12 @@ impl Metrics {
                 "HTTP responses.",
                 "status",
                 &["200", "401", "403", "429", "503", "507"],
+            )?,
+            webhook_requests: counters(
+                "webhook_requests_total",
+                "Requests to webhooks.",
+                "result",
+                &["ok", "failed"],
             )?,
             registry,
         })
@@ -205,7 +212,7 @@ impl Gauges {
         gauge("queue_paused", "Whether it is paused.", |queue| queue.settings.paused.into())?;
         gauge("queue_dead", "Dead letters.", |queue| queue.dead as f64)?;
         gauge("queue_oldest_age_seconds", "Age of the oldest message.", |queue| queue.oldest_age_seconds)?;
-        gauge("queue_blocked", "Whether an outbox is held up by its destination.", |queue| {
+        gauge("queue_blocked", "Whether an outbox is held up, or a webhook is failing.", |queue| {
             queue.blocked.is_some().into()
         })
     }

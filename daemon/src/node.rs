@@ -20,6 +20,7 @@ use crate::{
     metrics::Metrics,
     store::DataDir,
     systemd,
+    webhook::Webhooks,
 };
 
 /// How long a stop waits for the store to close. All that was answered is on disk whether it does or not.
@@ -66,14 +67,23 @@ async fn run(sources: Sources, config: Config, log_filter: LogFilter) -> anyhow:
         http = %listener.local_addr()?,
         link = %links.local_address(),
         key = %identity.public_key(),
-        data_dir = ?config.data_dir,
+        data_dir = %crate::text::printable(&config.data_dir.to_string_lossy()),
         version = env!("CARGO_PKG_VERSION"),
         "node started",
     );
     let status = format!("HTTP on {}, links on {}", listener.local_addr()?, links.local_address());
     let stop = CancellationToken::new();
-    let app =
-        App::new(&config, access, identity.public_key(), engine.clone(), links.clone(), metrics.clone());
+    let webhooks = Webhooks::new(engine.clone(), metrics.clone());
+    let pushing = tokio::spawn(webhooks.clone().run(stop.clone()));
+    let app = App::new(
+        &config,
+        access,
+        identity.public_key(),
+        engine.clone(),
+        links.clone(),
+        webhooks,
+        metrics.clone(),
+    );
     let server = tokio::spawn(http::serve(listener, app.clone(), stop.clone()));
     let reloader = Reloader {
         sources,
@@ -103,6 +113,7 @@ async fn run(sources: Sources, config: Config, log_filter: LogFilter) -> anyhow:
     systemd::stopping();
     engine.drain();
     server.await?;
+    pushing.await?;
     links.stop().await;
     engine.stop();
     let ended = match ended_early {

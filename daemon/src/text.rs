@@ -42,3 +42,16 @@ pub fn printable(text: &str) -> Cow<'_, str> {
         .map(|c| if c.is_control() { c.escape_default().to_string() } else { c.to_string() })
         .collect()
 }
+
+/// A count with its noun: `1 line`, `12,000 lines`.
+pub fn counted(count: u64, noun: &str) -> String {
+    let mut digits = count.to_string();
+    (1..digits.len()).rev().skip(2).step_by(3).for_each(|at| digits.insert(at, ','));
+    format!("{digits} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
+#[test]
+fn counts_have_a_comma_before_every_third_digit() {
+    let shown = [0, 1, 999, 1000, 123_456, 1_234_567].map(|count| counted(count, "line"));
+    assert_eq!(shown, ["0 lines", "1 line", "999 lines", "1,000 lines", "123,456 lines", "1,234,567 lines"]);
+}

@@ -3,6 +3,7 @@
 mod accidents;
 mod bench;
 mod command_line;
+mod console;
 mod consuming;
 mod crashes;
 mod delivery;
@@ -10,6 +11,7 @@ mod duplicates;
 mod lifecycle;
 mod links;
 mod operations;
+mod programs;
 mod refusals;
 mod shipping;
 mod sparing;

@@ -11,7 +11,7 @@ use crate::world::{World, key_of, node_name};
 fn configure(address: Address, name: &str, value: &str) -> Request {
     let mut set = QueueRules::default();
     set.set(name, Some(value)).unwrap();
-    Request::Configure { address, set, clear: Vec::new() }
+    Request::Configure { address, set: set.into(), clear: Vec::new() }
 }
 
 impl World {

@@ -318,7 +318,7 @@ fn settings(node: usize, count: usize, oracle: &Oracle, random: &mut fastrand::R
     rules.set("max_depth", oracle.max_depth.map(|most| most.to_string()).as_deref()).unwrap();
     rules.set("max_attempts", oracle.max_attempts.map(|most| most.to_string()).as_deref()).unwrap();
     if rules != QueueRules::default() && node < 2 {
-        settings.queues = ["a", "b"].map(|queue| (queue.parse().unwrap(), rules)).into();
+        settings.queues = ["a", "b"].map(|queue| (queue.parse().unwrap(), rules.clone())).into();
     }
     settings
 }

@@ -1,5 +1,7 @@
 //! `onceq recv`.
 
+mod exec;
+mod program;
 mod sink;
 
 use std::{
@@ -31,17 +33,18 @@ const LAST_MOMENT: Duration = Duration::from_millis(200);
 /// And how long for the node to take the last ack.
 const LAST_ACK: Duration = Duration::from_secs(10);
 
-/// Print messages from a queue on this node, and ack them
+/// Print messages from a queue on this node, or hand them to a command, and ack them
 ///
-/// A message is acked only after it has been written out. Whatever could not be written goes back
-/// to the queue.
+/// A message is acked only after it has been written out, or its command has succeeded. Any other
+/// goes back to the queue.
 #[derive(clap::Args)]
 #[command(after_help = "\
 Examples:
   onceq recv orders --wait 30s
   onceq recv orders --max 100 --json
   onceq recv logs --follow >> app.log
-  onceq recv photos --raw > photo.jpg")]
+  onceq recv photos --raw > photo.jpg
+  onceq recv photos --follow --jobs 4 --exec 'convert - -resize 200 \"small/$ONCEQ_ID.jpg\"'")]
 pub(crate) struct Recv {
     queue: onceq_client::Address,
     /// Stop after this many messages [default: 1, or no limit with --follow]
@@ -59,12 +62,22 @@ pub(crate) struct Recv {
     /// How long to keep trying while the node is away [default: 15s, or no limit with --follow]
     #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
     retry_for: Option<Duration>,
+    #[command(flatten)]
+    exec: exec::Options,
 }
 
 impl Recv {
     pub(crate) fn patience(&self) -> Duration {
         let endless = self.follow && self.wait.is_none();
         self.retry_for.unwrap_or(if endless { Duration::MAX } else { Duration::from_secs(15) })
+    }
+
+    fn max(&self) -> u64 {
+        self.max.unwrap_or(if self.follow { u64::MAX } else { 1 })
+    }
+
+    fn wait(&self) -> Duration {
+        self.wait.unwrap_or(if self.follow { Duration::MAX } else { Duration::ZERO })
     }
 
     fn render(&self, message: &Delivery, out: Output, to_terminal: bool) -> Result<Vec<u8>> {
@@ -96,6 +109,9 @@ pub(crate) async fn run(client: Client, recv: Recv, out: Output) -> Result<()> {
         return Err(Exit::Usage("--raw and --json cannot be used together".into()).into());
     }
     let queue = local_queue(&client, &recv).await?;
+    if let Some(command) = &recv.exec.command {
+        return exec::run(&client, &queue, &recv, command).await;
+    }
     let (sink, to_terminal) = (Arc::new(Sink::stdout()?), std::io::stdout().is_terminal());
     let (signal, closed) = (signals::stop_requested()?, sink.closed());
     let mut stop = pin!(async {
@@ -104,8 +120,7 @@ pub(crate) async fn run(client: Client, recv: Recv, out: Output) -> Result<()> {
             () = closed => Stop::Output(ErrorKind::BrokenPipe.into()),
         }
     });
-    let max = recv.max.unwrap_or(if recv.follow { u64::MAX } else { 1 });
-    let wait = recv.wait.unwrap_or(if recv.follow { Duration::MAX } else { Duration::ZERO });
+    let (max, wait) = (recv.max(), recv.wait());
 
     let (mut taken, mut stopped, mut size) = (0, None, 1);
     while taken < max && stopped.is_none() {

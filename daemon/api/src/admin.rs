@@ -66,6 +66,12 @@ pub struct QueueSettings {
     pub key_window: String,
     pub key_scope: KeyScope,
     pub paused: bool,
+    /// The URL that its messages are pushed to. Anyone but a full admin is shown only its origin.
+    #[serde(default)]
+    pub webhook: Option<String>,
+    /// How many requests to the webhook may be under way at once.
+    #[serde(default)]
+    pub webhook_jobs: u64,
 }
 
 /// A number, or a text: `none` for no limit, or a size such as `1GiB`.
@@ -101,6 +107,14 @@ pub struct QueueChange {
     pub key_scope: Option<Option<KeyScope>>,
     #[serde(default, deserialize_with = "nullable", skip_serializing_if = "Option::is_none")]
     pub paused: Option<Option<bool>>,
+    /// A URL, or `none`. The settings of a webhook need a token that is admin of every queue.
+    #[serde(default, deserialize_with = "nullable", skip_serializing_if = "Option::is_none")]
+    pub webhook: Option<Option<String>>,
+    /// `whsec_` and the base64 of 24 to 64 bytes; or several such, with spaces between.
+    #[serde(default, deserialize_with = "nullable", skip_serializing_if = "Option::is_none")]
+    pub webhook_secret: Option<Option<String>>,
+    #[serde(default, deserialize_with = "nullable", skip_serializing_if = "Option::is_none")]
+    pub webhook_jobs: Option<Option<Limit>>,
 }
 
 /// A message that is looked at and not leased. A corrupt one has only its id, origin and reason.

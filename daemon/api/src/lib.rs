@@ -26,4 +26,4 @@ pub use message::{
 pub use name::{Address, Name, NameError};
 pub use problem::{Code, Problem};
 pub use receipt::{Receipt, State, Until};
-pub use status::{Node, Peer, PeerState, Peers, Queue, Queues};
+pub use status::{Node, Overview, Peer, PeerState, Peers, Queue, Queues, Trouble};

@@ -22,7 +22,10 @@ pub struct Queue {
     pub bytes: u64,
     /// How long the oldest message has been here; 0 if there is none.
     pub oldest_age_seconds: f64,
-    /// Why an outbox cannot deliver, or null.
+    /// Messages that have ever entered it. Less `depth`, that is how many have left.
+    #[serde(default)]
+    pub entered: u64,
+    /// Why an outbox cannot deliver or a queue's webhook is failing, or null.
     pub blocked: Option<String>,
     /// For how long it has been blocked, as far as this start of the node knows.
     #[serde(default)]
@@ -113,4 +116,28 @@ pub struct Node {
     pub disk_full: bool,
     /// The largest body that it accepts, in bytes.
     pub max_message_size: u64,
+}
+
+/// Something that needs an operator.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[non_exhaustive]
+pub struct Trouble {
+    /// `this node`, `peer NAME` or an address.
+    #[serde(rename = "where")]
+    pub place: String,
+    /// For how long, if that is known.
+    pub seconds: Option<f64>,
+    pub why: String,
+}
+
+/// All of a node at one moment.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[non_exhaustive]
+pub struct Overview {
+    pub node: Node,
+    pub stuck: Vec<Trouble>,
+    pub peers: Vec<Peer>,
+    pub queues: Vec<Queue>,
 }

@@ -8,7 +8,7 @@ mod values;
 
 use std::{collections::BTreeMap, net::SocketAddr, path::PathBuf, time::Duration};
 
-use anyhow::{Context, bail, ensure};
+use anyhow::{Context, anyhow, bail, ensure};
 pub use dial_address::DialAddress;
 pub use layers::Sources;
 use onceq_api::{Address, Name};
@@ -120,10 +120,21 @@ impl Config {
         let peers = read_peers(root.section("peers")?, name.as_ref())?;
 
         let tokens = read_tokens(root.section("tokens")?, sources)?;
-        let queue_defaults = read_rules(root.section("queue_defaults")?)?;
+        let queue_defaults = read_rules(root.section("queue_defaults")?, sources)?;
+        ensure!(
+            queue_defaults.webhook_url().is_none(),
+            "queue_defaults.webhook cannot be set; give each queue its own, under [queues.NAME]"
+        );
         let mut queues = BTreeMap::new();
         for (address, section) in root.section("queues")?.sections()? {
-            queues.insert(address.parse().context("in [queues]")?, read_rules(section)?);
+            let (address, rules): (Address, _) =
+                (address.parse().context("in [queues]")?, read_rules(section, sources)?);
+            let is_outbox = address.node.is_some() && address.node != name;
+            rules
+                .over(&queue_defaults)
+                .check_webhook(is_outbox)
+                .map_err(|why| anyhow!("queues.{address}: {why}"))?;
+            queues.insert(address, rules);
         }
 
         let mut section = root.section("limits")?;
@@ -211,7 +222,7 @@ impl Config {
             max_queues: self.limits.max_queues,
             max_producers: self.limits.max_producers,
             remember: self.link.remember,
-            queue_defaults: self.queue_defaults,
+            queue_defaults: self.queue_defaults.clone(),
             queues: self.queues.clone(),
             ..Settings::new(host_name())
         }
@@ -281,14 +292,19 @@ fn read_tokens(all: Section, sources: &Sources) -> anyhow::Result<BTreeMap<Name,
     Ok(tokens)
 }
 
-fn read_rules(mut section: Section) -> anyhow::Result<QueueRules> {
-    let mut rules = QueueRules::default();
+fn read_rules(mut section: Section, sources: &Sources) -> anyhow::Result<QueueRules> {
+    let only = |name: &str, text: &str| {
+        let mut rules = QueueRules::default();
+        rules.set(name, Some(text)).map(|()| rules).map_err(anyhow::Error::msg)
+    };
+    let from_file = |text: &str, origin: &str| {
+        let path = sources.path(text, origin)?;
+        let bytes = std::fs::read(&path).with_context(|| format!("cannot read {}", path.display()))?;
+        only("webhook_secret", &crate::text::decode(&bytes))
+    };
+    let mut rules = section.get_with_origin("webhook_secret_file", from_file)?.unwrap_or_default();
     for name in QueueRules::NAMES {
-        let with = |text: &str| {
-            let mut with = rules;
-            with.set(name, Some(text)).map(|()| with).map_err(anyhow::Error::msg)
-        };
-        rules = section.get(name, with)?.unwrap_or(rules);
+        rules = section.get(name, |text| only(name, text))?.unwrap_or_default().over(&rules);
     }
     section.finish().map(|()| rules)
 }

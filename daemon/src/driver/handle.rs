@@ -5,6 +5,7 @@
 //! frame and request body a share of a memory budget, until the engine has taken it.
 
 use std::{
+    collections::BTreeMap,
     sync::{
         Arc,
         atomic::{AtomicU64, Ordering},
@@ -19,9 +20,10 @@ use tokio::sync::{OwnedSemaphorePermit as Permit, Semaphore, oneshot, watch};
 
 use super::{Debt, pulse::Pulse};
 use crate::{
-    engine::{Answer, LinkId, Request, RequestId, Roster},
+    engine::{Answer, LinkId, Receive, Request, RequestId, Roster},
     link::Outlet,
     store::Snapshot,
+    webhook::Webhook,
 };
 
 /// Well above the limit on connections, so that it is reached only when the engine is stuck.
@@ -99,6 +101,7 @@ struct Shared {
     pulse: Arc<Pulse>,
     introduction: watch::Receiver<Option<Introduction>>,
     roster: watch::Receiver<Roster>,
+    webhooks: watch::Receiver<BTreeMap<Name, Webhook>>,
 }
 
 /// Withdraws a request whose caller has gone, or has given up.
@@ -122,6 +125,7 @@ impl EngineHandle {
         pulse: Arc<Pulse>,
         introduction: watch::Receiver<Option<Introduction>>,
         roster: watch::Receiver<Roster>,
+        webhooks: watch::Receiver<BTreeMap<Name, Webhook>>,
     ) -> Self {
         Self(Arc::new(Shared {
             inbox,
@@ -130,6 +134,7 @@ impl EngineHandle {
             pulse,
             introduction,
             roster,
+            webhooks,
         }))
     }
 
@@ -140,6 +145,11 @@ impl EngineHandle {
 
     pub(crate) fn roster(&self) -> watch::Receiver<Roster> {
         self.0.roster.clone()
+    }
+
+    /// A change shows here before any answer of the step that made it.
+    pub(crate) fn webhooks(&self) -> watch::Receiver<BTreeMap<Name, Webhook>> {
+        self.0.webhooks.clone()
     }
 
     /// The caller asks for one at a time.
@@ -167,13 +177,32 @@ impl EngineHandle {
         request: Request,
         memory: Option<Permit>,
     ) -> Result<(Answer, Debt), Problem> {
+        let undo_in = match &request {
+            Request::Receive(receive) if receive.key.is_none() => Some(receive.queue.clone()),
+            _ => None,
+        };
+        self.ask_undoing(request, memory, undo_in).await
+    }
+
+    /// For a caller that will not repeat a receive which it drops, though the receive has a key.
+    pub(crate) async fn receive_or_undo(&self, receive: Receive) -> Result<(Answer, Debt), Problem> {
+        let queue = receive.queue.clone();
+        self.ask_undoing(Request::Receive(receive), None, Some(queue)).await
+    }
+
+    async fn ask_undoing(
+        &self,
+        request: Request,
+        memory: Option<Permit>,
+        undo_in: Option<Name>,
+    ) -> Result<(Answer, Debt), Problem> {
         let slot =
             self.slot().ok_or_else(|| Problem::new(Code::Busy, "the node has too many requests waiting"))?;
-        let (wait, undo_in) = match &request {
-            Request::Receive(receive) => (receive.wait, receive.key.is_none().then(|| receive.queue.clone())),
-            Request::Receipt(query) => (query.wait, None),
-            Request::Job(..) => (onceq_api::limits::WAIT, None),
-            _ => (Duration::ZERO, None),
+        let wait = match &request {
+            Request::Receive(receive) => receive.wait,
+            Request::Receipt(query) => query.wait,
+            Request::Job(..) => onceq_api::limits::WAIT,
+            _ => Duration::ZERO,
         };
         let (answer, answered) = oneshot::channel();
         let reply = Reply {

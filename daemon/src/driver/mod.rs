@@ -5,7 +5,7 @@ mod handle;
 mod pulse;
 
 use std::{
-    collections::HashMap,
+    collections::{BTreeMap, HashMap},
     sync::{Arc, mpsc},
     time::{Duration, Instant},
 };
@@ -15,7 +15,7 @@ pub(crate) use debt::Debt;
 use debt::Ledger;
 pub(crate) use handle::{EngineHandle, Introduction};
 use handle::{Envelope, Reply};
-use onceq_api::{Code, Problem};
+use onceq_api::{Code, Name, Problem};
 use pulse::Pulse;
 use tokio::sync::{OwnedSemaphorePermit, oneshot, watch};
 use tracing::{error, info, warn};
@@ -27,6 +27,7 @@ use crate::{
     link::Outlet,
     metrics::Metrics,
     store::{DataDir, StoreError},
+    webhook::Webhook,
 };
 
 /// The most inputs in one commit, and the most bytes. They bound its memory and its latency.
@@ -53,6 +54,7 @@ pub(crate) struct Driver {
     pulse: Arc<Pulse>,
     introduction: watch::Sender<Option<Introduction>>,
     roster: watch::Sender<Roster>,
+    webhooks: watch::Sender<BTreeMap<Name, Webhook>>,
     ledger: Ledger,
     replies: HashMap<RequestId, Reply>,
     outlets: HashMap<LinkId, Outlet>,
@@ -72,8 +74,9 @@ impl Driver {
         let (sender, inbox) = mpsc::channel();
         let (introduction, introduced) = watch::channel(None);
         let pulse = Arc::new(Pulse::default());
-        let roster = watch::Sender::default();
-        let handle = EngineHandle::new(sender, pulse.clone(), introduced, roster.subscribe());
+        let (roster, webhooks) = (watch::Sender::default(), watch::Sender::default());
+        let handle =
+            EngineHandle::new(sender, pulse.clone(), introduced, roster.subscribe(), webhooks.subscribe());
         let mut driver = Self {
             dir,
             settings,
@@ -86,6 +89,7 @@ impl Driver {
             pulse,
             introduction,
             roster,
+            webhooks,
             ledger: Ledger::default(),
             replies: HashMap::new(),
             outlets: HashMap::new(),
@@ -127,6 +131,7 @@ impl Driver {
         self.introduction
             .send_replace(Some(Introduction { name: engine.name().clone(), hello: engine.hello() }));
         self.roster.send_replace(engine.roster());
+        self.webhooks.send_replace(engine.webhooks());
     }
 
     fn run(mut self, mut engine: Option<Engine>) -> anyhow::Result<()> {
@@ -169,6 +174,8 @@ impl Driver {
         if step.roster_changed {
             self.settings = engine.settings().clone();
             self.publish(engine);
+        } else if step.webhooks_changed {
+            self.webhooks.send_replace(engine.webhooks());
         }
         step.outputs.into_iter().for_each(|output| self.dispatch(output));
         Ok(())

@@ -74,7 +74,7 @@ pub enum Request {
     /// Sets the rules that are `Some`, and clears those that are named.
     Configure {
         address: Address,
-        set: QueueRules,
+        set: Box<QueueRules>,
         clear: Vec<String>,
     },
     Job(Address, Job),
@@ -170,6 +170,8 @@ pub struct Step {
     pub committed: bool,
     /// Whether [`Engine::roster`](super::Engine::roster) has changed.
     pub roster_changed: bool,
+    /// Whether [`Engine::webhooks`](super::Engine::webhooks) has.
+    pub webhooks_changed: bool,
 }
 
 #[derive(Debug)]
@@ -191,7 +193,7 @@ pub enum Answer {
     AckedAndSent(Vec<usize>, Vec<Sent>),
     Receipt(Receipt),
     Peeked(Page),
-    Queue(api::Queue),
+    Queue(Box<api::Queue>),
     Status(Status),
     /// How many messages a job dealt with, and how many dead letters are left.
     JobDone(u64, u64),

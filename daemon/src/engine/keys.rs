@@ -72,7 +72,7 @@ impl Turn<'_, '_> {
     fn end_of_key_window(&self, queue: QueueId) -> Uptime {
         self.now
             .uptime
-            .plus(self.state.queues.get(queue).map(|queue| queue.rules).unwrap_or_default().key_window())
+            .plus(self.state.queues.get(queue).map_or(&Default::default(), |queue| &queue.rules).key_window())
     }
 
     /// Those that still stand are looked at again after another window.

@@ -42,7 +42,7 @@ mod timers;
 mod turn;
 mod waits;
 
-use std::time::Duration;
+use std::{collections::BTreeMap, time::Duration};
 
 pub use boundary::*;
 pub use lease::Lease;
@@ -55,7 +55,10 @@ use state::State;
 use tempo::Tempo;
 use turn::Turn;
 
-use crate::store::{Snapshot, Store, StoreError};
+use crate::{
+    store::{Snapshot, Store, StoreError},
+    webhook::Webhook,
+};
 
 type Result<T = ()> = std::result::Result<T, StoreError>;
 
@@ -103,6 +106,12 @@ impl Engine {
     pub fn roster(&self) -> Roster {
         let peers = self.state.peers.iter().filter_map(|peer| Some((peer.name.clone(), peer.trust.clone()?)));
         Roster { peers: peers.collect(), has_invites: self.state.has_invites }
+    }
+
+    /// By the name of their queue. The engine only keeps them: a webhook is a consumer like any other.
+    pub fn webhooks(&self) -> BTreeMap<Name, Webhook> {
+        let here = self.state.queues.iter().filter(|queue| !queue.is_outbox());
+        here.filter_map(|queue| Some((queue.record.name.clone(), queue.rules.webhook()?))).collect()
     }
 
     /// The store as it is after the last step. After an error the engine must be dropped.

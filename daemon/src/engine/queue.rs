@@ -48,7 +48,7 @@ impl Queue {
         Self {
             id,
             sender: Sender::recover(record.name.clone(), contexts, record.tally),
-            rules: record.rules,
+            rules: record.rules.clone(),
             record,
             patience: Patience::default(),
             polls: VecDeque::new(),
@@ -227,19 +227,18 @@ impl State {
 
     /// The rules that the configuration gives a queue.
     pub(super) fn configured_rules(&self, node: PeerId, name: &Name) -> Result<QueueRules> {
-        let own =
-            |node: Option<Name>| self.settings.queues.get(&Address { queue: name.clone(), node }).copied();
+        let own = |node: Option<Name>| self.settings.queues.get(&Address { queue: name.clone(), node });
         let named = own(Some(self.name_of(node)?)).or_else(|| own(None).filter(|_| node == PeerId::HERE));
-        Ok(named.unwrap_or_default().over(self.settings.queue_defaults))
+        Ok(named.unwrap_or(&QueueRules::default()).over(&self.settings.queue_defaults))
     }
 
     /// The rules of a queue that may not exist yet, and its [`Queue::space`].
     pub(super) fn rules_and_space(&self, node: PeerId, name: &Name) -> Result<(QueueRules, (u64, u64))> {
         match self.queues.find(node, name) {
-            Some(queue) => self.queues.get(queue).map(|queue| (queue.rules, queue.space())),
-            None => {
-                self.configured_rules(node, name).map(|rules| (rules, (rules.max_depth(), rules.max_bytes())))
-            }
+            Some(queue) => self.queues.get(queue).map(|queue| (queue.rules.clone(), queue.space())),
+            None => self
+                .configured_rules(node, name)
+                .map(|rules| (rules.clone(), (rules.max_depth(), rules.max_bytes()))),
         }
     }
 
@@ -306,6 +305,7 @@ impl Turn<'_, '_> {
                 queue.sender.link_up(link.hello.credit);
             }
         }
+        self.step.webhooks_changed |= queue.rules.webhook_url().is_some();
         self.state.queues.insert(queue);
         Ok(id)
     }

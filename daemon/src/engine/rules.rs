@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use minicbor::{Decode, Encode};
 use onceq_api::{
-    self as api, Address, KeyScope, OnExpiry, QueueSettings, State, limits,
+    self as api, Address, Code, KeyScope, OnExpiry, Problem, QueueSettings, State, limits,
     units::{format_duration, format_size, parse_duration, parse_size},
 };
 use onceq_protocol::Outcome;
@@ -12,16 +12,19 @@ use onceq_protocol::Outcome;
 use super::{Refusable, Result, turn::Turn};
 use crate::{
     build,
-    store::records::{QueueId, millis},
+    store::records::{PeerId, QueueId, millis},
+    webhook::{Secrets, Webhook, check_url},
 };
 
 /// Stands for `none`, which lifts a limit that a lower layer sets.
 const NO_LIMIT: u64 = u64::MAX;
+const NO_WEBHOOK: &str = "none";
+const MOST_WEBHOOK_JOBS: u64 = 64;
 /// What TOML and OpenAPI can hold.
 const LARGEST: u64 = i64::MAX as u64;
 
 /// One layer of settings. What is None is left to the layer below. Durations are in milliseconds.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Encode, Decode)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Encode, Decode)]
 pub struct QueueRules {
     #[n(0)]
     max_depth: Option<u64>,
@@ -41,10 +44,17 @@ pub struct QueueRules {
     shares_keys: Option<bool>,
     #[n(8)]
     paused: Option<bool>,
+    /// A URL, or [`NO_WEBHOOK`].
+    #[n(9)]
+    webhook: Option<String>,
+    #[n(10)]
+    webhook_secret: Option<Secrets>,
+    #[n(11)]
+    webhook_jobs: Option<u64>,
 }
 
 impl QueueRules {
-    pub const NAMES: [&str; 9] = [
+    pub const NAMES: [&str; 12] = [
         "max_depth",
         "max_bytes",
         "max_attempts",
@@ -54,6 +64,9 @@ impl QueueRules {
         "key_window",
         "key_scope",
         "paused",
+        "webhook",
+        "webhook_secret",
+        "webhook_jobs",
     ];
 
     /// Sets one rule from its text, or clears it. The error says what is wrong with the text.
@@ -98,12 +111,24 @@ impl QueueRules {
             "key_window" => self.key_window = text.map(duration(second, limits::DELAY)).transpose()?,
             "key_scope" => self.shares_keys = either("origin", "queue")?,
             "paused" => self.paused = either("false", "true")?,
+            "webhook" => {
+                text.filter(|text| *text != NO_WEBHOOK).map(check_url).transpose()?;
+                self.webhook = text.map(Into::into);
+            }
+            "webhook_secret" => self.webhook_secret = text.map(str::parse).transpose()?,
+            "webhook_jobs" => {
+                let jobs = |text: &str| {
+                    let jobs = text.parse().ok().filter(|jobs| (1..=MOST_WEBHOOK_JOBS).contains(jobs));
+                    jobs.ok_or(format!("{text:?} is not a whole number from 1 to {MOST_WEBHOOK_JOBS}"))
+                };
+                self.webhook_jobs = text.map(jobs).transpose()?;
+            }
             _ => return Err(format!("there is no such setting; a queue has {}", Self::NAMES.join(", "))),
         }
         Ok(())
     }
 
-    /// The rules that are set, as texts that [`Self::set`] reads.
+    /// The rules that are set, as texts that [`Self::set`] reads; but a secret is hidden.
     pub fn texts(&self) -> impl Iterator<Item = (&'static str, String)> {
         let limit = |value: Option<u64>, show: fn(u64) -> String| {
             value.map(|value| if value == NO_LIMIT { "none".into() } else { show(value) })
@@ -120,11 +145,14 @@ impl QueueRules {
             self.key_window.map(duration),
             self.shares_keys.map(|_| shown.key_scope.to_string()),
             self.paused.map(|paused| paused.to_string()),
+            self.webhook.clone(),
+            self.webhook_secret.as_ref().map(|_| crate::access::Secret::HIDDEN.into()),
+            self.webhook_jobs.map(|jobs| jobs.to_string()),
         ];
         Self::NAMES.into_iter().zip(texts).filter_map(|(name, text)| Some((name, text?)))
     }
 
-    pub fn over(self, below: Self) -> Self {
+    pub fn over(&self, below: &Self) -> Self {
         Self {
             max_depth: self.max_depth.or(below.max_depth),
             max_bytes: self.max_bytes.or(below.max_bytes),
@@ -135,6 +163,9 @@ impl QueueRules {
             key_window: self.key_window.or(below.key_window),
             shares_keys: self.shares_keys.or(below.shares_keys),
             paused: self.paused.or(below.paused),
+            webhook: self.webhook.as_ref().or(below.webhook.as_ref()).cloned(),
+            webhook_secret: self.webhook_secret.as_ref().or(below.webhook_secret.as_ref()).cloned(),
+            webhook_jobs: self.webhook_jobs.or(below.webhook_jobs),
         }
     }
 
@@ -150,7 +181,33 @@ impl QueueRules {
             key_window: format_duration(self.key_window()),
             key_scope: if self.shares_keys() { KeyScope::Queue } else { KeyScope::Origin },
             paused: self.is_paused(),
+            webhook: self.webhook_url().map(Into::into),
+            webhook_jobs: self.webhook_jobs.unwrap_or(1),
         })
+    }
+
+    pub(crate) fn webhook_url(&self) -> Option<&str> {
+        self.webhook.as_deref().filter(|url| *url != NO_WEBHOOK)
+    }
+
+    pub(super) fn webhook(&self) -> Option<Webhook> {
+        Some(Webhook {
+            url: self.webhook_url()?.into(),
+            secrets: self.webhook_secret.clone(),
+            jobs: self.webhook_jobs.unwrap_or(1),
+            patience: self.lease(),
+        })
+    }
+
+    /// For the rules of one queue, with all their layers.
+    pub(crate) fn check_webhook(&self, is_outbox: bool) -> std::result::Result<(), &'static str> {
+        match self.webhook_url() {
+            Some(_) if is_outbox => Err("an outbox cannot have a webhook; set it on the queue's own node"),
+            Some(_) if self.webhook_secret.is_none() => {
+                Err("a webhook needs a webhook_secret; `echo whsec_$(openssl rand -base64 32)` makes one")
+            }
+            _ => Ok(()),
+        }
     }
 
     pub(super) fn max_depth(&self) -> u64 {
@@ -195,17 +252,24 @@ impl Turn<'_, '_> {
     pub(super) fn configure(
         &mut self,
         address: &Address,
-        set: QueueRules,
+        set: &QueueRules,
         clear: &[String],
     ) -> Refusable<api::Queue> {
-        let id = match self.state.find_queue(address) {
-            Ok(id) => id,
-            Err(_) => self.open_queue(self.state.destination(address)?, &address.queue)?,
+        let found = self.state.find_queue(address).ok();
+        let node =
+            if found.is_some() { self.state.node_of(address)? } else { self.state.destination(address)? };
+        let mut rules = match found {
+            Some(id) => set.over(&self.state.queues.get(id)?.record.rules),
+            None => set.clone(),
         };
-        let rules = &mut self.state.queues.touch(id)?.edit().rules;
-        *rules = set.over(*rules);
         // A name that is no rule's has nothing to clear.
         clear.iter().for_each(|name| drop(rules.set(name, None)));
+        if set.webhook.is_some() || clear.iter().any(|name| name.starts_with("webhook")) {
+            let whole = rules.over(&self.state.configured_rules(node, &address.queue)?);
+            whole.check_webhook(node != PeerId::HERE).map_err(|why| Problem::new(Code::Invalid, why))?;
+        }
+        let id = self.open_queue(node, &address.queue)?;
+        self.state.queues.touch(id)?.edit().rules = rules;
         self.apply_rules_to(id)?;
         self.queue_status(address)
     }
@@ -223,8 +287,10 @@ impl Turn<'_, '_> {
 
     pub(super) fn apply_rules_to(&mut self, id: QueueId) -> Result {
         let record = &self.state.queues.get(id)?.record;
-        let rules = record.rules.over(self.state.configured_rules(record.node, &record.name)?);
-        self.state.queues.touch(id)?.rules = rules;
+        let rules = record.rules.over(&self.state.configured_rules(record.node, &record.name)?);
+        let queue = self.state.queues.touch(id)?;
+        self.step.webhooks_changed |= queue.rules.webhook() != rules.webhook();
+        queue.rules = rules;
         self.wake(id)
     }
 }

@@ -154,7 +154,7 @@ impl Turn<'_, '_> {
                 continue;
             };
             queue.changed = true;
-            let rules = queue.rules;
+            let rules = queue.rules.clone();
             let mut holds = queue.holds(self.txn);
             let hold = holds.ending_at(end)?;
             holds.cut(&hold, hold.positions.clone())?;

@@ -57,6 +57,7 @@ impl State {
             dead: record.dead.messages,
             bytes: record.log.bytes,
             oldest_age_seconds: oldest.map_or(0.0, |oldest| now.since(oldest.stored_at).as_secs_f64()),
+            entered: record.log.end,
             blocked_seconds: blocked
                 .as_ref()
                 .and(queue.blocked_since)

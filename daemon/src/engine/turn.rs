@@ -122,10 +122,10 @@ impl<'a, 't> Turn<'a, 't> {
             Request::AckAndSend { queue, leases, sends } => self.ack_and_send(&queue, &leases, &sends)?,
             Request::Receipt(query) => return self.watch_receipt(id, query),
             Request::Peek(peek) => Answer::Peeked(self.peek(&peek)?),
-            Request::Queue(address) => Answer::Queue(self.queue_status(&address)?),
+            Request::Queue(address) => Answer::Queue(self.queue_status(&address)?.into()),
             Request::Status => Answer::Status(self.status()?),
             Request::Configure { address, set, clear } => {
-                Answer::Queue(self.configure(&address, set, &clear)?)
+                Answer::Queue(self.configure(&address, &set, &clear)?.into())
             }
             Request::Job(address, job) => return self.start_job(id, &address, job).map(|()| None),
             Request::SetPeer(name, edit) => self.set_peer(&name, edit).map(|()| Answer::Done)?,

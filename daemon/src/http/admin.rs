@@ -20,10 +20,14 @@ use crate::{
 pub(super) async fn configure(mut call: Call) -> Result {
     let address = call.address(Right::Admin)?;
     let change: api::QueueChange = call.json()?;
-    let (mut set, mut clear) = (QueueRules::default(), Vec::new());
+    let (mut set, mut clear) = (Box::<QueueRules>::default(), Vec::new());
     let Ok(Value::Object(fields)) = serde_json::to_value(change) else {
         return Err(invalid("the body must be a JSON object"));
     };
+    // A webhook makes the node send requests wherever it is told.
+    if fields.keys().any(|name| name.starts_with("webhook")) {
+        call.require_full_admin()?;
+    }
     for (name, value) in fields {
         let text = match value {
             Value::Null => {
@@ -35,7 +39,9 @@ pub(super) async fn configure(mut call: Call) -> Result {
         };
         set.set(&name, Some(&text)).map_err(|why| invalid(format!("{name}: {why}")))?;
     }
-    response::json(&ask!(call, Request::Configure { address, set, clear }, Answer::Queue(queue) => queue)?)
+    let mut queue = ask!(call, Request::Configure { address, set, clear }, Answer::Queue(queue) => queue)?;
+    super::inspect::complete(&call, &mut queue);
+    response::json(&queue)
 }
 
 /// Peek at messages

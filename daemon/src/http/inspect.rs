@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use onceq_api::{self as api, Code, Name, Problem};
 
-use super::{Call, Result, ask, response};
+use super::{App, Call, Result, ask, response};
 use crate::{
     access::Right,
     build,
@@ -19,11 +19,20 @@ const SCRAPE_PATIENCE: Duration = Duration::from_secs(3);
 async fn visible_status(call: &mut Call) -> Result<Status> {
     let mut status = ask!(call, Request::Status, Answer::Status(status) => status)?;
     status.queues.retain(|queue| call.grant.has(Right::Read) && call.sees(&queue.address));
+    status.queues.iter_mut().for_each(|queue| complete(call, queue));
     for peer in &mut status.peers {
         call.app.links.describe(peer);
         peer.queues.take_if(|_| !call.grant.covers_all());
     }
     Ok(status)
+}
+
+/// Makes a queue, as the engine describes it, into what the caller is shown.
+pub(super) fn complete(call: &Call, queue: &mut api::Queue) {
+    call.app.webhooks.describe(queue);
+    if let Some(url) = queue.settings.webhook.as_mut().filter(|_| call.require_full_admin().is_err()) {
+        *url = crate::webhook::origin(url);
+    }
 }
 
 async fn status(call: &mut Call) -> Result<Status> {
@@ -57,7 +66,9 @@ pub(super) async fn queues(mut call: Call) -> Result {
 pub(super) async fn queue(mut call: Call) -> Result {
     call.parameters(&[])?;
     let request = Request::Queue(call.address(Right::Read)?);
-    response::json(&ask!(call, request, Answer::Queue(queue) => queue)?)
+    let mut queue = ask!(call, request, Answer::Queue(queue) => queue)?;
+    complete(&call, &mut queue);
+    response::json(&queue)
 }
 
 /// List peers
@@ -84,10 +95,29 @@ pub(super) async fn peer(mut call: Call) -> Result {
 pub(super) async fn node(mut call: Call) -> Result {
     call.parameters(&[])?;
     let status = status(&mut call).await?;
-    let app = &call.app;
+    response::json(&describe_node(&call.app, &status)?)
+}
+
+/// Show all of this node, and what is stuck
+#[utoipa::path(get, path = "/v1/status", tag = "inspect",
+    responses((status = 200, description = "As `onceq status` shows it", body = api::Overview)))]
+pub(super) async fn overview(mut call: Call) -> Result {
+    call.parameters(&[])?;
+    let status = status(&mut call).await?;
+    let node = describe_node(&call.app, &status)?;
+    let stuck = crate::trouble::troubles(&node, &status.peers, &status.queues);
+    response::json(&build!(api::Overview {
+        node: node,
+        stuck: stuck,
+        peers: status.peers,
+        queues: status.queues
+    }))
+}
+
+fn describe_node(app: &App, status: &Status) -> Result<api::Node> {
     let own =
         app.engine.introduction().ok_or_else(|| Problem::new(Code::Unavailable, "the store is not open"))?;
-    response::json(&build!(api::Node {
+    Ok(build!(api::Node {
         name: own.name.to_string(),
         key: app.key.to_string(),
         version: env!("CARGO_PKG_VERSION").into(),

@@ -18,7 +18,7 @@ const LAST_MILLIS: u64 = 253_402_300_799_999;
 /// About what a message takes beside its body.
 const ITEM_BYTES: usize = 200;
 
-pub(super) fn rfc3339(millis: u64) -> humantime::Rfc3339Timestamp {
+pub(crate) fn rfc3339(millis: u64) -> humantime::Rfc3339Timestamp {
     humantime::format_rfc3339_millis(UNIX_EPOCH + Duration::from_millis(millis.min(LAST_MILLIS)))
 }
 

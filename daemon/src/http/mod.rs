@@ -4,6 +4,7 @@ mod admin;
 mod backup;
 mod body;
 mod call;
+mod console;
 mod consume;
 mod content;
 mod gate;
@@ -26,6 +27,7 @@ use axum::{
     routing::{delete, get, post},
 };
 use call::Call;
+pub(crate) use listing::rfc3339;
 use onceq_api::{Code, Problem, limits};
 use response::{Failure, Result};
 pub(crate) use server::{bind, serve};
@@ -33,7 +35,7 @@ use tokio::sync::Semaphore;
 
 use crate::{
     access::Access, config::Config, driver::EngineHandle, identity::PublicKey, link::Links, lock,
-    metrics::Metrics,
+    metrics::Metrics, webhook::Webhooks,
 };
 
 /// What the bodies of all requests may hold at once, unless one message may be larger still.
@@ -42,6 +44,7 @@ const BODIES_BYTES: u64 = 2 * limits::BATCH_BYTES as u64;
 pub(crate) struct App {
     engine: EngineHandle,
     links: Links,
+    webhooks: Arc<Webhooks>,
     metrics: Arc<Metrics>,
     key: PublicKey,
     max_message_size: u64,
@@ -61,6 +64,7 @@ impl App {
         key: PublicKey,
         engine: EngineHandle,
         links: Links,
+        webhooks: Arc<Webhooks>,
         metrics: Arc<Metrics>,
     ) -> Arc<Self> {
         let max_message_size = config.limits.max_message_size;
@@ -68,6 +72,7 @@ impl App {
         Arc::new(Self {
             engine,
             links,
+            webhooks,
             metrics,
             key,
             max_message_size,
@@ -110,10 +115,12 @@ fn router(app: Arc<App>) -> Router {
         .route("/v1/join", post(peers::join))
         .route("/v1/backup", get(backup::backup))
         .route("/v1/node", get(inspect::node))
+        .route("/v1/status", get(inspect::overview))
         .route("/healthz", get(inspect::healthz))
         .route("/readyz", get(inspect::readyz))
         .route("/metrics", get(inspect::metrics))
         .route("/openapi.json", get(openapi::document))
+        .merge(console::routes())
         .fallback(no_route)
         .method_not_allowed_fallback(wrong_method)
         .with_state(app)

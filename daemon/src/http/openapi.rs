@@ -43,6 +43,7 @@ use super::{Call, Result, admin, backup, consume, inspect, peers, produce, respo
         inspect::peers,
         inspect::peer,
         inspect::node,
+        inspect::overview,
         inspect::healthz,
         inspect::readyz,
         inspect::metrics,

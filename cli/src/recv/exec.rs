@@ -1,0 +1,280 @@
+//! `onceq recv --exec`: a command for each message.
+
+use std::{
+    cell::{Cell, RefCell},
+    collections::HashMap,
+    future::pending,
+    io::ErrorKind,
+    pin::pin,
+    process::ExitStatus,
+    time::Duration,
+};
+
+use anyhow::{Context, Result, bail};
+use futures_util::{FutureExt, StreamExt, future::Fuse, future::FusedFuture, stream::FuturesUnordered};
+use onceq_api::units::{format_duration, parse_duration};
+use onceq_client::{Client, Delivery, Name, Receive};
+use onceq_daemon::back_off;
+use tokio::{sync::watch, time::sleep};
+
+use super::{LAST_ACK, LAST_MOMENT, Recv, program::Program};
+use crate::{
+    exit::Exit,
+    output::{counted, note},
+    signals::Stops,
+};
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Running a command")]
+pub(super) struct Options {
+    /// Run this with `sh -c` for each message, and ack if it succeeds
+    ///
+    /// The body is its standard input. ONCEQ_ID, ONCEQ_QUEUE, ONCEQ_FROM, ONCEQ_ATTEMPT, ONCEQ_SENT_AT,
+    /// ONCEQ_KEY, ONCEQ_GROUP, ONCEQ_CONTENT_TYPE and ONCEQ_HEADER_NAME have the rest. If it fails, the
+    /// message comes back after 1s, then 2s, and so on up to 10m. Ctrl-C waits for the commands that are
+    /// running, and a second one ends them.
+    #[arg(long = "exec", value_name = "CMD", conflicts_with = "raw", value_parser = not_blank)]
+    pub(super) command: Option<String>,
+    /// How many to run at once
+    #[arg(long, short, value_name = "N", default_value_t = 1, requires = "command", value_parser = clap::value_parser!(u16).range(1..=1024))]
+    jobs: u16,
+    /// End a command that takes longer, and count it as failed [default: no limit]
+    #[arg(long, value_name = "DURATION", requires = "command", value_parser = parse_duration)]
+    timeout: Option<Duration>,
+    /// How soon a message comes back if onceq itself is killed. It is extended while the command runs
+    #[arg(long, value_name = "DURATION", default_value = "30s", requires = "command", value_parser = parse_duration)]
+    lease: Duration,
+}
+
+/// An unset variable in a script would else have every message acked unread.
+fn not_blank(line: &str) -> Result<String, &'static str> {
+    if line.trim().is_empty() { Err("the command is empty") } else { Ok(line.into()) }
+}
+
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+enum Phase {
+    Working,
+    /// No more messages are taken.
+    Finishing,
+    /// The commands are ended.
+    Aborting,
+}
+
+enum Ending {
+    Succeeded,
+    Failed(String),
+    Aborted,
+}
+
+struct Worker<'a> {
+    client: &'a Client,
+    queue: &'a Name,
+    line: &'a str,
+    options: &'a Options,
+    phase: watch::Sender<Phase>,
+    /// The latest lease of each message whose command has yet to end, by its id.
+    leases: RefCell<HashMap<String, String>>,
+    has_succeeded: Cell<bool>,
+    failures: Cell<u64>,
+    failures_in_a_row: Cell<u32>,
+}
+
+pub(super) async fn run(client: &Client, queue: &Name, recv: &Recv, line: &str) -> Result<()> {
+    let worker = Worker {
+        client,
+        queue,
+        line,
+        options: &recv.exec,
+        phase: watch::Sender::new(Phase::Working),
+        leases: RefCell::default(),
+        has_succeeded: false.into(),
+        failures: 0.into(),
+        failures_in_a_row: 0.into(),
+    };
+    let mut stops = Stops::catch()?.and_hangups()?;
+    let (mut running, mut receiving) = (FuturesUnordered::new(), pin!(Fuse::terminated()));
+    let (mut taken, mut is_empty, mut may_be_freed, mut error, mut was_stopped) =
+        (0, false, false, None, false);
+    loop {
+        let free = (u64::from(recv.exec.jobs) - running.len() as u64).min(recv.max() - taken);
+        if receiving.is_terminated() && free > 0 && !is_empty && *worker.phase.borrow() == Phase::Working {
+            may_be_freed = false;
+            receiving.set(worker.receive(free, recv.wait()).fuse());
+        }
+        if receiving.is_terminated() && running.is_empty() {
+            break;
+        }
+        let result = tokio::select! {
+            () = stops.next() => {
+                was_stopped = true;
+                worker.wind_down(running.len());
+                Ok(())
+            }
+            received = &mut receiving => received.map(|mut messages| {
+                is_empty = messages.is_empty() && !may_be_freed;
+                // After a long outage of the node, a message can come again while its command still runs.
+                let mut leases = worker.leases.borrow_mut();
+                messages.retain(|message| leases.insert(message.id.clone(), message.lease.clone()).is_none());
+                taken += messages.len() as u64;
+                running.extend(messages.into_iter().map(|message| worker.handle(message)));
+            }),
+            Some(handled) = running.next() => {
+                // The next message of its group may have been waiting for this one.
+                (is_empty, may_be_freed) = (false, true);
+                handled
+            }
+        };
+        if let Err(failure) = result {
+            error.get_or_insert(failure);
+            worker.reach(Phase::Finishing);
+        }
+    }
+    match (error, worker.failures.get()) {
+        (Some(error), _) => Err(error),
+        _ if was_stopped => Ok(()),
+        _ if taken == 0 => Err(Exit::WaitedInVain(format!("No message in {queue}.")).into()),
+        (_, failures @ 1..) if !recv.follow => {
+            bail!("the command failed for {}", counted(failures, "message"))
+        }
+        _ => Ok(()),
+    }
+}
+
+impl Worker<'_> {
+    fn reach(&self, phase: Phase) {
+        if *self.phase.borrow() < phase {
+            self.phase.send_replace(phase);
+        }
+    }
+
+    /// Completes `then` after this phase has been reached.
+    async fn after(&self, phase: Phase, then: Duration) {
+        drop(self.phase.subscribe().wait_for(|now| *now >= phase).await);
+        sleep(then).await;
+    }
+
+    fn wind_down(&self, running: usize) {
+        if *self.phase.borrow() > Phase::Working {
+            return self.reach(Phase::Aborting);
+        }
+        if running > 0 {
+            note(format_args!(
+                "Waiting for {} to finish. Press Ctrl-C again to cut that short.",
+                counted(running as u64, "command")
+            ));
+        }
+        self.reach(Phase::Finishing);
+    }
+
+    async fn receive(&self, count: u64, wait: Duration) -> Result<Vec<Delivery>> {
+        let receiving = async {
+            let pause = back_off::between_messages(self.failures_in_a_row.get());
+            if !pause.is_zero() {
+                sleep(pause).await;
+            }
+            self.client
+                .receive(self.queue, Receive::up_to(count as usize).wait(wait).lease(self.options.lease))
+                .await
+        };
+        tokio::select! {
+            received = receiving => Ok(received?),
+            () = self.after(Phase::Finishing, LAST_MOMENT) => Ok(Vec::new()),
+        }
+    }
+
+    async fn handle(&self, message: Delivery) -> Result<()> {
+        let ending = if *self.phase.borrow() == Phase::Working {
+            self.execute(&message).await
+        } else {
+            Ok(Ending::Aborted)
+        };
+        let (client, queue, lease) = (self.client, self.queue, self.leases.borrow_mut().remove(&message.id));
+        let settling = async {
+            match &ending {
+                Ok(Ending::Succeeded) => {
+                    self.has_succeeded.set(true);
+                    self.failures_in_a_row.set(0);
+                    client.ack(queue, lease).await
+                }
+                Ok(Ending::Failed(why)) => {
+                    self.failures.update(|count| count + 1);
+                    self.failures_in_a_row.update(|count| count.saturating_add(1));
+                    let delay = back_off::after(message.attempt, back_off::LONGEST_DELAY);
+                    note(format_args!(
+                        "{}: attempt {} failed ({why}); nacked for {}.",
+                        message.id,
+                        message.attempt,
+                        format_duration(delay)
+                    ));
+                    client.nack(queue, lease, delay).await
+                }
+                Ok(Ending::Aborted) | Err(_) => client.give_back(queue, lease).await,
+            }
+        };
+        let unsettled =
+            || format!("{} could not be settled, so it will come again when its lease ends", message.id);
+        let settled = tokio::select! {
+            settled = settling => settled.with_context(unsettled)?,
+            () = self.after(Phase::Finishing, LAST_ACK) => bail!("the node does not answer; {}", unsettled()),
+        };
+        if !settled.stale.is_empty() {
+            note(format_args!(
+                "warning: {} was purged meanwhile, or also went to another consumer",
+                message.id
+            ));
+        }
+        ending.map(drop)
+    }
+
+    async fn execute(&self, message: &Delivery) -> Result<Ending> {
+        let mut program = match Program::start(self.line, self.queue, message) {
+            Err(error) if error.kind() == ErrorKind::ArgumentListTooLong => {
+                return Ok(Ending::Failed("its headers do not fit into variables".into()));
+            }
+            started => started.context("cannot start /bin/sh")?,
+        };
+        let time_limit = async {
+            match self.options.timeout {
+                Some(limit) => {
+                    sleep(limit).map(|()| format!("it took over {}", format_duration(limit))).await
+                }
+                None => pending().await,
+            }
+        };
+        let work = async {
+            let cut_short = tokio::select! {
+                status = program.ended() => return self.judge(status?),
+                why = time_limit => Ending::Failed(why),
+                () = self.after(Phase::Aborting, Duration::ZERO) => Ending::Aborted,
+            };
+            // Its status no longer counts: a script may well exit with 0 when it is told to stop.
+            program.end().await;
+            Ok(cut_short)
+        };
+        tokio::select! {
+            ending = work => ending,
+            never = self.keep_lease(message) => never,
+        }
+    }
+
+    fn judge(&self, status: ExitStatus) -> Result<Ending> {
+        match status.code() {
+            Some(0) => Ok(Ending::Succeeded),
+            // A slip in the command must not use up the attempts of a whole queue.
+            Some(126 | 127) if !self.has_succeeded.get() => {
+                self.reach(Phase::Finishing);
+                bail!("the command cannot be run ({status}); the message is back in its queue")
+            }
+            _ => Ok(Ending::Failed(status.to_string())),
+        }
+    }
+
+    async fn keep_lease<Never>(&self, message: &Delivery) -> Never {
+        loop {
+            sleep(self.options.lease / 3).await;
+            // If this fails for long enough, the ack finds its lease stale and says so.
+            let lease = self.leases.borrow().get(&message.id).cloned();
+            drop(self.client.extend(self.queue, lease, self.options.lease).await);
+        }
+    }
+}

@@ -1,0 +1,67 @@
+// Asks the node how it is, again and again, and signs in when it needs a token.
+
+import { call, forgetToken, hasToken, keepToken } from "./api.js";
+import { action, showError } from "./dialogs.js";
+import { byId, prose, setChildren } from "./dom.js";
+import "./invite.js";
+import { showOverview } from "./overview.js";
+import { updateQueue } from "./queue.js";
+import { suggestAddresses } from "./send.js";
+
+const EVERY_MS = 1000;
+const SLOWEST_MS = 10_000;
+// A node with thousands of queues takes longer to answer, and is asked so much less often.
+const PAUSE_PER_ANSWER = 10;
+const [signIn, signInForm] = [byId("sign-in"), byId("sign-in-form")];
+
+let signedIn = () => {};
+
+async function askForToken(refusal) {
+  showError(signIn, hasToken() ? refusal : "");
+  forgetToken();
+  byId("overview").hidden = true;
+  document.querySelectorAll("dialog[open]").forEach((dialog) => dialog.close());
+  signIn.showModal();
+  await new Promise((resolve) => (signedIn = resolve));
+}
+
+signInForm.onsubmit = action(() => {
+  keepToken(signInForm.elements.token.value);
+  signInForm.reset();
+  signIn.close();
+  signedIn();
+});
+
+// There is nothing to do without one.
+signIn.onclose = () => hasToken() || signIn.open || signIn.showModal();
+
+byId("sign-out").onclick = () => {
+  forgetToken();
+  location.reload();
+};
+
+// Gives how long to wait until the next time.
+async function refresh() {
+  const started = performance.now();
+  byId("sign-out").hidden = !hasToken();
+  try {
+    const status = await call("GET", "status");
+    showOverview(status);
+    updateQueue(status.queues);
+    suggestAddresses(status.queues);
+    setChildren(byId("offline"), []);
+    Object.assign(byId("overview"), { hidden: false, className: "" });
+  } catch (error) {
+    if (error.code === "unauthorized") return askForToken(error.message).then(() => 0);
+    setChildren(byId("offline"), prose(error.message));
+    byId("overview").className = "stale";
+    return EVERY_MS;
+  }
+  return Math.min(SLOWEST_MS, Math.max(EVERY_MS, PAUSE_PER_ANSWER * (performance.now() - started)));
+}
+
+for (;;) {
+  const pause = await refresh();
+  await new Promise((resolve) => setTimeout(resolve, pause));
+  if (document.hidden) await new Promise((resolve) => document.addEventListener("visibilitychange", resolve, { once: true }));
+}

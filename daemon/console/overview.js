@@ -1,0 +1,125 @@
+// The page itself: what is stuck, the totals, the peers and the queues.
+
+import { List, badge, byId, element, prose, setChildren, setText } from "./dom.js";
+import * as format from "./format.js";
+import { openQueue } from "./queue.js";
+import { chart, latest, pastOf, record, total } from "./rates.js";
+
+const number = (extra = "") => element("td", { className: `number ${extra}` });
+const link = (address) => element("button", { className: "link", onclick: () => openQueue(address) }, address);
+const fill = (cells, texts) => cells.forEach((cell, nth) => setText(cell, texts[nth]));
+
+function troubleRow({ where }) {
+  // Only an address has no space in it.
+  const place = where.includes(" ") ? element("strong", {}, where) : link(where);
+  const [reason, time] = [element("span"), element("span", { className: "quiet" })];
+  const update = ({ why, seconds }) => {
+    setChildren(reason, prose(why));
+    setText(time, seconds === null ? "" : `for ${format.age(seconds)}`);
+  };
+  return { element: element("li", {}, place, reason, time), update };
+}
+
+function peerRow({ name }) {
+  const [state, cells] = [element("td"), [number("wide"), number(), number()]];
+  const update = (peer) => {
+    const tone = { up: "good", stalled: "warn" }[peer.state] ?? "bad";
+    setChildren(state, [badge(peer.state, tone), " ", peer.cloned && badge("cloned", "bad")]);
+    const roundTrip = peer.rtt_seconds === null ? "–" : format.roundTrip(peer.rtt_seconds);
+    fill(cells, [format.age(peer.state_seconds), roundTrip, format.count(peer.backlog)]);
+  };
+  return { element: element("tr", {}, element("th", { scope: "row" }, name), state, ...cells), update };
+}
+
+function queueRow({ address }) {
+  const [name, cells, trend] = [link(address), [number(), number(), number("wide"), number("wide")], chart("in", "out")];
+  const head = element("th", { scope: "row" }, name);
+  const update = (queue) => {
+    const { paused, webhook } = queue.settings;
+    const badges = [
+      address.includes("@") && badge("outbox", "wide"),
+      webhook && badge("webhook"),
+      paused ? badge("paused", "warn") : queue.blocked && badge(webhook ? "failing" : "blocked", "warn"),
+      queue.dead > 0 && badge(`${format.count(queue.dead)} dead`, "bad"),
+    ];
+    while (name.nextSibling) name.nextSibling.remove();
+    head.append(...badges.filter(Boolean));
+    const { entering, leaving } = pastOf(queue);
+    const oldest = queue.depth ? format.age(queue.oldest_age_seconds) : "–";
+    fill(cells, [format.count(queue.depth), oldest, format.rate(latest(entering)), format.rate(latest(leaving))]);
+    trend.draw(entering, leaving);
+  };
+  return { element: element("tr", {}, head, ...cells, element("td", { className: "trend" }, trend.element)), update };
+}
+
+const lists = {
+  stuck: new List("stuck", (trouble) => trouble.key, troubleRow, 6),
+  peers: new List("peers", (peer) => peer.name, peerRow, 8),
+  queues: new List("queues", (queue) => queue.address, queueRow),
+};
+
+const tiles = Object.entries({ queued: "queued", outgoing: "outgoing", entering: "in", leaving: "out" }).map(([name, id]) => {
+  const [figure, trend] = [byId(`total-${id}`), chart("")];
+  figure.after(trend.element);
+  return { name, figure, trend };
+});
+
+// Greater comes first. The node lists by name, and sorting keeps that order among equals.
+const WEIGHTS = {
+  name: () => 0,
+  depth: (queue) => queue.depth,
+  age: (queue) => queue.oldest_age_seconds,
+  rate: (queue) => latest(pastOf(queue).entering) + latest(pastOf(queue).leaving),
+};
+
+let status;
+
+function showTable(name, items, nameOf, placeOf, weigh, whenNone) {
+  const [filter, stuck] = [byId("filter").value.trim().toLowerCase(), new Set(status.stuck.map(({ where }) => where))];
+  const found = items.filter((item) => nameOf(item).includes(filter));
+  const ranked = found.map((item) => ({ item, isStuck: stuck.has(placeOf(item)), weight: weigh(item) }));
+  ranked.sort((one, other) => other.isStuck - one.isStuck || other.weight - one.weight);
+  lists[name].show(ranked.map(({ item }) => item));
+  byId(`${name}-table`).hidden = !found.length;
+  setText(byId(`${name}-count`), (filter ? `${format.count(found.length)} of ` : "") + format.count(items.length));
+  setText(byId(`${name}-empty`), found.length ? "" : items.length ? "None matches the filter." : whenNone);
+}
+
+function showTables() {
+  const [nameOf, addressOf] = [(peer) => peer.name, (queue) => queue.address];
+  showTable("peers", status.peers, nameOf, (peer) => `peer ${peer.name}`, WEIGHTS.name, "None yet. Invite one to link it to this node.");
+  const weigh = WEIGHTS[byId("order").value];
+  showTable("queues", status.queues, addressOf, addressOf, weigh, "None yet. A queue comes into being with its first send or receive.");
+}
+
+export function showOverview(latestStatus) {
+  const { node, stuck, queues } = (status = latestStatus);
+  document.title = `${stuck.length ? `(${stuck.length}) ` : ""}${node.name} · onceq`;
+  setText(byId("node-name"), node.name);
+  setText(byId("node-facts"), `onceq ${node.version} · up ${format.age(node.uptime_seconds)} · ${format.size(node.store_bytes)} on disk`);
+
+  byId("stuck").classList.toggle("some", stuck.length > 0);
+  setText(byId("stuck-title"), stuck.length ? `${format.counted(stuck.length, "thing")} to look at` : "Nothing is stuck");
+  // The troubles of one place come together.
+  let nth = 0;
+  lists.stuck.show(stuck.map((trouble, at) => ({ ...trouble, key: `${trouble.where}/${(nth = trouble.where === stuck[at - 1]?.where ? nth + 1 : 0)}` })));
+
+  const sums = record(queues);
+  for (const { name, figure, trend } of tiles) {
+    setText(figure, name === "entering" || name === "leaving" ? format.rate(latest(total[name])) : format.count(sums[name]));
+    trend.draw(total[name]);
+  }
+  showTables();
+}
+
+byId("filter").oninput = byId("order").onchange = () => {
+  [lists.peers, lists.queues].forEach((list) => list.rewind());
+  showTables();
+};
+
+document.addEventListener("keydown", (event) => {
+  if (event.key === "/" && !event.ctrlKey && !event.metaKey && !event.target.closest("input, dialog")) {
+    event.preventDefault();
+    byId("filter").focus();
+  }
+});

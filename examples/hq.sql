@@ -1,0 +1,13 @@
+-- The messages whose work is done.
+CREATE TABLE handled (
+    id text PRIMARY KEY,
+    at timestamptz NOT NULL DEFAULT now()
+);
+
+-- It has no unique key, so an order that was applied twice would show.
+CREATE TABLE sales (
+    shop     text NOT NULL,
+    number   bigint NOT NULL,
+    item     text NOT NULL,
+    quantity integer NOT NULL
+);
