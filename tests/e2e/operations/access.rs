@@ -45,7 +45,9 @@ async fn every_route_wants_a_token_a_right_and_a_pattern() {
             with(&a, "nobody", &line, "").await.refused(401, "unauthorized", "token");
             with(&a, "idle", &line, "").await.refused(403, "forbidden", "lacks the right");
             let limited = with(&a, "keeper", &line, "").await;
-            if method == "get" && ["/v1/queues", "/v1/peers", "/v1/peers/b", "/v1/node"].contains(&&*path) {
+            if method == "get"
+                && ["/v1/queues", "/v1/peers", "/v1/peers/b", "/v1/node", "/v1/status"].contains(&&*path)
+            {
                 assert!(!limited.ok().to_string().contains("payroll"), "{line}");
             } else {
                 limited.refused(403, "forbidden", "`keeper`");
