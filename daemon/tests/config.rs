@@ -38,9 +38,12 @@ fn the_example_shows_every_setting_with_its_default() {
         assert!(EXAMPLE.contains(&format!("#{} = ", setting.0)), "{setting:?} is not in the example");
     }
     // These are examples, or are defaults that the engine fills in.
-    let Config { name, data_dir, key_file, peers, tokens, queue_defaults, .. } = defaults.clone();
+    let Config { name, data_dir, key_file, peers, tokens, queue_defaults, queues, .. } = defaults.clone();
     let http = onceq_daemon::config::HttpConfig { tls: None, ..shown.http };
-    assert_eq!(Config { name, data_dir, key_file, peers, tokens, queue_defaults, http, ..shown }, defaults);
+    assert_eq!(
+        Config { name, data_dir, key_file, peers, tokens, queue_defaults, queues, http, ..shown },
+        defaults
+    );
     assert_eq!(defaults.key_file, Path::new("/home/user/.local/share/onceq/node.key"));
 }
 
