@@ -7,7 +7,9 @@ use anyhow::Context;
 use clap::{Parser, Subcommand};
 use onceq_client::Client;
 
-use crate::{bench, dead, demo, exit::Exit, health, node, peer, queue, recv, send, status, store};
+use crate::{
+    answer, bench, call, dead, demo, exit::Exit, health, node, peer, queue, recv, send, status, store, ttl,
+};
 
 const DEFAULT_URL: &str = "http://127.0.0.1:7420";
 
@@ -24,6 +26,7 @@ Examples:
   onceq peer invite shop              Print a ticket; run `onceq peer join TICKET` on shop
   onceq send orders@hq '2 apples'     Send to the queue `orders` on the peer `hq`
   onceq recv orders --follow          Print and ack messages as they come
+  onceq call gate@site-4 open         Run a command on a peer now, at most once
   onceq status                        Is anything stuck?
 
 A token is taken from ONCEQ_TOKEN.
@@ -55,6 +58,8 @@ Examples:
     Config(node::ConfigCommand),
     Send(send::Send),
     Recv(recv::Recv),
+    Call(call::Call),
+    Answer(answer::Answer),
     Status(status::Status),
     Health(health::Health),
     /// Look at and look after queues and outboxes
@@ -71,6 +76,8 @@ Examples:
     Store(store::StoreCommand),
     Bench(bench::Bench),
     Demo(demo::Demo),
+    Plan(ttl::Plan),
+    Simulate(ttl::Simulate),
     /// Print a script that completes commands in a shell
     #[command(
         after_help = "Example:\n  onceq completions bash > ~/.local/share/bash-completion/completions/onceq"

@@ -1,22 +1,28 @@
 //! `onceq`: the node and its command line, in one binary.
 
+mod answer;
 mod args;
 mod bench;
+mod call;
 mod confirm;
 mod dead;
 mod demo;
 mod exit;
 mod health;
+mod input;
 mod manual;
 mod node;
 mod output;
 mod peer;
+mod program;
 mod queue;
 mod recv;
 mod send;
+mod shift;
 mod signals;
 mod status;
 mod store;
+mod ttl;
 
 use std::{process::ExitCode, time::Duration};
 
@@ -39,6 +45,10 @@ fn run(args: Args) -> anyhow::Result<()> {
         Command::Config(command) => node::config(&command, out),
         Command::Send(send) => block_on(send::run(args.connection.client(send.retry_for)?, send, out)),
         Command::Recv(recv) => block_on(recv::run(args.connection.client(recv.patience())?, recv, out)),
+        Command::Call(call) => block_on(call::run(args.connection.client(call.retry_for)?, call, out)),
+        Command::Answer(answer) => {
+            block_on(answer::run(args.connection.client(answer.retry_for.unwrap_or(Duration::MAX))?, answer))
+        }
         Command::Status(status) => block_on(status::run(looker()?, status, out)),
         Command::Health(health) => block_on(health::run(&args.connection, health, out)),
         Command::Queue(command) => block_on(queue::run(looker()?, command, out)),
@@ -48,6 +58,8 @@ fn run(args: Args) -> anyhow::Result<()> {
         Command::Store(StoreCommand::Offline(command)) => store::run(&command, out),
         Command::Bench(bench) => block_on(bench::run(&args.connection, bench, out)),
         Command::Demo(demo) => block_on(demo::run(demo, out)),
+        Command::Plan(plan) => ttl::plan(plan, out),
+        Command::Simulate(simulate) => ttl::simulate(simulate, out),
         Command::Manual { folder } => manual::write(&folder),
         Command::Completions { shell } => {
             let mut script = Vec::new();

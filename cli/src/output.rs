@@ -39,6 +39,14 @@ pub(crate) fn note(line: impl Display) {
     drop(writeln!(std::io::stderr(), "{}", printable(&line.to_string())));
 }
 
+/// A body must not be able to drive the terminal. Line ends and tabs are harmless.
+pub(crate) fn for_terminal(body: &[u8]) -> Vec<u8> {
+    let shown = |c: char| {
+        if c.is_control() && !"\n\t".contains(c) { c.escape_default().to_string() } else { c.into() }
+    };
+    String::from_utf8_lossy(body).chars().map(shown).collect::<String>().into()
+}
+
 /// Columns whose heading starts with a space are numbers, and stand to the right.
 pub(crate) fn table<const N: usize>(
     headings: [&str; N],

@@ -86,7 +86,7 @@ Examples:
 
 #[derive(clap::Args)]
 pub(crate) struct Allowed {
-    /// The queues here that it may send to, where * matches anything [default: all]
+    /// The queues and services here that it may use, where * matches anything [default: all]
     #[arg(long, value_name = "PATTERNS", value_delimiter = ',')]
     queues: Option<Vec<String>>,
 }

@@ -3,7 +3,8 @@
 
 use std::time::Duration;
 
-use onceq_api::{Name, Peer, PeerState, Queue};
+use onceq_api::{Code, Name, Peer, PeerState, Queue};
+use onceq_protocol::call::Way;
 use prometheus::{
     Gauge, GaugeVec, Histogram, HistogramOpts, IntCounter, IntCounterVec, Opts, Registry, Result,
     TextEncoder, core::Collector, exponential_buckets,
@@ -23,6 +24,10 @@ pub(crate) struct Metrics {
     pub(crate) reloads: IntCounterVec,
     duplicates: IntCounterVec,
     dead: IntCounterVec,
+    calls: IntCounterVec,
+    calls_sent: IntCounterVec,
+    calls_taken: IntCounter,
+    call_duration: Histogram,
     commits: IntCounter,
     commit_duration: Histogram,
     pub(crate) frames_sent: IntCounterVec,
@@ -64,11 +69,14 @@ impl Metrics {
             values.iter().for_each(|value| counters.with_label_values(&[value]).reset());
             Ok(counters)
         };
-        let frames = &["messages", "ack", "ack_ack", "ping", "pong"];
+        let frames = &["messages", "ack", "ack_ack", "ping", "pong", "call", "call_ask", "call_report"];
         let reasons = &["rejected", "corrupt", "too_large", "in_doubt", "expired", "max_attempts"];
         let duration =
             opts("commit_duration_seconds", "Time to apply a batch of inputs and sync it to disk.");
         let duration = HistogramOpts::from(duration).buckets(exponential_buckets(0.000_125, 2.0, 17)?);
+        let call_duration = opts("call_duration_seconds", "Time from a call made here to its reply.");
+        let call_duration =
+            HistogramOpts::from(call_duration).buckets(exponential_buckets(0.000_25, 2.0, 18)?);
         Ok(Self {
             accepted: counter("messages_accepted_total", "Messages taken from producers on this node.")?,
             forwarded: counter("messages_forwarded_total", "Messages from this node that peers have acked.")?,
@@ -85,7 +93,7 @@ impl Metrics {
                 "duplicates_total",
                 "Duplicates stopped, by barrier.",
                 "layer",
-                &["producer", "key", "link"],
+                &["producer", "key", "link", "call"],
             )?,
             dead: counters(
                 "dead_letters_total",
@@ -93,6 +101,20 @@ impl Metrics {
                 "reason",
                 reasons,
             )?,
+            calls: counters(
+                "calls_total",
+                "Calls made on this node, by what the caller was told.",
+                "outcome",
+                &["replied", "not_run", "outcome_unknown"],
+            )?,
+            calls_sent: counters(
+                "calls_sent_total",
+                "Calls sent from this node, by protocol.",
+                "protocol",
+                &["clock", "handshake"],
+            )?,
+            calls_taken: counter("calls_taken_total", "Calls handed to answerers on this node.")?,
+            call_duration: register(&registry, Histogram::with_opts(call_duration))?,
             commits: counter("commits_total", "Synced commits.")?,
             commit_duration: register(&registry, Histogram::with_opts(duration))?,
             frames_sent: counters("frames_sent_total", "Frames sent to peers.", "frame", frames)?,
@@ -133,16 +155,37 @@ impl Metrics {
                 Layer::Producer => "producer",
                 Layer::Key => "key",
                 Layer::Link => "link",
+                Layer::Call => "call",
             };
             self.duplicates.with_label_values(&[layer]).inc_by(*count);
         }
         for (reason, count) in &counts.dead {
             self.dead.with_label_values(&[reason]).inc_by(*count);
         }
+        for (way, count) in &counts.calls_sent {
+            let protocol = match way {
+                Way::Clock => "clock",
+                Way::Handshake => "handshake",
+            };
+            self.calls_sent.with_label_values(&[protocol]).inc_by(*count);
+        }
+        self.calls_taken.inc_by(counts.calls_taken);
         if let Some(duration) = commit {
             self.commits.inc();
             self.commit_duration.observe(duration.as_secs_f64());
         }
+    }
+
+    pub(crate) fn call_ended(&self, error: Option<Code>, duration: Duration) {
+        let outcome = match error {
+            None => {
+                self.call_duration.observe(duration.as_secs_f64());
+                "replied"
+            }
+            Some(Code::OutcomeUnknown) => "outcome_unknown",
+            Some(_) => "not_run",
+        };
+        self.calls.with_label_values(&[outcome]).inc();
     }
 
     pub(crate) fn render(&self, scrape: &Scrape) -> Result<String> {
@@ -190,6 +233,14 @@ impl Gauges {
 
     fn node(&self, status: &Status) -> Result<()> {
         self.one("barrier_entries", "Ranges in the barriers between nodes.", status.barrier_entries as f64)?;
+        let (waiting, computing) = status.open_calls;
+        self.one("calls_waiting", "Calls here that no answerer has taken.", waiting as f64)?;
+        self.one("calls_computing", "Calls here that are taken and have no reply.", computing as f64)?;
+        self.one(
+            "call_table_entries",
+            "Rows that tell calls from their duplicates.",
+            status.call_rows as f64,
+        )?;
         self.one("store_bytes", "Disk taken up by the store.", status.store_bytes as f64)?;
         self.one(
             "disk_room_bytes",

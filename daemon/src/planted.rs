@@ -20,10 +20,18 @@ pub enum Fault {
     JournalSyncSkipped,
     KeyBarrierDropped,
     ProducerBarrierDropped,
+    /// A callee keeps no table and no `latest`, and takes every call that reaches it.
+    CallsNotDeduplicated,
+    LatestNotStored,
 }
 
 thread_local! {
-    static PLANTED: Cell<Option<Fault>> = const { Cell::new(None) };
+    static PLANTED: Cell<Option<Fault>> = Cell::new(from_environment());
+}
+
+/// The benchmark measures whole nodes that have no duplicate detection.
+fn from_environment() -> Option<Fault> {
+    std::env::var_os("PLANT_CALLS_NOT_DEDUPLICATED").map(|_| Fault::CallsNotDeduplicated)
 }
 
 /// Plants a fault in every engine that this thread steps.

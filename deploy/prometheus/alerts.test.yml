@@ -151,6 +151,19 @@ tests:
             exp_annotations: {summary: "hq could not reload its settings, and may not start with them. Its log says why."}
       - {alertname: OnceqReloadFailed, eval_time: 30m}
 
+  - name: a call in doubt, but not one that did not run
+    interval: 1m
+    input_series:
+      - {series: 'onceq_calls_total{instance="hq",outcome="outcome_unknown"}', values: 0 0 1x30}
+      - {series: 'onceq_calls_total{instance="shop",outcome="not_run"}', values: 0+1x30}
+    alert_rule_test:
+      - alertname: OnceqCallsInDoubt
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: hq, outcome: outcome_unknown}
+            exp_annotations: {summary: "A call from hq may or may not have run. Its caller was told why."}
+      - {alertname: OnceqCallsInDoubt, eval_time: 30m}
+
   - name: a scrape without a token
     interval: 1m
     input_series:

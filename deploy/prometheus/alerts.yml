@@ -58,6 +58,12 @@ groups:
         annotations:
           summary: "{{ $labels.address }} on {{ $labels.instance }} has {{ $value }} dead letters. `onceq dead list` says why."
 
+      - alert: OnceqCallsInDoubt
+        expr: increase(onceq_calls_total{outcome="outcome_unknown"}[15m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "A call from {{ $labels.instance }} may or may not have run. Its caller was told why."
+
       - alert: OnceqDiskNearlyFull
         expr: >-
           onceq_disk_room_bytes < 512 * 1024 * 1024

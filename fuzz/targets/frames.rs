@@ -1,8 +1,8 @@
-//! Whatever a peer sends is refused, or reads back the same and is survived by both state machines.
+//! Whatever a peer sends is refused, or reads back the same and is survived by all the state machines.
 
 #![no_main]
 
-use onceq_protocol::*;
+use onceq_protocol::{call::*, *};
 
 const CREDIT: Credit = Credit { messages: 4, bytes: 100 };
 
@@ -12,6 +12,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let mut sender = Sender::recover(queue(), [], Tally::default());
     sender.assign(9, || ContextId { stamp: Stamp(1), random: 0 });
     sender.link_up(CREDIT);
+    let mut calls = Calls::new();
 
     // No frame starts with this byte, and no number that matters is made of it.
     for bytes in bytes.split(|byte| *byte == 0xfe) {
@@ -28,6 +29,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
             }
             Frame::Ack(ack) => assert!(sender.on_ack(&ack).numbers.end <= 10),
             Frame::AckAck(frame) => receiver.on_ack_ack(&frame),
+            Frame::Call(frame) => calls.hear(frame),
             _ => {}
         }
         if let Some(window) = sender.window() {
@@ -42,3 +44,47 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         }
     }
 });
+
+/// A caller with one call by the clock and one by handshake, and a callee.
+struct Calls {
+    now: Clocks,
+    caller: Caller,
+    callee: Callee,
+    reserve: Reserve,
+    taken: Vec<CallId>,
+}
+
+impl Calls {
+    fn new() -> Self {
+        let (now, out, reserve) =
+            (Clocks::default(), &mut Effects::default(), Reserve::recover(Reserved::default()));
+        let mut caller = Caller::new(BootId(0));
+        caller.set_route(
+            now,
+            Some(Route { boot: BootId(0), max_size: 9, reading: Some(Reading::default()), read_at: 0 }),
+            out,
+        );
+        for tag in 0..2 {
+            caller.place(now, Tag(tag), "s".parse().unwrap(), Default::default(), 2000, out);
+            caller.beware();
+        }
+        Self { now, caller, callee: Callee::new(&reserve), reserve, taken: Vec::new() }
+    }
+
+    fn hear(&mut self, frame: CallFrame) {
+        let (now, id, out) = (self.now, frame.id(), &mut Effects::default());
+        match frame {
+            CallFrame::Call(call) => self.callee.on_call(now, call, None, &mut self.reserve, out),
+            CallFrame::Ask(id, question) => self.callee.on_ask(now, id, question, &mut self.reserve, out),
+            CallFrame::Report(report) => self.caller.on_report(now, BootId(0), report, out),
+        }
+        if self.callee.take(now, id, out).is_some() {
+            assert!(!self.taken.contains(&id), "a call is taken twice");
+            self.taken.push(id);
+            self.callee.finish(now, id, Ok("reply".into()), out);
+        }
+        self.now = now.plus(now.steady + 200);
+        self.caller.fire(self.now, out);
+        self.callee.fire(self.now, out);
+    }
+}

@@ -3,6 +3,7 @@
 mod amqp;
 mod backlog;
 mod broker;
+mod calls;
 mod chart;
 mod links;
 mod machine;
@@ -42,6 +43,7 @@ type Section = (&'static str, fn() -> Result<String>);
 
 const SECTIONS: &[Section] = &[
     ("brokers", || block_on(side_by_side::run())),
+    ("calls", || block_on(calls::run())),
     ("backlog", || block_on(backlog::run())),
     ("scale", || block_on(scale::run())),
     ("links", links::loss),

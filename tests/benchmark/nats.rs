@@ -31,6 +31,7 @@ pub(crate) enum Fsync {
 
 pub(crate) struct Nats {
     leaf: SocketAddr,
+    hub_address: SocketAddr,
     hub: Connection,
     _servers: [Server; 2],
     _folder: tempfile::TempDir,
@@ -57,7 +58,7 @@ impl Nats {
             anyhow::Ok((server, listen, eventually(async || Connection::open(listen).await).await?))
         };
         // The bodies cannot be compressed, and NATS is faster if it does not try.
-        let (hub_server, _, mut hub) =
+        let (hub_server, hub_address, mut hub) =
             start("hub", Side::Far, json!({ "listen": link, "compression": "off" })).await?;
         let remotes = json!({ "remotes": [{ "url": format!("nats://{link}"), "compression": "off" }] });
         let (leaf_server, leaf, mut at_leaf) = start("leaf", Side::Near, remotes).await?;
@@ -69,9 +70,17 @@ impl Nats {
         at_leaf.ask("$JS.API.STREAM.CREATE.out", &out).await?;
         eventually(async || hub.ask("$JS.leaf.API.STREAM.INFO.out", &json!({})).await).await?;
         hub.ask("$JS.API.STREAM.CREATE.in", &into).await?;
-        let mut nats = Self { leaf, hub, _servers: [hub_server, leaf_server], _folder: folder };
+        let mut nats = Self { leaf, hub_address, hub, _servers: [hub_server, leaf_server], _folder: folder };
         nats.warm_up().await?;
         Ok(nats)
+    }
+
+    pub(crate) async fn at_leaf(&self) -> Result<Connection> {
+        Connection::open(self.leaf).await
+    }
+
+    pub(crate) async fn at_hub(&self) -> Result<Connection> {
+        Connection::open(self.hub_address).await
     }
 }
 
@@ -79,7 +88,7 @@ impl Broker for Nats {
     type Producer = Connection;
 
     async fn connect(&self) -> Result<Connection> {
-        Connection::open(self.leaf).await
+        self.at_leaf().await
     }
 
     async fn stored(&mut self) -> Result<u64> {
@@ -121,6 +130,26 @@ impl Connection {
         write!(self.out, "PUB {subject} {}.r {}\r\n{body}\r\n", self.inbox, body.len())?;
         self.flush().await?;
         Ok(serde_json::from_str(self.next_reply().await?)?)
+    }
+
+    /// A core NATS request, which has nothing to do with the streams.
+    pub(crate) async fn request(&mut self, body: &[u8]) -> Result<&[u8]> {
+        write!(self.out, "PUB echo {}.r {}\r\n", self.inbox, body.len())?;
+        self.out.extend(body.iter().chain(b"\r\n"));
+        self.flush().await?;
+        Ok(self.next_reply().await?.trim_end().as_bytes())
+    }
+
+    /// Answers its share of those requests with their own bodies.
+    pub(crate) async fn echo(mut self) -> Result<()> {
+        self.out.extend(b"SUB echo answerers 2\r\n");
+        loop {
+            self.flush().await?;
+            self.next_reply().await?;
+            let inbox = self.line.split_ascii_whitespace().nth(3).context("no inbox")?;
+            write!(self.out, "PUB {inbox} {}\r\n", self.reply.len() - 2)?;
+            self.out.extend(&self.reply);
+        }
     }
 
     async fn flush(&mut self) -> Result<()> {

@@ -2,11 +2,15 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use onceq_client::{Client, Code, Name, PeerState};
 use onceq_rig::{
     Node,
     load::{self, Load, Measured, Sent, Source},
+};
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    net::TcpStream,
 };
 
 use crate::{
@@ -41,6 +45,16 @@ pub(crate) async fn await_links(node: &Node) -> Result<()> {
         Ok(())
     })
     .await
+}
+
+/// The value of the series `onceq_` and then `name`.
+pub(crate) async fn metric(node: &Node, name: &str) -> Result<f64> {
+    let (mut stream, mut page) = (TcpStream::connect(node.http).await?, String::new());
+    stream.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").await?;
+    stream.read_to_string(&mut page).await?;
+    let value =
+        page.lines().find_map(|line| line.strip_prefix("onceq_")?.strip_prefix(name)?.strip_prefix(' '));
+    Ok(value.with_context(|| format!("there is no metric {name}"))?.parse()?)
 }
 
 /// The messages in all of a node's queues and outboxes.

@@ -143,7 +143,9 @@ async fn every_route_in_the_openapi_document_exists() {
     assert!(paths.contains_key("/v1/queues/{address}/batch"));
     for (path, methods) in paths {
         for method in methods.as_object().unwrap().keys() {
-            let line = format!("{} {}", method.to_uppercase(), path.replace(['{', '}'], ""));
+            // Else a call would wait for an answerer.
+            let query = if path.ends_with("/call") { "?timeout=0s" } else { "" };
+            let line = format!("{} {}{query}", method.to_uppercase(), path.replace(['{', '}'], ""));
             let answer = a.request(&line, &[], "").await;
             assert!(
                 answer.status != 405 && answer.status < 500 && !answer.text.contains("no route"),

@@ -2,6 +2,7 @@
 
 mod accidents;
 mod bench;
+mod calls;
 mod command_line;
 mod console;
 mod consuming;
@@ -16,3 +17,4 @@ mod refusals;
 mod shipping;
 mod sparing;
 mod support;
+mod ttl;

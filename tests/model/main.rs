@@ -2,6 +2,7 @@
 //!
 //! Run with `--nocapture` to see how many states each scenario has.
 
+mod calls;
 mod system;
 
 use onceq_protocol::Outcome;

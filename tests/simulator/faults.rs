@@ -8,6 +8,8 @@ use crate::{
 };
 
 const DAY: i64 = 86_400_000;
+/// The small ones lie on both sides of what calls by the clock put up with.
+const CLOCK_ERRORS: &[i64] = &[0, 1500, -1500, 4000, -4000, DAY, -DAY, -EPOCH, 400 * DAY];
 
 pub(crate) struct Backup {
     image: Image,
@@ -102,7 +104,7 @@ impl World {
             }
             Fault::FullDisk => self.nodes[node].is_disk_full ^= true,
             Fault::ClockStep => {
-                self.nodes[node].clock_error = [0, DAY, -DAY, -EPOCH, 400 * DAY][self.random.usize(..5)];
+                self.nodes[node].clock_error = CLOCK_ERRORS[self.random.usize(..CLOCK_ERRORS.len())];
                 self.oracle.clocks_are_true = false;
                 self.count("clock steps", 1);
             }
@@ -137,6 +139,7 @@ impl World {
         }
         self.network.links_of(node).into_iter().for_each(|link| self.hang_up(node, link));
         self.break_requests(node);
+        self.break_calls(node);
         self.within(300, Event::Start(node));
     }
 

@@ -5,6 +5,7 @@
 
 mod admin;
 mod alone;
+mod calls;
 mod clients;
 mod disk;
 mod faults;
@@ -119,6 +120,8 @@ planted_faults! {
     a_skipped_sync_of_the_journal_is_caught: JournalSyncSkipped,
     a_dropped_key_barrier_is_caught: KeyBarrierDropped,
     a_dropped_producer_barrier_is_caught: ProducerBarrierDropped,
+    calls_with_no_duplicate_detection_are_caught: CallsNotDeduplicated,
+    a_latest_that_is_not_stored_is_caught: LatestNotStored,
 }
 
 #[test]

@@ -44,8 +44,7 @@ impl World {
     }
 
     pub(crate) fn dial(&mut self, one: usize, other: usize) {
-        let introduce =
-            |node: usize| self.nodes[node].engine.as_ref().map(|engine| (key_of(node), engine.hello()));
+        let introduce = |node: usize| self.nodes[node].hello(self.now).map(|hello| (key_of(node), hello));
         let (Some(first), Some(second), true) = (introduce(one), introduce(other), one != other) else {
             return;
         };
@@ -54,6 +53,8 @@ impl World {
         self.network.links.insert(link, [(one, true), (other, true)]);
         self.give(one, Input::LinkUp(link, second.0, second.1));
         self.give(other, Input::LinkUp(link, first.0, first.1));
+        self.send_strays(one, other, link);
+        self.send_strays(other, one, link);
     }
 
     /// One end drops a link. The other finds out later, and by then there may be a new one.
@@ -78,6 +79,7 @@ impl World {
         else {
             return;
         };
+        self.note_stray(from, to, frame);
         if self.network.partitions.contains(&(from, to)) || self.random.f64() < self.network.loss {
             return self.count("lost frames", 1);
         }

@@ -6,6 +6,7 @@ use onceq_daemon::{
     engine::{self, Answer, Engine, Input, Moment, Output, Request, RequestId, Settings, Step},
     store::StoreError,
 };
+use onceq_protocol::Hello;
 
 use crate::disk::Disk;
 
@@ -49,6 +50,11 @@ impl Node {
             disk: engine::Disk { free: if self.is_disk_full { 0 } else { 1 << 40 }, store: 0 },
             answer_room: u64::MAX,
         }
+    }
+
+    pub(crate) fn hello(&self, now: Time) -> Option<Hello> {
+        let Moment { elapsed, wall, .. } = self.moment(now);
+        Some(Hello { clock: wall, ..self.engine.as_ref()?.hello(elapsed) })
     }
 
     pub(crate) fn start(&mut self, now: Time, seed: u64) -> Result<(), StoreError> {

@@ -24,7 +24,7 @@ impl World {
         self.dispatch(node, others).map(|()| answers)
     }
 
-    fn status(&mut self, node: usize) -> Result<Status, String> {
+    pub(crate) fn status(&mut self, node: usize) -> Result<Status, String> {
         match self.ask(node, vec![Request::Status])?.pop() {
             Some(Some(Answer::Status(status))) => Ok(status),
             other => Err(format!("the status of n{node} is {other:?}")),

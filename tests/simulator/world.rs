@@ -4,13 +4,14 @@ use std::{collections::BTreeMap, fmt::Arguments, time::Duration};
 
 use onceq_api::Name;
 use onceq_daemon::{
-    engine::{Input, LinkId, Output, QueueRules, RequestId, Settings, Trust},
+    engine::{Input, Layer, LinkId, Output, QueueRules, RequestId, Settings, Trust},
     store::StoreError,
 };
-use onceq_protocol::{Ack, Credit, Frame};
+use onceq_protocol::{Ack, Credit, Frame, call::Way};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::{
+    calls::{CallEvent, Calls},
     clients::Client,
     faults::Backup,
     network::Network,
@@ -42,7 +43,17 @@ pub(crate) const MUST_HAPPEN: &[&str] = &[
     "pauses",
     "removed peers",
     "acks with sends",
+    "calls by the clock",
+    "calls by handshake",
+    "calls replied to",
+    "calls not run",
+    "calls in doubt",
+    "duplicate calls",
+    "stray calls",
 ];
+
+/// The longest that an input waits for its step.
+pub(crate) const INBOX_DELAY: Time = 40;
 
 pub(crate) type Checked = Result<(), String>;
 
@@ -53,6 +64,7 @@ pub(crate) enum Event {
     Dial(usize),
     Start(usize),
     Client(usize),
+    Call(CallEvent),
     Fault,
     Calm,
 }
@@ -71,6 +83,7 @@ pub(crate) struct World {
     pub(crate) clients: Vec<Client>,
     /// The client that waits for each answer.
     pub(crate) asked: BTreeMap<RequestId, usize>,
+    pub(crate) calls: Calls,
     pub(crate) last_request: u64,
     pub(crate) oracle: Oracle,
     pub(crate) backups: BTreeMap<usize, Backup>,
@@ -115,6 +128,7 @@ impl World {
             network: Network::default(),
             clients: Vec::new(),
             asked: BTreeMap::new(),
+            calls: Calls::default(),
             last_request: 0,
             oracle,
             has_operations,
@@ -130,6 +144,7 @@ impl World {
         (0..count).for_each(|node| world.within(50, Event::Start(node)));
         world.after(length, Event::Calm);
         world.hire_clients();
+        world.begin_calls();
         world.begin_faults(length > 2000);
         world
     }
@@ -141,6 +156,7 @@ impl World {
         self.drain()?;
         self.restore_late()?;
         self.judge()?;
+        self.judge_calls()?;
         Ok(self.report)
     }
 
@@ -176,6 +192,7 @@ impl World {
                 Event::Dial(node) => self.dial_all(node),
                 Event::Start(node) => self.start(node)?,
                 Event::Client(client) => self.wake_client(client),
+                Event::Call(event) => self.call_event(event),
                 Event::Fault => self.fault(),
                 Event::Calm => self.calm(),
             },
@@ -207,6 +224,12 @@ impl World {
                 self.count("expired messages", step.counts.expired);
                 self.count("purged messages", step.counts.purged);
                 self.count("redriven messages", step.counts.redriven);
+                for (way, what) in
+                    [(Way::Clock, "calls by the clock"), (Way::Handshake, "calls by handshake")]
+                {
+                    self.count(what, step.counts.calls_sent.get(&way).copied().unwrap_or(0));
+                }
+                self.count("duplicate calls", step.counts.duplicates.get(&Layer::Call).copied().unwrap_or(0));
                 self.release(
                     node,
                     step.outputs,
@@ -232,6 +255,7 @@ impl World {
         for output in outputs {
             self.whisper(format_args!("n{node} -> {output:?}"));
             match output {
+                Output::Answer(id, answer) if self.is_for_calls(id) => self.call_answer(id, answer)?,
                 Output::Answer(id, answer) => self.answer(id, answer)?,
                 Output::Frame(link, frame) => {
                     if let Frame::Ack(Ack { context, refused: Some(_), .. }) = frame {
@@ -257,7 +281,7 @@ impl World {
 
     /// Inputs that come close together share a step, as they do while a real node syncs.
     pub(crate) fn give(&mut self, node: usize, input: Input) {
-        let wakes_at = self.now + self.random.u64(0..40);
+        let wakes_at = self.now + self.random.u64(0..INBOX_DELAY);
         let node = &mut self.nodes[node];
         if node.engine.is_some() {
             node.inbox.push(input);

@@ -1,7 +1,8 @@
 //! A client for an onceq node that retries safely.
 //!
 //! Every request that changes something carries a name, so the client can repeat it through a lost
-//! answer or a restart of the node without its happening twice.
+//! answer or a restart of the node without its happening twice. A [call](Client::call) has none, and
+//! is never repeated once it may have arrived.
 //!
 //! ```no_run
 //! use std::time::Duration;
@@ -25,6 +26,7 @@
 //! ```
 
 mod admin;
+mod call;
 mod consume;
 mod error;
 mod inspect;
@@ -36,12 +38,13 @@ mod transport;
 
 use std::{sync::Arc, time::Duration};
 
+pub use call::CallError;
 pub use consume::Receive;
 pub use error::Error;
 pub use onceq_api::{
-    Address, BatchEntry, Code, Delivery, Invitation, Invite, Join, KeyScope, Limit, Listed, Message, Name,
-    Node, OnExpiry, Outgoing, Page, Peer, PeerChange, PeerState, Problem, Queue, QueueChange, QueueSettings,
-    Receipt, Redriven, Sent, Settled, State, Until,
+    Address, BatchEntry, Call, Code, Delivery, Invitation, Invite, Join, KeyScope, Limit, Listed, Message,
+    Name, Node, OnExpiry, Outgoing, Page, Peer, PeerChange, PeerState, Problem, Queue, QueueChange,
+    QueueSettings, Receipt, Redriven, Sent, Settled, State, Until,
 };
 #[cfg(feature = "internal")]
 #[doc(hidden)]

@@ -11,7 +11,7 @@ use hyper_util::{
     client::legacy::{Client, connect::HttpConnector},
     rt::{TokioExecutor, TokioTimer},
 };
-use onceq_api::{Problem, units::format_duration};
+use onceq_api::{Code, Problem, units::format_duration};
 use serde::{Serialize, de::DeserializeOwned};
 use tokio::time::{Instant, sleep, timeout};
 
@@ -186,10 +186,23 @@ impl Transport {
         let wait = request.wait();
         let patience =
             ANSWER_PATIENCE + wait.or(request.is_job.then_some(onceq_api::limits::WAIT)).unwrap_or_default();
-        let exchange = async { self.read_whole(self.open(request, wait).await?).await };
-        let body =
-            timeout(patience, exchange).await.unwrap_or_else(|_| Err(self.broken("it took too long")))?;
+        let body = self.exchange(request, wait, patience).await?;
         serde_json::from_slice(&body).map_err(|_| self.foreign(StatusCode::OK))
+    }
+
+    /// Makes one attempt, and gives the answer's body as it is.
+    pub(crate) async fn once(&self, request: &Request, patience: Duration) -> Result<Bytes, Error> {
+        self.exchange(request, None, patience).await.map_err(|failed| failed.error)
+    }
+
+    async fn exchange(
+        &self,
+        request: &Request,
+        wait: Option<Duration>,
+        patience: Duration,
+    ) -> Result<Bytes, Failed> {
+        let exchange = async { self.read_whole(self.open(request, wait).await?).await };
+        timeout(patience, exchange).await.unwrap_or_else(|_| Err(self.broken("it took too long")))
     }
 
     /// Makes one attempt, and hands over the answer's body piece by piece.
@@ -235,7 +248,10 @@ impl Transport {
             return Ok(response.into_body());
         }
         Err(match serde_json::from_slice::<Problem>(&self.read_whole(response.into_body()).await?) {
-            Ok(problem) if status.is_client_error() || status == StatusCode::INSUFFICIENT_STORAGE => {
+            Ok(problem)
+                if status.is_client_error()
+                    || matches!(problem.code, Code::DiskFull | Code::NotRun | Code::OutcomeUnknown) =>
+            {
                 Failed { retry: problem.retry, error: Error::Refused(problem) }
             }
             Ok(problem) => Failed { retry: problem.retry, error: self.doubt(problem.detail) },

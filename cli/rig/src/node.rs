@@ -29,7 +29,7 @@ pub struct Node {
     pub settings: BTreeMap<String, String>,
     pub environment: BTreeMap<String, String>,
     pub home: PathBuf,
-    binary: PathBuf,
+    pub binary: PathBuf,
     process: Option<Child>,
 }
 

@@ -3,7 +3,6 @@
 use std::{
     cell::{Cell, RefCell},
     collections::HashMap,
-    future::pending,
     io::ErrorKind,
     pin::pin,
     process::ExitStatus,
@@ -15,12 +14,14 @@ use futures_util::{FutureExt, StreamExt, future::Fuse, future::FusedFuture, stre
 use onceq_api::units::{format_duration, parse_duration};
 use onceq_client::{Client, Delivery, Name, Receive};
 use onceq_daemon::back_off;
-use tokio::{sync::watch, time::sleep};
+use tokio::time::sleep;
 
-use super::{LAST_ACK, LAST_MOMENT, Recv, program::Program};
+use super::{LAST_ACK, Recv, variables::variables};
 use crate::{
     exit::Exit,
     output::{counted, note},
+    program::{self, Program},
+    shift::{LAST_MOMENT, Phase, Shift},
     signals::Stops,
 };
 
@@ -33,7 +34,7 @@ pub(super) struct Options {
     /// ONCEQ_KEY, ONCEQ_GROUP, ONCEQ_CONTENT_TYPE and ONCEQ_HEADER_NAME have the rest. If it fails, the
     /// message comes back after 1s, then 2s, and so on up to 10m. Ctrl-C waits for the commands that are
     /// running, and a second one ends them.
-    #[arg(long = "exec", value_name = "CMD", conflicts_with = "raw", value_parser = not_blank)]
+    #[arg(long = "exec", value_name = "CMD", conflicts_with = "raw", value_parser = program::not_blank)]
     pub(super) command: Option<String>,
     /// How many to run at once
     #[arg(long, short, value_name = "N", default_value_t = 1, requires = "command", value_parser = clap::value_parser!(u16).range(1..=1024))]
@@ -44,20 +45,6 @@ pub(super) struct Options {
     /// How soon a message comes back if onceq itself is killed. It is extended while the command runs
     #[arg(long, value_name = "DURATION", default_value = "30s", requires = "command", value_parser = parse_duration)]
     lease: Duration,
-}
-
-/// An unset variable in a script would else have every message acked unread.
-fn not_blank(line: &str) -> Result<String, &'static str> {
-    if line.trim().is_empty() { Err("the command is empty") } else { Ok(line.into()) }
-}
-
-#[derive(Clone, Copy, PartialEq, PartialOrd)]
-enum Phase {
-    Working,
-    /// No more messages are taken.
-    Finishing,
-    /// The commands are ended.
-    Aborting,
 }
 
 enum Ending {
@@ -71,7 +58,7 @@ struct Worker<'a> {
     queue: &'a Name,
     line: &'a str,
     options: &'a Options,
-    phase: watch::Sender<Phase>,
+    shift: Shift,
     /// The latest lease of each message whose command has yet to end, by its id.
     leases: RefCell<HashMap<String, String>>,
     has_succeeded: Cell<bool>,
@@ -85,7 +72,7 @@ pub(super) async fn run(client: &Client, queue: &Name, recv: &Recv, line: &str) 
         queue,
         line,
         options: &recv.exec,
-        phase: watch::Sender::new(Phase::Working),
+        shift: Shift::default(),
         leases: RefCell::default(),
         has_succeeded: false.into(),
         failures: 0.into(),
@@ -97,7 +84,7 @@ pub(super) async fn run(client: &Client, queue: &Name, recv: &Recv, line: &str) 
         (0, false, false, None, false);
     loop {
         let free = (u64::from(recv.exec.jobs) - running.len() as u64).min(recv.max() - taken);
-        if receiving.is_terminated() && free > 0 && !is_empty && *worker.phase.borrow() == Phase::Working {
+        if receiving.is_terminated() && free > 0 && !is_empty && worker.shift.is_working() {
             may_be_freed = false;
             receiving.set(worker.receive(free, recv.wait()).fuse());
         }
@@ -107,7 +94,7 @@ pub(super) async fn run(client: &Client, queue: &Name, recv: &Recv, line: &str) 
         let result = tokio::select! {
             () = stops.next() => {
                 was_stopped = true;
-                worker.wind_down(running.len());
+                worker.shift.wind_down(running.len());
                 Ok(())
             }
             received = &mut receiving => received.map(|mut messages| {
@@ -126,7 +113,7 @@ pub(super) async fn run(client: &Client, queue: &Name, recv: &Recv, line: &str) 
         };
         if let Err(failure) = result {
             error.get_or_insert(failure);
-            worker.reach(Phase::Finishing);
+            worker.shift.reach(Phase::Finishing);
         }
     }
     match (error, worker.failures.get()) {
@@ -141,31 +128,6 @@ pub(super) async fn run(client: &Client, queue: &Name, recv: &Recv, line: &str) 
 }
 
 impl Worker<'_> {
-    fn reach(&self, phase: Phase) {
-        if *self.phase.borrow() < phase {
-            self.phase.send_replace(phase);
-        }
-    }
-
-    /// Completes `then` after this phase has been reached.
-    async fn after(&self, phase: Phase, then: Duration) {
-        drop(self.phase.subscribe().wait_for(|now| *now >= phase).await);
-        sleep(then).await;
-    }
-
-    fn wind_down(&self, running: usize) {
-        if *self.phase.borrow() > Phase::Working {
-            return self.reach(Phase::Aborting);
-        }
-        if running > 0 {
-            note(format_args!(
-                "Waiting for {} to finish. Press Ctrl-C again to cut that short.",
-                counted(running as u64, "command")
-            ));
-        }
-        self.reach(Phase::Finishing);
-    }
-
     async fn receive(&self, count: u64, wait: Duration) -> Result<Vec<Delivery>> {
         let receiving = async {
             let pause = back_off::between_messages(self.failures_in_a_row.get());
@@ -178,16 +140,12 @@ impl Worker<'_> {
         };
         tokio::select! {
             received = receiving => Ok(received?),
-            () = self.after(Phase::Finishing, LAST_MOMENT) => Ok(Vec::new()),
+            () = self.shift.after(Phase::Finishing, LAST_MOMENT) => Ok(Vec::new()),
         }
     }
 
     async fn handle(&self, message: Delivery) -> Result<()> {
-        let ending = if *self.phase.borrow() == Phase::Working {
-            self.execute(&message).await
-        } else {
-            Ok(Ending::Aborted)
-        };
+        let ending = if self.shift.is_working() { self.execute(&message).await } else { Ok(Ending::Aborted) };
         let (client, queue, lease) = (self.client, self.queue, self.leases.borrow_mut().remove(&message.id));
         let settling = async {
             match &ending {
@@ -215,7 +173,7 @@ impl Worker<'_> {
             || format!("{} could not be settled, so it will come again when its lease ends", message.id);
         let settled = tokio::select! {
             settled = settling => settled.with_context(unsettled)?,
-            () = self.after(Phase::Finishing, LAST_ACK) => bail!("the node does not answer; {}", unsettled()),
+            () = self.shift.after(Phase::Finishing, LAST_ACK) => bail!("the node does not answer; {}", unsettled()),
         };
         if !settled.stale.is_empty() {
             note(format_args!(
@@ -227,25 +185,18 @@ impl Worker<'_> {
     }
 
     async fn execute(&self, message: &Delivery) -> Result<Ending> {
-        let mut program = match Program::start(self.line, self.queue, message) {
-            Err(error) if error.kind() == ErrorKind::ArgumentListTooLong => {
-                return Ok(Ending::Failed("its headers do not fit into variables".into()));
-            }
-            started => started.context("cannot start /bin/sh")?,
-        };
-        let time_limit = async {
-            match self.options.timeout {
-                Some(limit) => {
-                    sleep(limit).map(|()| format!("it took over {}", format_duration(limit))).await
+        let mut program =
+            match Program::start(self.line, &message.bytes()?, variables(self.queue, message)?, false) {
+                Err(error) if error.kind() == ErrorKind::ArgumentListTooLong => {
+                    return Ok(Ending::Failed("its headers do not fit into variables".into()));
                 }
-                None => pending().await,
-            }
-        };
+                started => started.context("cannot start /bin/sh")?,
+            };
         let work = async {
             let cut_short = tokio::select! {
                 status = program.ended() => return self.judge(status?),
-                why = time_limit => Ending::Failed(why),
-                () = self.after(Phase::Aborting, Duration::ZERO) => Ending::Aborted,
+                why = program::time_limit(self.options.timeout) => Ending::Failed(why),
+                () = self.shift.after(Phase::Aborting, Duration::ZERO) => Ending::Aborted,
             };
             // Its status no longer counts: a script may well exit with 0 when it is told to stop.
             program.end().await;
@@ -261,8 +212,8 @@ impl Worker<'_> {
         match status.code() {
             Some(0) => Ok(Ending::Succeeded),
             // A slip in the command must not use up the attempts of a whole queue.
-            Some(126 | 127) if !self.has_succeeded.get() => {
-                self.reach(Phase::Finishing);
+            _ if program::cannot_run(status) && !self.has_succeeded.get() => {
+                self.shift.reach(Phase::Finishing);
                 bail!("the command cannot be run ({status}); the message is back in its queue")
             }
             _ => Ok(Ending::Failed(status.to_string())),

@@ -1,8 +1,8 @@
 //! `onceq recv`.
 
 mod exec;
-mod program;
 mod sink;
+mod variables;
 
 use std::{
     io::{ErrorKind, IsTerminal},
@@ -19,7 +19,8 @@ use tokio::time::{Instant, interval_at, timeout};
 
 use crate::{
     exit::Exit,
-    output::{Output, counted, note},
+    output::{Output, counted, for_terminal, note},
+    shift::LAST_MOMENT,
     signals,
 };
 
@@ -28,9 +29,7 @@ use crate::{
 const BATCH: u64 = 4096;
 const BRISK: Duration = Duration::from_millis(250);
 const LEASE: Duration = Duration::from_secs(30);
-/// When told to stop, how long to wait for a receive or a write that is about to finish.
-const LAST_MOMENT: Duration = Duration::from_millis(200);
-/// And how long for the node to take the last ack.
+/// When told to stop, how long to wait for the node to take the last ack.
 const LAST_ACK: Duration = Duration::from_secs(10);
 
 /// Print messages from a queue on this node, or hand them to a command, and ack them
@@ -86,12 +85,7 @@ impl Recv {
             return Ok(bytes);
         }
         if to_terminal {
-            // A message must not be able to drive the terminal. Line ends and tabs are harmless.
-            let text = String::from_utf8_lossy(&bytes);
-            let shown = |c: char| {
-                if c.is_control() && !"\n\t".contains(c) { c.escape_default().to_string() } else { c.into() }
-            };
-            bytes = text.chars().map(shown).collect::<String>().into();
+            bytes = for_terminal(&bytes);
         }
         bytes.push(b'\n');
         Ok(bytes)

@@ -3,26 +3,17 @@
 mod lines;
 mod splitter;
 
-use std::{
-    ffi::OsString,
-    fs::File,
-    io::{self, IsTerminal, Read},
-    os::unix::ffi::OsStringExt,
-    path::PathBuf,
-    time::Duration,
-};
+use std::{ffi::OsString, path::PathBuf, time::Duration};
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Result, anyhow, bail};
 use onceq_api::units::{format_duration, parse_duration};
 use onceq_client::{Address, Client, Error, Message, Name, Receipt, Sent, State, Until};
 
 use crate::{
     exit::Exit,
-    output::{Output, note, size},
+    input::Input,
+    output::{Output, note},
 };
-
-/// No node takes a larger message, so no more is read in search of one's end.
-const LARGEST_MESSAGE: u64 = 256 << 20;
 
 /// Send a message, or one for each line
 ///
@@ -92,35 +83,7 @@ fn parse_header(text: &str) -> Result<(String, String), &'static str> {
     Ok((name.trim().to_ascii_lowercase(), value.trim().into()))
 }
 
-/// What to read, and its length if that is known.
-struct Input {
-    name: String,
-    reader: Box<dyn Read + std::marker::Send>,
-    length: Option<u64>,
-}
-
 impl Send {
-    fn input(&mut self) -> Result<Input> {
-        if let Some(body) = self.body.take() {
-            return Ok(Input {
-                name: "BODY".into(),
-                reader: Box::new(io::Cursor::new(body.into_vec())),
-                length: None,
-            });
-        }
-        let Some(path) = self.file.as_ref().filter(|path| path.as_os_str() != "-") else {
-            if io::stdin().is_terminal() {
-                note("Reading from the terminal; end with Ctrl-D.");
-            }
-            return Ok(Input { name: "standard input".into(), reader: Box::new(io::stdin()), length: None });
-        };
-        let name = path.display().to_string();
-        let file = File::open(path).with_context(|| format!("cannot read {name}"))?;
-        let length =
-            file.metadata().ok().filter(|metadata| metadata.is_file()).map(|metadata| metadata.len());
-        Ok(Input { name, reader: Box::new(file), length })
-    }
-
     fn message(&self, body: Vec<u8>) -> Message {
         let mut message = Message::new(body);
         (message.key, message.content_type) = (self.key.clone(), self.content_type.clone());
@@ -132,22 +95,11 @@ impl Send {
 }
 
 pub(crate) async fn run(client: Client, mut send: Send, out: Output) -> Result<()> {
-    let input = send.input()?;
+    let input = Input::open(send.body.take(), send.file.as_deref())?;
     if send.lines {
         return lines::run(client, &send, input, out).await;
     }
-    let mut body = Vec::new();
-    input
-        .reader
-        .take(LARGEST_MESSAGE + 1)
-        .read_to_end(&mut body)
-        .with_context(|| format!("cannot read {}", input.name))?;
-    ensure!(
-        body.len() as u64 <= LARGEST_MESSAGE,
-        "{} is larger than {}, which no node takes",
-        input.name,
-        size(LARGEST_MESSAGE)
-    );
+    let body = input.read_whole()?;
     let mut sent = send_one(&client, &send, send.message(body)).await?;
     if sent.duplicate {
         note("It had been sent before; nothing was added.");

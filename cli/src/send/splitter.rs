@@ -4,7 +4,7 @@ use anyhow::{Result, bail, ensure};
 use encoding_rs::{Decoder, DecoderResult, UTF_8};
 use onceq_daemon::text::sniff;
 
-use super::LARGEST_MESSAGE;
+use crate::input::LARGEST_BODY;
 use crate::output::size;
 
 /// A line that is not empty, without its end.
@@ -84,9 +84,9 @@ impl Splitter {
         }
         let number = self.lines_ended + 1;
         ensure!(
-            self.partial.len() as u64 <= LARGEST_MESSAGE,
+            self.partial.len() as u64 <= LARGEST_BODY,
             "line {number} is longer than {}",
-            size(LARGEST_MESSAGE)
+            size(LARGEST_BODY)
         );
         Ok(())
     }

@@ -5,6 +5,7 @@
 
 mod admin;
 mod body_code;
+mod call;
 pub mod limits;
 mod message;
 mod name;
@@ -19,6 +20,7 @@ pub use admin::{
 };
 #[doc(hidden)]
 pub use body_code::body_code;
+pub use call::{Call, Calls};
 pub use message::{
     Ack, Batch, BatchEntry, BatchSent, BodyError, Delivery, Extend, Message, Nack, Outgoing, Received, Sent,
     Settled,

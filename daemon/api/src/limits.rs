@@ -10,7 +10,7 @@ pub const BATCH_BYTES: usize = 32 << 20;
 pub const KEY_BYTES: usize = 256;
 /// Bytes in all of a message's header names and values, with its content type.
 pub const HEADER_BYTES: usize = 16 << 10;
-/// The longest `wait`.
+/// The longest `wait`, and the longest `timeout` of a call.
 pub const WAIT: Duration = Duration::from_secs(24 * 3600);
 /// The longest lease.
 pub const LEASE: Duration = Duration::from_secs(24 * 3600);

@@ -4,7 +4,7 @@ use std::{fmt, str::FromStr, sync::Arc};
 
 const MAX_LENGTH: usize = 64;
 
-/// The name of a node, queue or producer: 1 to 64 of `a-z 0-9 . _ -`, starting with a letter or
+/// The name of a node, queue, service or producer: 1 to 64 of `a-z 0-9 . _ -`, starting with a letter or
 /// digit. Upper case is folded. A name is safe as it stands in a URL, a log or a metric's label.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Name(Arc<str>);

@@ -23,6 +23,10 @@ pub enum Code {
     Busy,
     Unavailable,
     DiskFull,
+    /// A call has not run, and never will.
+    NotRun,
+    /// A call may have run, and will not run again.
+    OutcomeUnknown,
     /// A code from a later release.
     #[serde(other)]
     Other,
@@ -42,7 +46,8 @@ impl Code {
             Self::Unreachable => 424,
             Self::QueueFull | Self::Busy => 429,
             Self::Other => 500,
-            Self::Unavailable => 503,
+            Self::Unavailable | Self::NotRun => 503,
+            Self::OutcomeUnknown => 504,
             Self::DiskFull => 507,
         }
     }
@@ -66,7 +71,7 @@ pub struct Problem {
 impl Problem {
     pub fn new(code: Code, detail: impl Into<String>) -> Self {
         use Code::*;
-        let retry = matches!(code, Timeout | QueueFull | Busy | Unavailable | DiskFull);
+        let retry = matches!(code, Timeout | QueueFull | Busy | Unavailable | DiskFull | NotRun);
         Self { status: code.status(), code, detail: detail.into(), retry }
     }
 }

@@ -1,6 +1,6 @@
 //! What nodes say to each other.
 //!
-//! A frame is a CBOR value and, for Messages, the bytes of its entries. Structs are CBOR arrays in
+//! A frame is a CBOR value and then any entries or body. Structs are CBOR arrays in
 //! the order of their `#[n]`; a later version may append fields, which this one skips.
 
 use std::iter;
@@ -10,7 +10,9 @@ use minicbor::{Decode, Decoder, Encode};
 use onceq_api::Name;
 
 use crate::{
-    BootId, CONTEXT_MESSAGES, ContextId, Message, Outcome, Outcomes, RangeSet, Stamp, StoreId, cbor,
+    BootId, CONTEXT_MESSAGES, ContextId, Message, Outcome, Outcomes, RangeSet, Stamp, StoreId,
+    call::{CallFrame, CallStamp, Clocks, Reading},
+    cbor,
 };
 
 /// The version of the protocol. Two nodes speak the lower of their versions.
@@ -33,6 +35,9 @@ pub enum Frame {
     Ping,
     #[n(5)]
     Pong,
+    /// Only a node whose Hello has `calls` knows this kind.
+    #[n(6)]
+    Call(#[n(0)] CallFrame),
 }
 
 /// The first frame on a link, in each direction. The peer's name comes from its key, not from here.
@@ -60,6 +65,15 @@ pub struct Hello {
     /// Whether frames may be sent to it compressed.
     #[cbor(n(7), default)]
     pub takes_compressed: bool,
+    /// If it takes calls: its steady clock, and the `upper` with which this boot began.
+    #[n(8)]
+    pub calls: Option<(u64, CallStamp)>,
+}
+
+impl Hello {
+    pub fn reading(&self) -> Option<Reading> {
+        self.calls.map(|(steady, upper)| Reading { clocks: Clocks { steady, wall: self.clock }, upper })
+    }
 }
 
 /// Flips each time a sender goes back to its floor, so that one loss causes one resend.
@@ -250,6 +264,7 @@ impl Frame {
             Self::AckAck(_) => "ack_ack",
             Self::Ping => "ping",
             Self::Pong => "pong",
+            Self::Call(frame) => frame.kind(),
         }
     }
 
@@ -262,6 +277,7 @@ impl Frame {
                 ranges(&ack.skipped) + ack.outcomes.iter().map(|(_, set)| ranges(set)).sum::<u64>()
             }
             Self::AckAck(frame) => ranges(&frame.release),
+            Self::Call(frame) => frame.body().len() as u64,
             Self::Hello(_) | Self::Ping | Self::Pong => 0,
         }
     }
@@ -269,6 +285,9 @@ impl Frame {
     /// Appends the frame to `out`.
     pub fn encode(&self, out: &mut Vec<u8>) {
         append(self, out);
+        if let Self::Call(frame) = self {
+            out.extend_from_slice(frame.body());
+        }
         if let Self::Messages(Messages { entries, .. }) = self {
             let sizes: Vec<u64> = entries.iter().map(Entry::size).collect();
             append(&sizes, out);
@@ -290,6 +309,11 @@ impl Frame {
         let mut rest = bytes.slice(decoder.position()..);
         if let Self::Messages(messages) = &mut frame {
             messages.entries = decode_entries(&mut rest)?;
+        }
+        if let Self::Call(frame) = &mut frame
+            && let Some(body) = frame.body_mut()
+        {
+            *body = std::mem::take(&mut rest);
         }
         require(rest.is_empty(), "bytes after its end")?;
         frame.check()?;
@@ -317,7 +341,7 @@ impl Frame {
             Self::AckAck(frame) => {
                 require(up_to(&frame.release, CONTEXT_MESSAGES), "a number beyond its context")
             }
-            Self::Hello(_) | Self::Ping | Self::Pong => Ok(()),
+            Self::Hello(_) | Self::Ping | Self::Pong | Self::Call(_) => Ok(()),
         }
     }
 }

@@ -4,11 +4,14 @@
 //! frames and give frames, and say which of their stable records changed. Their caller owes them one
 //! thing: **the changed records are on disk before any frame that they gave leaves**.
 //!
+//! At-most-once calls have protocols of their own, in [`call`].
+//!
 //! The channel may lose, duplicate and reorder frames. `docs/protocol.md` tells the whole story.
 //!
 //! This crate is internal to onceq, and its Rust interface may change in any release.
 
 mod barrier;
+pub mod call;
 pub mod cbor;
 mod context;
 mod frame;

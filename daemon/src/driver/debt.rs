@@ -5,7 +5,7 @@ use std::sync::{
     atomic::{AtomicU64, Ordering::Relaxed},
 };
 
-use crate::engine::Answer;
+use crate::engine::{Answer, Taken};
 
 /// With this much held, receives and peeks get only small answers.
 const BUDGET: u64 = 64 << 20;
@@ -36,6 +36,7 @@ impl Ledger {
                 .flat_map(|peeked| &peeked.message)
                 .map(|message| message.as_bytes().len())
                 .sum(),
+            Some(Answer::Replied(body) | Answer::Taken(Some(Taken { body, .. }))) => body.len(),
             _ => return Debt::default(),
         };
         let mut debt = Debt { total: Some(self.0.clone()), bytes: 0 };

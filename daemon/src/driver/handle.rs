@@ -11,18 +11,18 @@ use std::{
         atomic::{AtomicU64, Ordering},
         mpsc,
     },
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use onceq_api::{Code, Name, Problem};
-use onceq_protocol::{BootId, Frame, Hello};
+use onceq_protocol::{BootId, Frame, Hello, call::GRACE};
 use tokio::sync::{OwnedSemaphorePermit as Permit, Semaphore, oneshot, watch};
 
 use super::{Debt, pulse::Pulse};
 use crate::{
     engine::{Answer, LinkId, Receive, Request, RequestId, Roster},
     link::Outlet,
-    store::Snapshot,
+    store::{Snapshot, records::millis},
     webhook::Webhook,
 };
 
@@ -30,6 +30,8 @@ use crate::{
 const SLOTS: usize = 32_768;
 /// How long a request waits for the engine, beyond any wait that it asked for.
 const PATIENCE: Duration = Duration::from_secs(30);
+/// The same for a call, which needs its answer now.
+const CALL_PATIENCE: Duration = Duration::from_millis(2 * GRACE);
 
 pub(super) enum Envelope {
     Request {
@@ -37,6 +39,7 @@ pub(super) enum Envelope {
         request: Request,
         reply: Reply,
         memory: Option<Permit>,
+        posted: Instant,
     },
     Cancel(RequestId, Option<Permit>),
     LinkUp {
@@ -88,7 +91,19 @@ pub(super) struct Reply {
 #[derive(Clone)]
 pub(crate) struct Introduction {
     pub(crate) name: Name,
-    pub(crate) hello: Hello,
+    pub(super) hello: Hello,
+    pub(super) made: Instant,
+}
+
+impl Introduction {
+    /// With both clocks as they are now.
+    pub(crate) fn hello(&self) -> Hello {
+        let calls = self
+            .hello
+            .calls
+            .map(|(steady, upper)| (steady.saturating_add(millis(self.made.elapsed())), upper));
+        Hello { clock: crate::wall_millis(), calls, ..self.hello }
+    }
 }
 
 #[derive(Clone)]
@@ -198,11 +213,12 @@ impl EngineHandle {
     ) -> Result<(Answer, Debt), Problem> {
         let slot =
             self.slot().ok_or_else(|| Problem::new(Code::Busy, "the node has too many requests waiting"))?;
-        let wait = match &request {
-            Request::Receive(receive) => receive.wait,
-            Request::Receipt(query) => query.wait,
-            Request::Job(..) => onceq_api::limits::WAIT,
-            _ => Duration::ZERO,
+        let patience = match &request {
+            Request::Receive(Receive { wait, .. }) | Request::NextCall { wait, .. } => *wait + PATIENCE,
+            Request::Receipt(query) => query.wait + PATIENCE,
+            Request::Job(..) => onceq_api::limits::WAIT + PATIENCE,
+            Request::Call(place) => place.timeout + CALL_PATIENCE,
+            _ => PATIENCE,
         };
         let (answer, answered) = oneshot::channel();
         let reply = Reply {
@@ -212,8 +228,8 @@ impl EngineHandle {
         };
         let id = RequestId(self.next_id());
         let mut withdrawal = Withdrawal { engine: self, id, slot: Some(slot) };
-        self.post(Envelope::Request { id, request, reply, memory });
-        let why = match tokio::time::timeout(wait + PATIENCE, answered).await {
+        self.post(Envelope::Request { id, request, reply, memory, posted: Instant::now() });
+        let why = match tokio::time::timeout(patience, answered).await {
             Ok(Ok(answer)) => {
                 withdrawal.slot = None;
                 return answer;

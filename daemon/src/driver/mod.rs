@@ -26,7 +26,7 @@ use crate::{
     },
     link::Outlet,
     metrics::Metrics,
-    store::{DataDir, StoreError},
+    store::{DataDir, StoreError, records::millis},
     webhook::Webhook,
 };
 
@@ -128,8 +128,8 @@ impl Driver {
     }
 
     fn publish(&self, engine: &Engine) {
-        self.introduction
-            .send_replace(Some(Introduction { name: engine.name().clone(), hello: engine.hello() }));
+        let (name, hello) = (engine.name().clone(), engine.hello(self.origin.elapsed()));
+        self.introduction.send_replace(Some(Introduction { name, hello, made: Instant::now() }));
         self.roster.send_replace(engine.roster());
         self.webhooks.send_replace(engine.webhooks());
     }
@@ -177,7 +177,7 @@ impl Driver {
         } else if step.webhooks_changed {
             self.webhooks.send_replace(engine.webhooks());
         }
-        step.outputs.into_iter().for_each(|output| self.dispatch(output));
+        step.outputs.into_iter().for_each(|output| self.dispatch(output, moment));
         Ok(())
     }
 
@@ -210,7 +210,12 @@ impl Driver {
 
     fn unpack(&mut self, envelope: Envelope, engine: &mut Engine) -> Result<Option<Input>, StoreError> {
         Ok(Some(match envelope {
-            Envelope::Request { id, request, reply, .. } => {
+            Envelope::Request { id, mut request, reply, posted, .. } => {
+                // Time spent behind a slow commit counts, or the call could run late.
+                if let Request::Call(place) = &mut request {
+                    place.timeout =
+                        place.timeout.saturating_sub(Duration::from_millis(millis(posted.elapsed())));
+                }
                 self.replies.insert(id, reply);
                 Input::Request(id, request)
             }
@@ -218,7 +223,7 @@ impl Driver {
                 return Ok(self.replies.remove(&id).map(|_| Input::Cancel(id)));
             }
             Envelope::LinkUp { link, key, hello, outlet, own_boot, .. } => {
-                if own_boot != engine.hello().boot {
+                if own_boot != engine.boot() {
                     outlet.close("the store was reopened");
                     return Ok(None);
                 }
@@ -246,19 +251,11 @@ impl Driver {
         }))
     }
 
-    fn dispatch(&mut self, output: Output) {
+    fn dispatch(&mut self, output: Output, moment: Moment) {
         match output {
             Output::Answer(id, answer) => {
-                let Some(reply) = self.replies.remove(&id) else { return };
-                let debt = self.ledger.charge(answer.as_ref().ok());
-                // The consumer left while its messages were being leased. Others should not wait for them.
-                if let (Err(Ok((Answer::Received(unseen), _))), Some(queue)) =
-                    (reply.answer.send(answer.map(|answer| (answer, debt))), reply.undo_in)
-                {
-                    let leases = unseen.iter().map(|delivery| delivery.lease).collect();
-                    self.follow_ups
-                        .push(Input::Request(id, Request::Settle { queue, leases, action: Action::Undo }));
-                }
+                let undoing = self.deliver(id, answer, moment);
+                self.follow_ups.extend(undoing.map(|request| Input::Request(id, request)));
             }
             Output::Frame(link, frame) => {
                 if let Some(outlet) = self.outlets.get_mut(&link) {
@@ -269,6 +266,33 @@ impl Driver {
             Output::Close(link, why) => {
                 self.outlets.remove(&link).into_iter().for_each(|outlet| outlet.close(why))
             }
+        }
+    }
+
+    /// Returns the request that undoes the answer, if nobody is to see what it hands out.
+    fn deliver(
+        &mut self,
+        id: RequestId,
+        mut answer: Result<Answer, Problem>,
+        moment: Moment,
+    ) -> Option<Request> {
+        let reply = self.replies.remove(&id)?;
+        let mut overdue = None;
+        // The step's commit may have taken all of a call's time.
+        if let Ok(Answer::Taken(taken)) = &mut answer {
+            let spent = Duration::from_millis(millis(self.origin.elapsed() - moment.elapsed));
+            taken.iter_mut().for_each(|taken| taken.left = taken.left.saturating_sub(spent));
+            overdue = taken.take_if(|taken| taken.left.is_zero());
+        }
+        let debt = self.ledger.charge(answer.as_ref().ok());
+        match (reply.answer.send(answer.map(|answer| (answer, debt))), reply.undo_in) {
+            // The consumer left while its messages were being leased. Others should not wait for them.
+            (Err(Ok((Answer::Received(unseen), _))), Some(queue)) => {
+                let leases = unseen.iter().map(|delivery| delivery.lease).collect();
+                Some(Request::Settle { queue, leases, action: Action::Undo })
+            }
+            (Err(Ok((Answer::Taken(Some(unseen)), _))), _) => Some(Request::GiveBack(unseen)),
+            _ => overdue.map(Request::GiveBack),
         }
     }
 

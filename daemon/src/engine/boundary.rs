@@ -2,10 +2,11 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
+use bytes::Bytes;
 use onceq_api::{self as api, Address, Name, Problem, Until};
-use onceq_protocol::{Frame, Hello, Message, MessageId, Outcome, Progress, Timing};
+use onceq_protocol::{Frame, Hello, Message, MessageId, Outcome, Progress, Timing, call::Way};
 
-use super::{Lease, QueueRules, Settings, Trust};
+use super::{Handle, Lease, QueueRules, Settings, Trust};
 
 /// The world as it is at one step.
 #[derive(Debug, Clone, Copy)]
@@ -93,6 +94,32 @@ pub enum Request {
     },
     /// Puts new settings in force. Those that go into Hello must be unchanged.
     Reload(Box<Settings>),
+    Call(Place),
+    NextCall {
+        service: Name,
+        wait: Duration,
+    },
+    /// Undoes a [`Request::NextCall`] whose call nobody has seen.
+    GiveBack(Taken),
+    /// With the reply, or the words of a failure.
+    Reply(Handle, Result<Bytes, String>),
+}
+
+#[derive(Debug, Clone)]
+pub struct Place {
+    pub address: Address,
+    pub body: Bytes,
+    pub timeout: Duration,
+}
+
+/// A call that an answerer is to run.
+#[derive(Debug, Clone)]
+pub struct Taken {
+    pub handle: Handle,
+    pub from: Name,
+    pub body: Bytes,
+    /// From the step's moment to its deadline.
+    pub left: Duration,
 }
 
 /// Work on a whole queue, which is done a bite at a time between other work.
@@ -199,6 +226,9 @@ pub enum Answer {
     JobDone(u64, u64),
     /// A removed peer's backlog.
     PeerRemoved(u64),
+    Replied(Bytes),
+    /// None if the wait ran out.
+    Taken(Option<Taken>),
 }
 
 #[derive(Debug, Clone)]
@@ -265,6 +295,10 @@ pub struct Status {
     pub store_bytes: u64,
     /// How many more bytes of messages it would take.
     pub room: u64,
+    /// Calls here that wait for an answerer, and those that wait for a reply.
+    pub open_calls: (u64, u64),
+    /// In the tables that tell calls from their duplicates.
+    pub call_rows: u64,
 }
 
 /// What happened in one step, for the metrics.
@@ -283,6 +317,8 @@ pub struct Counts {
     pub duplicates: BTreeMap<Layer, u64>,
     /// By reason.
     pub dead: BTreeMap<&'static str, u64>,
+    pub calls_sent: BTreeMap<Way, u64>,
+    pub calls_taken: u64,
 }
 
 /// The barrier that stopped a duplicate.
@@ -291,6 +327,7 @@ pub enum Layer {
     Producer,
     Key,
     Link,
+    Call,
 }
 
 impl Counts {

@@ -23,11 +23,11 @@ impl Clock {
 
     pub(super) fn read(&self, moment: Moment) -> Now {
         let running = moment.elapsed.saturating_sub(self.started_elapsed);
-        Now {
-            time: self.started.time.plus(running),
-            uptime: self.started.uptime.plus(running),
-            wall: moment.wall,
-        }
+        Now { time: self.time(moment.elapsed), uptime: self.started.uptime.plus(running), wall: moment.wall }
+    }
+
+    pub(super) fn time(&self, elapsed: Duration) -> Time {
+        self.started.time.plus(elapsed.saturating_sub(self.started_elapsed))
     }
 
     pub(super) fn elapsed_at(&self, time: Time) -> Duration {

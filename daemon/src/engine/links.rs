@@ -41,7 +41,7 @@ impl Turn<'_, '_> {
             spare.extend(peer.links.iter().find(|old| Some(old.id) != peer.route));
         }
         let spare: Vec<_> = spare.iter().map(|old| old.id).collect();
-        peer.links.push(Link { id: link, hello });
+        peer.links.push(Link { id: link, hello, since: self.now.time });
         peer.last_sent = Some(self.now.time);
         for (queue, inflow) in &mut peer.inflows {
             inflow.receiver.link_up();
@@ -78,6 +78,7 @@ impl Turn<'_, '_> {
             }
             Frame::Ack(ack) => self.on_ack(id, link, &ack)?,
             Frame::AckAck(ack_ack) => self.on_ack_ack(id, &ack_ack)?,
+            Frame::Call(frame) => self.on_call_frame(id, from.hello.boot, frame)?,
             Frame::Ping => self.step.outputs.push(Output::Frame(link, Frame::Pong)),
             Frame::Pong if is_routed && self.state.timers.is_set(&Timer::Handover(id)) => {
                 peer.cloned = true;
@@ -111,6 +112,10 @@ impl Turn<'_, '_> {
             peer.set_liveness(Liveness::Answering, self.now.time);
             self.state.timers.clear(&Timer::Silence(id));
             self.restart_outboxes(id)?;
+            self.reroute_calls(id)?;
+        }
+        if contested {
+            self.beware_of(id);
         }
         Ok(())
     }
@@ -148,6 +153,7 @@ impl Turn<'_, '_> {
             }
             _ => peer.set_liveness(Liveness::Stalled, self.now.time),
         }
+        self.beware_of(id);
         Ok(())
     }
 }

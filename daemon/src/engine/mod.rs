@@ -9,6 +9,7 @@
 
 mod admit;
 mod boundary;
+mod calls;
 mod clock;
 mod expiry;
 mod flight;
@@ -45,10 +46,11 @@ mod waits;
 use std::{collections::BTreeMap, time::Duration};
 
 pub use boundary::*;
+pub use calls::Handle;
 pub use lease::Lease;
 pub use linger::LINGER;
 use onceq_api::{Name, Problem};
-use onceq_protocol::{Hello, VERSION};
+use onceq_protocol::{BootId, Hello, VERSION};
 pub use rules::QueueRules;
 pub use settings::{Settings, Trust};
 use state::State;
@@ -99,6 +101,10 @@ impl Engine {
         &self.state.node.name
     }
 
+    pub fn boot(&self) -> BootId {
+        self.state.boot
+    }
+
     pub fn settings(&self) -> &Settings {
         &self.state.settings
     }
@@ -129,8 +135,8 @@ impl Engine {
         self.state.node.live_bytes
     }
 
-    /// What this node says on a new link, but for what only the links know.
-    pub fn hello(&self) -> Hello {
+    /// What this node says on a new link, but for what only the links know. `elapsed` is as in [`Moment`].
+    pub fn hello(&self, elapsed: Duration) -> Hello {
         Hello {
             version: VERSION,
             oldest_version: 1,
@@ -140,6 +146,7 @@ impl Engine {
             max_message_size: self.state.settings.max_message_size,
             credit: self.state.first_credit(),
             takes_compressed: false,
+            calls: Some((self.state.clock.time(elapsed).0, self.state.calls.reserve.upper())),
         }
     }
 

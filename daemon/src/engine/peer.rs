@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use onceq_api::Name;
-use onceq_protocol::{Hello, Receiver, Tally};
+use onceq_protocol::{BootId, Hello, Receiver, Tally};
 
 use super::{LinkId, Result, Trust, flight::Traffic, timers::Patience};
 use crate::store::{
@@ -35,6 +35,8 @@ pub(super) struct Peer {
 pub(super) struct Link {
     pub(super) id: LinkId,
     pub(super) hello: Hello,
+    /// When its Hello arrived, at the latest.
+    pub(super) since: Time,
 }
 
 /// Whether the engine at the far end of the route answers.
@@ -81,10 +83,19 @@ impl Peer {
         self.links.iter().find(|link| Some(link.id) == self.route).copied()
     }
 
+    pub(super) fn link_to(&self, boot: BootId) -> Option<Link> {
+        self.links.iter().rfind(|link| link.hello.boot == boot).copied()
+    }
+
     /// The newest link to each running copy of the peer.
     pub(super) fn copies(&self) -> Vec<LinkId> {
         let newest: BTreeMap<_, _> = self.links.iter().map(|link| (link.hello.boot, link.id)).collect();
         newest.into_values().collect()
+    }
+
+    /// Whether the boot at the end of its route may be gone.
+    pub(super) fn is_doubtful(&self) -> bool {
+        self.liveness != Liveness::Answering || self.copies().len() > 1
     }
 
     pub(super) fn set_liveness(&mut self, liveness: Liveness, now: Time) {

@@ -7,8 +7,8 @@ use onceq_api::Name;
 use onceq_protocol::{BootId, ContextId};
 
 use super::{
-    RequestId, Settings, clock::Clock, jobs::RunningJob, peer::Peers, queue::Queues, timers::Timers,
-    waits::Wait,
+    RequestId, Settings, calls::Calls, clock::Clock, jobs::RunningJob, peer::Peers, queue::Queues,
+    timers::Timers, waits::Wait,
 };
 use crate::store::{
     keys::Keys,
@@ -25,6 +25,7 @@ pub(super) struct State {
     pub(super) peers: Peers,
     pub(super) has_invites: bool,
     pub(super) keys: Keys,
+    pub(super) calls: Calls,
 
     /// The requests that are waiting for something, and when each stops.
     pub(super) waits: BTreeMap<RequestId, Wait>,
@@ -60,6 +61,8 @@ pub(super) enum Timer {
     Silence(PeerId),
     /// A peer has a new boot, and its old one has not shown that it lives.
     Handover(PeerId),
+    /// A call to or from a node has something due.
+    Calls(PeerId),
 }
 
 impl State {
@@ -72,6 +75,7 @@ impl State {
         keys: Keys,
     ) -> Self {
         Self {
+            calls: Calls::recover(node.calls),
             settings,
             node,
             boot,

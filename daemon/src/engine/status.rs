@@ -39,6 +39,8 @@ impl Turn<'_, '_> {
             barrier_entries: open + self.txn.count(RESTING_BARRIERS)?,
             store_bytes: self.disk.store,
             room: self.room,
+            open_calls: self.open_calls(),
+            call_rows: state.calls.rows(),
         })
     }
 }

@@ -26,6 +26,13 @@ impl<K: Ord + Clone> Timers<K> {
         self.by_time.insert((time, key));
     }
 
+    /// Sets a timer, unless it is set for an earlier time.
+    pub(super) fn set_by(&mut self, key: K, time: Time) {
+        if self.by_key.get(&key).is_none_or(|set| time < *set) {
+            self.set(key, time);
+        }
+    }
+
     pub(super) fn is_set(&self, key: &K) -> bool {
         self.by_key.contains_key(key)
     }

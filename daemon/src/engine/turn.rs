@@ -1,6 +1,6 @@
 //! One step of the engine, and the order in which its work is done.
 
-use std::collections::BTreeSet;
+use std::{collections::BTreeSet, mem::replace};
 
 use onceq_api::Name;
 use onceq_protocol::Credit;
@@ -42,6 +42,7 @@ impl<'a, 't> Turn<'a, 't> {
     pub(super) fn new(txn: &'a mut Txn<'t>, state: &'a mut State, moment: Moment) -> Self {
         (txn.last_serial, txn.live_bytes) = (state.node.last_serial, state.node.live_bytes);
         let (now, room) = (state.clock.read(moment), state.room(moment.disk));
+        state.calls.reserve.observe(now.clocks());
         let Moment { disk, answer_room, .. } = moment;
         Self {
             txn,
@@ -71,17 +72,19 @@ impl<'a, 't> Turn<'a, 't> {
                 Input::Cancel(id) => {
                     questions.retain(|(asked, _)| *asked != id);
                     self.forget_wait(id)?;
+                    self.cancel_call(id)?;
                 }
                 Input::LinkUp(link, key, hello) => self.link_up(link, &key, hello)?,
                 Input::LinkDown(link) => self.link_down(link)?,
                 Input::Frame(link, frame) => self.frame(link, frame)?,
-                Input::Drain => self.drain(),
+                Input::Drain => self.drain()?,
             }
         }
         for timer in self.state.timers.take_due(self.now.time) {
             self.fire(timer)?;
         }
         self.work_on_jobs()?;
+        self.serve_calls()?;
         self.serve_polls()?;
         self.pump_outboxes()?;
 
@@ -90,7 +93,10 @@ impl<'a, 't> Turn<'a, 't> {
         self.save_inflows()?;
         questions.into_iter().try_for_each(|(id, question)| self.request(id, question))?;
         self.end_waits()?;
-        if self.txn.has_written() {
+        let reserved = self.state.calls.reserve.record();
+        let has_reserved =
+            !crate::is_planted!(LatestNotStored) && replace(&mut self.state.node.calls, reserved) != reserved;
+        if self.txn.has_written() || has_reserved {
             self.save_node()?;
         }
         self.arm_stored_timers()?;
@@ -135,6 +141,13 @@ impl<'a, 't> Turn<'a, 't> {
             }
             Request::Redeem { digest, key } => self.redeem(&digest, key).map(|()| Answer::Done)?,
             Request::Reload(settings) => self.reload(*settings).map(|()| Answer::Done)?,
+            Request::Call(place) => return self.place_call(id, place).map(|()| None),
+            Request::NextCall { service, wait } => {
+                self.poll_service(id, service, wait);
+                return Ok(None);
+            }
+            Request::GiveBack(taken) => self.give_back_call(taken).map(|()| Answer::Done)?,
+            Request::Reply(handle, result) => self.reply(&handle, result).map(|()| Answer::Done)?,
         }))
     }
 
@@ -148,6 +161,7 @@ impl<'a, 't> Turn<'a, 't> {
             Timer::Repeat(peer, queue) => self.ack_again(peer, queue),
             Timer::Silence(peer) => self.silence(peer),
             Timer::Handover(peer) => self.hand_over(peer),
+            Timer::Calls(node) => self.fire_calls(node),
         }
     }
 

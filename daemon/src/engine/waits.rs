@@ -2,13 +2,17 @@
 
 use std::time::Duration;
 
+use onceq_api::Name;
+
 use super::{Answer, ReceiptQuery, RequestId, Result, receive::no_memory, state::Timer, turn::Turn};
 use crate::store::records::QueueId;
 
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub(super) enum Wait {
     Messages(QueueId),
     Receipt(ReceiptQuery),
+    /// For a call to this service.
+    Call(Name),
 }
 
 impl Turn<'_, '_> {
@@ -25,6 +29,7 @@ impl Turn<'_, '_> {
                 self.state.queues.touch(queue)?.polls.retain(|(poll, _)| *poll != id)
             }
             Some(Wait::Receipt(query)) => self.unwatch(query.id.context, id),
+            Some(Wait::Call(service)) => self.forget_service_poll(id, service),
             None => {}
         }
         Ok(())
@@ -33,7 +38,7 @@ impl Turn<'_, '_> {
     /// Answers those whose time is up.
     pub(super) fn end_waits(&mut self) -> Result {
         for id in self.state.wait_ends.take_due(self.now.time) {
-            let answer = match self.state.waits.get(&id).copied() {
+            let answer = match self.state.waits.get(&id).cloned() {
                 // The queue may have messages that this turn had no time for.
                 Some(Wait::Messages(queue)) if self.state.to_serve.contains(&queue) => {
                     self.state.wait_ends.set(id, self.now.time);
@@ -44,6 +49,7 @@ impl Turn<'_, '_> {
                 }
                 Some(Wait::Messages(_)) => Ok(Answer::Received(Vec::new())),
                 Some(Wait::Receipt(query)) => self.receipt(query).map(Answer::Receipt),
+                Some(Wait::Call(_)) => Ok(Answer::Taken(None)),
                 None => continue,
             };
             self.forget_wait(id)?;
@@ -52,10 +58,11 @@ impl Turn<'_, '_> {
         Ok(())
     }
 
-    pub(super) fn drain(&mut self) {
+    pub(super) fn drain(&mut self) -> Result {
         self.state.draining = true;
         for id in self.state.waits.keys() {
             self.state.wait_ends.set(*id, self.now.time);
         }
+        self.drain_calls()
     }
 }

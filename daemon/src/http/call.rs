@@ -50,7 +50,7 @@ impl FromRequest<Arc<App>> for Call {
         };
         let route = head.extensions.get::<MatchedPath>().map_or("", MatchedPath::as_str);
         let limit = match route.rsplit('/').next() {
-            _ if route == SEND_ROUTE => {
+            last if route == SEND_ROUTE || matches!(last, Some("call" | "reply")) => {
                 Limit { bytes: app.max_message_size, name: "this node's limits.max_message_size" }
             }
             Some("batch" | "ack" | "nack" | "extend") => {
@@ -123,9 +123,14 @@ impl Call {
 
     /// The queue in the path, which must be on this node and open to the caller as a consumer.
     pub(super) fn local_queue(&self) -> Result<Name> {
+        self.here("consume")
+    }
+
+    /// The same for a queue or a service. `verb` is what one does with it.
+    pub(super) fn here(&self, verb: &str) -> Result<Name> {
         match self.address(Right::Receive)? {
             Address { queue, node: Some(node) } => {
-                Err(invalid(format!("{queue}@{node} is on another node; consume it there, as `{queue}`")))
+                Err(invalid(format!("{queue}@{node} is on another node; {verb} it there, as `{queue}`")))
             }
             Address { queue, .. } => Ok(queue),
         }

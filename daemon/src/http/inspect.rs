@@ -122,7 +122,7 @@ fn describe_node(app: &App, status: &Status) -> Result<api::Node> {
         key: app.key.to_string(),
         version: env!("CARGO_PKG_VERSION").into(),
         link: app.links.local_address().to_string(),
-        store_id: own.hello.store.to_string(),
+        store_id: own.hello().store.to_string(),
         uptime_seconds: app.started.elapsed().as_millis() as f64 / 1000.0,
         store_bytes: status.store_bytes,
         disk_full: status.room == 0,

@@ -16,6 +16,7 @@ mod peers;
 mod produce;
 mod response;
 mod server;
+mod services;
 
 use std::{
     sync::{Arc, Mutex},
@@ -107,6 +108,10 @@ fn router(app: Arc<App>) -> Router {
         .route("/v1/queues/{address}/ack", post(consume::ack))
         .route("/v1/queues/{address}/nack", post(consume::nack))
         .route("/v1/queues/{address}/extend", post(consume::extend))
+        .route("/v1/services/{address}/call", post(services::place))
+        .route("/v1/services/{address}/next", post(services::next))
+        .route("/v1/calls/{id}/reply", post(services::reply))
+        .route("/v1/calls/{id}/fail", post(services::fail))
         .route("/v1/queues", get(inspect::queues))
         .route("/v1/queues/{address}", get(inspect::queue).patch(admin::configure).delete(admin::delete))
         .route("/v1/peers", get(inspect::peers))

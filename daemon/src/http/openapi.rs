@@ -8,7 +8,7 @@ use utoipa::{
     },
 };
 
-use super::{Call, Result, admin, backup, consume, inspect, peers, produce, response};
+use super::{Call, Result, admin, backup, consume, inspect, peers, produce, response, services};
 
 #[derive(OpenApi)]
 #[openapi(
@@ -26,6 +26,10 @@ use super::{Call, Result, admin, backup, consume, inspect, peers, produce, respo
         consume::ack,
         consume::nack,
         consume::extend,
+        services::place,
+        services::next,
+        services::reply,
+        services::fail,
         admin::peek,
         admin::purge,
         admin::dead,

@@ -43,13 +43,23 @@ impl IntoResponse for Failure {
 }
 
 pub(super) fn json(value: &impl Serialize) -> Result {
-    let body = serde_json::to_vec(value).map_err(|error| Problem::new(Code::Other, error.to_string()))?;
-    Ok(in_debt(body, Debt::default()))
+    json_in_debt(value, Debt::default())
 }
 
-/// JSON whose memory counts until the client has read it.
-pub(super) fn in_debt(mut body: Vec<u8>, mut debt: Debt) -> Response {
-    struct Owner(Vec<u8>, #[expect(dead_code, reason = "it is held for its drop")] Debt);
+pub(super) fn json_in_debt(value: &impl Serialize, debt: Debt) -> Result {
+    let body = serde_json::to_vec(value).map_err(|error| Problem::new(Code::Other, error.to_string()))?;
+    Ok(in_debt(body, debt))
+}
+
+/// The same for JSON that is already written.
+pub(super) fn in_debt(mut body: Vec<u8>, debt: Debt) -> Response {
+    body.push(b'\n');
+    owed("application/json", body.into(), debt)
+}
+
+/// A body whose memory counts until the client has read it.
+pub(super) fn owed(content_type: &'static str, body: Bytes, mut debt: Debt) -> Response {
+    struct Owner(Bytes, #[expect(dead_code, reason = "it is held for its drop")] Debt);
 
     impl AsRef<[u8]> for Owner {
         fn as_ref(&self) -> &[u8] {
@@ -57,9 +67,8 @@ pub(super) fn in_debt(mut body: Vec<u8>, mut debt: Debt) -> Response {
         }
     }
 
-    body.push(b'\n');
     debt.set(body.len());
-    typed("application/json", Bytes::from_owner(Owner(body, debt)))
+    typed(content_type, Bytes::from_owner(Owner(body, debt)))
 }
 
 /// `nosniff` keeps a browser from running a message's text as a page.

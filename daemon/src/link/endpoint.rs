@@ -17,7 +17,7 @@ use socket2::{Domain, Socket, Type};
 use tracing::debug;
 
 use super::{
-    outlet::LANES,
+    outlet::STREAMS,
     roster::Roster,
     tls::{Purpose, SERVER_NAME, Tls},
 };
@@ -166,7 +166,7 @@ fn transport(link: &LinkConfig, is_jumbo: bool) -> anyhow::Result<Arc<TransportC
         .keep_alive_interval(Some(link.idle_timeout / 5))
         .initial_rtt(Duration::from_millis(100))
         .max_concurrent_bidi_streams(1u8.into())
-        .max_concurrent_uni_streams((LANES as u32).into())
+        .max_concurrent_uni_streams((STREAMS as u32).into())
         // Until the far end is known to be a peer, it gets room for little more than Hello.
         .receive_window(4096u32.into())
         .stream_receive_window(STREAM_WINDOW.into())

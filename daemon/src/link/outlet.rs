@@ -10,7 +10,7 @@ use std::{
 };
 
 use onceq_api::Name;
-use onceq_protocol::Frame;
+use onceq_protocol::{Frame, call::CallFrame};
 use quinn::{Connection, SendStream};
 use tokio::{
     runtime::Handle,
@@ -22,7 +22,12 @@ use super::{compression::Packer, throttle::Throttle, wire};
 
 /// Each outbox has a stream to itself up to this many; then they share. Streams are always read, so
 /// an outbox that is blocked holds up none of its neighbours.
-pub(super) const LANES: usize = 64;
+const LANES: usize = 64;
+/// The same for calls, and again for reports of them. All frames of one call keep their order, and a
+/// large body holds up few others.
+const CALL_LANES: u16 = 8;
+/// The most one-way streams on a link. A release with no calls allows only `LANES`, and is sent no more.
+pub(super) const STREAMS: usize = LANES + 2 * CALL_LANES as usize;
 /// The weight of unsent frames at which more are dropped, which the protocol allows. The engine's
 /// own windows stay below these, so they are reached only when a peer stops reading.
 const MESSAGES_WEIGHT: u64 = 64 << 20;
@@ -36,12 +41,15 @@ const WRITE_EVERY: Duration = Duration::from_millis(2);
 pub(crate) struct Outlet {
     connection: Connection,
     runtime: Handle,
-    /// All but Messages, on a stream that goes first.
+    /// All but messages and calls, on a stream that goes first.
     control: mpsc::UnboundedSender<Frame>,
     control_weight: Arc<AtomicU64>,
     lanes: Vec<mpsc::UnboundedSender<Frame>>,
     lanes_weight: Arc<AtomicU64>,
     lane_of: HashMap<Name, usize>,
+    /// By whether they carry reports, and by number.
+    call_lanes: HashMap<(bool, u16), mpsc::UnboundedSender<Frame>>,
+    calls_weight: Arc<AtomicU64>,
     throttle: Arc<Throttle>,
     compresses: bool,
 }
@@ -73,6 +81,8 @@ impl Outlet {
             lanes: Vec::new(),
             lanes_weight: Arc::default(),
             lane_of: HashMap::new(),
+            call_lanes: HashMap::new(),
+            calls_weight: Arc::default(),
         }
     }
 
@@ -81,6 +91,14 @@ impl Outlet {
             Frame::Messages(messages) => {
                 let lane = self.lane(&messages.queue);
                 (&self.lanes[lane], &self.lanes_weight, MESSAGES_WEIGHT)
+            }
+            Frame::Call(call) => {
+                let lane = (matches!(call, CallFrame::Report(_)), call.id().connection.number % CALL_LANES);
+                if !self.call_lanes.contains_key(&lane) {
+                    // Calls go ahead of any backlog of messages.
+                    self.call_lanes.insert(lane, self.open_lane(&self.calls_weight, 1));
+                }
+                (&self.call_lanes[&lane], &self.calls_weight, MESSAGES_WEIGHT)
             }
             _ => (&self.control, &self.control_weight, CONTROL_WEIGHT),
         };
@@ -99,22 +117,28 @@ impl Outlet {
         let next = self.lane_of.len() % LANES;
         let lane = *self.lane_of.entry(queue.clone()).or_insert(next);
         if lane == self.lanes.len() {
-            let (sender, frames) = mpsc::unbounded_channel();
-            let writer = Writer {
-                connection: self.connection.clone(),
-                frames,
-                unsent: self.lanes_weight.clone(),
-                throttle: Some(self.throttle.clone()),
-                packer: self.compresses.then(Packer::default),
-            };
-            self.runtime.spawn(async move {
-                if let Ok(stream) = writer.connection.open_uni().await {
-                    writer.run(stream).await;
-                }
-            });
-            self.lanes.push(sender);
+            self.lanes.push(self.open_lane(&self.lanes_weight, 0));
         }
         lane
+    }
+
+    fn open_lane(&self, unsent: &Arc<AtomicU64>, priority: i32) -> mpsc::UnboundedSender<Frame> {
+        let (sender, frames) = mpsc::unbounded_channel();
+        let writer = Writer {
+            connection: self.connection.clone(),
+            frames,
+            unsent: unsent.clone(),
+            throttle: Some(self.throttle.clone()),
+            packer: self.compresses.then(Packer::default),
+        };
+        self.runtime.spawn(async move {
+            if let Ok(stream) = writer.connection.open_uni().await
+                && stream.set_priority(priority).is_ok()
+            {
+                writer.run(stream).await;
+            }
+        });
+        sender
     }
 }
 

@@ -53,8 +53,7 @@ pub(super) async fn greet(
 ) -> anyhow::Result<Link> {
     let exchange = async {
         let Some(introduction) = shared.engine.introduction() else { bail!("the store is not open") };
-        let own =
-            Hello { clock: crate::wall_millis(), takes_compressed: shared.compression, ..introduction.hello };
+        let own = Hello { takes_compressed: shared.compression, ..introduction.hello() };
         let (mut send, receive) = match connection.side() {
             Side::Client => connection.open_bi().await?,
             Side::Server => connection.accept_bi().await?,

@@ -7,7 +7,9 @@ use crate::engine::{QueueRules, Trust};
 use minicbor::{Decode, Encode};
 use onceq_api::Name;
 use onceq_protocol::{
-    Context, ContextId, Message, MessageId, Outcome, RangeSet, Stamp, StoreId, Tally, Timing, cbor,
+    Context, ContextId, Message, MessageId, Outcome, RangeSet, Stamp, StoreId, Tally, Timing,
+    call::{Clocks, Reserved},
+    cbor,
 };
 
 macro_rules! numbers {
@@ -83,6 +85,12 @@ pub(crate) struct Now {
     pub(crate) wall: u64,
 }
 
+impl Now {
+    pub(crate) fn clocks(self) -> Clocks {
+        Clocks { steady: self.time.0, wall: self.wall }
+    }
+}
+
 #[derive(Debug, Clone, Encode, Decode)]
 pub(crate) struct NodeRecord {
     #[n(0)]
@@ -103,11 +111,22 @@ pub(crate) struct NodeRecord {
     /// How many times this has been written.
     #[n(6)]
     pub(crate) commits: u64,
+    #[cbor(n(7), default)]
+    pub(crate) calls: Reserved,
 }
 
 impl NodeRecord {
     pub(crate) fn new(store: StoreId, name: Name, clock: Now) -> Self {
-        Self { store, name, last_stamp: Stamp(0), last_serial: 0, clock, live_bytes: 0, commits: 0 }
+        Self {
+            store,
+            name,
+            last_stamp: Stamp(0),
+            last_serial: 0,
+            clock,
+            live_bytes: 0,
+            commits: 0,
+            calls: Reserved::default(),
+        }
     }
 }
 

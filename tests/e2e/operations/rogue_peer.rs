@@ -91,6 +91,7 @@ async fn link(to: &Node, rogue: &Node, version: u32) -> (Connection, (SendStream
     let mut hello = Vec::new();
     Frame::Hello(Hello {
         takes_compressed: false,
+        calls: None,
         version,
         oldest_version: version,
         store,
@@ -176,4 +177,14 @@ async fn frames_that_never_end_on_every_stream_take_bounded_memory() {
         .await;
     assert_eq!(a.send("q@b?until=delivered", random_bytes(1 << 20)).await["state"], "delivered");
     assert!(connection.stats().udp_tx.bytes < 100 << 20 && b.peak_memory().unwrap() < 128 << 20);
+}
+
+#[tokio::test]
+async fn a_peer_whose_release_has_no_calls_is_sent_none() {
+    let lab = Lab::new();
+    let (_a, b, _relay, rogue) = hub_and_rogue(&lab).await;
+    let _link = link(&b, &rogue, 1).await;
+    let answer = b.request("POST /v1/services/gate@rogue/call?timeout=90s", &[], "").await;
+    answer.refused(503, "not_run", "a release that has no calls");
+    assert_eq!(b.metric("frames_sent_total{frame=\"call").await, 0.0);
 }

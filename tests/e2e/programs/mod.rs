@@ -30,17 +30,17 @@ async fn python_has(module: &str) -> bool {
 }
 
 /// Runs in the node's folder, where its output is added to the file `log`. Dropping it kills it.
-fn background(command: std::process::Command, node: &Node, log: &str) -> Child {
+pub(crate) fn background(command: std::process::Command, node: &Node, log: &str) -> Child {
     let log = std::fs::File::options().create(true).append(true).open(node.home.join(log)).unwrap();
     let mut command = tokio::process::Command::from(command);
     command.current_dir(&node.home).stdin(Stdio::null()).stdout(log.try_clone().unwrap()).stderr(log);
     command.process_group(0).kill_on_drop(true).spawn().unwrap()
 }
 
-fn read(node: &Node, file: &str) -> String {
+pub(crate) fn read(node: &Node, file: &str) -> String {
     std::fs::read_to_string(node.home.join(file)).unwrap_or_default()
 }
 
-async fn await_text(node: &Node, file: &str, wanted: &str) {
+pub(crate) async fn await_text(node: &Node, file: &str, wanted: &str) {
     eventually(&format!("{file} has {wanted:?}"), async || read(node, file).contains(wanted)).await;
 }

@@ -1,0 +1,127 @@
+//! One run of a user's command on one message or call. Nothing of that goes into its command line.
+
+use std::{
+    fs::File,
+    future::pending,
+    io::{self, Seek, Write},
+    process::{ExitStatus, Stdio},
+    time::Duration,
+};
+
+use onceq_api::units::format_duration;
+use rustix::{
+    fs::{MemfdFlags, memfd_create},
+    process::{Pid, Signal, kill_process_group, test_kill_process_group},
+};
+use tokio::{
+    io::AsyncReadExt,
+    process::{Child, Command},
+    time::{sleep, timeout},
+};
+
+pub(crate) const HEADER_PREFIX: &str = "ONCEQ_HEADER_";
+
+/// How long a command has between SIGTERM and SIGKILL.
+const LAST_WORDS: Duration = Duration::from_secs(5);
+const LOOK_EVERY: Duration = Duration::from_millis(10);
+/// What a pipe holds.
+const PIECE_BYTES: usize = 64 << 10;
+
+/// It has a process group of its own, so that Ctrl-C does not cut its work short.
+pub(crate) struct Program(Child);
+
+impl Program {
+    /// A variable with no value is removed. Its output is this process's, unless it is `captured`.
+    pub(crate) fn start(
+        line: &str,
+        body: &[u8],
+        variables: impl IntoIterator<Item = (String, Option<String>)>,
+        captured: bool,
+    ) -> io::Result<Self> {
+        // From a pipe, the command would take half a body for a whole one if this process were killed.
+        let mut input = File::from(memfd_create("body", MemfdFlags::CLOEXEC)?);
+        input.write_all(body)?;
+        input.rewind()?;
+
+        let mut command = Command::new("/bin/sh");
+        command.arg("-c").arg(line).stdin(input).process_group(0);
+        command.stdout(if captured { Stdio::piped() } else { Stdio::inherit() });
+        // This process may itself be the command of another message.
+        for (name, _) in std::env::vars_os()
+            .filter(|(name, _)| name.as_encoded_bytes().starts_with(HEADER_PREFIX.as_bytes()))
+        {
+            command.env_remove(name);
+        }
+        for (name, value) in variables {
+            match value {
+                Some(value) => command.env(name, value.replace('\0', "\u{fffd}")),
+                None => command.env_remove(name),
+            };
+        }
+        Ok(Self(command.spawn()?))
+    }
+
+    pub(crate) async fn ended(&mut self) -> io::Result<ExitStatus> {
+        self.0.wait().await
+    }
+
+    /// Waits for it, and gives up to `most` bytes of what it printed. More is read and dropped, lest the
+    /// command die of a closed pipe half way through its work.
+    pub(crate) async fn output(&mut self, most: usize) -> io::Result<(ExitStatus, Vec<u8>)> {
+        let mut pipe = self.0.stdout.take().ok_or(io::ErrorKind::BrokenPipe)?;
+        let (mut output, mut piece, mut is_open) = (Vec::new(), vec![0; PIECE_BYTES], true);
+        let mut keep =
+            |piece: &[u8]| output.extend_from_slice(&piece[..piece.len().min(most - output.len())]);
+        let status = loop {
+            tokio::select! {
+                length = pipe.read(&mut piece), if is_open => {
+                    let length = length?;
+                    keep(&piece[..length]);
+                    is_open = length > 0;
+                }
+                status = self.0.wait() => break status?,
+            }
+        };
+        // What it has left in the background may hold the pipe for ever, so only what is there now counts.
+        let mut left = rustix::io::ioctl_fionread(&pipe)? as usize;
+        while left > 0
+            && let length @ 1.. = pipe.read(&mut piece[..left.min(PIECE_BYTES)]).await?
+        {
+            keep(&piece[..length]);
+            left -= length;
+        }
+        Ok((status, output))
+    }
+
+    /// Ends all of its group. The shell goes at once, but what it has started may not.
+    pub(crate) async fn end(mut self) {
+        let Some(group) = self.0.id().and_then(|id| Pid::from_raw(id.try_into().ok()?)) else { return };
+        let _ = kill_process_group(group, Signal::TERM);
+        let all_gone = async {
+            drop(self.ended().await);
+            while test_kill_process_group(group).is_ok() {
+                sleep(LOOK_EVERY).await;
+            }
+        };
+        if timeout(LAST_WORDS, all_gone).await.is_err() {
+            let _ = kill_process_group(group, Signal::KILL);
+        }
+    }
+}
+
+/// An unset variable in a script would else have everything succeed unread.
+pub(crate) fn not_blank(line: &str) -> Result<String, &'static str> {
+    if line.trim().is_empty() { Err("the command is empty") } else { Ok(line.into()) }
+}
+
+/// Whether this is how the shell says that a command is missing, or is no program.
+pub(crate) fn cannot_run(status: ExitStatus) -> bool {
+    matches!(status.code(), Some(126 | 127))
+}
+
+/// Completes when the limit is reached, if there is one, with words for that.
+pub(crate) async fn time_limit(limit: Option<Duration>) -> String {
+    let Some(limit) = limit else { return pending().await };
+    sleep(limit).await;
+    format!("it took over {}", format_duration(limit))
+}
