@@ -52,6 +52,11 @@ fn wall_millis() -> u64 {
     std::time::UNIX_EPOCH.elapsed().map_or(0, store::records::millis)
 }
 
+/// The engine counts in milliseconds, so taking a fraction of one from a deadline would cost a whole one.
+fn whole_millis(duration: std::time::Duration) -> std::time::Duration {
+    std::time::Duration::from_millis(store::records::millis(duration))
+}
+
 #[allow(deprecated, reason = "ring has no post-quantum key exchange, but it builds with a C compiler alone")]
 fn tls_provider() -> std::sync::Arc<rustls::crypto::CryptoProvider> {
     rustls::crypto::ring::default_provider().into()

@@ -176,6 +176,11 @@ impl Metrics {
         }
     }
 
+    /// From any peer, since the start.
+    pub(crate) fn has_had_calls(&self) -> bool {
+        self.frames_received.with_label_values(&["call"]).get() > 0
+    }
+
     pub(crate) fn call_ended(&self, error: Option<Code>, duration: Duration) {
         let outcome = match error {
             None => {

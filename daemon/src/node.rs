@@ -25,6 +25,8 @@ use crate::{
 
 /// How long a stop waits for the store to close. All that was answered is on disk whether it does or not.
 const CLOSE_PATIENCE: Duration = Duration::from_secs(20);
+/// Closing a link drops what it has yet to send, and a caller that misses its report is left in doubt.
+const LAST_REPORTS: Duration = Duration::from_millis(300);
 /// More threads than this for HTTP and links would only wait for the engine, each with memory of its own.
 const MOST_WORKERS: usize = 8;
 
@@ -94,7 +96,7 @@ async fn run(sources: Sources, config: Config, log_filter: LogFilter) -> anyhow:
         log_filter,
     };
     systemd::ready(&status);
-    tokio::spawn(stop.clone().run_until_cancelled_owned(reloader.run(hangups, metrics, status)));
+    tokio::spawn(stop.clone().run_until_cancelled_owned(reloader.run(hangups, metrics.clone(), status)));
     tokio::spawn(systemd::feed_watchdog(engine.clone()));
 
     let mut outcome = Ok(());
@@ -114,6 +116,9 @@ async fn run(sources: Sources, config: Config, log_filter: LogFilter) -> anyhow:
     engine.drain();
     server.await?;
     pushing.await?;
+    if metrics.has_had_calls() {
+        tokio::time::sleep(LAST_REPORTS).await;
+    }
     links.stop().await;
     engine.stop();
     let ended = match ended_early {

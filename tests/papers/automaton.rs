@@ -81,7 +81,7 @@ pub(crate) trait Automaton: Copy + Debug + Send + Sync + 'static {
 
     /// Whether a search for `goal` should try the internal step between two states. A wrong answer can
     /// fail a correct implementation, but cannot pass a faulty one.
-    fn is_worth_trying(_from: &Self::State, _to: &Self::State, _goal: &Self::State) -> bool {
+    fn is_worth_trying(&self, _from: &Self::State, _to: &Self::State, _goal: &Self::State) -> bool {
         true
     }
 

@@ -152,7 +152,7 @@ impl Automaton for G {
     }
 
     /// G can wander through every subset of the identifiers, so a search takes only steps that get closer.
-    fn is_worth_trying(from: &State, to: &State, goal: &State) -> bool {
+    fn is_worth_trying(&self, from: &State, to: &State, goal: &State) -> bool {
         // `used_r` weighs double: only `grow_r` adds to it, and that may put a stray identifier in `g_r`.
         let distance = |g: &State| {
             2 * g.used_r.distance(goal.used_r)
@@ -165,7 +165,8 @@ impl Automaton for G {
                 + u32::from(g.last_r != goal.last_r)
                 + u32::from(g.mark != goal.mark)
         };
-        distance(to) < distance(from)
+        // Without `resendAck`, a detour through `send` can sometimes stand in for it.
+        distance(to) < distance(from) || self.flaws.contains(&Flaw::GAcksOnlyWhenAsked)
     }
 
     fn packets(g: &State) -> u32 {

@@ -80,7 +80,7 @@ fn leads_to<A: Automaton>(
     }
     tried.push(here);
     spec.steps(from).iter().any(|(action, to)| match action.external() {
-        None => A::is_worth_trying(from, to, goal) && leads_to(spec, to, owed, goal, tried),
+        None => spec.is_worth_trying(from, to, goal) && leads_to(spec, to, owed, goal, tried),
         external => external == owed && leads_to(spec, to, None, goal, tried),
     })
 }

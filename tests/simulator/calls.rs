@@ -6,7 +6,7 @@ use std::{collections::BTreeMap, time::Duration};
 use onceq_api::{Address, Code, Problem};
 use onceq_daemon::engine::{Answer, Input, LinkId, Place, Request, RequestId, Taken};
 use onceq_protocol::{
-    Frame,
+    BootId, Frame,
     call::{CallFrame, GRACE},
 };
 use onceq_tests::Spec;
@@ -26,7 +26,8 @@ pub(crate) struct Calls {
     /// With the node that is asked.
     asked: BTreeMap<RequestId, (usize, Purpose)>,
     /// Frames that are kept to reach a later boot, as they may in the papers and never do over QUIC.
-    strays: Vec<(usize, usize, CallFrame)>,
+    /// Each has the nodes at its ends, and the boot that it was meant for.
+    strays: Vec<(usize, usize, Option<BootId>, CallFrame)>,
 }
 
 struct Record {
@@ -41,6 +42,8 @@ struct Record {
 
 enum Purpose {
     Call(usize),
+    /// A call whose caller has hung up. Its answer may have been on its way.
+    Cancelled(usize),
     Poll,
     Other,
 }
@@ -82,7 +85,8 @@ impl World {
             }
             CallEvent::Place | CallEvent::Poll(_) => {}
             CallEvent::Cancel(id) => {
-                if let Some((node, Purpose::Call(index))) = self.calls.asked.remove(&id) {
+                if let Some(&(node, Purpose::Call(index))) = self.calls.asked.get(&id) {
+                    self.calls.asked.insert(id, (node, Purpose::Cancelled(index)));
                     self.calls.records[index].spec.abandon(());
                     self.give(node, Input::Cancel(id));
                 }
@@ -140,7 +144,7 @@ impl World {
 
     pub(crate) fn call_answer(&mut self, id: RequestId, answer: Result<Answer, Problem>) -> Checked {
         match (self.calls.asked.remove(&id), answer) {
-            (Some((_, Purpose::Call(index))), answer) => {
+            (Some((_, Purpose::Call(index) | Purpose::Cancelled(index))), answer) => {
                 self.judge_ending(index, answer).map_err(|why| format!("call {index}: {why}"))
             }
             (Some((node, _)), Ok(Answer::Taken(Some(taken))))
@@ -192,9 +196,9 @@ impl World {
         }
     }
 
-    pub(crate) fn note_stray(&mut self, from: usize, to: usize, frame: &Frame) {
+    pub(crate) fn note_stray(&mut self, from: usize, to: usize, link: LinkId, frame: &Frame) {
         if let Frame::Call(frame @ CallFrame::Call(_)) = frame {
-            self.calls.strays.push((from, to, frame.clone()));
+            self.calls.strays.push((from, to, self.network.boot_at(link, to), frame.clone()));
         }
     }
 
@@ -202,9 +206,10 @@ impl World {
     pub(crate) fn send_strays(&mut self, from: usize, to: usize, link: LinkId) {
         let strays: Vec<_> =
             self.calls.strays.extract_if(.., |stray| (stray.0, stray.1) == (from, to)).collect();
-        for (_, _, frame) in strays {
+        for (_, _, boot, frame) in strays {
             if !self.oracle.has_gone_back[to] && self.random.bool() {
-                self.calls.records[index_of(frame.body())].has_strayed = true;
+                self.calls.records[index_of(frame.body())].has_strayed |=
+                    boot != self.network.boot_at(link, to);
                 self.count("stray calls", 1);
                 self.give(to, Input::Frame(link, Frame::Call(frame)));
             }
@@ -216,7 +221,7 @@ impl World {
         if self.calls.records.is_empty() {
             return Ok(());
         }
-        if !self.calls.asked.is_empty() {
+        if self.calls.asked.values().any(|(_, purpose)| !matches!(purpose, Purpose::Cancelled(_))) {
             return Err("a call or a poll never gets its answer".into());
         }
         for from in 0..self.nodes.len() {

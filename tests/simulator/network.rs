@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use onceq_daemon::engine::{Input, LinkId};
-use onceq_protocol::Frame;
+use onceq_protocol::{BootId, Frame};
 
 use crate::{
     node::Time,
@@ -15,6 +15,8 @@ pub(crate) struct Network {
     /// For each link, its two ends and whether each still believes in it.
     links: BTreeMap<LinkId, [(usize, bool); 2]>,
     last_link: u64,
+    /// By link and node.
+    boots: BTreeMap<(LinkId, usize), BootId>,
     pub(crate) loss: f64,
     pub(crate) duplication: f64,
     /// Frames are delayed by up to this, and so overtake each other.
@@ -26,6 +28,10 @@ pub(crate) struct Network {
 impl Network {
     pub(crate) fn links_of(&self, node: usize) -> Vec<LinkId> {
         self.links.iter().filter(|(_, ends)| ends.contains(&(node, true))).map(|(link, _)| *link).collect()
+    }
+
+    pub(crate) fn boot_at(&self, link: LinkId, node: usize) -> Option<BootId> {
+        self.boots.get(&(link, node)).copied()
     }
 
     fn is_linked(&self, one: usize, other: usize) -> bool {
@@ -51,6 +57,7 @@ impl World {
         self.network.last_link += 1;
         let link = LinkId(self.network.last_link);
         self.network.links.insert(link, [(one, true), (other, true)]);
+        self.network.boots.extend([((link, one), first.1.boot), ((link, other), second.1.boot)]);
         self.give(one, Input::LinkUp(link, second.0, second.1));
         self.give(other, Input::LinkUp(link, first.0, first.1));
         self.send_strays(one, other, link);
@@ -79,7 +86,7 @@ impl World {
         else {
             return;
         };
-        self.note_stray(from, to, frame);
+        self.note_stray(from, to, link, frame);
         if self.network.partitions.contains(&(from, to)) || self.random.f64() < self.network.loss {
             return self.count("lost frames", 1);
         }

@@ -31,7 +31,8 @@ pub enum CallError {
 }
 
 impl Client {
-    /// Calls a service and returns its reply. It runs at most once, and does not start after `timeout`.
+    /// Calls a service and returns its reply. It runs at most once, and does not start later than `timeout`
+    /// after the node has read the request.
     ///
     /// The request is repeated only while it is known not to have reached the node's engine.
     ///

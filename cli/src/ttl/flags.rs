@@ -62,7 +62,7 @@ impl Flags {
         };
         if let Some(ttl) = ttl.finite().filter(|ttl| *ttl < retry) {
             return Err(Exit::Usage(format!(
-                "--ttl {} is shorter than --retry {}, which leaves no attempt in the model; make them equal for one",
+                "a ttl of {} is shorter than --retry {}, which leaves no attempt in the model; set --ttl to at least that",
                 format_duration(ttl),
                 format_duration(retry)
             )));

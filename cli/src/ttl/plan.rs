@@ -13,6 +13,7 @@ use super::{
 };
 use crate::{
     exit::Exit,
+    input::LARGEST_BODY,
     output::{Output, counted, fields, note, size},
 };
 
@@ -59,6 +60,9 @@ pub(crate) fn plan(plan: Plan, out: Output) -> Result<()> {
             "A node takes no ttl above {}. A message with none waits for ever.",
             format_duration(limits::DELAY)
         ));
+    }
+    if case.size > LARGEST_BODY {
+        note(format_args!("No node takes a body above {}.", size(LARGEST_BODY)));
     }
     Ok(())
 }

@@ -40,6 +40,11 @@ impl Work {
         self.last_send() + self.ttl.unwrap_or(Self::LAST_RETRIES * self.retry)
     }
 
+    /// The share of a run in which messages are sent. Heartbeats after that would be shared with later ones.
+    pub(super) fn busy_share(&self) -> f64 {
+        (self.sent_at(self.messages) as f64 / self.end() as f64).min(1.0)
+    }
+
     fn expires_at(&self, id: Id) -> Time {
         self.ttl.filter(|_| id < self.messages).map_or(Time::MAX, |ttl| self.sent_at(id) + ttl)
     }
@@ -52,7 +57,9 @@ pub(super) struct Counts {
     /// Neither expired nor handed over when the run ended.
     pub(super) waiting: u64,
     pub(super) duplicates: u64,
+    /// All but heartbeats.
     pub(super) packets: u64,
+    pub(super) heartbeats: u64,
     pub(super) peak_barrier: u64,
     /// Ids in the barrier: now, and so at last when the run ends.
     pub(super) barrier: u64,
@@ -118,7 +125,12 @@ pub(super) fn run(scheme: Scheme, work: Work, link: Link) -> Counts {
     run.run_until(work.end());
     let absent = |ids: &[bool]| ids.iter().filter(|handed_over| !**handed_over).count() as u64;
     let (expired, live) = run.handed_over.split_at(run.expired);
-    Counts { lost: absent(expired), waiting: absent(live), packets: run.link.packets, ..run.counts }
+    Counts {
+        lost: absent(expired),
+        waiting: absent(live),
+        packets: run.link.packets - run.counts.heartbeats,
+        ..run.counts
+    }
 }
 
 impl Run {
@@ -227,6 +239,7 @@ impl Run {
             return;
         }
         self.set(Timer::Heartbeat);
+        self.counts.heartbeats += 1;
         if self.link.carries(self.now) {
             self.missing.extend(replace(&mut self.heard_of, self.sent)..self.sent);
             self.missing.retain(|id| *id >= self.expired && !self.barrier[*id]);

@@ -99,25 +99,29 @@ pub(super) fn estimate(scheme: Scheme, network: Network, work: Work, runs: u64, 
             run(scheme, work, Link::new(network, Outage { start, length }, &mut rng))
         };
         let counts: Vec<_> = (at as u64..runs).step_by(kinds.len()).map(|_| one_run()).collect();
-        estimate.add(kind.chance, &counts, work.messages as f64);
+        estimate.add(kind, &counts, work);
     }
     estimate
 }
 
 impl Estimate {
-    fn add(&mut self, chance: f64, runs: &[Counts], messages: f64) {
-        let count = runs.len() as f64;
+    fn add(&mut self, kind: &Kind, runs: &[Counts], work: Work) {
+        let (chance, count, messages) = (kind.chance, runs.len() as f64, work.messages as f64);
         let mean = |of: fn(&Counts) -> u64| runs.iter().map(of).sum::<u64>() as f64 / (count * messages);
         let loss = mean(|run| run.lost);
         let squares: f64 = runs.iter().map(|run| (run.lost as f64 / messages - loss).powi(2)).sum();
         // Runs that are short beside an outage may all lose alike, and so claim to be exact. One more is
         // imagined, in which the repair came in time.
-        let error = ((squares + loss.powi(2)) / (count - 1.0) / count).sqrt();
+        let is_long_outage =
+            matches!((kind.start, kind.length), (Part::Zero | Part::Under(_), Part::Over(_)));
+        let imagined = if is_long_outage { loss.powi(2) } else { 0.0 };
+        let error = ((squares + imagined) / (count - 1.0) / count).sqrt();
         self.loss_probability = (self.loss_probability + chance * loss).min(1.0);
         self.loss_standard_error = self.loss_standard_error.hypot(chance * error);
         self.waiting_probability += chance * mean(|run| run.waiting);
         self.duplicates_per_message += chance * mean(|run| run.duplicates);
-        self.packets_per_message += chance * mean(|run| run.packets);
+        self.packets_per_message +=
+            chance * (mean(|run| run.packets) + work.busy_share() * mean(|run| run.heartbeats));
         for run in runs {
             self.peak_barrier = self.peak_barrier.max(run.peak_barrier);
             self.final_barrier = self.final_barrier.max(run.barrier);

@@ -1,7 +1,6 @@
 //! `onceq simulate`.
 
 use anyhow::Result;
-use onceq_api::units::format_duration;
 use serde::Serialize;
 
 use super::{
@@ -49,7 +48,7 @@ pub(crate) struct Simulate {
     /// Messages in each run [default: 500, or fewer if that would take long]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..=MOST_MESSAGES), allow_hyphen_values = true)]
     messages: Option<u64>,
-    /// Independent runs; four times as many halve the error [default: about a second's worth]
+    /// Independent runs; more give a smaller error [default: about a second's worth]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(FEWEST_RUNS..=MOST_RUNS), allow_hyphen_values = true)]
     runs: Option<u64>,
     /// The same seed and flags give the same output
@@ -64,6 +63,8 @@ struct Report {
     runs: u64,
     messages_per_run: usize,
     messages_per_second: f64,
+    /// Whether a run is shorter than a ttl, so that a longer one would fill a barrier further.
+    peaks_are_lower_bounds: bool,
     schemes: [Estimate; Scheme::ALL.len()],
 }
 
@@ -73,19 +74,28 @@ pub(crate) fn simulate(simulate: Simulate, out: Output) -> Result<()> {
     let plan = Planned::new(&case)?;
     let (work, runs) = fit(&case, messages, runs)?;
     let schemes = Scheme::ALL.map(|scheme| estimate(scheme, case.network, work, runs, seed));
-    let report =
-        Report { plan, seed, runs, messages_per_run: work.messages, messages_per_second: work.rate, schemes };
+    let in_one_ttl = case.ttl.finite().map(|ttl| (work.rate * ttl.as_secs_f64()) as u64);
+    let peaks_are_lower_bounds = in_one_ttl.is_none_or(|count| (work.messages as u64) < count);
+    let report = Report {
+        plan,
+        seed,
+        runs,
+        messages_per_run: work.messages,
+        messages_per_second: work.rate,
+        peaks_are_lower_bounds,
+        schemes,
+    };
     out.print(&report, || report.text())?;
-    match case.ttl.finite() {
+    match in_one_ttl {
         None => note(format_args!(
-            "With no ttl, a run is cut off {} retries after its last message. Up to {:.2}% had yet to arrive.",
+            "With no ttl, a run is cut off {} retries after its last message. Up to {:.2}% had yet to arrive. \
+             One-way repeats, and every barrier but three-way's, would grow without end.",
             Work::LAST_RETRIES,
             100.0 * report.schemes.iter().map(|got| got.waiting_probability).fold(0.0, f64::max),
         )),
-        Some(ttl) if (work.messages as f64) < (work.rate * ttl.as_secs_f64()).floor() => note(format_args!(
-            "A run has {}, fewer than are sent in {}, so a barrier would peak higher. See --messages.",
+        Some(count) if peaks_are_lower_bounds => note(format_args!(
+            "A run has {}, but {count} are sent in one ttl, and every barrier but three-way's would come to hold them all.",
             counted(work.messages as u64, "message"),
-            format_duration(ttl)
         )),
         Some(_) => {}
     }
@@ -144,6 +154,7 @@ impl Report {
             counted(self.messages_per_run as u64, "message"),
             self.seed
         );
+        let at_least = if self.peaks_are_lower_bounds { ">=" } else { "" };
         let rows = Scheme::ALL.into_iter().zip(&self.schemes).map(|(scheme, got)| {
             // An error of 0 would claim that no loss is possible.
             let seen = got.loss_probability > 0.0;
@@ -154,7 +165,7 @@ impl Report {
                 if scheme.has_nacks() { "-".into() } else { chance(self.plan.loss_probability) },
                 format!("{:.3}", got.duplicates_per_message),
                 format!("{:.2}", got.packets_per_message),
-                if scheme.has_barrier() { got.peak_barrier.to_string() } else { "-".into() },
+                if scheme.has_barrier() { format!("{at_least}{}", got.peak_barrier) } else { "-".into() },
             ]
         });
         let headings =

@@ -56,11 +56,9 @@ pub(super) fn span(text: &str) -> Result<Span, String> {
 }
 
 pub(super) fn loss(text: &str) -> Result<f64, String> {
-    // `onceq demo --loss 20` counts in percent, so a whole number does so here too.
-    match text.trim().parse::<u64>() {
-        Ok(1) => Err("that could be 1% or 100%; write one of those".into()),
-        Ok(percent) => share(&format!("{percent}%")).map(|(share, _)| share),
-        Err(_) => share(text).map(|(share, _)| share),
+    match text.trim() {
+        "1" => Err("that could be 1% or 100%; write one of those".into()),
+        text => share(text).map(|(share, _)| share),
     }
 }
 
@@ -74,10 +72,11 @@ pub(super) fn target(text: &str) -> Result<Target, String> {
     Ok(Target { most_loss, given_as_loss })
 }
 
-/// Reads `10%` or `0.1`, and gives it with what it leaves of 1.
+/// Reads `10%`, `0.1` or, as `onceq demo --loss` does, `10`. Gives it with what it leaves of 1.
 fn share(text: &str) -> Result<(f64, f64), String> {
     let text = text.trim();
-    let (number, whole) = text.strip_suffix('%').map_or((text, 1_u8), |number| (number.trim_end(), 100));
+    let bare = (text, if text.parse::<f64>().is_ok_and(|number| number > 1.0) { 100_u8 } else { 1 });
+    let (number, whole) = text.strip_suffix('%').map_or(bare, |number| (number.trim_end(), 100));
     let share = number.parse::<f64>().map(|number| number / f64::from(whole));
     match share {
         // `abs` is for -0, which would be printed with its sign.
@@ -113,11 +112,11 @@ mod tests {
     #[test]
     fn loss_is_a_percentage_or_a_fraction() {
         for (text, wanted) in
-            [("10%", 0.1), ("0.1", 0.1), ("10", 0.1), ("0", 0.0), ("100%", 1.0), ("1.0", 1.0)]
+            [("10%", 0.1), ("0.1", 0.1), ("10", 0.1), ("2.5", 0.025), ("0", 0.0), ("100%", 1.0), ("1.0", 1.0)]
         {
             assert_eq!(loss(text), Ok(wanted), "{text}");
         }
-        for text in ["", "%", "1", "1.5", "101", "101%", "-1%", "NaN", "nan%", "inf", "1e999", "ten"] {
+        for text in ["", "%", "1", "101", "101%", "-1%", "NaN", "nan%", "inf", "1e999", "ten"] {
             assert!(loss(text).is_err(), "{text}");
         }
     }
@@ -129,6 +128,7 @@ mod tests {
             ("0.99999", 1e-5, false),
             ("0.99999999999999999999", 1e-20, false),
             ("99%", 0.01, false),
+            ("99.9", 1e-3, false),
             ("1e-9", 1e-9, true),
             ("0.1%", 1e-3, true),
         ] {
@@ -136,7 +136,7 @@ mod tests {
             assert!((target.most_loss / most_loss - 1.0).abs() < 1e-14, "{text}: {target:?}");
             assert_eq!(target.given_as_loss, given_as_loss, "{text}");
         }
-        for text in ["100%", "1", "1.000", "0", "99.9", "-0.5", "NaN", "1e-999"] {
+        for text in ["100%", "1", "1.000", "0", "100", "-0.5", "NaN", "1e-999"] {
             assert!(target(text).is_err(), "{text}");
         }
     }

@@ -138,6 +138,28 @@ fn a_duplicate_gets_the_stored_reply_and_then_a_refusal_from_its_row_and_from_up
 }
 
 #[test]
+fn an_old_reading_allows_for_drift_and_an_older_one_is_not_used() {
+    for (age, expires) in [(0, Some(1000)), (800_000, Some(800_600)), (1_002_000, None)] {
+        let mut pair = Pair::new(0);
+        pair.pass(age);
+        pair.call();
+        let by_clock =
+            if let CallFrame::Call(call) = &pair.wire[0] { Some(call.expires.steady) } else { None };
+        assert_eq!((by_clock, &pair.endings[..]), (expires, &[Ending::Replied("hi".into())][..]));
+    }
+}
+
+#[test]
+fn only_a_fetch_or_the_call_itself_has_a_reply_sent_again() {
+    let mut pair = Pair::new(0);
+    pair.call();
+    for question in [Question::Probe, Question::Withdraw, Question::Fetch] {
+        pair.hear(CallFrame::Ask(pair.wire[0].id(), question));
+        assert_eq!(pair.last_status() == &Status::Ready, question != Question::Fetch);
+    }
+}
+
+#[test]
 fn a_stamp_from_the_far_future_is_not_written_into_latest() {
     let mut pair = Pair::new(0);
     pair.call();
@@ -156,11 +178,13 @@ fn neither_a_caller_nor_a_callee_grows_without_end() {
     assert_eq!(out.events.last(), Some(&Event::Ended(Tag(MOST_CALLS as u64), Ending::NotRun(Refusal::Busy))));
     for boot in 0..10 * MOST_CALLS as u64 {
         let id = CallId { connection: Connection { caller: BootId(boot), number: 0 }, ..out.frames[0].id() };
-        for question in [Question::Identifier(1000), Question::Withdraw] {
+        for question in [Question::Identifier(u64::MAX), Question::Withdraw] {
             pair.callee.on_ask(START, id, question, &mut pair.reserve, &mut Effects::default());
         }
     }
     assert_eq!(pair.callee.rows(), 8 * MOST_CALLS);
+    (0..2).for_each(|_| pair.pass(2 * 86_400_000));
+    assert_eq!(pair.callee.rows(), 0);
 }
 
 /// Peers of other releases read these very bytes.

@@ -39,14 +39,13 @@ pub(super) enum Envelope {
         request: Request,
         reply: Reply,
         memory: Option<Permit>,
-        posted: Instant,
     },
     Cancel(RequestId, Option<Permit>),
     LinkUp {
         link: LinkId,
         key: String,
         hello: Hello,
-        outlet: Outlet,
+        outlet: Box<Outlet>,
         own_boot: BootId,
         slot: Option<Permit>,
     },
@@ -85,6 +84,7 @@ pub(super) struct Reply {
     pub(super) is_send: bool,
     /// For a receive that nobody can repeat, its queue.
     pub(super) undo_in: Option<Name>,
+    pub(super) posted: Instant,
 }
 
 /// Who this node is, according to its store.
@@ -225,10 +225,11 @@ impl EngineHandle {
             answer,
             is_send: matches!(request, Request::Send(_) | Request::AckAndSend { .. }),
             undo_in,
+            posted: Instant::now(),
         };
         let id = RequestId(self.next_id());
         let mut withdrawal = Withdrawal { engine: self, id, slot: Some(slot) };
-        self.post(Envelope::Request { id, request, reply, memory, posted: Instant::now() });
+        self.post(Envelope::Request { id, request, reply, memory });
         let why = match tokio::time::timeout(patience, answered).await {
             Ok(Ok(answer)) => {
                 withdrawal.slot = None;
@@ -249,7 +250,7 @@ impl EngineHandle {
         outlet: Outlet,
     ) -> Option<LinkId> {
         let (link, slot) = (LinkId(self.next_id()), Some(self.slot()?));
-        self.post(Envelope::LinkUp { link, key, hello, outlet, own_boot, slot });
+        self.post(Envelope::LinkUp { link, key, hello, outlet: outlet.into(), own_boot, slot });
         Some(link)
     }
 

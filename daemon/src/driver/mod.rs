@@ -26,8 +26,9 @@ use crate::{
     },
     link::Outlet,
     metrics::Metrics,
-    store::{DataDir, StoreError, records::millis},
+    store::{DataDir, StoreError},
     webhook::Webhook,
+    whole_millis,
 };
 
 /// The most inputs in one commit, and the most bytes. They bound its memory and its latency.
@@ -159,7 +160,7 @@ impl Driver {
     }
 
     fn turn(&mut self, engine: &mut Engine) -> Result<(), StoreError> {
-        let (inputs, _permits) = self.gather(engine)?;
+        let (mut inputs, _permits) = self.gather(engine)?;
         let started = self.pulse.work();
         let mut moment = self.moment()?;
         if moment.elapsed >= self.next_shrink && engine.shrink_if_needed(moment.disk)? {
@@ -168,6 +169,7 @@ impl Driver {
             info!(store_bytes = moment.disk.store, "the disk was nearly full, so the store has shrunk");
         }
         self.has_ballast = self.has_ballast || self.dir.keep_ballast(moment.disk);
+        self.age_calls(&mut inputs);
         let step = engine.step(moment, inputs)?;
         self.pulse.rest();
         self.metrics.committed(&step.counts, step.committed.then(|| started.elapsed()));
@@ -179,6 +181,17 @@ impl Driver {
         }
         step.outputs.into_iter().for_each(|output| self.dispatch(output, moment));
         Ok(())
+    }
+
+    /// Time spent behind a slow commit or a compaction counts, or a call could run late.
+    fn age_calls(&self, inputs: &mut [Input]) {
+        for input in inputs {
+            if let Input::Request(id, Request::Call(place)) = input
+                && let Some(reply) = self.replies.get(id)
+            {
+                place.timeout = place.timeout.saturating_sub(whole_millis(reply.posted.elapsed()));
+            }
+        }
     }
 
     /// Waits for the inputs of the next step. The permits stand for their memory.
@@ -210,12 +223,7 @@ impl Driver {
 
     fn unpack(&mut self, envelope: Envelope, engine: &mut Engine) -> Result<Option<Input>, StoreError> {
         Ok(Some(match envelope {
-            Envelope::Request { id, mut request, reply, posted, .. } => {
-                // Time spent behind a slow commit counts, or the call could run late.
-                if let Request::Call(place) = &mut request {
-                    place.timeout =
-                        place.timeout.saturating_sub(Duration::from_millis(millis(posted.elapsed())));
-                }
+            Envelope::Request { id, request, reply, .. } => {
                 self.replies.insert(id, reply);
                 Input::Request(id, request)
             }
@@ -227,7 +235,7 @@ impl Driver {
                     outlet.close("the store was reopened");
                     return Ok(None);
                 }
-                self.outlets.insert(link, outlet);
+                self.outlets.insert(link, *outlet);
                 Input::LinkUp(link, key, hello)
             }
             Envelope::LinkDown(link) => {
@@ -280,7 +288,7 @@ impl Driver {
         let mut overdue = None;
         // The step's commit may have taken all of a call's time.
         if let Ok(Answer::Taken(taken)) = &mut answer {
-            let spent = Duration::from_millis(millis(self.origin.elapsed() - moment.elapsed));
+            let spent = whole_millis(self.origin.elapsed() - moment.elapsed);
             taken.iter_mut().for_each(|taken| taken.left = taken.left.saturating_sub(spent));
             overdue = taken.take_if(|taken| taken.left.is_zero());
         }
@@ -322,6 +330,12 @@ impl Driver {
         let mut next_try = Instant::now() + REOPEN_EVERY;
         while !self.stopping {
             match self.receive(next_try.saturating_duration_since(Instant::now())) {
+                Some(Envelope::Request { request: Request::Call(_), reply, .. }) => {
+                    drop(reply.answer.send(Err(Problem::new(
+                        Code::NotRun,
+                        "the call has not run: the node's disk is full",
+                    ))))
+                }
                 Some(Envelope::Request { reply, .. }) => refuse(reply, true),
                 Some(Envelope::LinkUp { outlet, .. }) => outlet.close("its disk is full"),
                 Some(Envelope::Stop) => self.stopping = true,

@@ -1,6 +1,11 @@
 //! A request as handlers see it. Its body is read first, so that any refusal reaches the client.
 
-use std::{fmt::Display, str::FromStr, sync::Arc, time::Duration};
+use std::{
+    fmt::Display,
+    str::FromStr,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use axum::{
     extract::{FromRequest, FromRequestParts, MatchedPath, RawPathParams, Request},
@@ -33,6 +38,8 @@ pub(super) struct Call {
     pub(super) memory: Option<OwnedSemaphorePermit>,
     pub(super) debt: Debt,
     pub(super) grant: Arc<Grant>,
+    /// When its head had been read.
+    pub(super) arrived: Instant,
     path: Option<RawPathParams>,
 }
 
@@ -40,7 +47,7 @@ impl FromRequest<Arc<App>> for Call {
     type Rejection = Failure;
 
     async fn from_request(request: Request, app: &Arc<App>) -> Result<Self> {
-        let (mut head, body) = request.into_parts();
+        let ((mut head, body), arrived) = (request.into_parts(), Instant::now());
         let grant = match gate::admit(&app.access(), &head) {
             Ok(grant) => grant,
             Err(problem) => {
@@ -60,7 +67,7 @@ impl FromRequest<Arc<App>> for Call {
         };
         let (body, memory) = body::read(&head.headers, body, limit, &app.bodies).await?;
         let path = RawPathParams::from_request_parts(&mut head, app).await.ok();
-        Ok(Self { app: app.clone(), head, body, memory, debt: Debt::default(), grant, path })
+        Ok(Self { app: app.clone(), head, body, memory, debt: Debt::default(), grant, arrived, path })
     }
 }
 

@@ -16,6 +16,7 @@ use hyper_util::{
     service::TowerToHyperService,
 };
 use onceq_api::{Code, Problem};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use tokio::{
     io::{AsyncRead, AsyncWrite},
     net::{TcpListener, TcpSocket, TcpStream},
@@ -42,6 +43,11 @@ const BUFFER_BYTES: usize = 128 << 10;
 const HEADER_LINES: usize = 512;
 /// How long a stop waits for requests that are under way.
 const GRACE: Duration = Duration::from_secs(3);
+
+/// Marks a request whose client had hung up before its connection was accepted, as when the node was
+/// frozen meanwhile. hyper would find that out only after it has started the handler.
+#[derive(Clone, Copy)]
+pub(super) struct Abandoned;
 
 pub(crate) fn bind(address: SocketAddr) -> anyhow::Result<TcpListener> {
     let listen = || {
@@ -116,23 +122,39 @@ async fn converse(
     )?;
     #[cfg(target_os = "linux")]
     socket.set_tcp_user_timeout(Some(READER_PATIENCE))?;
+    let abandoned = has_hung_up(&stream).then_some(Abandoned);
     match app.access().tls.clone() {
         Some(tls) => {
-            exchange(timeout(TLS_PATIENCE, TlsAcceptor::from(tls).accept(stream)).await??, router, app, stop)
-                .await
+            exchange(
+                timeout(TLS_PATIENCE, TlsAcceptor::from(tls).accept(stream)).await??,
+                abandoned,
+                router,
+                app,
+                stop,
+            )
+            .await
         }
-        None => exchange(stream, router, app, stop).await,
+        None => exchange(stream, abandoned, router, app, stop).await,
     }
+}
+
+fn has_hung_up(stream: &TcpStream) -> bool {
+    let mut asked = [PollFd::new(stream, PollFlags::RDHUP)];
+    poll(&mut asked, Some(&Timespec::default())).is_ok_and(|ready| ready > 0)
 }
 
 async fn exchange(
     stream: impl AsyncRead + AsyncWrite + Unpin + 'static,
+    abandoned: Option<Abandoned>,
     router: Router,
     app: Arc<App>,
     stop: CancellationToken,
 ) -> anyhow::Result<()> {
     let routes = TowerToHyperService::new(router);
-    let service = hyper::service::service_fn(|request| {
+    let service = hyper::service::service_fn(|mut request: hyper::Request<_>| {
+        if let Some(abandoned) = abandoned {
+            request.extensions_mut().insert(abandoned);
+        }
         let (response, app) = (routes.call(request), &app);
         async move {
             let response = response.await?;

@@ -1,15 +1,16 @@
 //! The routes of at-most-once calls: call, next, reply and fail.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 use onceq_api::{self as api, Code, Problem, limits};
 
-use super::{Call, Result, ask, call::duration, invalid, response};
+use super::{Call, Result, ask, call::duration, invalid, response, server::Abandoned};
 use crate::{
     access::Right,
     build,
     engine::{Answer, Handle, Place, Request},
+    whole_millis,
 };
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
@@ -41,14 +42,20 @@ pub(super) async fn place(mut call: Call) -> Result {
             "a call takes no Idempotency-Key; each request is a new call, so repeat one only after `not_run`",
         ));
     }
-    let (started, body) = (Instant::now(), std::mem::take(&mut call.body));
+    if call.head.extensions.get::<Abandoned>().is_some() {
+        return Err(
+            Problem::new(Code::NotRun, "the call has not run: its client had closed the connection").into()
+        );
+    }
+    let (body, timeout) =
+        (std::mem::take(&mut call.body), timeout.saturating_sub(whole_millis(call.arrived.elapsed())));
     let reply = ask!(call, Request::Call(Place { address, body, timeout }), Answer::Replied(reply) => reply);
     // The engine went away with the call in its hands, and that must not invite a retry.
     let reply = reply.map_err(|problem| match problem.code {
         Code::Unavailable => Problem::new(Code::OutcomeUnknown, problem.detail),
         _ => problem,
     });
-    call.app.metrics.call_ended(reply.as_ref().err().map(|problem| problem.code), started.elapsed());
+    call.app.metrics.call_ended(reply.as_ref().err().map(|problem| problem.code), call.arrived.elapsed());
     Ok(response::owed("application/octet-stream", reply?, call.debt))
 }
 

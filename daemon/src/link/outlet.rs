@@ -10,7 +10,10 @@ use std::{
 };
 
 use onceq_api::Name;
-use onceq_protocol::{Frame, call::CallFrame};
+use onceq_protocol::{
+    Frame,
+    call::{CallFrame, CallId, SMALL_BODY},
+};
 use quinn::{Connection, SendStream};
 use tokio::{
     runtime::Handle,
@@ -23,11 +26,10 @@ use super::{compression::Packer, throttle::Throttle, wire};
 /// Each outbox has a stream to itself up to this many; then they share. Streams are always read, so
 /// an outbox that is blocked holds up none of its neighbours.
 const LANES: usize = 64;
-/// The same for calls, and again for reports of them. All frames of one call keep their order, and a
-/// large body holds up few others.
-const CALL_LANES: u16 = 8;
+/// Calls and replies with large bodies have this many streams, so that none holds up a small one.
+const BULK_LANES: u16 = 8;
 /// The most one-way streams on a link. A release with no calls allows only `LANES`, and is sent no more.
-pub(super) const STREAMS: usize = LANES + 2 * CALL_LANES as usize;
+pub(super) const STREAMS: usize = LANES + BULK_LANES as usize + 1;
 /// The weight of unsent frames at which more are dropped, which the protocol allows. The engine's
 /// own windows stay below these, so they are reached only when a peer stops reading.
 const MESSAGES_WEIGHT: u64 = 64 << 20;
@@ -47,9 +49,12 @@ pub(crate) struct Outlet {
     lanes: Vec<mpsc::UnboundedSender<Frame>>,
     lanes_weight: Arc<AtomicU64>,
     lane_of: HashMap<Name, usize>,
-    /// By whether they carry reports, and by number.
-    call_lanes: HashMap<(bool, u16), mpsc::UnboundedSender<Frame>>,
+    /// The bulk lanes by number, and one for all other frames of calls.
+    call_lanes: HashMap<Option<u16>, mpsc::UnboundedSender<Frame>>,
     calls_weight: Arc<AtomicU64>,
+    bulk_weight: Arc<AtomicU64>,
+    /// The last call with a large body on each connection, by whether that was its reply.
+    bulky: HashMap<(bool, u16), CallId>,
     throttle: Arc<Throttle>,
     compresses: bool,
 }
@@ -83,6 +88,8 @@ impl Outlet {
             lane_of: HashMap::new(),
             call_lanes: HashMap::new(),
             calls_weight: Arc::default(),
+            bulk_weight: Arc::default(),
+            bulky: HashMap::new(),
         }
     }
 
@@ -93,12 +100,16 @@ impl Outlet {
                 (&self.lanes[lane], &self.lanes_weight, MESSAGES_WEIGHT)
             }
             Frame::Call(call) => {
-                let lane = (matches!(call, CallFrame::Report(_)), call.id().connection.number % CALL_LANES);
+                let lane = self.bulk_lane(call);
+                // Small calls go ahead of any backlog of messages, and large ones take turns with it.
+                let (weight, priority, limit) = match lane {
+                    Some(_) => (&self.bulk_weight, 0, MESSAGES_WEIGHT),
+                    None => (&self.calls_weight, 1, CONTROL_WEIGHT),
+                };
                 if !self.call_lanes.contains_key(&lane) {
-                    // Calls go ahead of any backlog of messages.
-                    self.call_lanes.insert(lane, self.open_lane(&self.calls_weight, 1));
+                    self.call_lanes.insert(lane, self.open_lane(weight, priority));
                 }
-                (&self.call_lanes[&lane], &self.calls_weight, MESSAGES_WEIGHT)
+                (&self.call_lanes[&lane], weight, limit)
             }
             _ => (&self.control, &self.control_weight, CONTROL_WEIGHT),
         };
@@ -120,6 +131,16 @@ impl Outlet {
             self.lanes.push(self.open_lane(&self.lanes_weight, 0));
         }
         lane
+    }
+
+    /// A call's later frames follow its large body, or a probe would overtake that and have it sent again.
+    fn bulk_lane(&mut self, frame: &CallFrame) -> Option<u16> {
+        let id = frame.id();
+        let key = (matches!(frame, CallFrame::Report(_)), id.connection.number);
+        if frame.body().len() > SMALL_BODY {
+            self.bulky.insert(key, id);
+        }
+        (self.bulky.get(&key) == Some(&id)).then_some(id.connection.number % BULK_LANES)
     }
 
     fn open_lane(&self, unsent: &Arc<AtomicU64>, priority: i32) -> mpsc::UnboundedSender<Frame> {

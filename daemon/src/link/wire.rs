@@ -20,6 +20,9 @@ use super::{
 /// What a frame is charged at the least, since a decoded one is larger than its bytes.
 const LEAST_CHARGE: u32 = 512;
 
+/// What each stream has to itself, for small frames that would else wait behind other streams' large ones.
+const SPARE_BYTES: u32 = 16 << 10;
+
 const COMPRESSED: u32 = 1 << 31;
 
 pub(super) fn encode(frames: &[Frame], mut packer: Option<&mut Packer>) -> Bytes {
@@ -46,11 +49,12 @@ pub(super) struct Reader {
     max_frame: u64,
     /// Bytes, held from when a frame is announced until the engine has taken it.
     budget: Arc<Semaphore>,
+    spare: Arc<Semaphore>,
 }
 
 impl Reader {
     pub(super) fn new(stream: RecvStream, max_frame: u64, budget: Arc<Semaphore>) -> Self {
-        Self { stream, max_frame, budget }
+        Self { stream, max_frame, budget, spare: Semaphore::new(SPARE_BYTES as usize).into() }
     }
 
     /// None at the end of the stream.
@@ -67,7 +71,12 @@ impl Reader {
             "a frame of {length} bytes exceeds the limit of {}",
             self.max_frame
         );
-        let mut memory = self.budget.clone().acquire_many_owned(length.max(LEAST_CHARGE)).await?;
+        let charge = length.max(LEAST_CHARGE);
+        let mut memory = match self.budget.clone().try_acquire_many_owned(charge) {
+            Ok(memory) => memory,
+            Err(_) if charge <= SPARE_BYTES => self.spare.clone().acquire_many_owned(charge).await?,
+            Err(_) => self.budget.clone().acquire_many_owned(charge).await?,
+        };
         let bytes = if is_compressed {
             let packed = self.stream.read_u32().await?;
             ensure!(packed <= length, "a compressed frame is larger than what it holds");
@@ -79,7 +88,7 @@ impl Reader {
         let frame = Frame::decode(bytes.into())?;
         // Marks and ranges take many times more memory than bytes on the wire.
         let more = frame.weight().min(self.max_frame).saturating_sub(memory.num_permits() as u64) as u32;
-        match self.budget.clone().try_acquire_many_owned(more) {
+        match memory.semaphore().clone().try_acquire_many_owned(more) {
             Ok(more) => memory.merge(more),
             Err(_) => {
                 // Waiting with a part in hand could wait for ever, if every stream did so.

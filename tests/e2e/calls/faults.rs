@@ -3,6 +3,7 @@
 use std::{
     cell::{Cell, RefCell},
     collections::BTreeMap,
+    io::Write,
     time::Duration,
 };
 
@@ -63,6 +64,7 @@ async fn through_loss_and_crashes_of_both_nodes_every_answer_is_true_and_nothing
 async fn a_call_and_its_reply_each_outlast_a_broken_link() {
     let lab = Lab::new();
     let (mut a, mut b, relay) = lab.planned_pair();
+    a.set("limits.max_message_size", 1000);
     start([b.set("link.idle_timeout", "2s"), a.set("link.idle_timeout", "2s")]).await;
     round_trip(&a, &b).await;
     let outage = async || {
@@ -74,6 +76,8 @@ async fn a_call_and_its_reply_each_outlast_a_broken_link() {
         outage().await;
         let taken = next(&b, "gate", "90s").await;
         relay.cut();
+        b.await_peer("a", "state", "down").await;
+        reply(&b, &taken, vec![0; 1001]).await.refused(413, "too_large", "on a");
         reply(&b, &taken, "opened").await.ok();
         outage().await;
     };
@@ -83,6 +87,21 @@ async fn a_call_and_its_reply_each_outlast_a_broken_link() {
     relay.cut();
     a.await_peer("b", "state", "down").await;
     assert_not_run(&call(&a, "gate@b?timeout=200ms", "open").await, "could not be reached");
+}
+
+#[tokio::test]
+async fn small_calls_overtake_messages_and_large_calls_on_a_slow_link() {
+    let lab = Lab::new();
+    let (a, b, relay) = linked(&lab).await;
+    // Each large body would take over ten minutes.
+    relay.set(Faults { rate: Some(200_000), ..Faults::default() });
+    let large = Bytes::from(random_bytes(16 << 20));
+    a.send("q@b", large.clone()).await;
+    assert_unknown(&call(&a, "hog@b?timeout=1s", large).await, "said nothing");
+    for _ in 0..3 {
+        round_trip(&a, &b).await;
+    }
+    assert_eq!(a.metric("frames_sent_total{frame=\"call\"}").await, 4.0);
 }
 
 #[tokio::test]
@@ -177,7 +196,13 @@ async fn a_call_whose_own_node_was_frozen_does_not_run_once_its_caller_has_gone(
     let freezing = async {
         round_trip(&a, &a).await;
         a.signal(Signal::STOP).unwrap();
-        a.cli(&["call", "door", "late", "--timeout", "1s"], b"").await.failed(3, "outcome_unknown");
+        let state = || std::fs::read_to_string(format!("/proc/{}/status", a.pid().unwrap())).unwrap();
+        eventually("it has stopped", async || state().contains("(stopped)")).await;
+        for _ in 0..10 {
+            let late =
+                "POST /v1/services/door/call HTTP/1.1\r\nhost: localhost\r\ncontent-length: 4\r\n\r\nlate";
+            std::net::TcpStream::connect(a.http).unwrap().write_all(late.as_bytes()).unwrap();
+        }
         a.signal(Signal::CONT).unwrap();
         call(&a, "door", "in time").await
     };

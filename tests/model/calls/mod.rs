@@ -62,7 +62,7 @@ fn check(scenario: Scenario) {
 
 const MINUTE: i64 = 60_000;
 /// Past a retry, past the deadline, past the caller's grace, and past the keeping of idle rows.
-const ALL_TIMES: &[u64] = &[500, 500, 2000, 3000, 400_000];
+const ALL_TIMES: &[u64] = &[500, 500, 5000, 400_000];
 
 const CALM: Bounds = Bounds {
     calls: 1,
@@ -73,6 +73,7 @@ const CALM: Bounds = Bounds {
     caller_crashes: 0,
     callee_crashes: 0,
     wipes: 0,
+    upsets: 0,
     grants: 2,
     flaw: None,
 };
@@ -107,7 +108,20 @@ fn a_handshake_through_all_its_times() {
 
 #[test]
 fn two_calls_at_once_or_on_one_connection() {
-    check(Scenario { bounds: Bounds { calls: 2, ticks: &[400_000], ..CALM }, reaches: &[REPLIED, IN_DOUBT] });
+    check(Scenario {
+        bounds: Bounds { calls: 2, ticks: &[400_000, 400_000], grants: 1, ..CALM },
+        reaches: &[REPLIED, IN_DOUBT],
+    });
+}
+
+#[test]
+fn calls_that_are_withdrawn_or_turned_away_and_outlast_a_link_and_the_callee() {
+    for skew in [0, MINUTE] {
+        check(Scenario {
+            bounds: Bounds { upsets: 2, callee_crashes: 1, skew, ..CALM },
+            reaches: &[REPLIED, NOT_RUN, RESTARTED],
+        });
+    }
 }
 
 #[test]
@@ -155,15 +169,7 @@ fn clocks_that_step_either_way() {
 #[test]
 fn a_caller_that_comes_back_with_its_clock_behind() {
     check(Scenario {
-        bounds: Bounds {
-            calls: 2,
-            caller_crashes: 1,
-            steps: &[-1500],
-            channel: 1,
-            ticks: &[500],
-            grants: 1,
-            ..CALM
-        },
+        bounds: Bounds { calls: 2, caller_crashes: 1, steps: &[-1500], channel: 1, grants: 1, ..CALM },
         reaches: &[REPLIED],
     });
 }

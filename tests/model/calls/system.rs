@@ -8,8 +8,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use onceq_protocol::{
     BootId,
     call::{
-        CallFrame, CallId, Callee, Caller, Clocks, Effects, Ending, Event, GRACE, Reading, Reserve, Reserved,
-        Route, Tag, Way,
+        CallFrame, CallId, Callee, Caller, Clocks, Effects, Ending, Event, GRACE, Reading, Refusal, Reserve,
+        Reserved, Route, Tag, Way,
     },
 };
 use onceq_tests::{Spec, Violation};
@@ -17,6 +17,8 @@ use onceq_tests::{Spec, Violation};
 const TIMEOUT: u64 = 1000;
 /// What a wall clock that is right shows at time 0.
 const EPOCH: u64 = 10_000_000;
+/// Where each steady clock starts. Confusing the two would make a call late, or never run.
+const ORIGINS: [u64; 2] = [700_000, 30_000];
 const CALLER: usize = 0;
 const CALLEE: usize = 1;
 
@@ -35,6 +37,8 @@ pub(super) struct Bounds {
     pub(super) caller_crashes: u8,
     pub(super) callee_crashes: u8,
     pub(super) wipes: u8,
+    /// Links that break, callers that hang up, and calls that are turned away.
+    pub(super) upsets: u8,
     /// Rows for handshakes. An old question can be granted again and again.
     pub(super) grants: i8,
     pub(super) flaw: Option<Flaw>,
@@ -64,6 +68,9 @@ pub(super) enum Action {
     CrashCallee {
         wipes: bool,
     },
+    Unlink,
+    HangUp,
+    TurnAway(Packet),
     /// The caller has a Hello from the callee's latest boot.
     Relink,
 }
@@ -86,6 +93,7 @@ pub(super) struct System {
     caller: Caller,
     /// The boot of the callee that the caller believes in.
     route: BootId,
+    is_linked: bool,
     callee: Callee,
     reserve: Reserve,
     /// Frames that were sent to a boot before this one reach no store that knows of them.
@@ -108,6 +116,7 @@ impl System {
             boots: [boot; 2],
             caller: Caller::new(boot),
             route: boot,
+            is_linked: false,
             callee: Callee::new(&reserve),
             reserve,
             first_of_store: boot,
@@ -149,19 +158,28 @@ impl System {
         actions.extend(
             self.left.steps.iter().flat_map(|step| [CALLER, CALLEE].map(|node| Action::Step(node, *step))),
         );
+        let calls = self.channels[CALLEE]
+            .iter()
+            .filter(|(_, frame)| self.left.upsets > 0 && matches!(frame, CallFrame::Call(_)));
+        actions.extend(calls.cloned().map(Action::TurnAway));
         let others = [
             (self.left.calls > 0, Action::Place),
             (!self.left.ticks.is_empty(), Action::Tick),
             (self.left.caller_crashes > 0, Action::CrashCaller),
             (self.left.callee_crashes > 0, Action::CrashCallee { wipes: false }),
             (self.left.wipes > 0, Action::CrashCallee { wipes: true }),
-            (self.route != self.boots[CALLEE], Action::Relink),
+            (self.left.upsets > 0 && self.is_linked, Action::Unlink),
+            (self.left.upsets > 0, Action::HangUp),
+            (self.route != self.boots[CALLEE] || !self.is_linked, Action::Relink),
         ];
         actions.extend(others.into_iter().filter_map(|(may, action)| may.then_some(action)));
     }
 
     fn clocks(&self, node: usize) -> Clocks {
-        Clocks { steady: self.time, wall: (EPOCH + self.time).saturating_add_signed(self.errors[node]) }
+        Clocks {
+            steady: ORIGINS[node] + self.time,
+            wall: (EPOCH + self.time).saturating_add_signed(self.errors[node]),
+        }
     }
 
     pub(super) fn apply(&mut self, action: Action) {
@@ -229,12 +247,26 @@ impl System {
                 return self.apply(Action::Relink);
             }
             Action::CrashCallee { wipes } => self.restart_callee(wipes),
+            Action::Unlink => {
+                (self.left.upsets, self.is_linked) = (self.left.upsets - 1, false);
+                self.caller.set_route(here, None, &mut out);
+            }
+            Action::HangUp => {
+                self.left.upsets -= 1;
+                self.caller.cut_short(here, Tag(0), 0, &mut out);
+                self.caller.fire(here, &mut out);
+            }
+            Action::TurnAway((_, frame)) => {
+                self.left.upsets -= 1;
+                let CallFrame::Call(call) = frame else { unreachable!("only calls are turned away") };
+                self.callee.on_call(there, call, Some(Refusal::Busy), &mut self.reserve, &mut out);
+            }
             Action::Relink => {
-                self.route = self.boots[CALLEE];
+                (self.route, self.is_linked) = (self.boots[CALLEE], true);
                 let reading = Some(Reading { clocks: there, upper: self.reserve.upper() });
                 self.caller.set_route(
                     here,
-                    Some(Route { boot: self.route, max_size: 1, reading, read_at: self.time }),
+                    Some(Route { boot: self.route, max_size: 1, reading, read_at: here.steady }),
                     &mut out,
                 );
             }

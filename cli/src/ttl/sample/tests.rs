@@ -49,8 +49,9 @@ fn only_three_way_keeps_the_barrier_bounded_under_an_infinite_ttl() {
         let peaks = [100, 1000].map(|messages| simulated(scheme, flags, messages, 10).peak_barrier);
         if scheme == ThreeWayExactlyOnce {
             // It follows the backlog of one outage, not the count of messages.
-            let much_later = simulated(scheme, flags, 20_000, 10).peak_barrier;
-            assert!(peaks[1] < 50 && much_later < 50, "{peaks:?}, then {much_later}");
+            let much_later = simulated(scheme, flags, 20_000, 10);
+            assert!(peaks[1] < 50 && much_later.peak_barrier < 50, "{peaks:?}, then {much_later:?}");
+            assert!(much_later.waiting_probability < 0.001, "{much_later:?}");
         } else {
             assert_eq!(peaks, [100, 1000], "{scheme:?}");
         }
@@ -69,13 +70,13 @@ fn only_schemes_without_a_barrier_deliver_twice() {
 
 #[test]
 fn a_perfect_link_carries_just_what_each_scheme_obliges() {
-    // Ten attempts each; 30 messages are live at once; 42 heartbeats fall within the 129 s.
+    // Ten attempts each; 30 messages are live at once; a heartbeat goes with every third message.
     let wanted =
-        [(10.0, 9.0, 0), (2.0, 0.0, 0), (10.0, 0.0, 30), (2.0, 0.0, 30), (3.0, 0.0, 1), (1.42, 0.0, 30)];
+        [(10.0, 9.0, 0), (2.0, 0.0, 0), (10.0, 0.0, 30), (2.0, 0.0, 30), (3.0, 0.0, 1), (1.33, 0.0, 30)];
     for (scheme, wanted) in Scheme::ALL.into_iter().zip(wanted) {
         let got = simulated(scheme, "--ttl 30s --loss 0% --outage-every never", 100, 10);
         assert_eq!(
-            (got.packets_per_message, got.duplicates_per_message, got.peak_barrier),
+            ((got.packets_per_message * 100.0).round() / 100.0, got.duplicates_per_message, got.peak_barrier),
             wanted,
             "{got:?}"
         );
@@ -96,6 +97,14 @@ fn nacks_recover_even_a_last_message_with_few_packets() {
     assert_eq!(simulated(OneWayWithNacks, flags, 1, 200).loss_probability, 0.0);
     let got = simulated(OneWayWithNacks, flags, 1000, 10);
     assert!(got.loss_probability == 0.0 && got.packets_per_message < 3.0, "{got:?}");
+}
+
+#[test]
+fn heartbeats_cost_a_message_the_same_however_short_the_run() {
+    for messages in [1, 100] {
+        let got = simulated(OneWayWithNacks, "--ttl 1h --loss 0% --outage-every never", messages, 10);
+        assert!((got.packets_per_message - 4.0 / 3.0).abs() < 0.01, "{got:?}");
+    }
 }
 
 #[test]

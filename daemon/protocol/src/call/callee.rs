@@ -1,5 +1,7 @@
 //! The end that runs calls: Liskov's RPC layer, over either way of telling a call from its duplicates.
 
+use onceq_api::limits;
+
 use super::{
     Call, CallFrame, CallId, Clocks, Doubt, Effects, Ending, Event, GRACE, MOST_CALLS, Question, Reading,
     Refusal, Report, Reserve, Status, Way,
@@ -57,7 +59,7 @@ impl Callee {
         if !self.admit(now, id, reserve, out) {
             return;
         }
-        // A reading from long ago may have drifted, and `left` has not.
+        // `left` holds even if a clock has broken the bound on drift.
         let (deadline, until) = (now.plus(now.until(expires).min(left)), patience(now, left));
         match refusal.or((deadline == now).then_some(Refusal::Late)) {
             Some(refusal) => self.end(now, id, until, Ending::NotRun(refusal), out),
@@ -80,7 +82,7 @@ impl Callee {
         match (question, row) {
             (Question::Identifier(left), _) => self.grant(now, id, left, reserve, out),
             (Question::Done, _) => self.retire(now, id, out),
-            (Question::Probe, Some((State::Replying(Ending::Replied(_)), _))) => {
+            (Question::Probe | Question::Withdraw, Some((State::Replying(Ending::Replied(_)), _))) => {
                 self.report(now, id, Status::Ready, out)
             }
             (Question::Withdraw, Some((State::Waiting(_), until))) => {
@@ -134,8 +136,7 @@ impl Callee {
         out: &mut Effects,
     ) {
         if let Some(&Row { state: State::Computing(_), until, .. }) = self.get(id) {
-            let ending = result.map_or_else(|why| Ending::Unknown(Doubt::Failed(why)), Ending::Replied);
-            self.end(now, id, until, ending, out);
+            self.end(now, id, until, result.into(), out);
         }
     }
 
@@ -259,5 +260,5 @@ impl Callee {
 
 /// When the caller of a call that had `left` milliseconds has stopped waiting, with room to spare.
 fn patience(now: Clocks, left: u64) -> u64 {
-    now.plus(left).plus(2 * GRACE).steady
+    now.plus(left.min(limits::WAIT.as_millis() as u64) + 2 * GRACE).steady
 }

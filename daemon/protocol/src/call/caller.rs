@@ -5,7 +5,7 @@ use onceq_api::Name;
 
 use super::{
     Call, CallFrame, CallId, CallStamp, Clocks, Connection, Doubt, Effects, Ending, Event, Question, Reading,
-    Refusal, Report, Status, Tag,
+    Refusal, Report, SMALL_BODY, Status, Tag,
 };
 use crate::BootId;
 
@@ -15,14 +15,14 @@ pub const MOST_CALLS: usize = 1024;
 pub const GRACE: u64 = 2000;
 /// How many milliseconds the clocks may seem to differ, the delay of a reading included.
 const SKEW: u64 = 2000;
+/// Two nodes' clocks are taken to run at the same rate, to one part in this. Crystals do ten times better.
+const DRIFT: u64 = 2000;
 /// Milliseconds of silence before asking again. The pause grows with a call's age, since QUIC repeats
 /// lost packets and a new link brings a question of its own.
 const RETRY: u64 = 500;
 const LONGEST_RETRY: u64 = 4000;
 /// How many milliseconds Done waits for the connection's next call, which says the same for free.
 const DONE_DELAY: u64 = 200;
-/// A stored reply above this size is released at once.
-const SMALL_REPLY: usize = 16 << 10;
 
 /// The boot of the callee that frames reach.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -248,9 +248,11 @@ impl Caller {
             self.ask(id, Question::Identifier(left), out);
             return Ok(());
         }
-        let theirs = reading.clocks.plus(now.steady.saturating_sub(route.read_at));
+        let age = now.steady.saturating_sub(route.read_at);
+        let drift = age / DRIFT;
         let stamp = CallStamp::at(now.wall).max(self.last_stamp.next());
-        let by_clock = stamp.millis().abs_diff(theirs.wall) <= SKEW
+        let by_clock = stamp.millis().abs_diff(reading.clocks.plus(age).wall) <= SKEW
+            && drift <= left / 2
             && stamp > reading.upper
             && !self.is_wary
             && pending.refused.is_none();
@@ -260,7 +262,7 @@ impl Caller {
         let id = CallId { connection, stamp: self.last_stamp, identifier: None };
         if by_clock {
             self.lines[number].done = None;
-            pending.send(now, id, route.boot, theirs, out);
+            pending.send(now, id, route.boot, reading.clocks.plus(age - drift), out);
         } else {
             pending.stage = Stage::Asking(id);
             self.ask(id, Question::Identifier(left), out);
@@ -277,7 +279,7 @@ impl Caller {
         ending: Ending,
         out: &mut Effects,
     ) {
-        if id.identifier.is_some() || matches!(&ending, Ending::Replied(body) if body.len() > SMALL_REPLY) {
+        if id.identifier.is_some() || matches!(&ending, Ending::Replied(body) if body.len() > SMALL_BODY) {
             self.ask(id, Question::Done, out);
         } else {
             let due = now.plus(DONE_DELAY).steady;

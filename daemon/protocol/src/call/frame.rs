@@ -177,6 +177,13 @@ pub enum Ending {
     Unknown(#[n(0)] Doubt),
 }
 
+/// An answerer's reply, or the words of its failure.
+impl From<Result<Bytes, String>> for Ending {
+    fn from(result: Result<Bytes, String>) -> Self {
+        result.map_or_else(|why| Self::Unknown(Doubt::Failed(why)), Self::Replied)
+    }
+}
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Encode, Decode)]
 #[cbor(index_only)]
 pub enum Refusal {

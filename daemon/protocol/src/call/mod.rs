@@ -25,6 +25,9 @@ pub use frame::{
 use onceq_api::Name;
 pub use reserve::{Reserve, Reserved};
 
+/// A body up to this many bytes is a command's, and is given way to wherever large ones compete.
+pub const SMALL_BODY: usize = 4096;
+
 /// The user's own name for a call that it places.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Tag(pub u64);

@@ -12,7 +12,9 @@ use std::collections::{BTreeMap, VecDeque};
 pub use handle::Handle;
 use onceq_protocol::{
     BootId, Frame,
-    call::{CallFrame, Callee, Caller, Clocks, Effects, Event, Reading, Reserve, Reserved, Route},
+    call::{
+        CallFrame, Callee, Caller, Clocks, Effects, Event, Reading, Reserve, Reserved, Route, SMALL_BODY,
+    },
 };
 use placing::Placed;
 use serving::Services;
@@ -21,10 +23,8 @@ use super::{Layer, Output, Result, peer::Peer, state::Timer, turn::Turn};
 use crate::store::records::{PeerId, Time};
 
 /// What may be held in memory of each of three things: the calls made here, those that wait for an
-/// answerer here, and stored replies.
+/// answerer here, and stored replies. Small bodies have as much again, so that none is crowded out.
 const BUDGET: u64 = 64 << 20;
-/// Bodies up to this size have a second budget, so that large calls cannot crowd out a command.
-const SMALL: u64 = 4096;
 /// What a call takes beside its body.
 const OVERHEAD: u64 = 512;
 
@@ -60,7 +60,7 @@ impl Calls {
 
 /// Whether a body may join those that hold `held` bytes. One of any size always may.
 fn fits(held: u64, size: u64) -> bool {
-    held == 0 || held + size <= if size <= SMALL { 2 * BUDGET } else { BUDGET }
+    held == 0 || held + size <= if size <= SMALL_BODY as u64 { 2 * BUDGET } else { BUDGET }
 }
 
 impl Turn<'_, '_> {
@@ -90,7 +90,7 @@ impl Turn<'_, '_> {
     }
 
     fn lacks_answer_room(&self, body: &[u8]) -> bool {
-        self.answer_room == 0 && body.len() as u64 > SMALL
+        self.answer_room == 0 && body.len() > SMALL_BODY
     }
 
     fn call_route(&self, node: PeerId) -> Result<Option<Route>> {

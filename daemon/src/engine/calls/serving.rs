@@ -18,7 +18,7 @@ use crate::{
 #[derive(Default)]
 pub(super) struct Services {
     /// Those that are waiting or computing.
-    open: BTreeMap<Handle, (PeerId, CallId)>,
+    open: BTreeMap<Handle, Open>,
     handles: BTreeMap<(PeerId, CallId), Handle>,
     waiting: BTreeMap<Handle, Bytes>,
     waiting_bytes: u64,
@@ -26,6 +26,14 @@ pub(super) struct Services {
     /// The services that may have both a call and a poll.
     to_serve: BTreeSet<Name>,
     last_serial: u64,
+}
+
+#[derive(Clone, Copy)]
+struct Open {
+    node: PeerId,
+    id: CallId,
+    /// The caller's limit. It is noted now, since there may be no link when the reply comes.
+    max_reply: u64,
 }
 
 impl Services {
@@ -81,10 +89,12 @@ impl Turn<'_, '_> {
     }
 
     pub(super) fn hold_call(&mut self, node: PeerId, id: CallId, service: Name, body: Bytes) {
+        let link = self.state.peers.get(node).ok().and_then(|peer| peer.link_to(id.connection.caller));
+        let max_reply = link.map_or(self.state.settings.max_message_size, |link| link.hello.max_message_size);
         let services = &mut self.state.calls.services;
         services.last_serial += 1;
         let handle = Handle { service, serial: services.last_serial, random: self.state.random.u64(..) };
-        services.open.insert(handle.clone(), (node, id));
+        services.open.insert(handle.clone(), Open { node, id, max_reply });
         services.handles.insert((node, id), handle.clone());
         services.wait(handle, body);
     }
@@ -115,7 +125,9 @@ impl Turn<'_, '_> {
     /// Either way, the call no longer waits.
     fn take_call(&mut self, handle: Handle) -> Result<Option<Taken>> {
         let services = &mut self.state.calls.services;
-        let (Some(body), Some(&(node, id))) = (services.unwait(&handle), services.open.get(&handle)) else {
+        let (Some(body), Some(&Open { node, id, .. })) =
+            (services.unwait(&handle), services.open.get(&handle))
+        else {
             return Ok(None);
         };
         // The peer's rights may have changed while it waited.
@@ -132,7 +144,9 @@ impl Turn<'_, '_> {
     }
 
     pub(in crate::engine) fn give_back_call(&mut self, taken: Taken) -> Result {
-        let Some(&(node, id)) = self.state.calls.services.open.get(&taken.handle) else { return Ok(()) };
+        let Some(&Open { node, id, .. }) = self.state.calls.services.open.get(&taken.handle) else {
+            return Ok(());
+        };
         if self.with_party(node, |party, _, out| party.callee.give_back(id, out))? {
             self.state.calls.services.wait(taken.handle, taken.body);
         }
@@ -142,7 +156,7 @@ impl Turn<'_, '_> {
     pub(super) fn refuse_waiting_calls(&mut self) -> Result {
         let Services { open, waiting, .. } = &self.state.calls.services;
         let calls: Vec<_> = waiting.keys().filter_map(|handle| open.get(handle).copied()).collect();
-        calls.into_iter().try_for_each(|(node, id)| self.refuse_call(node, id, Refusal::Stopping))
+        calls.into_iter().try_for_each(|Open { node, id, .. }| self.refuse_call(node, id, Refusal::Stopping))
     }
 
     fn refuse_call(&mut self, node: PeerId, id: CallId, why: Refusal) -> Result {
@@ -156,7 +170,8 @@ impl Turn<'_, '_> {
         result: std::result::Result<Bytes, String>,
     ) -> Refusable {
         let services = &self.state.calls.services;
-        let Some(&(node, id)) = services.open.get(handle).filter(|_| !services.waiting.contains_key(handle))
+        let Some(&Open { node, id, max_reply }) =
+            services.open.get(handle).filter(|_| !services.waiting.contains_key(handle))
         else {
             let detail = format!(
                 "the call {handle} takes no reply: it has had one, or its caller has stopped waiting"
@@ -164,9 +179,8 @@ impl Turn<'_, '_> {
             return Err(Problem::new(Code::NotFound, detail).into());
         };
         let size = result.as_ref().map_or(0, |body| body.len() as u64);
-        let link = self.state.peers.get(node).ok().and_then(|peer| peer.link_to(id.connection.caller));
-        if let Some(most) = link.map(|link| link.hello.max_message_size).filter(|most| size > *most) {
-            let (most, caller) = (format_size(most), self.state.name_of(node)?);
+        if size > max_reply {
+            let (most, caller) = (format_size(max_reply), self.state.name_of(node)?);
             let detail =
                 format!("the reply is larger than {most}, which is limits.max_message_size on {caller}");
             return Err(Problem::new(Code::TooLarge, detail).into());
@@ -175,17 +189,17 @@ impl Turn<'_, '_> {
             return Err(Problem::new(Code::Busy, "the node is holding too many large replies").into());
         }
         if crate::is_planted!(CallsNotDeduplicated) {
-            return Ok(self.reply_unrecorded(handle, node, id, result.unwrap_or_default())?);
+            return Ok(self.reply_unrecorded(handle, node, id, result.into())?);
         }
         Ok(self.with_party(node, |party, now, out| party.callee.finish(now, id, result, out))?)
     }
 
     /// Only a planted fault comes here. It is also the benchmark's exchange with no duplicate detection.
-    fn reply_unrecorded(&mut self, handle: &Handle, node: PeerId, id: CallId, body: Bytes) -> Result {
+    fn reply_unrecorded(&mut self, handle: &Handle, node: PeerId, id: CallId, ending: Ending) -> Result {
         self.state.calls.services.drop_call(node, id);
         self.state.calls.services.open.remove(handle);
         let reading = Reading { clocks: self.now.clocks(), ..Reading::default() };
-        let report = Report { id, reading, status: Status::Ended(Ending::Replied(body)) };
+        let report = Report { id, reading, status: Status::Ended(ending) };
         self.carry(node, Effects { frames: vec![CallFrame::Report(report)], ..Effects::default() })
     }
 }
