@@ -6,6 +6,7 @@ use anyhow::{Result, bail};
 use futures_util::{FutureExt, future::join_all};
 use onceq_api::units::parse_duration;
 use onceq_client::{Address, Call, Client, Code, Error, Name};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use crate::{
     input::LARGEST_BODY,
@@ -17,6 +18,8 @@ use crate::{
 
 /// How long a reply is offered to a node that is away or busy. A node that has restarted has lost the call.
 const REPLY_PATIENCE: Duration = Duration::from_secs(10);
+/// A connection, a pipe and the process's own, and one to spare while it starts.
+const JOB_DESCRIPTORS: u64 = 4;
 /// How much of a failed command's output its caller is shown.
 const SHOWN_BYTES: usize = 300;
 
@@ -71,6 +74,7 @@ struct Answerer {
 
 pub(crate) async fn run(client: Client, options: Answer) -> Result<()> {
     let mut stops = Stops::catch()?.and_hangups()?;
+    raise_descriptor_limit(options.jobs);
     let answerer = Answerer {
         client,
         allowance: options.max.unwrap_or(u64::MAX).into(),
@@ -91,6 +95,17 @@ pub(crate) async fn run(client: Client, options: Answer) -> Result<()> {
             ended = &mut jobs => return ended.into_iter().collect(),
             () = stops.next() => answerer.shift.wind_down(answerer.running.get()),
         }
+    }
+}
+
+/// A call that is taken and finds no descriptors is lost. Commands inherit the limit, so it goes no higher than it must.
+fn raise_descriptor_limit(jobs: u16) {
+    let (Rlimit { current, maximum }, needed) =
+        (getrlimit(Resource::Nofile), 64 + JOB_DESCRIPTORS * u64::from(jobs));
+    if current.is_some_and(|current| current < needed)
+        && setrlimit(Resource::Nofile, Rlimit { current: Some(needed), maximum }).is_err()
+    {
+        note(format_args!("warning: {jobs} jobs may need {needed} open files, which is over the limit"));
     }
 }
 
@@ -120,7 +135,9 @@ impl Answerer {
         let service = &self.options.service;
         match self.client.clone().retry_for(Duration::ZERO).next_call(service, Duration::from_secs(60)).await
         {
-            Err(error @ (Error::Unreachable { .. } | Error::InDoubt { .. })) if is_spokesman => {
+            Err(error @ Error::Unreachable { .. })
+                if is_spokesman && self.options.retry_for != Some(Duration::ZERO) =>
+            {
                 note(format_args!("{error}; still trying."))
             }
             Ok(Some(call)) => return Ok(Some(call)),
@@ -131,31 +148,37 @@ impl Answerer {
 
     async fn answer(&self, call: &Call) -> Result<()> {
         let ran = self.execute(call).await;
-        let (client, name) = (self.client.clone().retry_for(REPLY_PATIENCE), &call.call);
         let status = ran.as_ref().ok().map(|(status, _)| *status);
-        let failure = match ran {
-            Ok((status, output)) if !status.success() => Some(describe(status, &output)),
-            Ok((_, output)) if output.len() as u64 > LARGEST_BODY => {
-                Some(format!("the reply is larger than {}", size(LARGEST_BODY)))
-            }
-            Ok((_, output)) => {
-                self.has_succeeded.set(true);
-                client.reply(name, output).await.err().map(|error| match error.code() {
-                    Some(Code::NotFound) => "the command has run, but its caller had stopped waiting".into(),
-                    _ => format!("the command has run, but its reply was not taken: {error}"),
-                })
-            }
-            Err(why) => Some(why),
-        };
-        if let Some(why) = failure {
-            note(format_args!("{name} from {}: {why}", call.from));
-            // If this fails too, the caller learns the same when its time is up.
-            drop(client.retry_for(Duration::ZERO).fail(name, &why).await);
+        self.has_succeeded.update(|before| before || status.is_some_and(|status| status.success()));
+        tokio::select! {
+            () = self.report(call, ran) => {}
+            () = self.shift.after(Phase::Aborting, LAST_MOMENT) => {}
         }
         match status.filter(|status| program::cannot_run(*status) && !self.has_succeeded.get()) {
             Some(status) => bail!("the command cannot be run ({status})"),
             None => Ok(()),
         }
+    }
+
+    async fn report(&self, call: &Call, ran: Result<(ExitStatus, Vec<u8>), String>) {
+        let (client, name) = (self.client.clone().retry_for(REPLY_PATIENCE), &call.call);
+        let why = match ran {
+            Ok((status, output)) if !status.success() => describe(status, &output),
+            Ok((_, output)) if output.len() as u64 > LARGEST_BODY => {
+                format!("the reply is larger than {}", size(LARGEST_BODY))
+            }
+            Ok((_, output)) => match client.reply(name, output).await {
+                Ok(()) => return,
+                Err(error) if error.code() == Some(Code::NotFound) => {
+                    "the command has run, but the call was no longer open".into()
+                }
+                Err(error) => format!("the command has run, but its reply was not taken: {error}"),
+            },
+            Err(why) => why,
+        };
+        note(format_args!("{name} from {}: {why}", call.from));
+        // If this fails too, the caller learns the same when its time is up.
+        drop(client.retry_for(Duration::ZERO).fail(name, &why).await);
     }
 
     async fn execute(&self, call: &Call) -> Result<(ExitStatus, Vec<u8>), String> {

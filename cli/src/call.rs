@@ -70,7 +70,9 @@ enum Outcome {
 pub(crate) async fn run(client: Client, call: Call, out: Output) -> Result<()> {
     let body = Input::open(call.body, call.file.as_deref())?.read_whole()?;
     let (outcome, error) = match client.call(&call.service, body, call.timeout).await {
-        Ok(reply) if out.json => return out.print(&Outcome::Replied(Message::new(reply)), String::new),
+        Ok(reply) if out.json => {
+            return print((serde_json::to_string(&Outcome::Replied(Message::new(reply)))? + "\n").into());
+        }
         Ok(reply) => return print(reply),
         Err(CallError::NotRun(error)) => {
             (Outcome::NotRun { detail: error.to_string() }, anyhow::Error::from(error).context("not_run"))

@@ -15,7 +15,7 @@ use rustix::{
 };
 use tokio::{
     io::AsyncReadExt,
-    process::{Child, Command},
+    process::{Child, ChildStdout, Command},
     time::{sleep, timeout},
 };
 
@@ -28,7 +28,11 @@ const LOOK_EVERY: Duration = Duration::from_millis(10);
 const PIECE_BYTES: usize = 64 << 10;
 
 /// It has a process group of its own, so that Ctrl-C does not cut its work short.
-pub(crate) struct Program(Child);
+pub(crate) struct Program {
+    child: Child,
+    /// Its output, if that is captured.
+    pipe: Option<ChildStdout>,
+}
 
 impl Program {
     /// A variable with no value is removed. Its output is this process's, unless it is `captured`.
@@ -58,17 +62,18 @@ impl Program {
                 None => command.env_remove(name),
             };
         }
-        Ok(Self(command.spawn()?))
+        let mut child = command.spawn()?;
+        Ok(Self { pipe: child.stdout.take(), child })
     }
 
     pub(crate) async fn ended(&mut self) -> io::Result<ExitStatus> {
-        self.0.wait().await
+        self.child.wait().await
     }
 
     /// Waits for it, and gives up to `most` bytes of what it printed. More is read and dropped, lest the
     /// command die of a closed pipe half way through its work.
     pub(crate) async fn output(&mut self, most: usize) -> io::Result<(ExitStatus, Vec<u8>)> {
-        let mut pipe = self.0.stdout.take().ok_or(io::ErrorKind::BrokenPipe)?;
+        let pipe = self.pipe.as_mut().ok_or(io::ErrorKind::BrokenPipe)?;
         let (mut output, mut piece, mut is_open) = (Vec::new(), vec![0; PIECE_BYTES], true);
         let mut keep =
             |piece: &[u8]| output.extend_from_slice(&piece[..piece.len().min(most - output.len())]);
@@ -79,23 +84,32 @@ impl Program {
                     keep(&piece[..length]);
                     is_open = length > 0;
                 }
-                status = self.0.wait() => break status?,
+                status = self.child.wait() => break status?,
             }
         };
         // What it has left in the background may hold the pipe for ever, so only what is there now counts.
-        let mut left = rustix::io::ioctl_fionread(&pipe)? as usize;
+        let mut left = rustix::io::ioctl_fionread(&*pipe)? as usize;
         while left > 0
             && let length @ 1.. = pipe.read(&mut piece[..left.min(PIECE_BYTES)]).await?
         {
             keep(&piece[..length]);
             left -= length;
         }
+        self.ignore_output();
         Ok((status, output))
+    }
+
+    /// Whatever still writes, in the background or as it cleans up, would die of a closed pipe.
+    fn ignore_output(&mut self) {
+        if let Some(mut pipe) = self.pipe.take() {
+            tokio::spawn(async move { tokio::io::copy(&mut pipe, &mut tokio::io::sink()).await });
+        }
     }
 
     /// Ends all of its group. The shell goes at once, but what it has started may not.
     pub(crate) async fn end(mut self) {
-        let Some(group) = self.0.id().and_then(|id| Pid::from_raw(id.try_into().ok()?)) else { return };
+        self.ignore_output();
+        let Some(group) = self.child.id().and_then(|id| Pid::from_raw(id.try_into().ok()?)) else { return };
         let _ = kill_process_group(group, Signal::TERM);
         let all_gone = async {
             drop(self.ended().await);

@@ -72,7 +72,7 @@ async fn echo(mut pipe: Pipe) -> Result<()> {
 struct Contender {
     kind: Kind,
     callers: Vec<Caller>,
-    _answerers: JoinSet<Result<()>>,
+    answerers: JoinSet<Result<()>>,
     pair: Option<Pair>,
     _nats: Option<Nats>,
     latencies: Vec<Duration>,
@@ -101,15 +101,7 @@ impl Contender {
                 callers.push(Caller::Onceq(near.client()?.pipe().await?.into()));
             }
         }
-        Ok(Self {
-            kind,
-            callers,
-            _answerers: answerers,
-            pair,
-            _nats: nats,
-            latencies: Vec::new(),
-            spent: Duration::ZERO,
-        })
+        Ok(Self { kind, callers, answerers, pair, _nats: nats, latencies: Vec::new(), spent: Duration::ZERO })
     }
 
     async fn take_turn(&mut self) -> Result<()> {
@@ -126,7 +118,7 @@ impl Contender {
         });
         self.latencies.extend(try_join_all(each).await?.into_iter().flatten());
         self.spent += started.elapsed();
-        Ok(())
+        self.answerers.try_join_next().transpose()?.unwrap_or(Ok(()))
     }
 
     /// The commits and the processor's time of both nodes so far.
@@ -246,14 +238,23 @@ pub(crate) async fn run() -> Result<String> {
             ]);
         }
         let met = |is_met| if is_met { "yes" } else { "**no**" };
-        let (ratio, commits) = (Spread::of(&runs, |run| run[0].rate / run[1].rate), cost(1, 0, 1.0).most());
-        verdicts.row(&[
-            &callers,
-            &"Time for a call, against no detection",
-            &format!("{}×", TARGETS.0),
-            &ratio,
-            &met(ratio.median() <= TARGETS.0),
-        ]);
+        let commits = cost(1, 0, 1.0).most();
+        let processor = |run: &Vec<Figures>, row: usize| run[row].costs.map_or(f64::NAN, |costs| costs[1]);
+        for (what, ratio) in [
+            ("Time, against no detection", Spread::of(&runs, |run| run[0].rate / run[1].rate)),
+            (
+                "Nodes' CPU, against no detection",
+                Spread::of(&runs, |run| processor(run, 1) / processor(run, 0)),
+            ),
+        ] {
+            verdicts.row(&[
+                &callers,
+                &what,
+                &format!("{}×", TARGETS.0),
+                &ratio,
+                &met(ratio.median() <= TARGETS.0),
+            ]);
+        }
         verdicts.row(&[
             &callers,
             &"Commits a call, in the worst run",

@@ -58,7 +58,8 @@ impl Client {
         let (give_up, mut left) = (end.min(end_of(self.transport.retry_for)), timeout);
         loop {
             let path = format!("/v1/services/{service}/call?timeout={}", format_duration(left));
-            let request = Request::new(Method::POST, path).body(body.clone());
+            let request =
+                Request::new(Method::POST, path).body(body.clone()).expecting("application/octet-stream");
             let error = match self.transport.once(&request, left.saturating_add(LATE_ANSWER)).await {
                 Ok(reply) => return Ok(reply.into()),
                 Err(Error::Refused(problem)) if problem.code == Code::OutcomeUnknown => {
@@ -84,7 +85,9 @@ impl Client {
     /// Takes the oldest call to a service on this node, waiting up to `wait` for one. Nobody else gets it.
     pub async fn next_call(&self, service: &Name, wait: Duration) -> Result<Option<Call>, Error> {
         let end = end_of(wait);
-        let request = Request::new(Method::POST, format!("/v1/services/{service}/next?")).wait_until(end);
+        let request = Request::new(Method::POST, format!("/v1/services/{service}/next?"))
+            .wait_until(end)
+            .unrecoverable();
         loop {
             let Calls { mut calls, .. } = self.transport.call(&request).await?;
             if !calls.is_empty() || !keep_waiting(end).await {

@@ -47,11 +47,24 @@ pub(crate) struct Request {
     /// When its `wait` ends. A repeat waits only for what is left.
     waits_until: Option<Instant>,
     is_job: bool,
+    /// Whether it is repeated for as long as its wait, once it has been in doubt. Its answer may hold leases.
+    outlasts_doubt: bool,
+    /// For an answer that is not JSON, and so could be any server's.
+    answer_type: Option<&'static str>,
 }
 
 impl Request {
     pub(crate) fn new(method: Method, path: String) -> Self {
-        Self { method, path, headers: HeaderMap::new(), body: Bytes::new(), waits_until: None, is_job: false }
+        Self {
+            method,
+            path,
+            headers: HeaderMap::new(),
+            body: Bytes::new(),
+            waits_until: None,
+            is_job: false,
+            outlasts_doubt: true,
+            answer_type: None,
+        }
     }
 
     pub(crate) fn body(self, body: impl Into<Bytes>) -> Self {
@@ -76,6 +89,15 @@ impl Request {
     /// It may take very long, and a second one would deal with messages that have come since.
     pub(crate) fn job(self) -> Self {
         Self { is_job: true, ..self }
+    }
+
+    /// Nothing that it may have done can be recovered, so it is repeated no longer than any other.
+    pub(crate) fn unrecoverable(self) -> Self {
+        Self { outlasts_doubt: false, ..self }
+    }
+
+    pub(crate) fn expecting(self, answer_type: &'static str) -> Self {
+        Self { answer_type: Some(answer_type), ..self }
     }
 
     /// The path must already have a query.
@@ -169,7 +191,9 @@ impl Transport {
                 give_up = None;
             }
             let give_up = *give_up.get_or_insert_with(|| end_of(self.retry_for));
-            let still_waiting = in_doubt && request.waits_until.is_some_and(|end| Instant::now() < end);
+            let still_waiting = in_doubt
+                && request.outlasts_doubt
+                && request.waits_until.is_some_and(|end| Instant::now() < end);
             if !retry || (in_doubt && request.is_job) || (Instant::now() >= give_up && !still_waiting) {
                 return Err(match error {
                     Error::Unreachable { url, cause } if in_doubt => Error::InDoubt { url, cause },
@@ -245,7 +269,10 @@ impl Transport {
         })?;
         let status = response.status();
         if status == StatusCode::OK {
-            return Ok(response.into_body());
+            let given = response.headers().get(header::CONTENT_TYPE);
+            let is_expected =
+                request.answer_type.is_none_or(|wanted| given.is_some_and(|given| given == wanted));
+            return if is_expected { Ok(response.into_body()) } else { Err(self.foreign(status)) };
         }
         Err(match serde_json::from_slice::<Problem>(&self.read_whole(response.into_body()).await?) {
             Ok(problem)

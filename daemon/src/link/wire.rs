@@ -9,7 +9,7 @@ use onceq_protocol::Frame;
 use quinn::{Connection, ConnectionError, ReadExactError, RecvStream};
 use tokio::{
     io::AsyncReadExt,
-    sync::{OwnedSemaphorePermit, Semaphore},
+    sync::{AcquireError, OwnedSemaphorePermit, Semaphore},
 };
 
 use super::{
@@ -71,12 +71,7 @@ impl Reader {
             "a frame of {length} bytes exceeds the limit of {}",
             self.max_frame
         );
-        let charge = length.max(LEAST_CHARGE);
-        let mut memory = match self.budget.clone().try_acquire_many_owned(charge) {
-            Ok(memory) => memory,
-            Err(_) if charge <= SPARE_BYTES => self.spare.clone().acquire_many_owned(charge).await?,
-            Err(_) => self.budget.clone().acquire_many_owned(charge).await?,
-        };
+        let mut memory = self.reserve(length.max(LEAST_CHARGE)).await?;
         let bytes = if is_compressed {
             let packed = self.stream.read_u32().await?;
             ensure!(packed <= length, "a compressed frame is larger than what it holds");
@@ -94,10 +89,18 @@ impl Reader {
                 // Waiting with a part in hand could wait for ever, if every stream did so.
                 let all = memory.num_permits() as u32 + more;
                 drop(memory);
-                memory = self.budget.clone().acquire_many_owned(all).await?;
+                memory = self.reserve(all).await?;
             }
         }
         Ok(Some((frame, memory)))
+    }
+
+    async fn reserve(&self, bytes: u32) -> Result<OwnedSemaphorePermit, AcquireError> {
+        match self.budget.clone().try_acquire_many_owned(bytes) {
+            Ok(memory) => Ok(memory),
+            Err(_) if bytes <= SPARE_BYTES => self.spare.clone().acquire_many_owned(bytes).await,
+            Err(_) => self.budget.clone().acquire_many_owned(bytes).await,
+        }
     }
 
     async fn read(&mut self, length: usize) -> anyhow::Result<Vec<u8>> {

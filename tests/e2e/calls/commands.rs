@@ -1,7 +1,11 @@
 //! `onceq call` and `onceq answer`.
 
 use rustix::process::{Pid, Signal, kill_process};
-use tokio::process::Child;
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    net::TcpListener,
+    process::Child,
+};
 
 use super::*;
 use crate::programs::{await_text, background, read};
@@ -58,7 +62,7 @@ async fn each_ending_has_its_own_status_and_a_failed_command_is_not_run_again() 
     a.cli(&["call", "gate", "x"], b"").await.failed(3, "127");
     assert_eq!(status(slip).await, 1);
 
-    let script = r#"m=$(cat); echo $m >> ran; case $m in fail) echo jammed; exit 7;; hang) sleep 900;; big) seq 1000;; esac"#;
+    let script = r#"m=$(cat); echo $m >> ran; case $m in fail) echo jammed; exit 7;; hang) trap 'echo stopping; echo tidied >> ran' TERM; sleep 900;; big) seq 1000;; esac"#;
     let answerer = answerer(&a, "--max 4 --timeout 3s", script);
     for (body, names) in [
         ("fail", "exit status: 7, after printing: jammed"),
@@ -68,8 +72,13 @@ async fn each_ending_has_its_own_status_and_a_failed_command_is_not_run_again() 
         a.cli(&["call", "gate", body], b"").await.failed(3, names);
     }
     assert_eq!(a.cli(&["call", "gate", "quiet"], b"").await.ok(), "");
-    assert_eq!((status(answerer).await, &*read(&a, "ran")), (0, "fail\nhang\nbig\nquiet\n"));
+    assert_eq!((status(answerer).await, &*read(&a, "ran")), (0, "fail\nhang\ntidied\nbig\nquiet\n"));
+    let orphan = self::answerer(&a, "--retry-for 0s", "cat");
+    for flags in ["", "--json"] {
+        a.shell(&format!("onceq call gate x {flags} > /dev/full")).await.failed(3, "the call has run");
+    }
     a.kill();
+    assert_eq!(status(orphan).await, 1);
     a.cli(&["call", "gate", "x", "--retry-for", "0s"], b"").await.failed(1, "not_run: cannot reach");
 }
 
@@ -90,4 +99,21 @@ async fn an_answerer_outlasts_its_node_runs_jobs_at_once_and_finishes_them_when_
     };
     let (one, two, ()) = tokio::join!(call(&a, "gate", "one"), call(&a, "gate", "two"), stopping);
     assert_eq!((&*one.text, &*two.text, status(answerer).await), ("one\n", "two\n", 0));
+}
+
+#[tokio::test]
+async fn a_page_from_some_other_server_is_not_taken_for_a_reply() {
+    let (lab, server) = (Lab::new(), TcpListener::bind("127.0.0.1:0").await.unwrap());
+    let (a, url) = (lab.node("a"), server.local_addr().unwrap().to_string());
+    let serving = async {
+        let (mut stream, _) = server.accept().await.unwrap();
+        stream.read_u8().await.unwrap();
+        stream
+            .write_all(b"HTTP/1.1 200 OK\r\ncontent-type: text/html\r\ncontent-length: 2\r\n\r\nhi")
+            .await
+            .unwrap();
+        stream
+    };
+    let words = ["call", "gate", "x", "--url", &url];
+    tokio::join!(a.cli(&words, b""), serving).0.failed(3, "is not onceq's");
 }

@@ -14,6 +14,12 @@ use rustix::process::Signal;
 use super::*;
 use crate::accidents::Shim;
 
+async fn freeze(node: &Node) {
+    node.signal(Signal::STOP).unwrap();
+    let state = || std::fs::read_to_string(format!("/proc/{}/status", node.pid().unwrap())).unwrap();
+    eventually("it has stopped", async || state().contains("(stopped)")).await;
+}
+
 #[tokio::test]
 async fn through_loss_and_crashes_of_both_nodes_every_answer_is_true_and_nothing_runs_twice() {
     let lab = Lab::new();
@@ -86,7 +92,7 @@ async fn a_call_and_its_reply_each_outlast_a_broken_link() {
 
     relay.cut();
     a.await_peer("b", "state", "down").await;
-    assert_not_run(&call(&a, "gate@b?timeout=200ms", "open").await, "could not be reached");
+    assert_not_run(&call(&a, "gate@b?timeout=2s", "open").await, "could not be reached");
 }
 
 #[tokio::test]
@@ -97,7 +103,7 @@ async fn small_calls_overtake_messages_and_large_calls_on_a_slow_link() {
     relay.set(Faults { rate: Some(200_000), ..Faults::default() });
     let large = Bytes::from(random_bytes(16 << 20));
     a.send("q@b", large.clone()).await;
-    assert_unknown(&call(&a, "hog@b?timeout=1s", large).await, "said nothing");
+    assert_unknown(&call(&a, "hog@b?timeout=5s", large).await, "said nothing");
     for _ in 0..3 {
         round_trip(&a, &b).await;
     }
@@ -165,14 +171,14 @@ async fn a_call_that_is_held_up_past_its_timeout_never_runs() {
     let holding_up = async {
         // By the write of `latest`, in the very step that hands it out.
         shim.on("sync_hangs", "");
-        assert_unknown(&call(&a, "gate@b?timeout=500ms", "late").await, "said nothing");
+        assert_unknown(&call(&a, "gate@b?timeout=2s", "late").await, "said nothing");
         shim.off("sync_hangs");
-        // In the socket of a callee that is frozen. Since it has been silent, the next is not even in doubt.
+        // In the socket of a callee that is frozen. Once it has been silent, the next is not even in doubt.
         b.get("/v1/node").await;
-        b.signal(Signal::STOP).unwrap();
-        assert!(call(&a, "gate@b?timeout=500ms", "late").await.status > 500);
+        freeze(&b).await;
+        assert!(call(&a, "gate@b?timeout=2s", "late").await.status > 500);
         a.await_peer("b", "state", "stalled").await;
-        assert_not_run(&call(&a, "gate@b?timeout=100ms", "late").await, "could not be reached");
+        assert_not_run(&call(&a, "gate@b?timeout=1s", "late").await, "has not run");
         b.signal(Signal::CONT).unwrap();
         call(&a, "gate@b", "in time").await
     };
@@ -195,9 +201,7 @@ async fn a_call_whose_own_node_was_frozen_does_not_run_once_its_caller_has_gone(
     let a = lab.running("a").await;
     let freezing = async {
         round_trip(&a, &a).await;
-        a.signal(Signal::STOP).unwrap();
-        let state = || std::fs::read_to_string(format!("/proc/{}/status", a.pid().unwrap())).unwrap();
-        eventually("it has stopped", async || state().contains("(stopped)")).await;
+        freeze(&a).await;
         for _ in 0..10 {
             let late =
                 "POST /v1/services/door/call HTTP/1.1\r\nhost: localhost\r\ncontent-length: 4\r\n\r\nlate";

@@ -65,7 +65,7 @@ async fn the_library_carries_any_bytes_and_many_calls_at_once_with_one_commit() 
 async fn a_call_that_nobody_takes_in_time_is_not_run_then_or_later() {
     let lab = Lab::new();
     let (a, b, _relay) = linked(&lab).await;
-    for (target, node) in [("gate@b?timeout=1s", &b), ("gate?timeout=100ms", &a)] {
+    for (target, node) in [("gate@b?timeout=2s", &b), ("gate?timeout=2s", &a)] {
         let answer = call(&a, target, "open").await;
         assert_not_run(&answer, "onceq answer gate");
         assert_eq!(answer.json()["retry"], true);

@@ -96,14 +96,24 @@ async fn text_stays_text_and_a_queue_is_redriven_paused_and_purged_only_when_con
     browser.choose("Pause").await;
     browser.see("#queue-pause", "Resume").await;
     assert_eq!(a.queue("q").await["settings"]["paused"], true);
-    for refusal in [ENTER, ESCAPE] {
-        browser.choose("Purge messages").await;
+    // The button ignores a press until the last question's `close` event has come, which a busy browser delays.
+    let ask = async || {
+        let is_asked = async || {
+            if browser.texts("#confirm-text").await.is_empty() {
+                browser.choose("Purge messages").await;
+            }
+            !browser.texts("#confirm-text").await.is_empty()
+        };
+        eventually("it asks", is_asked).await;
         browser.see("#confirm-text", "its 26 messages").await;
+    };
+    for refusal in [ENTER, ESCAPE] {
+        ask().await;
         browser.screenshot("confirm").await;
         browser.press(refusal).await;
         assert_eq!(a.queue("q").await["depth"], 26);
     }
-    browser.choose("Purge messages").await;
+    ask().await;
     browser.choose("Purge").await;
     browser.see("#queue-done", "Purged 26 messages.").await;
     assert_eq!(a.queue("q").await["depth"], 0);

@@ -35,6 +35,9 @@ impl Turn<'_, '_> {
         if self.state.draining {
             return Err(not_run(&address, "this node is stopping").into());
         }
+        if timeout.is_zero() {
+            return Err(not_run(&address, "its time was up before this node could send it").into());
+        }
         if !fits(self.state.calls.placed.bytes, size) {
             return Err(Problem::new(Code::Busy, "the node is holding too many large calls").into());
         }
