@@ -33,6 +33,7 @@ Examples:
   onceq answer gate --exec './gate \"$(cat)\"'
   onceq answer resize --jobs 4 --exec 'convert - -resize 200 -'")]
 pub(crate) struct Answer {
+    /// The name that callers use, without `@node`
     #[arg(value_parser = parse_service)]
     service: Name,
     /// Run this with `sh -c` for each call; its output is the reply
