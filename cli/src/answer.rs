@@ -3,7 +3,7 @@
 use std::{cell::Cell, pin::pin, process::ExitStatus, time::Duration};
 
 use anyhow::{Result, bail};
-use futures_util::{FutureExt, future::join_all};
+use futures_util::{TryFutureExt, future::join_all};
 use onceq_api::units::parse_duration;
 use onceq_client::{Address, Call, Client, Code, Error, Name};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
@@ -86,9 +86,7 @@ pub(crate) async fn run(client: Client, options: Answer) -> Result<()> {
     };
     let jobs = (0..answerer.options.jobs).map(|job| {
         // One job's error lets the others finish their calls.
-        answerer.work(job == 0).inspect(|ended| {
-            ended.as_ref().err().into_iter().for_each(|_| answerer.shift.reach(Phase::Finishing))
-        })
+        answerer.work(job == 0).inspect_err(|_| answerer.shift.reach(Phase::Finishing))
     });
     let mut jobs = pin!(join_all(jobs));
     loop {

@@ -3,10 +3,11 @@
 //! Run with `--nocapture` to see how many states each scenario has.
 
 mod calls;
+mod explore;
 mod system;
 
 use onceq_protocol::Outcome;
-use stateright::{Checker, Model, Property};
+use stateright::{Model, Property};
 use system::{Action, Bounds, System};
 
 type Condition = fn(&Scenario, &System) -> bool;
@@ -51,16 +52,7 @@ impl Model for Scenario {
 }
 
 fn check(scenario: Scenario) {
-    let checker = scenario.checker().spawn_bfs().join();
-    let name = std::thread::current().name().unwrap_or_default().to_owned();
-    println!("{name}: {} states, {} steps", checker.unique_state_count(), checker.state_count());
-    for (property, path) in checker.discoveries() {
-        let last = path.last_state().clone();
-        if let Err(why) = last.clone().run_calmly() {
-            panic!("{property}: {why}\n{:?}\n{last:#?}", path.into_actions());
-        }
-    }
-    checker.assert_properties();
+    explore::explore(scenario, |mut system| system.run_calmly());
 }
 
 const CALM: Bounds = Bounds {

@@ -2,10 +2,12 @@
 
 use std::time::Duration;
 
+use onceq_protocol::Message;
+
 use crate::exit::Exit;
 
 /// Bytes beside each body: a checksum, flags and a time.
-const ENVELOPE: f64 = 11.0;
+const ENVELOPE: f64 = Message::MIN_BYTES as f64;
 /// Bytes that a run takes to note the size of one of its messages.
 const SIZE_ENTRY: f64 = 3.0;
 /// Bytes of disk for each byte in full runs. It gives the 1.07 times the bodies that the backlog

@@ -48,16 +48,7 @@ impl Model for Scenario {
 }
 
 fn check(scenario: Scenario) {
-    let checker = scenario.checker().spawn_bfs().join();
-    let name = std::thread::current().name().unwrap_or_default().to_owned();
-    println!("{name}: {} states, {} steps", checker.unique_state_count(), checker.state_count());
-    for (property, path) in checker.discoveries() {
-        let last = path.last_state().clone();
-        if let Err(why) = last.clone().run_calmly() {
-            panic!("{property}: {why}\n{:#?}\n{last:#?}", path.into_actions());
-        }
-    }
-    checker.assert_properties();
+    crate::explore::explore(scenario, System::run_calmly);
 }
 
 const MINUTE: i64 = 60_000;
