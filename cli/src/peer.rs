@@ -32,8 +32,8 @@ Examples:
     Invite {
         /// What this node is to call it
         name: Name,
-        /// Where it can reach this node [default: this machine's own addresses]
-        #[arg(long, value_name = "HOST[:PORT]")]
+        /// Where it can reach this node: HOST[:PORT], ws://... or wss://..., with commas between [default: this machine's own addresses]
+        #[arg(long, value_name = "ADDRESSES")]
         address: Option<String>,
         /// How long the ticket is good for
         #[arg(long, alias = "expires", value_name = "DURATION", value_parser = parse_duration, default_value = "1h")]
@@ -50,7 +50,7 @@ Examples:
         #[arg(long)]
         name: Option<Name>,
         /// Where to dial it [default: the addresses in the ticket]
-        #[arg(long, value_name = "HOST[:PORT]")]
+        #[arg(long, value_name = "ADDRESSES")]
         address: Option<String>,
         #[command(flatten)]
         allowed: Allowed,
@@ -59,6 +59,7 @@ Examples:
     #[command(after_help = "\
 Examples:
   onceq peer add hq --key \"$KEY\" --address hq.example.com
+  onceq peer add hq --address 'hq.example.com, wss://hq.example.com/onceq'
   onceq peer add hq --address none
   onceq peer add hq --max-rate 2Mbit/s")]
     Add {
@@ -66,8 +67,8 @@ Examples:
         /// What `onceq key` prints on the peer
         #[arg(long)]
         key: Option<String>,
-        /// Where to dial it, or `none` if it dials this node
-        #[arg(long, value_name = "HOST[:PORT]")]
+        /// Where to dial it: HOST[:PORT], ws://... or wss://..., with commas between; or `none` if it dials this node
+        #[arg(long, value_name = "ADDRESSES")]
         address: Option<String>,
         /// The most to send it, such as 2Mbit/s or 250KB/s, or `none`
         #[arg(long, value_name = "RATE")]
@@ -121,7 +122,7 @@ pub(crate) async fn run(client: Client, command: PeerCommand, out: Output) -> Re
                 format_duration(ttl)
             ));
             note(format_args!(
-                "{name} will dial {} (UDP). If it cannot reach that, use --address.",
+                "{name} will dial {}. If it cannot reach that, use --address.",
                 made.addresses.join(" or ")
             ));
             out.print(&made, || made.ticket.clone())
@@ -184,6 +185,7 @@ pub(crate) fn table(peers: &[Peer], says_why: bool) -> Option<String> {
             peer.name.clone(),
             peer.state.to_string(),
             age(peer.state_seconds),
+            or_dash(peer.transport),
             round_trip(peer),
             backlog,
             missing,
@@ -191,7 +193,10 @@ pub(crate) fn table(peers: &[Peer], says_why: bool) -> Option<String> {
         ]
     };
     (!peers.is_empty()).then(|| {
-        output::table(["PEER", "STATE", " FOR", " RTT", " BACKLOG", " MISSING", ""], peers.iter().map(row))
+        output::table(
+            ["PEER", "STATE", " FOR", "VIA", " RTT", " BACKLOG", " MISSING", ""],
+            peers.iter().map(row),
+        )
     })
 }
 
@@ -203,6 +208,7 @@ fn describe(peer: &Peer) -> String {
         ("may send to", or_dash(peer.queues.as_ref().map(|patterns| patterns.join(", ")))),
         ("max rate", peer.max_rate.map_or_else(|| "none".into(), format_rate)),
         ("state", format!("{}, for {}", peer.state, age(peer.state_seconds))),
+        ("transport", or_dash(peer.transport)),
         ("last error", or_dash(peer.last_error.as_ref())),
         ("round trip", round_trip(peer)),
         ("backlog", peer.backlog.to_string()),

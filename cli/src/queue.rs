@@ -30,6 +30,7 @@ pub(crate) enum QueueCommand {
 Examples:
   onceq queue set orders --max-attempts 5 --lease 2m
   onceq queue set readings@hq --max-bytes 2GiB --ttl 7d --on-expiry drop
+  onceq queue set alarms@hq --priority 9
   onceq queue set orders --max-attempts default
   onceq queue set orders --webhook http://127.0.0.1:8080/orders --webhook-secret-file orders.secret")]
     Set(Box<Set>),
@@ -102,6 +103,9 @@ pub(crate) struct Set {
     /// Whether each origin has its own keys, or all share them
     #[arg(long, value_parser = ["origin", "queue", "default"])]
     key_scope: Option<String>,
+    /// Outboxes of a higher priority go first on their link; 5 by default
+    #[arg(long, value_name = "0-9")]
+    priority: Option<String>,
     /// Push the queue's messages to this URL, or to `none`
     #[arg(long, value_name = "URL")]
     webhook: Option<String>,
@@ -269,6 +273,7 @@ fn describe(queue: &Queue) -> String {
         ("lease", settings.lease.clone()),
         ("key_window", settings.key_window.clone()),
         ("key_scope", settings.key_scope.to_string()),
+        ("priority", settings.priority.to_string()),
         ("webhook", settings.webhook.clone().unwrap_or_else(none)),
         ("webhook_jobs", settings.webhook_jobs.to_string()),
     ])

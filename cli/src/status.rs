@@ -50,10 +50,11 @@ pub(crate) async fn run(client: Client, status: Status, out: Output) -> Result<(
 }
 
 fn overview(node: &Node, troubles: &[Trouble], mut peers: Vec<Peer>, mut queues: Vec<Queue>) -> String {
+    let tcp = node.link_tcp.as_ref().map(|address| format!(", {address} (WebSocket)"));
     let head = fields([
         ("node", format!("{} (onceq {}, up {})", node.name, node.version, age(node.uptime_seconds))),
         ("key", node.key.clone()),
-        ("link", format!("{} (UDP)", node.link)),
+        ("link", format!("{} (UDP){}", node.link, tcp.unwrap_or_default())),
         ("store", size(node.store_bytes)),
     ]);
     let more = |count: usize, command: &str| {

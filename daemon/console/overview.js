@@ -24,7 +24,8 @@ function peerRow({ name }) {
   const [state, cells] = [element("td"), [number("wide"), number(), number()]];
   const update = (peer) => {
     const tone = { up: "good", stalled: "warn" }[peer.state] ?? "bad";
-    setChildren(state, [badge(peer.state, tone), " ", peer.cloned && badge("cloned", "bad")]);
+    const tunnel = peer.transport === "websocket" && badge("websocket");
+    setChildren(state, [badge(peer.state, tone), " ", tunnel, peer.cloned && badge("cloned", "bad")]);
     const roundTrip = peer.rtt_seconds === null ? "–" : format.roundTrip(peer.rtt_seconds);
     fill(cells, [format.age(peer.state_seconds), roundTrip, format.count(peer.backlog)]);
   };

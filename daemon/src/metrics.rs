@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use onceq_api::{Code, Name, Peer, PeerState, Queue};
+use onceq_api::{Code, Name, Peer, PeerState, Queue, Transport};
 use onceq_protocol::call::Way;
 use prometheus::{
     Gauge, GaugeVec, Histogram, HistogramOpts, IntCounter, IntCounterVec, Opts, Registry, Result,
@@ -266,6 +266,7 @@ impl Gauges {
         gauge("queue_leased", "Messages under lease.", |queue| queue.leased as f64)?;
         gauge("queue_delayed", "Messages waiting out a delay.", |queue| queue.delayed as f64)?;
         gauge("queue_paused", "Whether it is paused.", |queue| queue.settings.paused.into())?;
+        gauge("queue_priority", "Its priority, from 0 to 9.", |queue| queue.settings.priority.into())?;
         gauge("queue_dead", "Dead letters.", |queue| queue.dead as f64)?;
         gauge("queue_oldest_age_seconds", "Age of the oldest message.", |queue| queue.oldest_age_seconds)?;
         gauge("queue_blocked", "Whether an outbox is held up, or a webhook is failing.", |queue| {
@@ -288,6 +289,15 @@ impl Gauges {
         gauge("peer_missing", "Messages that a wiped or restored store no longer has.", |peer| {
             Some(peer.missing as f64)
         })?;
-        gauge("peer_rtt_seconds", "Round trip of the link.", |peer| peer.rtt_seconds)
+        gauge("peer_rtt_seconds", "Round trip of the link.", |peer| peer.rtt_seconds)?;
+        let transports = opts("peer_transport", "Whether this transport carries the link.");
+        let transports = register(&self.0, GaugeVec::new(transports, &["peer", "transport"]))?;
+        for peer in peers {
+            for transport in [Transport::Udp, Transport::WebSocket] {
+                let gauge = transports.with_label_values(&[&peer.name, &transport.to_string()]);
+                gauge.set((peer.transport == Some(transport)).into());
+            }
+        }
+        Ok(())
     }
 }

@@ -53,7 +53,7 @@ async fn run(sources: Sources, config: Config, log_filter: LogFilter) -> anyhow:
     let identity = Identity::load_or_create(&config.key_file)?;
     config.check_own_key(identity.public_key())?;
     let listener = http::bind(config.http.listen)?;
-    let socket = Links::bind(config.link.listen)?;
+    let sockets = Links::bind(&config.link)?;
 
     let metrics = Arc::new(Metrics::new()?);
     let cache_size = config.limits.cache_size.try_into().unwrap_or(usize::MAX);
@@ -63,17 +63,18 @@ async fn run(sources: Sources, config: Config, log_filter: LogFilter) -> anyhow:
     if let Some(name) = name.as_ref().filter(|name| config.peers.contains_key(name)) {
         anyhow::bail!("peers.{name} has this node's own name; set node.name");
     }
-    let links = Links::start(socket, &config, &identity, engine.clone(), metrics.clone())?;
+    let links = Links::start(sockets, &config, &identity, engine.clone(), metrics.clone())?;
     info!(
-        name = name.as_ref().map(tracing::field::display),
-        http = %listener.local_addr()?,
-        link = %links.local_address(),
-        key = %identity.public_key(),
-        data_dir = %crate::text::printable(&config.data_dir.to_string_lossy()),
-        version = env!("CARGO_PKG_VERSION"),
-        "node started",
-    );
-    let status = format!("HTTP on {}, links on {}", listener.local_addr()?, links.local_address());
+           name = name.as_ref().map(tracing::field::display),
+           http = %listener.local_addr()?,
+           link = %links.udp_address(),
+    link_tcp = links.tcp_address().map(tracing::field::display),
+           key = %identity.public_key(),
+           data_dir = %crate::text::printable(&config.data_dir.to_string_lossy()),
+           version = env!("CARGO_PKG_VERSION"),
+           "node started",
+       );
+    let status = format!("HTTP on {}, links on {}", listener.local_addr()?, links.udp_address());
     let stop = CancellationToken::new();
     let webhooks = Webhooks::new(engine.clone(), metrics.clone());
     let pushing = tokio::spawn(webhooks.clone().run(stop.clone()));
@@ -105,7 +106,7 @@ async fn run(sources: Sources, config: Config, log_filter: LogFilter) -> anyhow:
         _ = interrupt.recv() => None,
         ended = &mut engine_ended => Some(ended),
         () = links.failed() => {
-            outcome = Err(anyhow!("the UDP socket {} has failed", links.local_address()));
+            outcome = Err(anyhow!("a socket for links has failed"));
             None
         }
     };

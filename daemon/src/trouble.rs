@@ -19,6 +19,9 @@ pub fn troubles(node: &Node, peers: &[Peer], queues: &[Queue]) -> Vec<Trouble> {
             "the disk is nearly full, so sends are refused; consume messages or free some disk".into(),
         );
     }
+    if let Some(why) = &node.link_error {
+        add("this node", None, why.clone());
+    }
     for peer in peers {
         let place = format!("peer {}", peer.name);
         if peer.state != PeerState::Up {

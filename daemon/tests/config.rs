@@ -40,8 +40,9 @@ fn the_example_shows_every_setting_with_its_default() {
     // These are examples, or are defaults that the engine fills in.
     let Config { name, data_dir, key_file, peers, tokens, queue_defaults, queues, .. } = defaults.clone();
     let http = onceq_daemon::config::HttpConfig { tls: None, ..shown.http };
+    let link = onceq_daemon::config::LinkConfig { proxy: defaults.link.proxy.clone(), ..shown.link };
     assert_eq!(
-        Config { name, data_dir, key_file, peers, tokens, queue_defaults, queues, http, ..shown },
+        Config { name, data_dir, key_file, peers, tokens, queue_defaults, queues, http, link, ..shown },
         defaults
     );
     assert_eq!(defaults.key_file, Path::new("/home/user/.local/share/onceq/node.key"));
@@ -181,4 +182,28 @@ fn no_error_and_no_listing_shows_a_secret() {
     let config = load("[tokens.t]\nallow = ['send']", &[("ONCEQ_TOKENS__T__SECRET", "hunter2")]).unwrap();
     assert!(!format!("{config:?}{}", config.to_table()).contains("hunter2"));
     assert!(load(config.to_table().to_string(), &[]).unwrap_err().contains("in place of a secret"));
+}
+
+#[test]
+fn keep_alives_follow_an_idle_timeout_that_is_set_alone() {
+    for (text, seconds) in
+        [("", 20), ("link.idle_timeout = '1m'", 12), ("[link]\nidle_timeout = '1m'\nkeep_alive = '5s'", 5)]
+    {
+        assert_eq!(load(text, &[]).unwrap().link.keep_alive.as_secs(), seconds, "{text}");
+    }
+}
+
+#[test]
+fn no_error_or_listing_shows_a_proxys_password() {
+    let shown = load("link.proxy = 'http://shop:hunter2@proxy:3128'", &[]).unwrap().to_table().to_string();
+    assert!(shown.contains("http://(hidden)@proxy:3128"), "{shown}");
+    for text in [
+        "link.proxy = 'socks5://shop:hunter2@proxy'",
+        "link.proxy = 'http://shop:hunter2'",
+        "link.proxy = http://shop:hunter2@proxy",
+        &shown,
+    ] {
+        let error = load(text, &[]).unwrap_err();
+        assert!(!error.contains("hunter2"), "{error}");
+    }
 }

@@ -16,8 +16,9 @@ use crate::{
     report::{Spread, Table},
 };
 
-pub(crate) const FAST: Link = Link { mbits: 100.0, round_trip_ms: 50, loss: 0.0 };
-pub(crate) const SATELLITE: Link = Link { mbits: 2.0, round_trip_ms: 600, loss: 0.02 };
+pub(crate) const FAST: Link = Link { mbits: 100.0, round_trip_ms: 50, loss: 0.0, jitter_ms: 0, burst: 1 };
+pub(crate) const SATELLITE: Link = Link { mbits: 2.0, round_trip_ms: 600, loss: 0.02, ..FAST };
+pub(crate) const MOBILE: Link = Link { mbits: 20.0, loss: 0.02, jitter_ms: 30, ..FAST };
 const BROADBAND: Link = Link { mbits: 10.0, ..FAST };
 
 /// As many bodies as the link could carry in this time.
@@ -82,7 +83,14 @@ pub(crate) fn loss() -> Result<String> {
         "NATS default, messages a second",
     ]);
     let links = [0.0, 0.01, 0.05, 0.1, 0.2].map(|loss| (Link { loss, ..FAST }, 8.0));
-    for (link, seconds) in links.into_iter().chain([(SATELLITE, 40.0)]) {
+    let radios = [
+        (MOBILE, 15.0),
+        (Link { burst: 10, ..MOBILE }, 15.0),
+        (Link { mbits: 5.0, loss: 0.05, burst: 5, jitter_ms: 60, ..MOBILE }, 15.0),
+        (SATELLITE, 40.0),
+        (Link { burst: 3, jitter_ms: 100, ..SATELLITE }, 40.0),
+    ];
+    for (link, seconds) in links.into_iter().chain(radios) {
         let runs = repeat(link.is_slow(), || {
             let ours = block_on(cross(link, &load_for(link, seconds), &[]))?;
             Ok((ours, block_on(nats_rate(link, seconds))?))

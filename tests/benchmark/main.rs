@@ -7,6 +7,7 @@ mod calls;
 mod chart;
 mod links;
 mod machine;
+mod metered;
 mod nats;
 mod network;
 mod onceq;
@@ -16,6 +17,7 @@ mod report;
 mod scale;
 mod sharing;
 mod side_by_side;
+mod tunnel;
 
 use std::{
     path::Path,
@@ -50,6 +52,8 @@ const SECTIONS: &[Section] = &[
     ("pacing", links::pacing),
     ("compression", links::compression),
     ("sharing", sharing::run),
+    ("tunnel", tunnel::run),
+    ("metered", metered::run),
     ("outage", outage::run),
 ];
 

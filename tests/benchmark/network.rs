@@ -52,6 +52,9 @@ pub(crate) struct Link {
     pub(crate) mbits: f64,
     pub(crate) round_trip_ms: u64,
     pub(crate) loss: f64,
+    /// As in [`Faults`]. netem has neither in this form, so a link with them is always the relay.
+    pub(crate) jitter_ms: u64,
+    pub(crate) burst: u8,
 }
 
 impl Link {
@@ -71,7 +74,8 @@ impl Link {
 
     fn faults(self) -> Faults {
         let delay = Duration::from_micros(500 * self.round_trip_ms);
-        Faults { loss: self.loss, delay, rate: Some((self.mbits * 1e6) as u64), ..Faults::default() }
+        let (jitter, rate) = (Duration::from_millis(self.jitter_ms), Some((self.mbits * 1e6) as u64));
+        Faults { loss: self.loss, burst: self.burst.into(), delay, jitter, rate, ..Faults::default() }
     }
 
     /// netem drops before it limits the rate, and counts the packets that it delays as queued.
@@ -88,7 +92,14 @@ impl Link {
 
 impl std::fmt::Display for Link {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "{} Mbit/s, {} ms, {:.0}%", self.mbits, self.round_trip_ms, 100.0 * self.loss)
+        write!(f, "{} Mbit/s, {} ms, {:.0}%", self.mbits, self.round_trip_ms, 100.0 * self.loss)?;
+        if self.burst > 1 {
+            write!(f, " in bursts of {}", self.burst)?;
+        }
+        if self.jitter_ms > 0 {
+            write!(f, ", 0 to {} ms of jitter", self.jitter_ms)?;
+        }
+        Ok(())
     }
 }
 
@@ -126,7 +137,7 @@ static HAS_NETEM: LazyLock<bool> = LazyLock::new(|| {
 /// A line for the page, to say which kind of link was measured.
 pub(crate) fn method() -> &'static str {
     if *HAS_NETEM {
-        "The link was netem.\n"
+        "The links with no jitter were netem, and the others the benchmark's own relay.\n"
     } else {
         "The link was the benchmark's own relay; the kernel had no netem.\n"
     }
@@ -148,7 +159,7 @@ impl Network {
     pub(crate) fn new(link: Link) -> Result<Self> {
         let mut network = Self { names: [Namespace::new()?, Namespace::new()?], relay: None };
         let [near, far] = [&network.names[0].0, &network.names[1].0];
-        if *HAS_NETEM {
+        if *HAS_NETEM && link.jitter_ms == 0 && link.burst <= 1 {
             run(&format!(
                 "ip -n {near} link add wan gso_max_segs 1 type veth peer name wan gso_max_segs 1 netns {far}"
             ))?;

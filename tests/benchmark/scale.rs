@@ -18,8 +18,9 @@ use crate::{
 /// Or a batch for each queue, if that is more.
 const MESSAGES: u64 = 1_500_000;
 /// Long enough for the last Acks and their repeats.
-const SETTLE: Duration = Duration::from_secs(2);
-const IDLE: Duration = Duration::from_secs(4);
+const SETTLE: Duration = Duration::from_secs(4);
+/// One keep-alive on each link.
+const IDLE: Duration = Duration::from_secs(20);
 
 struct Shape {
     name: &'static str,

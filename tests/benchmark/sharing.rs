@@ -20,12 +20,14 @@ use crate::{
 };
 
 /// The link, TCP's congestion control, and the seconds for which the download runs.
-const CASES: [(Link, &str, f64); 6] = [
+const CASES: [(Link, &str, f64); 8] = [
     (FAST, "cubic", 15.0),
     (FAST, "bbr", 15.0),
     (Link { mbits: 20.0, loss: 0.05, ..FAST }, "bbr", 20.0),
     (Link { mbits: 10.0, ..FAST }, "cubic", 20.0),
+    (Link { mbits: 10.0, ..FAST }, "bbr", 20.0),
     (Link { loss: 0.0, ..SATELLITE }, "cubic", 60.0),
+    (Link { loss: 0.0, ..SATELLITE }, "bbr", 60.0),
     (SATELLITE, "bbr", 60.0),
 ];
 

@@ -111,7 +111,8 @@ async fn a_message_too_large_for_the_peer_is_a_dead_letter_and_holds_up_nothing(
 #[tokio::test]
 async fn an_idle_link_makes_no_commits_and_sends_no_frames() {
     let lab = Lab::new();
-    let (a, b, relay) = lab.pair().await;
+    let (mut a, mut b, relay) = lab.planned_pair();
+    start([&mut b, a.set("link.keep_alive", "1s")]).await;
     let ids = a.batch("q@b", &numbered(1..=100)).await;
     a.flush("q@b").await;
     // Half stay in the queue, so their context stays open.
@@ -128,9 +129,9 @@ async fn an_idle_link_makes_no_commits_and_sends_no_frames() {
         let from = relay.traffic().packets;
         eventually("keep-alives have passed", async || relay.traffic().packets >= from + count).await;
     };
-    eventually("each Ack has had its AckAck", async || {
-        b.metric("frames_received_total{frame=\"ack_ack\"}").await
-            == b.metric("frames_sent_total{frame=\"ack\"}").await
+    eventually("the outcomes have had their AckAck", async || {
+        let received = b.metric("frames_received_total{frame=\"ack_ack\"}").await;
+        received > 0.0 && received == a.metric("frames_sent_total{frame=\"ack_ack\"}").await
     })
     .await;
     let before = activity().await;

@@ -15,6 +15,5 @@ mod operations;
 mod programs;
 mod refusals;
 mod shipping;
-mod sparing;
 mod support;
 mod ttl;

@@ -300,7 +300,9 @@ impl System {
                         self.spec.abandon(message);
                     }
                 }
-                self.send(&Frame::AckAck(acked.reply));
+                if let Some(reply) = acked.reply {
+                    self.send(&Frame::AckAck(reply));
+                }
             }
             Frame::AckAck(frame) => self.receiver.on_ack_ack(&frame),
             _ => unreachable!("no other frames are sent"),

@@ -263,6 +263,7 @@ impl World {
                     }
                     self.transmit(node, link, &frame);
                 }
+                Output::Priority(..) => {}
                 Output::Close(link, _) => self.hang_up(node, link),
             }
         }

@@ -44,25 +44,24 @@ pub use error::Error;
 pub use onceq_api::{
     Address, BatchEntry, Call, Code, Delivery, Invitation, Invite, Join, KeyScope, Limit, Listed, Message,
     Name, Node, OnExpiry, Outgoing, Page, Peer, PeerChange, PeerState, Problem, Queue, QueueChange,
-    QueueSettings, Receipt, Redriven, Sent, Settled, State, Until,
+    QueueSettings, Receipt, Redriven, Sent, Settled, State, Transport, Until,
 };
 #[cfg(feature = "internal")]
 #[doc(hidden)]
 pub use pipe::Pipe;
 use produce::Numbering;
-use transport::Transport;
 
 /// A connection pool to one node. Clones share it.
 #[derive(Clone)]
 pub struct Client {
-    transport: Transport,
+    transport: transport::Transport,
     numbering: Arc<Numbering>,
 }
 
 impl Client {
     /// A client for the node at `url`, such as `http://127.0.0.1:7420`. It connects on first use.
     pub fn new(url: &str) -> Result<Self, Error> {
-        Ok(Self { transport: Transport::new(url)?, numbering: Arc::new(Numbering::new()?) })
+        Ok(Self { transport: transport::Transport::new(url)?, numbering: Arc::new(Numbering::new()?) })
     }
 
     /// Sends this bearer token with each request.

@@ -88,9 +88,7 @@ impl Node {
     /// `onceq`, set up to be this node or to talk to it, and deaf to the user's own settings.
     pub fn command(&self) -> Command {
         let mut command = Command::new(&self.binary);
-        for (name, _) in
-            std::env::vars_os().filter(|(name, _)| name.as_encoded_bytes().starts_with(b"ONCEQ_"))
-        {
+        for (name, _) in std::env::vars_os().filter(|(name, _)| is_a_setting(&name.to_string_lossy())) {
             command.env_remove(name);
         }
         command.env("ONCEQ_CONFIG", self.config_path()).env("ONCEQ_URL", self.url()).envs(&self.environment);
@@ -221,4 +219,8 @@ impl Drop for Node {
             );
         }
     }
+}
+
+fn is_a_setting(variable: &str) -> bool {
+    variable.starts_with("ONCEQ_") || ["HTTPS_PROXY", "NO_PROXY"].contains(&&*variable.to_uppercase())
 }

@@ -17,6 +17,14 @@ pub struct Traffic {
     pub dropped: u64,
     /// All that the dialler sent, dropped or not, with headers.
     pub bytes_out: u64,
+    /// The same for the target.
+    pub bytes_back: u64,
+}
+
+impl Traffic {
+    pub fn bytes(self) -> u64 {
+        self.bytes_out + self.bytes_back
+    }
 }
 
 #[derive(Default)]
@@ -24,7 +32,18 @@ struct Orders {
     faults: Faults,
     traffic: Traffic,
     rebind: bool,
+    /// Whoever last sent to the relay, and those of them whose packets it no longer carries.
+    dialler: Option<SocketAddr>,
+    dead_flows: Vec<SocketAddr>,
+    /// It carries nothing once the traffic has reached so many bytes.
+    cut_at: Option<u64>,
     target: Option<SocketAddr>,
+}
+
+impl Orders {
+    fn is_cut(&self) -> bool {
+        self.cut_at.is_some_and(|bytes| self.traffic.bytes() >= bytes)
+    }
 }
 
 /// Carries packets between whoever last sent to it and its target, until it is dropped.
@@ -36,7 +55,7 @@ pub struct Relay {
 impl Relay {
     pub fn new(target: SocketAddr) -> io::Result<Self> {
         let orders = Arc::new(Mutex::new(Orders { target: Some(target), ..Orders::default() }));
-        let carrier = Carrier { sockets: [open()?, open()?], dialler: None, wire: Wire::default() };
+        let carrier = Carrier { sockets: [open()?, open()?], wire: Wire::default() };
         let relay = Self { address: carrier.sockets[FRONT].local_addr()?, orders: orders.clone() };
         std::thread::Builder::new().name("relay".into()).spawn(move || carrier.run(&orders))?;
         Ok(relay)
@@ -56,6 +75,24 @@ impl Relay {
 
     pub fn mend(&self) {
         self.set(Faults::default());
+    }
+
+    /// Carries so many more bytes, in both directions together, and then none.
+    pub fn cut_after(&self, bytes: u64) {
+        let mut orders = lock(&self.orders);
+        orders.cut_at = Some(orders.traffic.bytes() + bytes);
+    }
+
+    /// Whether those are used up.
+    pub fn is_cut(&self) -> bool {
+        lock(&self.orders).is_cut()
+    }
+
+    /// Drops all that comes from the dialler's present port, as a NAT with a bad entry does.
+    pub fn kill_flow(&self) {
+        let mut orders = lock(&self.orders);
+        let dialler = orders.dialler.take();
+        orders.dead_flows.extend(dialler);
     }
 
     /// Changes the port that the target sees, as a NAT does when it forgets.
@@ -90,7 +127,6 @@ const FRONT: usize = 0;
 
 struct Carrier {
     sockets: [UdpSocket; 2],
-    dialler: Option<SocketAddr>,
     wire: Wire,
 }
 
@@ -107,22 +143,24 @@ impl Carrier {
             for side in 0..2 {
                 for _ in 0..64 {
                     let Ok((length, from)) = self.sockets[side].recv_from(&mut buffer) else { break };
+                    let (size, is_dead) = (length + HEADER_BYTES, orders.dead_flows.contains(&from));
                     if side == FRONT {
-                        self.dialler = Some(from);
-                        orders.traffic.bytes_out += (length + HEADER_BYTES) as u64;
+                        orders.dialler = if is_dead { orders.dialler } else { Some(from) };
+                        orders.traffic.bytes_out += size as u64;
+                    } else {
+                        orders.traffic.bytes_back += size as u64;
                     }
+                    let passes = !is_dead
+                        && !orders.is_cut()
+                        && self.wire.admit(1 - side, &buffer[..length], size, orders.faults);
                     orders.traffic.packets += 1;
-                    orders.traffic.dropped += u64::from(!self.wire.admit(
-                        1 - side,
-                        &buffer[..length],
-                        length + HEADER_BYTES,
-                        orders.faults,
-                    ));
+                    orders.traffic.dropped += u64::from(!passes);
                 }
             }
+            let dialler = orders.dialler;
             drop(orders);
             while let Some((side, packet)) = self.wire.take() {
-                if let Some(to) = if side == FRONT { self.dialler } else { Some(target) } {
+                if let Some(to) = if side == FRONT { dialler } else { Some(target) } {
                     // A packet that cannot be sent is one more that the link has lost.
                     drop(self.sockets[side].send_to(&packet, to));
                 }

@@ -20,7 +20,11 @@ pub struct Faults {
     pub loss: f64,
     pub repeat: f64,
     pub reorder: f64,
+    /// How many packets are lost in a row, on average. Up to 1, each is lost by itself.
+    pub burst: f64,
     pub delay: Duration,
+    /// Up to this much more delay, drawn afresh every 100 ms, as on a radio. Packets keep their order.
+    pub jitter: Duration,
     /// Bits a second. Packets wait for it in a queue of one round trip, or of 32 packets if that is more.
     pub rate: Option<u64>,
     /// Larger packets, counting their IP and UDP headers, vanish. By default it is Ethernet's 1,500.
@@ -32,8 +36,40 @@ pub struct Wire {
     /// By when they arrive: the side that they arrive at, and their bytes.
     held: BTreeMap<(Instant, u64), (usize, Vec<u8>)>,
     busy_until: [Instant; 2],
+    radios: [Radio; 2],
     count: u64,
     random: fastrand::Rng,
+}
+
+/// The jitter and the run of loss in one direction.
+#[derive(Default)]
+struct Radio {
+    extra: Duration,
+    drawn: Option<Instant>,
+    last_arrival: Option<Instant>,
+    is_losing: bool,
+}
+
+impl Radio {
+    fn loses(&mut self, Faults { loss, burst, .. }: Faults, random: &mut fastrand::Rng) -> bool {
+        let chance = match self.is_losing {
+            _ if burst <= 1.0 => loss,
+            true => 1.0 - 1.0 / burst,
+            false => loss / (burst * (1.0 - loss)),
+        };
+        self.is_losing = random.f64() < chance;
+        self.is_losing
+    }
+
+    fn delay(&mut self, arrival: Instant, jitter: Duration, random: &mut fastrand::Rng) -> Instant {
+        if jitter.is_zero() {
+            return arrival;
+        }
+        if self.drawn.is_none_or(|drawn| drawn.elapsed() >= Duration::from_millis(100)) {
+            (self.extra, self.drawn) = (jitter.mul_f64(random.f64()), Some(Instant::now()));
+        }
+        *self.last_arrival.insert(self.last_arrival.unwrap_or(arrival).max(arrival + self.extra))
+    }
 }
 
 impl Default for Wire {
@@ -41,6 +77,7 @@ impl Default for Wire {
         Self {
             held: BTreeMap::new(),
             busy_until: [Instant::now(); 2],
+            radios: Default::default(),
             count: 0,
             random: fastrand::Rng::new(),
         }
@@ -77,16 +114,14 @@ impl Wire {
             self.busy_until[side] = leaves;
         }
         // Lost on the wire, so it has used its share of the rate.
-        if self.random.f64() < faults.loss {
+        if self.radios[side].loses(faults, &mut self.random) {
             return false;
         }
+        let arrival = self.radios[side].delay(leaves + faults.delay, faults.jitter, &mut self.random);
         for _ in 0..=u8::from(self.random.f64() < faults.repeat) {
             let late = if self.random.f64() < faults.reorder { self.random.u64(1..5) } else { 0 };
             self.count += 1;
-            self.held.insert(
-                (leaves + faults.delay + Duration::from_millis(late), self.count),
-                (side, packet.to_vec()),
-            );
+            self.held.insert((arrival + Duration::from_millis(late), self.count), (side, packet.to_vec()));
         }
         true
     }

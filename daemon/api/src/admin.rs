@@ -72,6 +72,13 @@ pub struct QueueSettings {
     /// How many requests to the webhook may be under way at once.
     #[serde(default)]
     pub webhook_jobs: u64,
+    /// From 0 to 9. Outboxes of a higher priority go first on their link.
+    #[serde(default = "default_priority")]
+    pub priority: u8,
+}
+
+fn default_priority() -> u8 {
+    crate::limits::DEFAULT_PRIORITY
 }
 
 /// A number, or a text: `none` for no limit, or a size such as `1GiB`.
@@ -115,6 +122,9 @@ pub struct QueueChange {
     pub webhook_secret: Option<Option<String>>,
     #[serde(default, deserialize_with = "nullable", skip_serializing_if = "Option::is_none")]
     pub webhook_jobs: Option<Option<Limit>>,
+    /// From 0 to 9.
+    #[serde(default, deserialize_with = "nullable", skip_serializing_if = "Option::is_none")]
+    pub priority: Option<Option<Limit>>,
 }
 
 /// A message that is looked at and not leased. A corrupt one has only its id, origin and reason.
@@ -186,7 +196,7 @@ pub struct PeerChange {
     /// Its public key. A new peer must have one.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub key: Option<String>,
-    /// Where to dial it; null if it dials this node.
+    /// Where to dial it: addresses with commas between, the preferred one first. Null if it dials this node.
     #[serde(default, deserialize_with = "nullable", skip_serializing_if = "Option::is_none")]
     pub address: Option<Option<String>>,
     /// The queues here that it may send to; all, for a new peer.
@@ -214,7 +224,7 @@ pub struct PeerRemoved {
 pub struct Invite {
     /// What this node is to call it.
     pub name: String,
-    /// Where it can reach this node. By default, this machine's own addresses.
+    /// Where it can reach this node, with commas between addresses. By default, this machine's own.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub address: Option<String>,
     /// How long the ticket is good for; `1h` by default.

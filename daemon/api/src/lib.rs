@@ -28,4 +28,4 @@ pub use message::{
 pub use name::{Address, Name, NameError};
 pub use problem::{Code, Problem};
 pub use receipt::{Receipt, State, Until};
-pub use status::{Node, Overview, Peer, PeerState, Peers, Queue, Queues, Trouble};
+pub use status::{Node, Overview, Peer, PeerState, Peers, Queue, Queues, Transport, Trouble};

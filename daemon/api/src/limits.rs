@@ -16,3 +16,7 @@ pub const WAIT: Duration = Duration::from_secs(24 * 3600);
 pub const LEASE: Duration = Duration::from_secs(24 * 3600);
 /// The longest delay or ttl.
 pub const DELAY: Duration = Duration::from_secs(3650 * 24 * 3600);
+/// The highest priority of an outbox. The lowest is 0.
+pub const PRIORITY: u8 = 9;
+/// The priority of an outbox that has not been given one.
+pub const DEFAULT_PRIORITY: u8 = 5;

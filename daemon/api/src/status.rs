@@ -58,6 +58,22 @@ impl fmt::Display for PeerState {
     }
 }
 
+/// What carries a link.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[serde(rename_all = "lowercase")]
+#[non_exhaustive]
+pub enum Transport {
+    Udp,
+    WebSocket,
+}
+
+impl fmt::Display for Transport {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.serialize(f)
+    }
+}
+
 /// Another node that this one trusts.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
@@ -66,7 +82,7 @@ pub struct Peer {
     pub name: String,
     /// Its public key.
     pub key: String,
-    /// Where this node dials it; null if it dials this node.
+    /// Where this node dials it, the preferred address first; null if it dials this node.
     pub address: Option<String>,
     /// The queues here that it may send to. Null for a token that may not see every queue.
     #[serde(default)]
@@ -81,6 +97,9 @@ pub struct Peer {
     /// Why the link is down; null while it is up.
     pub last_error: Option<String>,
     pub rtt_seconds: Option<f64>,
+    /// What carries the link; null while it is down.
+    #[serde(default)]
+    pub transport: Option<Transport>,
     /// Messages in this node's outboxes for it.
     pub backlog: u64,
     /// Messages that a wiped or restored store, on either side, no longer has.
@@ -107,6 +126,12 @@ pub struct Node {
     pub version: String,
     /// The UDP address on which it accepts links.
     pub link: String,
+    /// The TCP address on which it accepts links as WebSockets, if any.
+    #[serde(default)]
+    pub link_tcp: Option<String>,
+    /// Why it is not yet listening on one of those.
+    #[serde(default)]
+    pub link_error: Option<String>,
     /// Made with the store; a wiped node has a new one.
     pub store_id: String,
     pub uptime_seconds: f64,

@@ -220,6 +220,9 @@ pub struct Ack {
     /// Set when the context is unknown but may have been forgotten: the bound that it lies under.
     #[n(10)]
     pub refused: Option<Stamp>,
+    /// Set when it only reports new arrivals. The Ack that brings their outcomes will get the AckAck.
+    #[cbor(n(11), default)]
+    pub needs_no_answer: bool,
 }
 
 /// What the sender has committed in answer to an Ack.

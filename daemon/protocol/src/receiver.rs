@@ -26,7 +26,7 @@ pub struct Receiver {
     owed: BTreeMap<ContextId, Remarks>,
     /// Contexts with outcomes that no Ack has carried yet.
     unreported: BTreeSet<ContextId>,
-    /// Contexts whose last Ack has had no AckAck.
+    /// Contexts with an Ack that needs an AckAck and has had none.
     unanswered: BTreeSet<ContextId>,
 }
 
@@ -34,6 +34,7 @@ pub struct Receiver {
 struct Remarks {
     missed: Option<Round>,
     refused: Option<Stamp>,
+    has_accepted: bool,
 }
 
 /// What the store knows of a context that the receiver does not hold.
@@ -130,6 +131,7 @@ impl Receiver {
             barrier.finished = false;
             self.tally.total = self.tally.total.saturating_add(count as u64 - skipped.count());
             self.changed.insert(frame.context);
+            self.owed.entry(frame.context).or_default().has_accepted = true;
         }
         if barrier.through + 1 < frame.first + frame.entries.len() as u64 {
             self.owed.entry(frame.context).or_default().missed = Some(frame.round);
@@ -198,7 +200,10 @@ impl Receiver {
             if let Some(barrier) = self.barriers.get(&context) {
                 (ack.through, ack.released) = (barrier.through, barrier.unreleased.is_empty());
                 (ack.skipped, ack.outcomes) = (barrier.skipped.clone(), barrier.outcomes.clone());
-                self.unanswered.insert(context);
+                // If it is lost, the sender asks again, since it has messages in flight.
+                ack.needs_no_answer =
+                    remarks.has_accepted && ack.outcomes.is_empty() && !self.unanswered.contains(&context);
+                self.unanswered.extend((!ack.needs_no_answer).then_some(context));
             }
             ack
         };
@@ -256,6 +261,7 @@ impl Ack {
             blocked,
             missed: None,
             refused: None,
+            needs_no_answer: false,
         }
     }
 }

@@ -67,7 +67,7 @@ pub struct Acked {
     /// A stamp that the next context must lie above.
     pub bound: Option<Stamp>,
     /// To be sent after the commit.
-    pub reply: AckAck,
+    pub reply: Option<AckAck>,
 }
 
 impl Sender {
@@ -290,11 +290,14 @@ impl Sender {
                 // Only now does the total count nothing that this outbox could still send again.
                 self.tally.total = self.tally.total.max(ack.tally.total);
             }
-            acked.reply.release.remove(context.floor + 1..context.used + 1);
+            let mut release = ack.outcomes.numbers();
+            release.remove(context.floor + 1..context.used + 1);
             // A restored sender may have lost outcomes that it released. They will not come again.
             let no_more = ack.refused.is_some() || (ack.released && ack.through >= context.used);
             self.finish_if(ack.context, |context| context.is_settled() || (no_more && context.is_acked()));
-            acked.reply.finished = !self.contexts.contains_key(&ack.context);
+            let finished = !self.contexts.contains_key(&ack.context);
+            let reply = acked.reply.filter(|_| finished || !ack.needs_no_answer);
+            acked.reply = reply.map(|reply| AckAck { release, finished, ..reply });
         }
         self.steer(ack, is_head);
         acked
@@ -366,7 +369,7 @@ impl Acked {
     pub fn stateless(ack: &Ack) -> Self {
         let (queue, context) = (ack.queue.clone(), ack.context);
         let reply = AckAck { queue, context, release: ack.outcomes.numbers(), finished: true };
-        Self { numbers: 0..0, undelivered: Outcomes::default(), bound: ack.refused, reply }
+        Self { numbers: 0..0, undelivered: Outcomes::default(), bound: ack.refused, reply: Some(reply) }
     }
 }
 

@@ -54,7 +54,9 @@ impl Pair {
 
     fn answer(&mut self, acks: Vec<Ack>) {
         for ack in acks {
-            self.receiver.on_ack_ack(&self.sender.on_ack(&ack).reply);
+            if let Some(reply) = self.sender.on_ack(&ack).reply {
+                self.receiver.on_ack_ack(&reply);
+            }
         }
     }
 
@@ -156,6 +158,21 @@ fn outcomes_are_repeated_until_ack_ack_and_then_the_barrier_shrinks() {
     let [(_, barrier)] = &pair.receiver.take_changed()[..] else { panic!("one barrier changed") };
     assert!(barrier.is_at_rest() && barrier.through == 3 && barrier.entries() == 1);
     assert!(!pair.receiver.is_waiting() && !pair.sender.is_waiting());
+}
+
+#[test]
+fn an_ack_of_arrivals_alone_gets_no_ack_ack_and_holds_back_no_outcome() {
+    let mut pair = Pair::new();
+    let (id, frame) = (pair.put(1), pair.transmit().unwrap());
+    let arrival = pair.deliver(&frame).remove(0);
+    assert_eq!(pair.sender.clone().on_ack(&arrival).reply, None);
+    assert!(!pair.receiver.is_waiting());
+    // A receiver of an earlier release waits for every Ack to be answered.
+    assert!(pair.sender.on_ack(&Ack { needs_no_answer: false, ..arrival }).reply.is_some());
+
+    pair.receiver.settle(id.context, 1..2, Outcome::Consumed);
+    let outcome = pair.receiver.take_acks(CREDIT, None).remove(0);
+    assert_eq!(pair.sender.on_ack(&outcome).reply.unwrap().release.count(), 1);
 }
 
 #[test]

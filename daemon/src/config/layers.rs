@@ -124,6 +124,9 @@ fn is_slip(path: &str) -> bool {
         "http_hosts",
         "http_allow_remote_without_token",
         "link_listen",
+        "link_listen_tcp",
+        "link_proxy",
+        "link_keep_alive",
         "link_remember",
         "link_idle_timeout",
         "link_segmentation_offload",
@@ -164,7 +167,8 @@ fn read_file(path: &Path) -> anyhow::Result<Layer> {
     let text = crate::text::decode(&bytes).replace("\r\n", "\n").replace('\r', "\n");
     let mut table = FileFormat::Toml.parse(Some(&shown), &text).map_err(|error| {
         // The parser quotes the line at fault, which in a file with tokens may have a secret on it.
-        let (error, has_secrets) = (error.to_string(), text.contains("tokens") || text.contains("secret"));
+        let (error, has_secrets) =
+            (error.to_string(), ["tokens", "secret", "proxy"].iter().any(|word| text.contains(word)));
         let lines: Vec<_> = error.lines().filter(|line| !(has_secrets && line.contains('|'))).collect();
         anyhow::anyhow!("{shown}: {}", lines.join("\n"))
     })?;

@@ -1,7 +1,9 @@
 //! A node's settings: defaults, then a TOML file, then variables, then flags.
 
 mod dial_address;
+mod ip_address;
 mod layers;
+mod proxy;
 mod section;
 mod show;
 mod values;
@@ -9,9 +11,11 @@ mod values;
 use std::{collections::BTreeMap, net::SocketAddr, path::PathBuf, time::Duration};
 
 use anyhow::{Context, anyhow, bail, ensure};
-pub use dial_address::DialAddress;
+pub use dial_address::{DialAddress, DialAddresses, HostPort, WebSocketUrl};
+pub use ip_address::IpAddress;
 pub use layers::Sources;
 use onceq_api::{Address, Name};
+pub use proxy::{Proxy, ProxySetting};
 use section::Section;
 use tracing::level_filters::LevelFilter;
 use values::*;
@@ -26,6 +30,9 @@ use crate::{
 /// A message is held in memory whole, several times over, on its way through a node.
 const LARGEST_MESSAGE_SIZE: u64 = 256 << 20;
 const DEFAULT_LINK_PORT: u16 = 7421;
+const DEFAULT_IDLE_TIMEOUT: Duration = Duration::from_secs(10);
+/// Some NATs forget a UDP flow after 30 s.
+const DEFAULT_KEEP_ALIVE: Duration = Duration::from_secs(20);
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Config {
@@ -69,11 +76,14 @@ pub struct TokenConfig {
     pub queues: Vec<String>,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq)]
 pub struct LinkConfig {
-    pub listen: SocketAddr,
+    pub listen: IpAddress,
+    pub listen_tcp: Option<IpAddress>,
+    pub proxy: ProxySetting,
     pub remember: Duration,
     pub idle_timeout: Duration,
+    pub keep_alive: Duration,
     pub segmentation_offload: bool,
     pub compression: bool,
 }
@@ -81,7 +91,7 @@ pub struct LinkConfig {
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct PeerConfig {
     pub key: PublicKey,
-    pub address: Option<DialAddress>,
+    pub address: Option<DialAddresses>,
     pub queues: Vec<String>,
     /// Bytes a second.
     pub max_rate: Option<u64>,
@@ -103,19 +113,7 @@ impl Config {
 
         let http = read_http(root.section("http")?, sources)?;
 
-        let mut section = root.section("link")?;
-        let link = LinkConfig {
-            listen: section
-                .get("listen", socket_address)?
-                .unwrap_or(([0, 0, 0, 0], DEFAULT_LINK_PORT).into()),
-            remember: section.get("remember", duration_in("1s", "36500d"))?.unwrap_or(defaults.remember),
-            idle_timeout: section
-                .get("idle_timeout", duration_in("1s", "1h"))?
-                .unwrap_or(Duration::from_secs(10)),
-            segmentation_offload: section.get("segmentation_offload", switch)?.unwrap_or(true),
-            compression: section.get("compression", switch)?.unwrap_or(true),
-        };
-        section.finish()?;
+        let link = read_link(root.section("link")?, defaults.remember)?;
 
         let peers = read_peers(root.section("peers")?, name.as_ref())?;
 
@@ -201,7 +199,8 @@ impl Config {
         keep!("node.name": name, "node.data_dir": data_dir, "node.key_file": key_file);
         keep!("http.listen": http.listen, "link.listen": link.listen, "link.idle_timeout": link.idle_timeout);
         keep!("link.segmentation_offload": link.segmentation_offload, "log.format": log_json);
-        keep!("link.compression": link.compression);
+        keep!("link.compression": link.compression, "link.keep_alive": link.keep_alive);
+        keep!("link.listen_tcp": link.listen_tcp, "link.proxy": link.proxy);
         keep!("limits.max_message_size": limits.max_message_size, "limits.cache_size": limits.cache_size);
         keep!("limits.max_connections": limits.max_connections);
         changed
@@ -242,13 +241,15 @@ fn read_peers(all: Section, own_name: Option<&Name>) -> anyhow::Result<BTreeMap<
     for (name, mut section) in all.sections()? {
         let name: Name = name.parse().context("in [peers]")?;
         let key = section.get("key", |text| text.parse().map_err(anyhow::Error::msg))?;
-        let address = section.get("address", str::parse)?;
+        let address = section.list("address", str::parse)?;
         let queues = section.list("queues", queue_pattern)?.unwrap_or_else(|| vec!["*".into()]);
         let max_rate = section.get("max_rate", rate_limit)?.flatten();
         section.finish()?;
         let key = key.with_context(|| {
             format!("peers.{name}.key is missing; it is what `onceq key` prints on {name}")
         })?;
+        let address =
+            address.map(DialAddresses::new).transpose().with_context(|| format!("peers.{name}.address"))?;
         ensure!(Some(&name) != own_name, "peers.{name} has this node's own name");
         if let Some((twin, _)) = peers.iter().find(|(_, other)| other.key == key) {
             bail!("peers.{name}.key is the same as peers.{twin}.key; each node needs a key of its own");
@@ -256,6 +257,29 @@ fn read_peers(all: Section, own_name: Option<&Name>) -> anyhow::Result<BTreeMap<
         peers.insert(name, PeerConfig { key, address, queues, max_rate });
     }
     Ok(peers)
+}
+
+fn read_link(mut section: Section, default_remember: Duration) -> anyhow::Result<LinkConfig> {
+    let default_listen = SocketAddr::from(([0, 0, 0, 0], DEFAULT_LINK_PORT)).into();
+    let listen = section.get("listen", listen_address)?.unwrap_or(default_listen);
+    let unless_none =
+        |text: &str| (!text.eq_ignore_ascii_case("none")).then(|| listen_address(text)).transpose();
+    let idle_timeout = section.get("idle_timeout", duration_in("1s", "1h"))?;
+    let link = LinkConfig {
+        listen,
+        listen_tcp: section.get("listen_tcp", unless_none)?.flatten(),
+        proxy: section.get("proxy", str::parse)?.unwrap_or(ProxySetting::Environment),
+        remember: section.get("remember", duration_in("1s", "36500d"))?.unwrap_or(default_remember),
+        idle_timeout: idle_timeout.unwrap_or(DEFAULT_IDLE_TIMEOUT),
+        // Whoever sets only the time-out wants it to hold on an idle link too.
+        keep_alive: section
+            .get("keep_alive", duration_in("200ms", "1h"))?
+            .or(idle_timeout.map(|timeout| crate::whole_millis(timeout / 5)))
+            .unwrap_or(DEFAULT_KEEP_ALIVE),
+        segmentation_offload: section.get("segmentation_offload", switch)?.unwrap_or(true),
+        compression: section.get("compression", switch)?.unwrap_or(true),
+    };
+    section.finish().map(|()| link)
 }
 
 fn read_http(mut section: Section, sources: &Sources) -> anyhow::Result<HttpConfig> {

@@ -5,7 +5,7 @@ use std::{fmt::Display, path::Path};
 use onceq_api::units::{format_duration, format_rate, format_size};
 use toml::{Table, Value};
 
-use super::{Config, PeerConfig, TokenConfig};
+use super::{Config, PeerConfig, ProxySetting, TokenConfig};
 use crate::{access::Secret, engine::QueueRules};
 
 fn table<const N: usize>(entries: [(&str, Option<Value>); N]) -> Table {
@@ -65,8 +65,16 @@ impl Config {
             ("allow_remote_without_token", Some(http.allow_remote_without_token.into())),
             ("hosts", list(&http.hosts)),
         ];
+        let proxy = match &link.proxy {
+            ProxySetting::Environment => None,
+            ProxySetting::None => text("none"),
+            ProxySetting::Proxy(proxy) => text(proxy),
+        };
         let link = [
-            ("listen", text(link.listen)),
+            ("listen", text(&link.listen)),
+            ("listen_tcp", link.listen_tcp.as_ref().and_then(text)),
+            ("proxy", proxy),
+            ("keep_alive", text(format_duration(link.keep_alive))),
             ("remember", text(format_duration(link.remember))),
             ("idle_timeout", text(format_duration(link.idle_timeout))),
             ("segmentation_offload", Some(link.segmentation_offload.into())),

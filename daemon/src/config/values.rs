@@ -11,6 +11,8 @@ use onceq_api::{
     units::{format_size, parse_duration, parse_rate, parse_size},
 };
 
+use super::IpAddress;
+
 pub(crate) fn queue_pattern(text: &str) -> anyhow::Result<String> {
     match text.replace('*', "x").parse::<Name>() {
         Ok(_) => Ok(text.to_ascii_lowercase()),
@@ -20,7 +22,14 @@ pub(crate) fn queue_pattern(text: &str) -> anyhow::Result<String> {
     }
 }
 
+pub(super) fn listen_address(text: &str) -> anyhow::Result<IpAddress> {
+    IpAddress::parse(text).map_or_else(|| Ok(socket_address(text)?.into()), Ok)
+}
+
 pub(super) fn socket_address(text: &str) -> anyhow::Result<SocketAddr> {
+    if let Some(address) = IpAddress::parse(text) {
+        return Ok(address.resolve()?);
+    }
     let addresses = text.to_socket_addrs().into_iter().flatten();
     addresses.min_by_key(SocketAddr::is_ipv6).with_context(|| {
         format!("{text:?} is not an address with a port, such as 127.0.0.1:7420, 0.0.0.0:7421 or [::]:7421")

@@ -271,6 +271,11 @@ impl Driver {
                     outlet.send(frame);
                 }
             }
+            Output::Priority(link, queue, priority) => {
+                if let Some(outlet) = self.outlets.get_mut(&link) {
+                    outlet.set_priority(&queue, priority);
+                }
+            }
             Output::Close(link, why) => {
                 self.outlets.remove(&link).into_iter().for_each(|outlet| outlet.close(why))
             }

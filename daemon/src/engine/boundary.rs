@@ -205,6 +205,8 @@ pub struct Step {
 pub enum Output {
     Answer(RequestId, Result<Answer, Problem>),
     Frame(LinkId, Frame),
+    /// On this link, the outbox for this queue has this priority from now on.
+    Priority(LinkId, Name, u8),
     /// The engine has dropped the link, for this reason.
     Close(LinkId, &'static str),
 }

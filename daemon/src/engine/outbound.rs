@@ -16,13 +16,20 @@ use crate::store::{
     records::{PeerId, QueueId, Source, Time},
 };
 
-/// The size at which a frame is full. A link that breaks loses the frame that it was carrying.
+/// The size at which a frame is full. A larger message goes alone, so that a new link can resume it.
 const FRAME_BYTES: u64 = 64 << 10;
 
 impl Turn<'_, '_> {
     pub(super) fn wake_outbox(&mut self, peer: PeerId, outbox: QueueId) -> Result {
-        self.state.peers.get_mut(peer)?.traffic.wake(outbox);
         self.state.to_pump.insert(peer);
+        let (queue, peer) = (self.state.queues.get(outbox)?, self.state.peers.get_mut(peer)?);
+        let priority = queue.rules.priority();
+        if peer.traffic.set_priority(outbox, priority)
+            && let Some(route) = peer.route
+        {
+            self.step.outputs.push(Output::Priority(route, queue.record.name.clone(), priority));
+        }
+        peer.traffic.wake(outbox);
         Ok(())
     }
 
@@ -38,8 +45,8 @@ impl Turn<'_, '_> {
                 Some(link) => queue.sender.link_up(link.hello.credit),
                 None => queue.sender.link_down(),
             }
-            self.probe(outbox)?;
             self.wake_outbox(id, outbox)?;
+            self.probe(outbox)?;
         }
         Ok(())
     }
@@ -57,7 +64,7 @@ impl Turn<'_, '_> {
         probes.into_iter().try_for_each(|probe| self.ask(peer, Frame::Messages(probe)))
     }
 
-    /// Lets each outbox that can send do so, a frame at a time and in turn.
+    /// Lets each outbox that can send do so, a frame at a time: by priority, and then in turn.
     pub(super) fn pump_outboxes(&mut self) -> Result {
         if self.state.to_pump.is_empty() {
             return Ok(());
@@ -98,7 +105,7 @@ impl Turn<'_, '_> {
         };
         let last_stamp = &mut self.state.node.last_stamp;
         *last_stamp = acked.bound.unwrap_or_default().max(*last_stamp);
-        self.step.outputs.push(Output::Frame(link, Frame::AckAck(acked.reply)));
+        self.step.outputs.extend(acked.reply.map(|reply| Output::Frame(link, Frame::AckAck(reply))));
         Ok(())
     }
 

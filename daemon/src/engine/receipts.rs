@@ -1,13 +1,20 @@
 //! Telling senders what became of their messages.
 
-use onceq_api::{Code, Problem, Until};
-use onceq_protocol::{ContextId, MessageId, Progress};
+use std::time::Duration;
 
-use super::{Answer, Receipt, ReceiptQuery, Refusable, RequestId, Result, turn::Turn, waits::Wait};
+use onceq_api::{Code, Problem, Until};
+use onceq_protocol::{ContextId, Frame, MessageId, Progress};
+
+use super::{
+    Answer, Receipt, ReceiptQuery, Refusable, RequestId, Result, state::Timer, turn::Turn, waits::Wait,
+};
 use crate::store::{
-    records::ContextRecord,
+    records::{ContextRecord, PeerId},
     tables::{CONTEXTS, RECEIPTS},
 };
+
+/// A wait for `consumed` sends nothing by itself, so without pings it would not notice a dead link.
+const PING_EVERY: Duration = Duration::from_secs(2);
 
 impl Turn<'_, '_> {
     /// Answers a query now if it need not wait, and else when its context moves or its wait ends.
@@ -21,7 +28,18 @@ impl Turn<'_, '_> {
         }
         self.start_wait(id, Wait::Receipt(query), query.wait);
         self.state.watchers.entry(query.id.context).or_default().insert(id);
+        self.state.timers.set_by(Timer::Watched(query.id.context), self.now.time.plus(PING_EVERY));
         Ok(None)
+    }
+
+    pub(super) fn ping_destination(&mut self, context: ContextId) -> Result {
+        let Some(record) = self.txn.get(CONTEXTS, &context)? else { return Ok(()) };
+        let peer = self.state.queues.get(record.queue).map_or(PeerId::HERE, |queue| queue.record.node);
+        if peer == PeerId::HERE || !self.state.watchers.contains_key(&context) {
+            return Ok(());
+        }
+        self.state.timers.set(Timer::Watched(context), self.now.time.plus(PING_EVERY));
+        self.ask(peer, Frame::Ping)
     }
 
     pub(super) fn unwatch(&mut self, context: ContextId, id: RequestId) {
@@ -29,6 +47,7 @@ impl Turn<'_, '_> {
             watchers.remove(&id);
             if watchers.is_empty() {
                 self.state.watchers.remove(&context);
+                self.state.timers.clear(&Timer::Watched(context));
             }
         }
     }

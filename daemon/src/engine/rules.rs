@@ -51,10 +51,12 @@ pub struct QueueRules {
     webhook_secret: Option<Secrets>,
     #[n(11)]
     webhook_jobs: Option<u64>,
+    #[n(12)]
+    priority: Option<u8>,
 }
 
 impl QueueRules {
-    pub const NAMES: [&str; 12] = [
+    pub const NAMES: [&str; 13] = [
         "max_depth",
         "max_bytes",
         "max_attempts",
@@ -67,6 +69,7 @@ impl QueueRules {
         "webhook",
         "webhook_secret",
         "webhook_jobs",
+        "priority",
     ];
 
     /// Sets one rule from its text, or clears it. The error says what is wrong with the text.
@@ -123,6 +126,13 @@ impl QueueRules {
                 };
                 self.webhook_jobs = text.map(jobs).transpose()?;
             }
+            "priority" => {
+                let priority = |text: &str| {
+                    let priority = text.parse().ok().filter(|priority| *priority <= limits::PRIORITY);
+                    priority.ok_or(format!("{text:?} is not a whole number from 0 to {}", limits::PRIORITY))
+                };
+                self.priority = text.map(priority).transpose()?;
+            }
             _ => return Err(format!("there is no such setting; a queue has {}", Self::NAMES.join(", "))),
         }
         Ok(())
@@ -148,6 +158,7 @@ impl QueueRules {
             self.webhook.clone(),
             self.webhook_secret.as_ref().map(|_| crate::access::Secret::HIDDEN.into()),
             self.webhook_jobs.map(|jobs| jobs.to_string()),
+            self.priority.map(|priority| priority.to_string()),
         ];
         Self::NAMES.into_iter().zip(texts).filter_map(|(name, text)| Some((name, text?)))
     }
@@ -166,6 +177,7 @@ impl QueueRules {
             webhook: self.webhook.as_ref().or(below.webhook.as_ref()).cloned(),
             webhook_secret: self.webhook_secret.as_ref().or(below.webhook_secret.as_ref()).cloned(),
             webhook_jobs: self.webhook_jobs.or(below.webhook_jobs),
+            priority: self.priority.or(below.priority),
         }
     }
 
@@ -183,6 +195,7 @@ impl QueueRules {
             paused: self.is_paused(),
             webhook: self.webhook_url().map(Into::into),
             webhook_jobs: self.webhook_jobs.unwrap_or(1),
+            priority: self.priority(),
         })
     }
 
@@ -241,6 +254,10 @@ impl QueueRules {
 
     pub(super) fn shares_keys(&self) -> bool {
         self.shares_keys == Some(true)
+    }
+
+    pub(super) fn priority(&self) -> u8 {
+        self.priority.unwrap_or(limits::DEFAULT_PRIORITY)
     }
 
     pub(super) fn is_paused(&self) -> bool {

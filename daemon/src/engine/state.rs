@@ -59,6 +59,8 @@ pub(super) enum Timer {
     Repeat(PeerId, Name),
     /// A peer has been silent since it was sent messages.
     Silence(PeerId),
+    /// Someone is still waiting for a receipt of this context.
+    Watched(ContextId),
     /// A peer has a new boot, and its old one has not shown that it lives.
     Handover(PeerId),
     /// A call to or from a node has something due.

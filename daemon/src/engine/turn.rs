@@ -160,6 +160,7 @@ impl<'a, 't> Turn<'a, 't> {
             Timer::Probe(outbox) => self.probe_again(outbox),
             Timer::Repeat(peer, queue) => self.ack_again(peer, queue),
             Timer::Silence(peer) => self.silence(peer),
+            Timer::Watched(context) => self.ping_destination(context),
             Timer::Handover(peer) => self.hand_over(peer),
             Timer::Calls(node) => self.fire_calls(node),
         }

@@ -9,7 +9,7 @@ use tracing::info;
 use super::{Call, Result, ask, call::duration, inspect::find_peer, invalid, listing::rfc3339, response};
 use crate::{
     build,
-    config::{DialAddress, queue_pattern, rate_limit},
+    config::{DialAddresses, queue_pattern, rate_limit},
     engine::{Answer, PeerEdit, Request},
     identity::PublicKey,
     link::Ticket,
@@ -35,7 +35,7 @@ pub(super) async fn put(mut call: Call) -> Result {
         key: change.key.map(|key| peer_key(&call, &key)).transpose()?.map(|key| key.to_string()),
         address: change
             .address
-            .map(|address| address.as_deref().map(dial_address).transpose())
+            .map(|address| address.map(|text| dial_addresses(&text).map(|list| list.to_string())).transpose())
             .transpose()?,
         queues: patterns(change.queues)?,
         max_rate: change
@@ -77,10 +77,9 @@ pub(super) async fn invite(mut call: Call) -> Result {
     if ttl < Duration::from_millis(1) {
         return Err(invalid("`ttl` must be at least 1ms"));
     }
-    let addresses = match invite.address {
-        Some(address) => vec![dial_address(&address)?],
-        None => Ticket::guess_addresses(call.app.links.local_address()),
-    };
+    let (chosen, links) = (invite.address.as_deref().map(dial_addresses).transpose()?, &call.app.links);
+    let (are_chosen, addresses) =
+        (chosen.is_some(), Ticket::addresses(chosen, links.udp_address(), links.tcp_address()));
     let unavailable = |why: String| api::Problem::new(api::Code::Unavailable, why);
     let secret = crate::random_bytes().map_err(|error| unavailable(error.to_string()))?;
     let own = call.app.engine.introduction().ok_or_else(|| unavailable("the store is not open".into()))?;
@@ -88,7 +87,7 @@ pub(super) async fn invite(mut call: Call) -> Result {
     let request = Request::Invite { digest: Ticket::digest(&secret), name: name.clone(), queues, ttl };
     ask!(call, request, Answer::Done => ())?;
     info!(peer = %name, "a ticket has been made");
-    let ticket = Ticket { name: own.name, key: call.app.key.to_string(), secret, addresses };
+    let ticket = Ticket { name: own.name, key: call.app.key.to_string(), secret, addresses, are_chosen };
     response::json(&build!(api::Invitation {
         ticket: ticket.to_string(),
         addresses: ticket.addresses,
@@ -107,7 +106,8 @@ pub(super) async fn join(mut call: Call) -> Result {
     let join: api::Join = call.json()?;
     let mut ticket: Ticket = join.ticket.parse().map_err(invalid)?;
     if let Some(address) = join.address {
-        ticket.addresses = vec![dial_address(&address)?];
+        ticket.addresses = dial_addresses(&address)?.0.iter().map(ToString::to_string).collect();
+        ticket.are_chosen = true;
     }
     let key = peer_key(&call, &ticket.key)
         .map_err(|_| invalid("this node made the ticket; use it on the other one"))?;
@@ -163,10 +163,8 @@ fn peer_key(call: &Call, text: &str) -> Result<PublicKey> {
     }
 }
 
-fn dial_address(text: &str) -> Result<String> {
-    text.parse::<DialAddress>()
-        .map(|address| address.to_string())
-        .map_err(|why| invalid(format!("address: {why}")))
+fn dial_addresses(text: &str) -> Result<DialAddresses> {
+    text.parse().map_err(|why| invalid(format!("address: {why}")))
 }
 
 fn patterns(texts: Option<Vec<String>>) -> Result<Option<Vec<String>>> {

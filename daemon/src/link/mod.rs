@@ -1,153 +1,199 @@
-//! Links to peers over QUIC. This layer proves who is at the far end and carries frames; what the
-//! frames mean, and which link they take, is the engine's business.
+//! Links to peers over QUIC, on UDP or in a WebSocket. This layer proves who is at the far end and
+//! carries frames; what the frames mean, and which link they take, is the engine's business.
 
-mod compression;
 mod congestion;
+mod connection;
 mod dial;
-mod endpoint;
 mod join;
+mod listen;
 mod outlet;
+mod probe;
+mod quic;
+mod recall;
+mod resolver;
 mod roster;
 mod session;
 mod throttle;
 mod ticket;
 mod tls;
+mod tunnel;
+mod udp;
+mod watchdog;
 mod wire;
 
 use std::{
-    net::{SocketAddr, UdpSocket},
+    net::{TcpListener, UdpSocket},
     sync::Arc,
     time::Duration,
 };
 
-use anyhow::Context;
-use endpoint::Endpoints;
+use listen::Listening;
 use onceq_api::{Peer, PeerState};
 pub(crate) use outlet::Outlet;
+use quic::Quic;
 use roster::Roster;
 pub(crate) use ticket::Ticket;
-use tokio::sync::Semaphore;
+use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
-use tracing::debug;
+use udp::Ports;
 
-use crate::{config::Config, driver::EngineHandle, identity::Identity, metrics::Metrics};
+use crate::{
+    config::{Config, IpAddress, LinkConfig},
+    driver::EngineHandle,
+    identity::Identity,
+    lock,
+    metrics::Metrics,
+};
 
-/// Incoming handshakes at one time. From half of this, a dialler must first prove its address.
-const HANDSHAKES: usize = 1024;
 /// How long a stop waits for peers to hear of it.
 const GOODBYE: Duration = Duration::from_millis(300);
 
 #[derive(Clone)]
 pub(crate) struct Links(Arc<Shared>);
 
+/// The sockets to listen on, as far as their addresses exist.
+pub(crate) struct Sockets {
+    udp: (Listening, Option<UdpSocket>),
+    tcp: Option<(Listening, Option<TcpListener>)>,
+}
+
 struct Shared {
-    endpoints: Endpoints,
+    quic: Arc<Quic>,
+    ports: Ports,
+    udp: Listening,
+    tcp: Option<Listening>,
     roster: Arc<Roster>,
+    partials: Arc<wire::Partials>,
     engine: EngineHandle,
-    idle_timeout: Duration,
-    compression: bool,
+    started: Instant,
     stop: CancellationToken,
     failed: CancellationToken,
 }
 
 impl Links {
-    pub(crate) fn bind(address: SocketAddr) -> anyhow::Result<UdpSocket> {
-        endpoint::bind(address).with_context(|| {
-            format!("cannot listen for peers on UDP {address} (set by link.listen or --link)")
+    pub(crate) fn bind(link: &LinkConfig) -> anyhow::Result<Sockets> {
+        let tcp = |address| Listening::begin(address, ("TCP", "link.listen_tcp"), listen::bind_tcp);
+        Ok(Sockets {
+            udp: Listening::begin(&link.listen, ("UDP", "link.listen or --link"), udp::bind)?,
+            tcp: link.listen_tcp.as_ref().map(tcp).transpose()?,
         })
     }
 
     /// Accepts links, and dials each peer that has an address.
     pub(crate) fn start(
-        socket: UdpSocket,
+        sockets: Sockets,
         config: &Config,
         identity: &Identity,
         engine: EngineHandle,
         metrics: Arc<Metrics>,
     ) -> anyhow::Result<Self> {
+        let ((udp, udp_socket), (tcp, tcp_socket)) = (sockets.udp, sockets.tcp.unzip());
         let roster = Arc::new(Roster::new(engine.roster(), metrics));
-        let shared = Arc::new(Shared {
-            endpoints: Endpoints::new(socket, &config.link, identity, roster.clone())?,
-            roster,
-            engine,
-            idle_timeout: config.link.idle_timeout,
-            compression: config.link.compression,
-            stop: CancellationToken::new(),
-            failed: CancellationToken::new(),
-        });
+        let trusted = roster.clone();
+        let quic = Arc::new(Quic::new(&config.link, identity, move |key| trusted.admits(key))?);
+        let ports = Ports::new(quic.clone())?;
+        udp_socket.map(|socket| ports.listen(socket)).transpose()?;
+        let (partials, started, stop, failed) =
+            (Arc::default(), Instant::now(), CancellationToken::new(), CancellationToken::new());
+        let shared =
+            Arc::new(Shared { quic, ports, udp, tcp, roster, partials, engine, started, stop, failed });
+
         let changes = shared.engine.roster();
         shared.sync_roster();
-        tokio::spawn(shared.stop.clone().run_until_cancelled_owned(follow_roster(shared.clone(), changes)));
-        tokio::spawn(shared.stop.clone().run_until_cancelled_owned(accept(shared.clone())));
+        recall::load(&config.data_dir, &shared.roster);
+        shared.spawn(recall::keep_saving(config.data_dir.clone(), shared.roster.clone()));
+        shared.spawn(shared.clone().follow_roster(changes));
+        shared.spawn(shared.clone().serve_udp());
+        shared.spawn(shared.clone().serve_tcp(tcp_socket.flatten()));
         Ok(Self(shared))
     }
 
-    pub(crate) fn local_address(&self) -> SocketAddr {
-        self.0.endpoints.address
+    pub(crate) fn udp_address(&self) -> &IpAddress {
+        &self.0.udp.address
+    }
+
+    pub(crate) fn tcp_address(&self) -> Option<&IpAddress> {
+        self.0.tcp.as_ref().map(|tcp| &tcp.address)
+    }
+
+    /// Why the node is not yet listening on one of those.
+    pub(crate) fn listen_error(&self) -> Option<String> {
+        [&self.0.udp].into_iter().chain(&self.0.tcp).find_map(|listening| lock(&listening.error).clone())
     }
 
     /// Adds what only this layer knows to the engine's account of a peer.
     pub(crate) fn describe(&self, peer: &mut Peer) {
         let Some(known) = peer.key.parse().ok().and_then(|key| self.0.roster.by_key(key)) else { return };
-        match peer.state {
-            PeerState::Down => peer.last_error = known.last_error(),
-            PeerState::Stalled => {
-                peer.last_error = Some("the link is up, but the peer's store does not answer".into())
-            }
-            _ => {}
-        }
-        peer.rtt_seconds = known.rtt().map(|rtt| rtt.as_secs_f64());
+        let link = known.links.borrow().last().cloned().filter(|_| peer.state != PeerState::Down);
+        peer.last_error = match (peer.state, link.as_ref().map(|link| link.doubt)) {
+            (PeerState::Up, _) => None,
+            (_, Some(None)) => Some("the link is up, but the peer's store does not answer".into()),
+            (_, doubt) => known.last_error().or(doubt.flatten().map(Into::into)),
+        };
+        peer.rtt_seconds = link.as_ref().map(|link| link.connection.quic.rtt().as_secs_f64());
+        peer.transport = link.map(|link| link.connection.carrier.transport());
     }
 
-    /// Returns if the socket stops working.
+    /// Returns if a socket stops working.
     pub(crate) async fn failed(&self) {
         self.0.failed.cancelled().await;
     }
 
     pub(crate) async fn stop(&self) {
         self.0.stop.cancel();
+        let links: Vec<_> =
+            self.0.roster.members().iter().flat_map(|peer| peer.links.borrow().clone()).collect();
+        let of_links = links.iter().map(|link| link.connection.carrier.endpoint());
+        let mut endpoints: Vec<_> =
+            of_links.chain(self.0.ports.listener().map(|port| &port.endpoint)).collect();
+        endpoints.dedup_by(|one, other| std::ptr::eq(*one, *other));
+        endpoints.iter().for_each(|endpoint| endpoint.close(0u8.into(), b"it is stopping"));
+        let closed = futures_util::future::join_all(endpoints.iter().map(|endpoint| endpoint.wait_idle()));
         // A peer that does not hear it finds out when this node is back, or from the silence.
-        let _ = tokio::time::timeout(GOODBYE, self.0.endpoints.close("it is stopping")).await;
+        let _ = tokio::time::timeout(GOODBYE, closed).await;
     }
 }
 
-async fn follow_roster(shared: Arc<Shared>, mut roster: tokio::sync::watch::Receiver<crate::engine::Roster>) {
-    while roster.changed().await.is_ok() {
-        shared.sync_roster();
+impl Shared {
+    /// A task that ends when the node stops.
+    fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        tokio::spawn(self.stop.clone().run_until_cancelled_owned(task));
     }
-}
 
-async fn accept(shared: Arc<Shared>) {
-    let handshakes = Arc::new(Semaphore::new(HANDSHAKES));
-    while let Some(incoming) = shared.endpoints.listener.accept().await {
-        if handshakes.available_permits() < HANDSHAKES / 2 && incoming.may_retry() {
-            drop(incoming.retry());
-            continue;
-        }
-        let Ok(permit) = handshakes.clone().try_acquire_owned() else {
-            incoming.refuse();
-            continue;
-        };
-        let shared = shared.clone();
-        tokio::spawn(async move {
-            let from = incoming.remote_address();
-            let handshake =
-                tokio::time::timeout(3 * shared.idle_timeout, shared.endpoints.accept(incoming)).await;
-            if let Ok(Ok(connection)) = &handshake
-                && tls::is_for_joining(connection)
-            {
-                return join::answer(&shared, connection).await;
-            }
-            drop(permit);
-            match handshake {
-                Ok(Ok(connection)) => session::accepted(&shared, connection).await,
-                Ok(Err(error)) if tls::is_distrust(&error) => shared.roster.report_stranger(from, None),
-                Ok(Err(error)) => {
-                    debug!(%from, error = wire::explain(&error), "an incoming handshake failed")
-                }
-                Err(_) => debug!(%from, "an incoming handshake took too long"),
-            }
+    /// Follows the engine's list. The engine itself closes the links of a peer that has left it.
+    fn sync_roster(self: &Arc<Self>) {
+        self.roster.sync(|peer, addresses| {
+            let stop = self.stop.child_token();
+            tokio::spawn(stop.clone().run_until_cancelled_owned(dial::keep_dialling(
+                self.clone(),
+                peer,
+                addresses,
+            )));
+            stop.drop_guard()
         });
     }
-    shared.failed.cancel();
+
+    async fn follow_roster(self: Arc<Self>, mut roster: tokio::sync::watch::Receiver<crate::engine::Roster>) {
+        while roster.changed().await.is_ok() {
+            self.sync_roster();
+        }
+    }
+
+    async fn serve_udp(self: Arc<Self>) {
+        if self.ports.listener().is_none() {
+            drop(self.ports.listen(self.udp.bind_when_possible(udp::bind).await));
+        }
+        listen::accept_udp(&self).await;
+        self.failed.cancel();
+    }
+
+    async fn serve_tcp(self: Arc<Self>, socket: Option<TcpListener>) {
+        let Some(tcp) = &self.tcp else { return };
+        let socket = match socket {
+            Some(socket) => socket,
+            None => tcp.bind_when_possible(listen::bind_tcp).await,
+        };
+        drop(listen::accept_tcp(&self, socket).await);
+        self.failed.cancel();
+    }
 }

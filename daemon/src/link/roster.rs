@@ -2,7 +2,7 @@
 
 use std::{
     collections::BTreeMap,
-    net::SocketAddr,
+    net::{IpAddr, SocketAddr},
     sync::{
         Arc, Mutex,
         atomic::{AtomicU64, Ordering::Relaxed},
@@ -12,13 +12,18 @@ use std::{
 
 use onceq_api::Name;
 use onceq_protocol::BootId;
-use quinn::Connection;
-use tokio::sync::watch;
+use tokio::sync::{Notify, watch};
 use tokio_util::sync::DropGuard;
 use tracing::warn;
 
-use super::{Shared, dial};
-use crate::{config::DialAddress, engine, identity::PublicKey, lock, metrics::Metrics};
+use super::connection::Connection;
+use crate::{
+    config::{DialAddress, DialAddresses},
+    engine,
+    identity::PublicKey,
+    lock,
+    metrics::Metrics,
+};
 
 /// Anyone can dial, so strangers get at most one line of the log in this time.
 const STRANGER_LOG_EVERY: Duration = Duration::from_secs(30);
@@ -28,12 +33,13 @@ pub(super) struct Roster {
     members: Mutex<BTreeMap<PublicKey, Entry>>,
     metrics: Arc<Metrics>,
     strangers: Mutex<Strangers>,
+    pub(super) origins_changed: Notify,
 }
 
 struct Entry {
     member: Arc<Member>,
     /// Dropping the guard ends the dialling.
-    dialler: Option<(DialAddress, DropGuard)>,
+    dialler: Option<(DialAddresses, DropGuard)>,
 }
 
 #[derive(Default)]
@@ -45,19 +51,43 @@ struct Strangers {
 pub(super) struct Member {
     pub(super) key: PublicKey,
     name: Mutex<Name>,
-    /// Its live connections, oldest first, and the boot at the far end of each.
-    pub(super) connections: watch::Sender<Vec<(Connection, BootId)>>,
+    /// Oldest first.
+    pub(super) links: watch::Sender<Vec<LiveLink>>,
     /// Bytes a second, or 0 for no limit.
     pub(super) max_rate: Arc<AtomicU64>,
     last_error: Mutex<Option<String>>,
+    origin: Mutex<Option<Origin>>,
 }
 
-impl Shared {
-    /// Follows the engine's list. The engine itself closes the links of a peer that has left it.
-    pub(super) fn sync_roster(self: &Arc<Self>) {
-        let mut members = lock(&self.roster.members);
+#[derive(Clone)]
+pub(super) struct LiveLink {
+    pub(super) connection: Connection,
+    /// The boot at its far end.
+    pub(super) boot: BootId,
+    /// None if the peer has dialled it.
+    pub(super) dialled: Option<DialAddress>,
+    /// Why it seems to be dead.
+    pub(super) doubt: Option<&'static str>,
+}
+
+/// Where a peer last dialled in from on UDP, and the address here that it used.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Origin {
+    pub(super) remote: SocketAddr,
+    pub(super) local: Option<IpAddr>,
+}
+
+impl Roster {
+    pub(super) fn new(source: watch::Receiver<engine::Roster>, metrics: Arc<Metrics>) -> Self {
+        let (members, strangers, origins_changed) = Default::default();
+        Self { source, members, metrics, strangers, origins_changed }
+    }
+
+    /// Takes over the engine's list, and calls `dial` for each peer whose addresses are new.
+    pub(super) fn sync(&self, dial: impl Fn(Arc<Member>, DialAddresses) -> DropGuard) {
+        let mut members = lock(&self.members);
         let mut old = std::mem::take(&mut *members);
-        for (name, trust) in &self.roster.source.borrow().peers {
+        for (name, trust) in &self.source.borrow().peers {
             let Ok(key) = trust.key.parse() else { continue };
             let mut entry = old.remove(&key).unwrap_or_else(|| {
                 let waiting =
@@ -65,32 +95,26 @@ impl Shared {
                 let member = Member {
                     key,
                     name: name.clone().into(),
-                    connections: Default::default(),
+                    links: Default::default(),
                     max_rate: Arc::default(),
                     last_error: Mutex::new(waiting),
+                    origin: Mutex::default(),
                 };
                 Entry { member: member.into(), dialler: None }
             });
             lock(&entry.member.name).clone_from(name);
             entry.member.max_rate.store(trust.max_rate.unwrap_or(0), Relaxed);
-            let address: Option<DialAddress> =
+            let address: Option<DialAddresses> =
                 trust.address.as_ref().and_then(|address| address.parse().ok());
             if address.as_ref() != entry.dialler.as_ref().map(|(address, _)| address) {
-                entry.dialler = address.map(|address| {
-                    let stop = self.stop.child_token();
-                    let dialling = dial::keep_dialling(self.clone(), entry.member.clone(), address.clone());
-                    tokio::spawn(stop.clone().run_until_cancelled_owned(dialling));
-                    (address, stop.drop_guard())
-                });
+                entry.dialler = address.map(|address| (address.clone(), dial(entry.member.clone(), address)));
             }
             members.insert(key, entry);
         }
     }
-}
 
-impl Roster {
-    pub(super) fn new(source: watch::Receiver<engine::Roster>, metrics: Arc<Metrics>) -> Self {
-        Self { source, members: Mutex::default(), metrics, strangers: Mutex::default() }
+    pub(super) fn members(&self) -> Vec<Arc<Member>> {
+        lock(&self.members).values().map(|entry| entry.member.clone()).collect()
     }
 
     pub(super) fn by_key(&self, key: PublicKey) -> Option<Arc<Member>> {
@@ -132,7 +156,28 @@ impl Member {
         lock(&self.last_error).replace(error.to_owned()).is_none_or(|last| last != error)
     }
 
-    pub(super) fn rtt(&self) -> Option<Duration> {
-        self.connections.borrow().last().map(|(connection, _)| connection.rtt())
+    pub(super) fn clear_last_error(&self) {
+        lock(&self.last_error).take();
+    }
+
+    pub(super) fn set_doubt(&self, connection: &Connection, doubt: Option<&'static str>) {
+        self.links.send_modify(|links| {
+            links
+                .iter_mut()
+                .filter(|link| link.connection.is(connection))
+                .for_each(|link| link.doubt = doubt);
+        });
+        if doubt.is_none() {
+            self.clear_last_error();
+        }
+    }
+
+    pub(super) fn origin(&self) -> Option<Origin> {
+        *lock(&self.origin)
+    }
+
+    /// Says whether that is a change.
+    pub(super) fn set_origin(&self, origin: Option<Origin>) -> bool {
+        std::mem::replace(&mut *lock(&self.origin), origin) != origin
     }
 }

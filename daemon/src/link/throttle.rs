@@ -1,6 +1,7 @@
 //! A peer's `max_rate`.
 
 use std::{
+    collections::BTreeMap,
     sync::{
         Arc,
         atomic::{AtomicU64, Ordering::Relaxed},
@@ -9,17 +10,18 @@ use std::{
 };
 
 use bytes::Bytes;
-use quinn::{Connection, SendStream, WriteError};
+use quinn::{SendStream, WriteError};
 use tokio::{
-    sync::Mutex,
+    sync::{Mutex, watch},
     time::{Instant, sleep_until},
 };
 
-use super::congestion;
+use super::connection::Connection;
 
 /// Bytes are let through this much at a time, and no more is saved up while the link is quiet.
 const SLICE: Duration = Duration::from_millis(20);
 const LEAST_SLICE_BYTES: usize = 1000;
+const LONGEST_GIVING_WAY: Duration = Duration::from_secs(1);
 /// What IPv4 and UDP add to a packet.
 const HEADER_BYTES: u64 = 28;
 
@@ -29,6 +31,17 @@ pub(super) struct Throttle {
     /// Bytes a second, or 0 for no limit. It can change at any time.
     rate: Arc<AtomicU64>,
     account: Mutex<Option<Account>>,
+    /// How many writers of each priority are being held back. Those of a lower one wait for them.
+    waiting: watch::Sender<BTreeMap<u8, u32>>,
+}
+
+/// A writer's place in that count.
+struct Waiting<'a>(&'a Throttle, u8);
+
+impl Drop for Waiting<'_> {
+    fn drop(&mut self) {
+        self.0.waiting.send_modify(|waiting| *waiting.entry(self.1).or_default() -= 1);
+    }
 }
 
 struct Account {
@@ -39,15 +52,42 @@ struct Account {
 
 impl Throttle {
     pub(super) fn new(connection: Connection, rate: Arc<AtomicU64>) -> Self {
-        Self { connection, rate, account: Mutex::default() }
+        Self { connection, rate, account: Mutex::default(), waiting: watch::Sender::default() }
     }
 
-    pub(super) async fn write(&self, stream: &mut SendStream, mut bytes: Bytes) -> Result<(), WriteError> {
-        while !bytes.is_empty() {
-            let allowed = self.allow(bytes.len()).await;
-            stream.write_chunk(bytes.split_to(allowed)).await?;
+    pub(super) async fn write(
+        &self,
+        stream: &mut SendStream,
+        mut chunks: Vec<Bytes>,
+        priority: u8,
+    ) -> Result<(), WriteError> {
+        let is_free = self.rate.load(Relaxed) == 0 && self.account.try_lock().is_ok_and(|it| it.is_none());
+        // One write shares packets among the chunks. More chunks are a large message, which a new limit must reach.
+        if is_free && chunks.len() <= 4 {
+            return stream.write_all_chunks(&mut chunks).await;
+        }
+        let _waiting = self.join_waiting(priority);
+        for mut bytes in chunks {
+            while !bytes.is_empty() {
+                self.give_way(priority).await;
+                let allowed = self.allow(bytes.len()).await;
+                stream.write_chunk(bytes.split_to(allowed)).await?;
+            }
         }
         Ok(())
+    }
+
+    fn join_waiting(&self, priority: u8) -> Waiting<'_> {
+        self.waiting.send_modify(|waiting| *waiting.entry(priority).or_default() += 1);
+        Waiting(self, priority)
+    }
+
+    /// Not for ever: the peer may have stopped reading the other stream until this one's frame is whole.
+    async fn give_way(&self, priority: u8) {
+        let mut waiting = self.waiting.subscribe();
+        let is_first =
+            waiting.wait_for(|waiting| waiting.range(priority + 1..).all(|(_, count)| *count == 0));
+        drop(tokio::time::timeout(LONGEST_GIVING_WAY, is_first).await);
     }
 
     /// Waits until some of `wanted` bytes may go, and says how many.
@@ -55,14 +95,14 @@ impl Throttle {
         let mut account = self.account.lock().await;
         let rate = self.rate.load(Relaxed);
         if rate > 0 || account.is_some() {
-            congestion::limit_rate(&self.connection, rate);
+            self.connection.congestion.limit_rate(rate);
         }
         if rate == 0 {
             *account = None;
             return wanted;
         }
         let time_for = |bytes: u64| Duration::from_secs_f64(bytes as f64 / rate as f64);
-        let (sent, now) = (self.connection.stats().udp_tx, Instant::now());
+        let (sent, now) = (self.connection.quic.stats().udp_tx, Instant::now());
         let sent = sent.bytes + HEADER_BYTES * sent.datagrams;
         let Account { bytes, until } = account.get_or_insert(Account { bytes: sent, until: now });
         // Acks for the other direction count too, but must not stop this one for long.

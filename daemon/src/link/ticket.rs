@@ -7,7 +7,7 @@ use minicbor::{Decode, Encode};
 use onceq_api::Name;
 use onceq_protocol::cbor;
 
-use super::dial::MAX_ADDRESSES;
+use crate::config::{DialAddress, DialAddresses, HostPort, IpAddress, WebSocketUrl};
 
 const PREFIX: &str = "onceq1-";
 
@@ -21,6 +21,9 @@ pub(crate) struct Ticket {
     pub(crate) secret: [u8; 16],
     #[n(3)]
     pub(crate) addresses: Vec<String>,
+    /// Whether an operator gave the addresses. If not, most of them may be of no use to the joiner.
+    #[cbor(n(4), default)]
+    pub(crate) are_chosen: bool,
 }
 
 impl Ticket {
@@ -29,22 +32,63 @@ impl Ticket {
         URL_SAFE_NO_PAD.encode(ring::digest::digest(&ring::digest::SHA256, secret))
     }
 
-    /// Where another node may reach one that listens at `listen`. Loopback comes first, since a node
-    /// on another machine finds out at once that it is the wrong one.
-    pub(crate) fn guess_addresses(listen: SocketAddr) -> Vec<String> {
-        if !listen.ip().is_unspecified() {
-            return vec![listen.to_string()];
+    /// Where another node may reach one that listens on these. `chosen` takes the place of a guess, and
+    /// gains a WebSocket on the same hosts if it has none.
+    pub(crate) fn addresses(
+        chosen: Option<DialAddresses>,
+        udp: &IpAddress,
+        tcp: Option<&IpAddress>,
+    ) -> Vec<String> {
+        let tunnel = |server| DialAddress::WebSocket(WebSocketUrl::plain(server));
+        let (mut addresses, tunnels): (Vec<_>, Vec<_>) = match chosen {
+            None => (
+                guess(udp).map(DialAddress::Udp).collect(),
+                tcp.into_iter().flat_map(guess).map(tunnel).collect(),
+            ),
+            Some(DialAddresses(chosen)) => {
+                let has_none = chosen.iter().all(|address| matches!(address, DialAddress::Udp(_)));
+                let port = tcp.filter(|_| has_none).map(|tcp| tcp.without_interface().port());
+                let beside = |address: &DialAddress| Some(tunnel(address.server().clone().with_port(port?)));
+                let tunnels = chosen.iter().filter_map(beside).collect();
+                (chosen, tunnels)
+            }
+        };
+        for tunnel in tunnels {
+            if !addresses.contains(&tunnel) && addresses.len() < DialAddresses::MOST {
+                addresses.push(tunnel);
+            }
         }
+        addresses.iter().map(ToString::to_string).collect()
+    }
+
+    /// Those of `addresses` that a joiner keeps, once one of them has answered.
+    pub(super) fn worth_keeping(
+        &self,
+        mut addresses: Vec<DialAddress>,
+        answered: &DialAddress,
+    ) -> DialAddresses {
+        addresses.retain(|address| self.are_chosen || address.server().host() == answered.server().host());
+        DialAddresses(addresses)
+    }
+}
+
+/// Loopback comes first, since a node on another machine finds out at once that it is the wrong one.
+fn guess(listen: &IpAddress) -> impl Iterator<Item = HostPort> {
+    let address = listen.without_interface();
+    let mut own = vec![listen.clone()];
+    if address.ip().is_unspecified() {
         let interfaces = if_addrs::get_if_addrs().unwrap_or_default();
-        let mut own: Vec<_> = interfaces
+        let mut ips: Vec<_> = interfaces
             .iter()
             .filter(|interface| !interface.is_link_local())
             .map(|interface| interface.ip())
             .collect();
-        own.retain(|ip| ip.is_ipv4() || (listen.is_ipv6() && !ip.is_loopback()));
-        own.sort_by_key(|ip| !ip.is_loopback());
-        own.into_iter().take(MAX_ADDRESSES).map(|ip| SocketAddr::new(ip, listen.port()).to_string()).collect()
+        ips.retain(|ip| ip.is_ipv4() || (address.is_ipv6() && !ip.is_loopback()));
+        ips.sort_by_key(|ip| (!ip.is_loopback(), ip.is_ipv6()));
+        ips.dedup();
+        own = ips.into_iter().map(|ip| SocketAddr::new(ip, address.port()).into()).collect();
     }
+    own.into_iter().take(DialAddresses::MOST / 2).map(HostPort::Ip)
 }
 
 impl fmt::Display for Ticket {

@@ -28,6 +28,7 @@ use rustls::{
     version::TLS13,
 };
 
+use super::wire::Format;
 use crate::identity::{Identity, PublicKey};
 
 /// Why a node dials.
@@ -37,14 +38,18 @@ pub(super) enum Purpose {
     Join,
 }
 
+/// The versions of the protocol are agreed in Hello. These say only how frames are put on streams.
+const COMPACT_ALPN: &[u8] = b"onceq/2";
+const FIXED_ALPN: &[u8] = b"onceq/1";
+const JOIN_ALPN: &[u8] = b"onceq-join/1";
+
 impl Purpose {
-    /// The versions of a link are agreed in Hello, so its name changes only if Hello itself must.
-    fn alpn(self) -> Vec<u8> {
+    /// The preferred one first.
+    fn alpns(self) -> Vec<Vec<u8>> {
         match self {
-            Self::Link => "onceq/1",
-            Self::Join => "onceq-join/1",
+            Self::Link => vec![COMPACT_ALPN.into(), FIXED_ALPN.into()],
+            Self::Join => vec![JOIN_ALPN.into()],
         }
-        .into()
     }
 }
 
@@ -75,7 +80,7 @@ impl Tls {
             .with_protocol_versions(&[&TLS13])?
             .with_client_cert_verifier(self.pin(trusts))
             .with_cert_resolver(Arc::new(AlwaysResolvesServerRawPublicKeys::new(self.own.clone())));
-        config.alpn_protocols = vec![Purpose::Link.alpn(), Purpose::Join.alpn()];
+        config.alpn_protocols = [Purpose::Link.alpns(), Purpose::Join.alpns()].concat();
         config.send_tls13_tickets = 0;
         config.session_storage = Arc::new(NoServerSessionStorage {});
         Ok(config.try_into()?)
@@ -99,7 +104,7 @@ impl Tls {
             .dangerous()
             .with_custom_certificate_verifier(self.pin(trusts))
             .with_client_cert_resolver(Arc::new(AlwaysResolvesClientRawPublicKeys::new(self.own.clone())));
-        config.alpn_protocols = vec![purpose.alpn()];
+        config.alpn_protocols = purpose.alpns();
         config.resumption = Resumption::disabled();
         config.enable_sni = false;
         Ok(config.try_into()?)
@@ -119,9 +124,17 @@ pub(super) fn proven_key(connection: &quinn::Connection) -> Option<PublicKey> {
     PublicKey::from_spki(chain.first()?)
 }
 
-pub(super) fn is_for_joining(connection: &quinn::Connection) -> bool {
+fn has_alpn(connection: &quinn::Connection, alpn: &[u8]) -> bool {
     let data = connection.handshake_data().and_then(|data| data.downcast::<HandshakeData>().ok());
-    data.is_some_and(|data| data.protocol == Some(Purpose::Join.alpn()))
+    data.is_some_and(|data| data.protocol.as_deref() == Some(alpn))
+}
+
+pub(super) fn is_for_joining(connection: &quinn::Connection) -> bool {
+    has_alpn(connection, JOIN_ALPN)
+}
+
+pub(super) fn format(connection: &quinn::Connection) -> Format {
+    if has_alpn(connection, COMPACT_ALPN) { Format::Compact } else { Format::Fixed }
 }
 
 fn distrust() -> TransportErrorCode {

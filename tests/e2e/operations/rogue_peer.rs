@@ -57,7 +57,12 @@ impl ServerCertVerifier for BelievesAnyone {
 }
 
 /// Dials `to`, showing the public key of `claimed` and signing with the secret key of `signer`.
-async fn connect(to: &Node, claimed: &Node, signer: &Node) -> Result<Connection, ConnectionError> {
+async fn connect(
+    to: &Node,
+    claimed: &Node,
+    signer: &Node,
+    alpn: &str,
+) -> Result<Connection, ConnectionError> {
     let file = std::fs::read_to_string(signer.home.join("node.key")).unwrap();
     let der =
         |prefix: &str, key: &str| [prefix, key].map(|part| STANDARD.decode(part.trim()).unwrap()).concat();
@@ -72,7 +77,7 @@ async fn connect(to: &Node, claimed: &Node, signer: &Node) -> Result<Connection,
         .dangerous()
         .with_custom_certificate_verifier(Arc::new(BelievesAnyone))
         .with_client_cert_resolver(Arc::new(AlwaysResolvesClientRawPublicKeys::new(own.into())));
-    tls.alpn_protocols = vec![b"onceq/1".into()];
+    tls.alpn_protocols = vec![alpn.into()];
     let config = quinn::ClientConfig::new(Arc::new(QuicClientConfig::try_from(tls).unwrap()));
     quinn::Endpoint::client(([127, 0, 0, 1], 0).into())
         .unwrap()
@@ -85,8 +90,7 @@ fn framed(bytes: &[u8]) -> Vec<u8> {
     [&(bytes.len() as u32).to_be_bytes(), bytes].concat()
 }
 
-async fn link(to: &Node, rogue: &Node, version: u32) -> (Connection, (SendStream, quinn::RecvStream)) {
-    let connection = connect(to, rogue, rogue).await.unwrap();
+fn hello(version: u32) -> Vec<u8> {
     let (store, boot, credit) = (StoreId(1), BootId(1), Credit::default());
     let mut hello = Vec::new();
     Frame::Hello(Hello {
@@ -101,8 +105,13 @@ async fn link(to: &Node, rogue: &Node, version: u32) -> (Connection, (SendStream
         credit,
     })
     .encode(&mut hello);
+    hello
+}
+
+async fn link(to: &Node, rogue: &Node, version: u32) -> (Connection, (SendStream, quinn::RecvStream)) {
+    let connection = connect(to, rogue, rogue, "onceq/1").await.unwrap();
     let mut control = connection.open_bi().await.unwrap();
-    control.0.write_all(&framed(&hello)).await.unwrap();
+    control.0.write_all(&framed(&hello(version))).await.unwrap();
     (connection, control)
 }
 
@@ -117,7 +126,7 @@ async fn hub_and_rogue(lab: &Lab) -> (Node, Node, Relay, Node) {
 async fn a_public_key_without_its_secret_opens_no_link() {
     let lab = Lab::new();
     let (a, b, _relay, rogue) = hub_and_rogue(&lab).await;
-    let ended = match connect(&b, &a, &rogue).await {
+    let ended = match connect(&b, &a, &rogue, "onceq/1").await {
         Ok(connection) => connection.closed().await,
         Err(error) => error,
     };
@@ -155,6 +164,37 @@ async fn a_malformed_or_oversized_frame_ends_the_link_and_harms_no_other() {
     assert!(b.peak_memory().unwrap() < 100 << 20);
     let (connection, _control) = link(&b, &rogue, 99).await;
     assert!(connection.closed().await.to_string().contains("no protocol version in common"));
+    assert_eq!(a.send("q@b?until=delivered", "m1").await["state"], "delivered");
+}
+
+#[tokio::test]
+async fn a_malformed_record_of_the_compact_format_ends_the_link() {
+    let lab = Lab::new();
+    let (a, b, _relay, rogue) = hub_and_rogue(&lab).await;
+    let number = |number: u64| (number | 3 << 62).to_be_bytes().to_vec();
+    let [plain, patch, large] =
+        [0, 2, 3].map(|record| move |length: usize| number((length as u64) << 2 | record));
+    let resumed = |size, offset| [large(1), vec![7; 8], number(size), number(offset), vec![0]].concat();
+    let greeting = [plain(hello(1).len()), hello(1)].concat();
+    for (offers, bytes, why) in [
+        (1 << 40, Vec::new(), "too many messages"),
+        (0, plain(1 << 40), "exceeds the limit"),
+        (0, [patch(3), vec![0, 9, 0]].concat(), "malformed patch"),
+        (0, [large(600), vec![0; 10]].concat(), "malformed large message"),
+        (0, resumed(10, 11), "malformed large message"),
+        (0, resumed(1 << 61, 0), "exceeds the limit"),
+        (0, [resumed(10, 0), plain(11)].concat(), "malformed piece"),
+        (0, [resumed(10, 0), patch(5)].concat(), "malformed piece"),
+        (0, [resumed(3, 0), plain(3), vec![0; 3]].concat(), "malformed frame"),
+        // One whose start is not there is passed over.
+        (0, [resumed(10, 7), plain(3), vec![0; 3], plain(1 << 40)].concat(), "exceeds the limit"),
+    ] {
+        let connection = connect(&b, &rogue, &rogue, "onceq/2").await.unwrap();
+        let mut control = connection.open_bi().await.unwrap();
+        control.0.write_all(&[greeting.clone(), number(offers), bytes].concat()).await.unwrap();
+        let ended = connection.closed().await.to_string();
+        assert!(ended.contains(why), "{ended} is not {why}");
+    }
     assert_eq!(a.send("q@b?until=delivered", "m1").await["state"], "delivered");
 }
 

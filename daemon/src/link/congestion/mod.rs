@@ -1,105 +1,98 @@
 //! Congestion control. quinn's Cubic takes random loss for congestion and moves almost nothing at 5%,
-//! and its BBR floods slow links and never notices a rate that falls. So links use a [`Governor`].
+//! and its BBR floods slow links and never notices a rate that falls. So links use a [`Window`] of their
+//! own, and quinn paces what that allows.
 
-mod governor;
-mod loss;
+mod controller;
+mod estimate;
+mod rounds;
 #[cfg(test)]
 mod tests;
-mod trickle;
+mod window;
 
 use std::{
-    any::Any,
     sync::{
-        Arc,
+        Arc, Mutex,
         atomic::{AtomicU64, Ordering::Relaxed},
     },
     time::{Duration, Instant},
 };
 
-use governor::{FIRST_WINDOW, Governor};
-use quinn::{
-    Connection,
-    congestion::{Controller, ControllerFactory},
-};
-use quinn_proto::RttEstimator;
-use trickle::Trickle;
+use quinn::{AckFrequencyConfig, Connection, TransportConfig};
+use tokio::{sync::Notify, time::sleep_until};
 
-pub(super) struct Factory;
+use crate::lock;
 
-impl ControllerFactory for Factory {
-    fn build(self: Arc<Self>, now: Instant, mtu: u16) -> Box<dyn Controller> {
-        Box::new(Adapter {
-            governor: Governor::new(now, mtu),
-            trickle: Trickle::new(now, mtu),
-            max_rate: Arc::default(),
-            rtt: Duration::ZERO,
-        })
-    }
+/// The size of an ordinary full packet.
+const PACKET: f64 = 1450.0;
+/// A packet is lost once a later one is acked and it is this many round trips old. So one that is only
+/// overtaken is not sent twice.
+const LOST_AFTER: f32 = 1.25;
+/// Above all that the engine keeps in flight to one peer, so that bulk never shuts out an Ack.
+pub(super) const CONNECTION_WINDOW: u32 = 24 << 20;
+/// A stream goes on this far past a lost packet. At 20% loss, the worst of a round's packets is lost
+/// five times over. Much more could run into quinn's limit on the gaps in a stream.
+const STREAM_WINDOW: u32 = 6 << 20;
+
+/// What one connection's controller shares with the rest of its link. It outlasts a change of path.
+pub(super) struct Congestion {
+    clock: fn() -> Instant,
+    /// When a full window will let a packet through.
+    opens_at: Mutex<Option<Instant>>,
+    opens_sooner: Notify,
+    /// Bytes a second, or 0 for no limit.
+    max_rate: AtomicU64,
+    largest_acked: AtomicU64,
 }
 
-/// Keeps a connection from sending much faster than this, even what has piled up during a stall.
-/// It lasts until the connection's path changes. 0 is no limit.
-pub(super) fn limit_rate(connection: &Connection, bytes_per_second: u64) {
-    if let Ok(copy) = connection.congestion_state().into_any().downcast::<Adapter>() {
-        copy.max_rate.store(bytes_per_second, Relaxed);
-    }
-}
-
-#[derive(Clone)]
-struct Adapter {
-    governor: Governor,
-    trickle: Trickle,
-    /// Shared with its copies, since a copy is all that quinn hands out.
-    max_rate: Arc<AtomicU64>,
-    rtt: Duration,
-}
-
-impl Controller for Adapter {
-    fn window(&self) -> u64 {
-        let allowed = match self.max_rate.load(Relaxed) {
-            0 => u64::MAX,
-            rate => (1.25 * rate as f64 * self.rtt.as_secs_f64()) as u64,
-        };
-        let window = self.governor.window().min(allowed.max(self.governor.least_window()));
-        self.trickle.widen(window, self.rtt, Instant::now)
+impl Congestion {
+    /// Makes it the controller of the one connection that `transport` is for.
+    pub(super) fn install(transport: &mut TransportConfig, clock: fn() -> Instant) -> Arc<Self> {
+        let (opens_at, opens_sooner, max_rate, largest_acked) = Default::default();
+        let congestion = Arc::new(Self { clock, opens_at, opens_sooner, max_rate, largest_acked });
+        transport
+            .congestion_controller_factory(congestion.clone())
+            .ack_frequency_config(Some(AckFrequencyConfig::default()))
+            .initial_rtt(Duration::from_millis(100))
+            .packet_threshold(u32::MAX)
+            .time_threshold(LOST_AFTER)
+            .stream_receive_window(STREAM_WINDOW.into())
+            .send_window(CONNECTION_WINDOW.into());
+        congestion
     }
 
-    fn on_sent(&mut self, now: Instant, bytes: u64, _last_packet_number: u64) {
-        self.trickle.on_sent(now, bytes);
+    /// Keeps the connection from sending much faster than this, even what has piled up during a stall.
+    pub(super) fn limit_rate(&self, bytes_per_second: u64) {
+        self.max_rate.store(bytes_per_second, Relaxed);
     }
 
-    fn on_ack(&mut self, now: Instant, sent: Instant, bytes: u64, app_limited: bool, rtt: &RttEstimator) {
-        self.rtt = rtt.get();
-        self.governor.on_ack(now, sent, bytes, app_limited);
+    /// The size of the largest packet that has been acked since the last call.
+    pub(super) fn take_largest_acked(&self) -> u64 {
+        self.largest_acked.swap(0, Relaxed)
     }
 
-    fn on_end_acks(&mut self, now: Instant, in_flight: u64, _app_limited: bool, _largest_acked: Option<u64>) {
-        self.governor.on_end_acks(now);
-        self.trickle.in_flight = in_flight;
-    }
-
-    fn on_congestion_event(&mut self, now: Instant, _sent: Instant, is_persistent: bool, lost_bytes: u64) {
-        self.trickle.in_flight = self.trickle.in_flight.saturating_sub(lost_bytes);
-        match is_persistent {
-            true => self.governor.on_outage(now),
-            false => self.governor.on_loss(lost_bytes),
+    /// Has quinn look at a full window again when that opens. By itself it does so only after an ack.
+    pub(super) async fn keep_waking(&self, connection: &Connection) -> std::convert::Infallible {
+        loop {
+            let Some(due) = *lock(&self.opens_at) else {
+                self.opens_sooner.notified().await;
+                continue;
+            };
+            tokio::select! {
+                () = self.opens_sooner.notified() => {}
+                () = sleep_until(due.into()) => {
+                    lock(&self.opens_at).take();
+                    // This changes nothing, but it wakes the connection.
+                    connection.set_send_window(CONNECTION_WINDOW.into());
+                }
+            }
         }
     }
 
-    fn on_mtu_update(&mut self, mtu: u16) {
-        self.governor.set_mtu(mtu);
-        self.trickle.mtu = mtu.into();
-    }
-
-    fn clone_box(&self) -> Box<dyn Controller> {
-        Box::new(self.clone())
-    }
-
-    fn initial_window(&self) -> u64 {
-        FIRST_WINDOW
-    }
-
-    fn into_any(self: Box<Self>) -> Box<dyn Any> {
-        self
+    fn wake_by(&self, due: Instant) {
+        let mut opens_at = lock(&self.opens_at);
+        if opens_at.is_none_or(|known| due < known) {
+            *opens_at = Some(due);
+            self.opens_sooner.notify_one();
+        }
     }
 }

@@ -1,5 +1,10 @@
 //! Who may link, and how links come and go.
 
+mod dialling;
+mod namespace;
+mod sparing;
+mod tunnels;
+
 use std::net::{Ipv6Addr, UdpSocket};
 
 use crate::support::*;
