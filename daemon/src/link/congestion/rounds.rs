@@ -63,7 +63,7 @@ pub(super) struct Rounds<Tag> {
     /// The earlier ones that may still get acks, oldest first. There are at most three.
     in_flight: VecDeque<Round<Tag>>,
     last_ack: Instant,
-    /// The last ack of the last round that has ended.
+    /// When the acks of the oldest round began to be due.
     last_end: Instant,
 }
 
@@ -87,7 +87,7 @@ impl<Tag> Rounds<Tag> {
     pub(super) fn take_ended(&mut self, sent: Instant) -> Option<Round<Tag>> {
         let next_start = self.in_flight.get(1).unwrap_or(&self.sending).started;
         let mut round = self.in_flight.pop_front_if(|_| sent >= next_start)?;
-        let seconds = self.last_ack.saturating_duration_since(self.last_end.max(round.started));
+        let seconds = self.last_ack.saturating_duration_since(self.last_end);
         // Acks that come in a bunch say nothing of the rate.
         round.sample.seconds = seconds.as_secs_f64().max(round.sample.rtt() / 2.0);
         self.last_end = self.last_ack;
@@ -101,6 +101,10 @@ impl<Tag> Rounds<Tag> {
 
     /// Gives what the ack's round has so far.
     pub(super) fn on_ack(&mut self, now: Instant, sent: Instant, bytes: u64, is_idle: bool) -> Sample {
+        if sent > self.last_ack {
+            // Nothing was in flight for a while, and that says nothing of the rate.
+            self.last_end = now;
+        }
         self.last_ack = now;
         self.sending.was_idle |= is_idle;
         let sample = &mut self.in_flight.front_mut().unwrap_or(&mut self.sending).sample;
