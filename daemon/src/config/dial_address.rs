@@ -121,6 +121,11 @@ impl FromStr for DialAddress {
     type Err = anyhow::Error;
 
     fn from_str(text: &str) -> anyhow::Result<Self> {
+        let authority = text.split_once("://").and_then(|(_, rest)| rest.split('/').next());
+        ensure!(
+            !authority.unwrap_or(text).contains('@'),
+            "an address has no user or password; those of a proxy go in link.proxy"
+        );
         let address = match text.split_once("://") {
             Some((scheme, rest)) => WebSocketUrl::parse(scheme, rest).map(Self::WebSocket),
             None => HostPort::parse(text, DEFAULT_LINK_PORT).map(Self::Udp),

@@ -83,15 +83,16 @@ impl Traffic {
         self.by_priority.values().map(|level| level.in_flight).sum()
     }
 
-    /// Says whether that is a change. Follow it with [`Self::wake`].
+    /// Says whether that is news to the link. Follow it with [`Self::wake`].
     pub(super) fn set_priority(&mut self, outbox: QueueId, priority: u8) -> bool {
+        let is_known = self.outboxes.contains_key(&outbox);
         let Standing { priority: old, in_flight, .. } = *self.find(outbox).0;
         if old != priority {
             self.forget(outbox);
             self.find(outbox).0.priority = priority;
             self.charge(outbox, in_flight, in_flight);
         }
-        old != priority
+        old != priority || !is_known
     }
 
     pub(super) fn wake(&mut self, outbox: QueueId) {
@@ -102,12 +103,14 @@ impl Traffic {
     }
 
     /// All of a peer's outboxes together get two shares. Those of a higher priority can have a little
-    /// more, so that they need not wait for an Ack of the others.
+    /// of a third, so that they need not wait for an Ack of the others. With any more, large messages
+    /// that wait for the receiver's memory could use up the link's window.
     pub(super) fn next(&mut self, share: u64) -> Option<QueueId> {
-        let (has_room, mut from_here_up) = (self.in_flight() < 2 * share, 0);
+        let (all, mut from_here_up) = (self.in_flight(), 0);
         let outbox = self.by_priority.values_mut().rev().find_map(|level| {
             from_here_up += level.in_flight;
-            (has_room || from_here_up < LEAST_SHARE).then(|| level.ready.pop_front())?
+            let shares = if from_here_up < LEAST_SHARE { 3 } else { 2 };
+            (all < shares * share).then(|| level.ready.pop_front())?
         })?;
         self.find(outbox).0.is_ready = false;
         Some(outbox)
@@ -157,4 +160,9 @@ fn a_higher_priority_goes_first_and_a_little_past_a_full_link() {
     traffic.charge(urgent, LEAST_SHARE, MOST_SHARE);
     traffic.wake(urgent);
     assert_eq!(traffic.next(MOST_SHARE), None);
+    traffic.set_priority(urgent, 8);
+    traffic.charge(urgent, MOST_SHARE, MOST_SHARE);
+    traffic.set_priority(QueueId(4), 9);
+    traffic.wake(QueueId(4));
+    assert_eq!(traffic.next(MOST_SHARE), None, "three shares are the most");
 }

@@ -12,6 +12,9 @@ use crate::store::{records::PeerId, tables::CONTEXTS};
 pub const LINGER: Duration = Duration::from_millis(20);
 /// Whoever has waited for one receipt is expected to wait for more, for this long.
 const HURRY: Duration = Duration::from_secs(1);
+/// A probe and its answer would add a quarter to the cost of a lone small message, and only a busy
+/// receiver keeps that waiting.
+const LEAST_BYTES_TO_HURRY: u64 = 500;
 
 impl State {
     pub(super) fn can_wait(&self, input: &Input, is_busy: bool) -> bool {
@@ -50,6 +53,7 @@ impl Turn<'_, '_> {
         let Ok(outbox) = self.state.queues.touch(record.queue) else { return Ok(()) };
         let was_hurried =
             std::mem::replace(&mut outbox.hurried_until, self.now.time.plus(HURRY)) > self.now.time;
-        if was_hurried { Ok(()) } else { self.probe(record.queue) }
+        let is_worth_a_probe = !was_hurried && outbox.sender.bytes_in_flight() >= LEAST_BYTES_TO_HURRY;
+        if is_worth_a_probe { self.probe(record.queue) } else { Ok(()) }
     }
 }

@@ -12,8 +12,8 @@ use tokio::time::timeout;
 
 use super::{
     congestion::Congestion,
-    quic::Quic,
-    tls::{self, Purpose},
+    quic::{Callee, Quic},
+    tls,
     tunnel::Tunnel,
     udp::Port,
 };
@@ -32,18 +32,14 @@ pub(super) struct Connection {
     pub(super) carrier: Carrier,
 }
 
-/// Who is dialled, and why.
-#[derive(Clone, Copy)]
-pub(super) struct Callee {
-    pub(super) key: PublicKey,
-    pub(super) purpose: Purpose,
-}
-
 /// The failures of a dial that its caller treats apart.
 #[derive(Debug, thiserror::Error)]
 pub(super) enum DialError {
     #[error("no answer; is the node running, and is its UDP port open?")]
     NoAnswer,
+    /// It failed before any handshake, and so has cost next to nothing.
+    #[error("{0}")]
+    Unreachable(String),
     #[error("the handshake gets no answer")]
     Silence,
     #[error("another node is there")]
@@ -74,8 +70,7 @@ impl Carrier {
         patience: Duration,
     ) -> anyhow::Result<Connection> {
         let impostor = Arc::new(OnceLock::new());
-        let (config, congestion) =
-            quic.client((self.transport(), to), callee.key, callee.purpose, impostor.clone())?;
+        let (config, congestion) = quic.client(self.transport(), to, callee, impostor.clone())?;
         let mut connecting = self.endpoint().connect_with(config, to, tls::SERVER_NAME)?;
         let first_sign = async { connecting.handshake_data().await.map(drop) };
         let connected = match timeout(patience, first_sign).await.or(Err(DialError::Silence))? {

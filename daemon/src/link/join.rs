@@ -16,8 +16,9 @@ use tracing::{debug, info};
 
 use super::{
     Links, Shared, Ticket,
-    connection::{Callee, Connection, DialError},
+    connection::{Connection, DialError},
     dial::{Target, head_start},
+    quic::Callee,
     tls::{self, Purpose},
 };
 use crate::{
@@ -88,7 +89,7 @@ impl Links {
         let Shared { quic, ports, .. } = &*self.0;
         let mut target = Target::new(address.clone(), &quic.link.proxy);
         loop {
-            match target.connect(quic, ports, Callee { key, purpose: Purpose::Join }, PAUSE).await {
+            match target.connect(quic, ports, Callee::new(key, Purpose::Join), PAUSE).await {
                 Err(error) if matches!(error.downcast_ref(), Some(DialError::NoAnswer)) => {}
                 connected => return connected,
             }

@@ -80,6 +80,17 @@ impl Listening {
         lock(&self.error).insert(format!("cannot listen for peers on {}: {why}", self.description)).clone()
     }
 
+    /// Returns once the interface that the address names has gone, which leaves its socket deaf.
+    pub(super) async fn interface_gone(&self) {
+        let bound = self.address.resolve().ok();
+        if bound == Some(self.address.without_interface()) {
+            return std::future::pending().await;
+        }
+        while bound.is_some() && self.address.resolve().ok() == bound {
+            sleep(4 * BIND_EVERY).await;
+        }
+    }
+
     pub(super) async fn bind_when_possible<S>(&self, bind: fn(SocketAddr) -> io::Result<S>) -> S {
         loop {
             sleep(BIND_EVERY).await;

@@ -91,10 +91,10 @@ impl Links {
         let roster = Arc::new(Roster::new(engine.roster(), metrics));
         let trusted = roster.clone();
         let quic = Arc::new(Quic::new(&config.link, identity, move |key| trusted.admits(key))?);
-        let ports = Ports::new(quic.clone())?;
-        udp_socket.map(|socket| ports.listen(socket)).transpose()?;
-        let (partials, started, stop, failed) =
-            (Arc::default(), Instant::now(), CancellationToken::new(), CancellationToken::new());
+        let stop = CancellationToken::new();
+        let ports = Ports::new(quic.clone(), probe::Probes::new(stop.clone())?);
+        ports.listen(udp_socket)?;
+        let (partials, started, failed) = (Arc::default(), Instant::now(), CancellationToken::new());
         let shared =
             Arc::new(Shared { quic, ports, udp, tcp, roster, partials, engine, started, stop, failed });
 
@@ -102,6 +102,7 @@ impl Links {
         shared.sync_roster();
         recall::load(&config.data_dir, &shared.roster);
         shared.spawn(recall::keep_saving(config.data_dir.clone(), shared.roster.clone()));
+        shared.spawn(shared.partials.clone().keep_trimming());
         shared.spawn(shared.clone().follow_roster(changes));
         shared.spawn(shared.clone().serve_udp());
         shared.spawn(shared.clone().serve_tcp(tcp_socket.flatten()));
@@ -143,9 +144,9 @@ impl Links {
         self.0.stop.cancel();
         let links: Vec<_> =
             self.0.roster.members().iter().flat_map(|peer| peer.links.borrow().clone()).collect();
+        let listener = self.0.ports.listener();
         let of_links = links.iter().map(|link| link.connection.carrier.endpoint());
-        let mut endpoints: Vec<_> =
-            of_links.chain(self.0.ports.listener().map(|port| &port.endpoint)).collect();
+        let mut endpoints: Vec<_> = of_links.chain(listener.iter().map(|port| &port.endpoint)).collect();
         endpoints.dedup_by(|one, other| std::ptr::eq(*one, *other));
         endpoints.iter().for_each(|endpoint| endpoint.close(0u8.into(), b"it is stopping"));
         let closed = futures_util::future::join_all(endpoints.iter().map(|endpoint| endpoint.wait_idle()));
@@ -180,20 +181,27 @@ impl Shared {
     }
 
     async fn serve_udp(self: Arc<Self>) {
-        if self.ports.listener().is_none() {
-            drop(self.ports.listen(self.udp.bind_when_possible(udp::bind).await));
+        loop {
+            if self.ports.listener().is_none() {
+                drop(self.ports.listen(Some(self.udp.bind_when_possible(udp::bind).await)));
+            }
+            tokio::select! {
+                () = listen::accept_udp(&self) => return self.failed.cancel(),
+                () = self.udp.interface_gone() => drop(self.ports.listen(None)),
+            }
         }
-        listen::accept_udp(&self).await;
-        self.failed.cancel();
     }
 
-    async fn serve_tcp(self: Arc<Self>, socket: Option<TcpListener>) {
-        let Some(tcp) = &self.tcp else { return };
-        let socket = match socket {
-            Some(socket) => socket,
-            None => tcp.bind_when_possible(listen::bind_tcp).await,
-        };
-        drop(listen::accept_tcp(&self, socket).await);
-        self.failed.cancel();
+    async fn serve_tcp(self: Arc<Self>, mut socket: Option<TcpListener>) {
+        while let Some(tcp) = &self.tcp {
+            let socket = match socket.take() {
+                Some(socket) => socket,
+                None => tcp.bind_when_possible(listen::bind_tcp).await,
+            };
+            tokio::select! {
+                _ = listen::accept_tcp(&self, socket) => return self.failed.cancel(),
+                () = tcp.interface_gone() => {}
+            }
+        }
     }
 }

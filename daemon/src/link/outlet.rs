@@ -168,7 +168,8 @@ impl Outlet {
     /// An outbox that has to change its lane may overtake its own frames, which are then sent again.
     pub(crate) fn set_priority(&mut self, queue: &Name, priority: u8) {
         match self.lane_of.get(queue).map(|lane| &self.lanes[*lane]) {
-            Some(lane) if lane.outboxes == 1 => {
+            None if priority == limits::DEFAULT_PRIORITY => {}
+            Some(lane) if lane.outboxes == 1 || lane.priority.load(Relaxed) == priority => {
                 lane.priority.store(priority, Relaxed);
             }
             _ => _ = self.choose_lane(queue, priority),

@@ -1,7 +1,7 @@
 //! Probes: packets that ask whether a node is there, for a few bytes where a handshake costs thousands.
 //!
 //! A probe is a QUIC packet of a version that does not exist, and its answer is QUIC's Version Negotiation.
-//! Any QUIC server answers a large one. This node also answers a small one, with no more bytes than it had.
+//! Any QUIC server answers a large one. Every port of this node answers both sizes, with no more bytes than a small one has.
 
 use std::{
     collections::HashMap,
@@ -10,6 +10,7 @@ use std::{
 };
 
 use tokio::sync::mpsc;
+use tokio_util::sync::CancellationToken;
 
 use super::quic::canonical;
 use crate::lock;
@@ -50,6 +51,8 @@ pub(super) struct Answer {
 pub(super) struct Probes {
     /// So that only a node which has seen a probe can answer it.
     token: [u8; ID_BYTES as usize - 1],
+    /// A node that is stopping must not draw a handshake.
+    stop: CancellationToken,
     listeners: Mutex<HashMap<SocketAddr, Vec<mpsc::Sender<Sign>>>>,
 }
 
@@ -61,8 +64,8 @@ pub(super) struct Signs {
 }
 
 impl Probes {
-    pub(super) fn new() -> anyhow::Result<Self> {
-        Ok(Self { token: crate::random_bytes()?, listeners: Mutex::default() })
+    pub(super) fn new(stop: CancellationToken) -> anyhow::Result<Self> {
+        Ok(Self { token: crate::random_bytes()?, stop, listeners: Mutex::default() })
     }
 
     pub(super) fn packet(&self, size: Size) -> Vec<u8> {
@@ -79,13 +82,13 @@ impl Probes {
         Signs { probes: self.clone(), addresses, signs }
     }
 
-    /// Looks at any packet that has come to `port`, and gives the answer if it is a small probe.
+    /// Looks at any packet that has come to `port`, and gives the answer if it is a probe.
     pub(super) fn inspect(&self, packet: &[u8], from: SocketAddr, port: u16) -> Option<Vec<u8>> {
         let ([first, version @ ..], rest) = packet.split_first_chunk::<5>()?;
         let from = canonical(from);
         match (*version, rest) {
-            _ if first & 0x80 == 0 => None,
-            (VERSION, [0, ID_BYTES, id @ ..]) if packet.len() == SMALL_BYTES => {
+            _ if first & 0x80 == 0 || self.stop.is_cancelled() => None,
+            (VERSION, [0, ID_BYTES, id @ ..]) if matches!(packet.len(), SMALL_BYTES | LARGE_BYTES) => {
                 self.tell(from, Sign::Probe);
                 Some(
                     [&[LONG_HEADER, 0, 0, 0, 0, ID_BYTES], &id[..ID_BYTES.into()], &[0, 0, 0, 0, 1]].concat(),
@@ -140,12 +143,12 @@ impl Drop for Signs {
 }
 
 #[test]
-fn only_a_small_probe_is_answered_and_with_no_more_bytes_than_it_had() {
-    let (probes, from) = (Probes::new().unwrap(), ([192, 0, 2, 1], 1).into());
+fn only_a_whole_probe_is_answered_and_with_no_more_bytes_than_it_had() {
+    let (probes, from) = (Probes::new(CancellationToken::new()).unwrap(), ([192, 0, 2, 1], 1).into());
     let (small, large) = (probes.packet(Size::Small), probes.packet(Size::Large));
     let answer = probes.inspect(&small, from, 1).unwrap();
-    assert_eq!(answer.len(), small.len());
-    for packet in (0..small.len()).map(|length| &small[..length]).chain([&answer[..], &large]) {
+    assert_eq!([answer.len(), probes.inspect(&large, from, 1).unwrap().len()], [small.len(); 2]);
+    for packet in (0..small.len()).map(|length| &small[..length]).chain([&answer[..], &large[..100]]) {
         assert_eq!(probes.inspect(packet, from, 1), None, "{packet:?}");
     }
 }

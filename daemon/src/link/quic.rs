@@ -32,8 +32,24 @@ pub(super) const STREAMS: usize = 73;
 const JUMBO_PACKET: u16 = 6500;
 /// The same on any other, and in a WebSocket.
 pub(super) const ORDINARY_PACKET: u16 = 1452;
+pub(super) const BLIND_PATIENCE: Duration = Duration::from_secs(2);
 /// A search for a larger packet size loses several full packets, which an idle link cannot afford often.
 const SEARCH_MTU_EVERY: Duration = Duration::from_secs(6 * 3600);
+
+/// Who is dialled, and why.
+#[derive(Clone, Copy)]
+pub(super) struct Callee {
+    pub(super) key: PublicKey,
+    pub(super) purpose: Purpose,
+    /// Whether it has given no sign of life. The first packet is then not repeated within [`BLIND_PATIENCE`].
+    pub(super) is_unheard: bool,
+}
+
+impl Callee {
+    pub(super) fn new(key: PublicKey, purpose: Purpose) -> Self {
+        Self { key, purpose, is_unheard: false }
+    }
+}
 
 pub(super) struct Quic {
     endpoint: EndpointConfig,
@@ -71,17 +87,22 @@ impl Quic {
         Endpoint::new_with_abstract_socket(config, server, socket, Arc::new(TokioRuntime))
     }
 
-    /// If another key than `expected` answers, it is left in `impostor`.
+    /// If another key than the callee's answers, it is left in `impostor`.
     pub(super) fn client(
         &self,
-        (transport, to): (Transport, SocketAddr),
-        expected: PublicKey,
-        purpose: Purpose,
+        transport: Transport,
+        to: SocketAddr,
+        callee: Callee,
         impostor: Arc<OnceLock<PublicKey>>,
     ) -> anyhow::Result<(ClientConfig, Arc<Congestion>)> {
-        let (config, congestion) = self.transport(transport, to, Side::Client);
-        let mut client = ClientConfig::new(Arc::new(self.tls.client(expected, purpose, impostor)?));
-        client.transport_config(config);
+        let (mut config, congestion) = self.transport(transport, to, Side::Client);
+        if callee.is_unheard {
+            // QUIC waits three times this long.
+            config.initial_rtt(BLIND_PATIENCE / 2);
+        }
+        let mut client =
+            ClientConfig::new(Arc::new(self.tls.client(callee.key, callee.purpose, impostor)?));
+        client.transport_config(config.into());
         Ok((client, congestion))
     }
 
@@ -92,7 +113,7 @@ impl Quic {
     ) -> (Arc<ServerConfig>, Arc<Congestion>) {
         let (config, congestion) = self.transport(transport, from, Side::Server);
         let mut server = self.server.clone();
-        server.transport_config(config);
+        server.transport_config(config.into());
         (server.into(), congestion)
     }
 
@@ -101,7 +122,7 @@ impl Quic {
         transport: Transport,
         peer: SocketAddr,
         side: Side,
-    ) -> (Arc<TransportConfig>, Arc<Congestion>) {
+    ) -> (TransportConfig, Arc<Congestion>) {
         let (mut config, mut search) = (TransportConfig::default(), MtuDiscoveryConfig::default());
         let congestion = Congestion::install(&mut config, Instant::now);
         let mut keep_alive = self.link.keep_alive;
@@ -126,7 +147,7 @@ impl Quic {
             .receive_window(4096u32.into())
             .datagram_receive_buffer_size(None)
             .enable_segmentation_offload(self.link.segmentation_offload);
-        (config.into(), congestion)
+        (config, congestion)
     }
 }
 

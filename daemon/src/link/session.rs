@@ -7,7 +7,7 @@ use onceq_api::Transport;
 use onceq_protocol::{Frame, Hello};
 use quinn::{SendStream, Side};
 use tokio::{
-    sync::{Semaphore, oneshot},
+    sync::oneshot,
     task::JoinSet,
     time::{MissedTickBehavior, interval_at, sleep, timeout},
 };
@@ -22,7 +22,7 @@ use super::{
     roster::{LiveLink, Member, Origin},
     tls,
     watchdog::{Verdict, Watchdog},
-    wire::{Encoder, Offers, PeerPartials, Reader},
+    wire::{Budget, Encoder, Offers, PeerPartials, Reader},
 };
 use crate::{config::DialAddress, driver::EngineHandle, engine::LinkId};
 
@@ -74,10 +74,6 @@ pub(super) async fn dialled(
         .await
 }
 
-fn budget(bytes: u64) -> Arc<Semaphore> {
-    Arc::new(Semaphore::new(bytes as usize))
-}
-
 impl Session {
     /// The link has a task of its own. The far end may count on it already, so nothing may cancel that.
     async fn start(self) -> Result<()> {
@@ -109,8 +105,8 @@ impl Session {
         encoder.put_frame(&Frame::Hello(own));
         encoder.put_offers(&self.partials());
         send.write_all_chunks(&mut encoder.take()).await?;
-        let max_frame = Frame::max_size(0);
-        let mut reader = Reader::new(receive, format, max_frame, budget(2 * max_frame), self.partials());
+        let budget = Budget::new(Frame::max_size(0), Frame::max_size(0));
+        let mut reader = Reader::new(receive, format, budget, self.partials());
         let (Frame::Hello(theirs), _) = reader.next().await? else { bail!("its first frame is not Hello") };
         ensure!(
             theirs.oldest_version <= own.version && own.oldest_version <= theirs.version,
@@ -207,9 +203,9 @@ impl Session {
     /// Reads every stream as fast as the engine takes frames, until something ends the link.
     async fn read_all(&self, link: LinkId, control: Reader, max_message_size: u64) -> anyhow::Error {
         let (engine, quic) = (&self.shared.engine, &self.connection.quic);
-        let (max_frame, format) = (Frame::max_size(max_message_size), tls::format(quic));
-        let inbox = budget(max_frame + INBOX_BYTES);
-        let lane = |stream| Reader::new(stream, format, max_frame, inbox.clone(), self.partials());
+        let (inbox, format) =
+            (Budget::new(Frame::max_size(max_message_size), INBOX_BYTES), tls::format(quic));
+        let lane = |stream| Reader::new(stream, format, inbox.for_another_stream(), self.partials());
         let mut readers = JoinSet::new();
         readers.spawn(forward(engine.clone(), link, control));
         loop {

@@ -21,7 +21,6 @@ use super::connection::Connection;
 /// Bytes are let through this much at a time, and no more is saved up while the link is quiet.
 const SLICE: Duration = Duration::from_millis(20);
 const LEAST_SLICE_BYTES: usize = 1000;
-const LONGEST_GIVING_WAY: Duration = Duration::from_secs(1);
 /// What IPv4 and UDP add to a packet.
 const HEADER_BYTES: u64 = 28;
 
@@ -66,28 +65,23 @@ impl Throttle {
         if is_free && chunks.len() <= 4 {
             return stream.write_all_chunks(&mut chunks).await;
         }
-        let _waiting = self.join_waiting(priority);
         for mut bytes in chunks {
             while !bytes.is_empty() {
-                self.give_way(priority).await;
+                let waiting = self.take_turn(priority).await;
                 let allowed = self.allow(bytes.len()).await;
+                // A stream that the peer does not read must hold up no other.
+                drop(waiting);
                 stream.write_chunk(bytes.split_to(allowed)).await?;
             }
         }
         Ok(())
     }
 
-    fn join_waiting(&self, priority: u8) -> Waiting<'_> {
+    async fn take_turn(&self, priority: u8) -> Waiting<'_> {
         self.waiting.send_modify(|waiting| *waiting.entry(priority).or_default() += 1);
-        Waiting(self, priority)
-    }
-
-    /// Not for ever: the peer may have stopped reading the other stream until this one's frame is whole.
-    async fn give_way(&self, priority: u8) {
-        let mut waiting = self.waiting.subscribe();
-        let is_first =
-            waiting.wait_for(|waiting| waiting.range(priority + 1..).all(|(_, count)| *count == 0));
-        drop(tokio::time::timeout(LONGEST_GIVING_WAY, is_first).await);
+        let (place, mut waiting) = (Waiting(self, priority), self.waiting.subscribe());
+        drop(waiting.wait_for(|waiting| waiting.range(priority + 1..).all(|(_, count)| *count == 0)).await);
+        place
     }
 
     /// Waits until some of `wanted` bytes may go, and says how many.

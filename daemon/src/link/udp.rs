@@ -6,7 +6,7 @@ use std::{
     io::{self, IoSliceMut},
     net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket},
     pin::Pin,
-    sync::{Arc, Mutex, OnceLock},
+    sync::{Arc, Mutex},
     task::{Context, Poll, ready},
     time::{Duration, Instant},
 };
@@ -75,29 +75,31 @@ impl Port {
 pub(super) struct Ports {
     quic: Arc<Quic>,
     pub(super) probes: Arc<Probes>,
-    /// It is missing until its address exists.
-    listener: OnceLock<Arc<Port>>,
+    /// It is missing while its address does not exist.
+    listener: Mutex<Option<Arc<Port>>>,
     /// The latest that was opened on each address.
     spares: Mutex<BTreeMap<IpAddr, Arc<Port>>>,
 }
 
 impl Ports {
-    pub(super) fn new(quic: Arc<Quic>) -> anyhow::Result<Self> {
-        Ok(Self { quic, probes: Probes::new()?.into(), listener: OnceLock::new(), spares: Mutex::default() })
+    pub(super) fn new(quic: Arc<Quic>, probes: Probes) -> Self {
+        Self { quic, probes: probes.into(), listener: Mutex::default(), spares: Mutex::default() }
     }
 
-    pub(super) fn listen(&self, socket: UdpSocket) -> io::Result<Arc<Port>> {
-        let port = self.open(socket, Side::Server)?;
-        Ok(self.listener.get_or_init(|| port).clone())
+    /// Replaces the listener, and the spares that may be on its address.
+    pub(super) fn listen(&self, socket: Option<UdpSocket>) -> io::Result<()> {
+        *lock(&self.listener) = socket.map(|socket| self.open(socket, Side::Server)).transpose()?;
+        lock(&self.spares).clear();
+        Ok(())
     }
 
-    pub(super) fn listener(&self) -> Option<&Arc<Port>> {
-        self.listener.get()
+    pub(super) fn listener(&self) -> Option<Arc<Port>> {
+        lock(&self.listener).clone()
     }
 
     /// The listener if it can: with its fixed port, a peer learns of this node's restart at once.
     pub(super) fn usual(&self, to: IpAddr) -> io::Result<Arc<Port>> {
-        self.listener_for(to).cloned().map_or_else(|| self.spare(to, Duration::MAX), Ok)
+        self.listener_for(to).map_or_else(|| self.spare(to, Duration::MAX), Ok)
     }
 
     /// One that no NAT has had an entry for until lately.
@@ -105,7 +107,7 @@ impl Ports {
         self.spare(to, FRESH_FOR)
     }
 
-    fn listener_for(&self, to: IpAddr) -> Option<&Arc<Port>> {
+    fn listener_for(&self, to: IpAddr) -> Option<Arc<Port>> {
         self.listener().filter(|listener| {
             let own = listener.socket.address.ip();
             let same_family = own.is_ipv4() == to.is_ipv4();

@@ -45,7 +45,7 @@ async fn a_bad_list_of_addresses_is_refused_by_name() {
         ("hq, http://hq", "\"http://hq\""),
         ("hq,", "\"\""),
         ("hq, hq:7421", "listed twice"),
-        ("ws://user:secret@hq", "not an address"),
+        ("ws://user:secret@hq", "no user or password"),
         ("ws://hq/a b", "not an address"),
         ("[fe80::2%]:7421", "not an address"),
     ] {
@@ -80,11 +80,28 @@ async fn a_node_works_before_its_interface_exists_and_links_once_it_does() {
     assert!(b.cli(&["status"], b"").await.ok().contains("does not have that address yet"));
     await_error(&a, "b", "there is no interface wan").await;
 
-    namespace.run("ip link add wan type veth; ip link set wan up; ip link set veth0 up");
-    namespace.run("ip address add fe80::2/64 dev wan nodad; ip address add 192.0.2.2/24 dev wan");
-    exchange(&a, &b).await;
+    // The second time it has another index, as a modem that is plugged in again does.
+    for _ in 0..2 {
+        namespace.run("ip link delete wan 2>/dev/null || true; ip link add wan type veth peer name far");
+        namespace.run("ip link set wan up; ip link set far up");
+        namespace.run("ip address add fe80::2/64 dev wan nodad; ip address add 192.0.2.2/24 dev wan");
+        exchange(&a, &b).await;
+    }
     eventually("nothing is stuck", async || b.get("/v1/status").await["stuck"] == json!([])).await;
     crash(a.set("peers.b.address", format!("ws://{tcp}"))).await;
+    exchange(&a, &b).await;
+}
+
+#[tokio::test]
+async fn a_firewall_that_passes_handshakes_and_drops_probes_stops_no_join_or_link() {
+    let Some(namespace) = Namespace::enter() else { return };
+    let hook = "type filter hook input priority 0";
+    namespace.run(&format!(
+        "nft 'table inet wall {{ chain in {{ {hook}; meta l4proto udp @th,72,32 0x0a1a2a3a drop; }}; }}'"
+    ));
+    let lab = Lab::new();
+    let (a, b) = (lab.running("a").await, lab.running("b").await);
+    a.cli(&["peer", "join", &b.cli(&["peer", "invite", "a"], b"").await.ok()], b"").await.ok();
     exchange(&a, &b).await;
 }
 

@@ -83,6 +83,20 @@ async fn a_peer_that_is_down_is_sent_small_probes_and_few_large_ones() {
 }
 
 #[tokio::test]
+async fn a_peer_that_has_just_stopped_is_sent_no_handshake() {
+    let lab = Lab::new();
+    let (a, mut b, relay) = lab.pair().await;
+    a.await_peer("b", "state", "up").await;
+    b.stop().await.unwrap();
+    a.await_peer("b", "state", "down").await;
+    let before = relay.traffic();
+    eventually("it has tried for a while", async || relay.traffic().packets >= before.packets + 10).await;
+    let after = relay.traffic();
+    assert!(after.bytes_out - before.bytes_out < (after.packets - before.packets) * 200, "{after:?}");
+    assert!(!a.log().contains("large packets"), "{}", a.log());
+}
+
+#[tokio::test]
 async fn an_outbox_of_a_higher_priority_overtakes_the_backlogs_of_others() {
     for max_rate in ["none", "2Mbit/s"] {
         let lab = Lab::new();
@@ -114,4 +128,26 @@ async fn an_outbox_of_a_higher_priority_overtakes_the_backlogs_of_others() {
         .await;
         a.call("PATCH /v1/queues/q@b", json!({ "priority": 10 })).await.refused(400, "invalid", "0 to 9");
     }
+}
+
+#[tokio::test]
+async fn large_messages_at_rising_priorities_all_arrive_and_an_alarm_overtakes_two() {
+    let lab = Lab::new();
+    let (a, b, relay) = lab.pair().await;
+    a.await_peer("b", "state", "up").await;
+    let (body, outbox) = (random_bytes(14 << 20), |priority| format!("q{priority}@b"));
+    relay.set(Faults { rate: Some(30_000_000), ..Faults::default() });
+    for priority in 1..=5 {
+        a.call(&format!("PATCH /v1/queues/{}", outbox(priority)), json!({ "priority": priority })).await.ok();
+        a.send(&outbox(priority), body.clone()).await;
+        if priority == 2 {
+            a.call("PATCH /v1/queues/alarms@b", json!({ "priority": 9 })).await.ok();
+            a.send("alarms@b?until=delivered&wait=90s", random_bytes(200_000)).await;
+            assert_eq!(a.peer("b").await["backlog"], 2);
+        }
+    }
+    eventually("several are under way", async || relay.traffic().bytes_out > 25 << 20).await;
+    relay.mend();
+    a.await_peer("b", "backlog", 0).await;
+    assert_eq!(b.metric("queue_depth").await, 6.0);
 }

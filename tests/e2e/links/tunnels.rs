@@ -141,6 +141,7 @@ async fn a_link_passes_a_reverse_proxy_that_ends_tls_if_its_certificate_is_trust
             server {{
                 listen {front} ssl; ssl_certificate cert.pem; ssl_certificate_key key.pem;
                 location / {{ return 404; }}
+                location /bare {{ proxy_pass http://{tcp}; }}
                 location /onceq {{
                     proxy_pass http://{tcp};
                     proxy_http_version 1.1;
@@ -172,7 +173,10 @@ async fn a_link_passes_a_reverse_proxy_that_ends_tls_if_its_certificate_is_trust
         a.call("PUT /v1/peers/b", json!({ "address": address })).await.ok();
         await_error(&a, "b", why).await;
     }
+    a.call("PUT /v1/peers/b", json!({ "address": url.replace("onceq", "bare") })).await.ok();
     start([&mut b]).await;
+    await_error(&a, "b", "does it pass WebSockets").await;
+    a.call("PUT /v1/peers/b", json!({ "address": url })).await.ok();
     exchange(&a, &b).await;
     let body = random_bytes(5 << 20);
     assert_eq!(b.send("large@a?until=delivered&wait=90s", body.clone()).await["state"], "delivered");

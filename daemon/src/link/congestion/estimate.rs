@@ -22,6 +22,8 @@ pub(super) struct Estimate {
     pub(super) rtt: f64,
     /// How much the round trip differs from one round to the next.
     pub(super) spread: f64,
+    /// The shortest that `rtt` has been.
+    least_rtt: f64,
     samples: f64,
     unloaded: Sample,
     loaded: Sample,
@@ -46,6 +48,11 @@ impl Estimate {
         sample.rtt() / self.rtt.max(LEAST_RTT) * self.arrives() / sample.arrived()
     }
 
+    /// Whether there is a queue even when ours has drained. Then someone else is filling the buffer.
+    pub(super) fn has_rival(&self) -> bool {
+        self.rtt > 1.3 * self.least_rtt.max(LEAST_RTT) + 3.0 * self.spread
+    }
+
     /// For packets that were too few to make a queue.
     pub(super) fn learn_unloaded(&mut self, sample: Sample) {
         // A long run of lost acks looks like a long round trip, so one sample can only double it.
@@ -53,6 +60,7 @@ impl Estimate {
         self.samples += 1.0;
         let surprise = change.abs() / (SURPRISING * self.spread).max(1e-9);
         self.rtt += change * surprise.max(1.0 / self.samples).clamp(LEAST_WEIGHT, 1.0);
+        self.least_rtt = if self.samples == 1.0 { self.rtt } else { self.least_rtt.min(self.rtt) };
         if sample.arrived() > 1.0 - MOST_LOSS || sample.sent < 30.0 * PACKET {
             self.unloaded = self.unloaded.merge((1.0 - sample.sent / UNLOADED_MEMORY).max(0.7), sample);
         }

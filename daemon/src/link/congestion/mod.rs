@@ -27,8 +27,8 @@ const PACKET: f64 = 1450.0;
 /// A packet is lost once a later one is acked and it is this many round trips old. So one that is only
 /// overtaken is not sent twice.
 const LOST_AFTER: f32 = 1.25;
-/// Above all that the engine keeps in flight to one peer, so that bulk never shuts out an Ack.
-pub(super) const CONNECTION_WINDOW: u32 = 24 << 20;
+/// Above all that the engine can have unread at one peer, so that bulk never shuts out an Ack.
+pub(super) const CONNECTION_WINDOW: u32 = 28 << 20;
 /// A stream goes on this far past a lost packet. At 20% loss, the worst of a round's packets is lost
 /// five times over. Much more could run into quinn's limit on the gaps in a stream.
 const STREAM_WINDOW: u32 = 6 << 20;
@@ -49,9 +49,12 @@ impl Congestion {
     pub(super) fn install(transport: &mut TransportConfig, clock: fn() -> Instant) -> Arc<Self> {
         let (opens_at, opens_sooner, max_rate, largest_acked) = Default::default();
         let congestion = Arc::new(Self { clock, opens_at, opens_sooner, max_rate, largest_acked });
+        let mut acks = AckFrequencyConfig::default();
+        // A lone message and its AckAck then need no packet that only acknowledges them.
+        acks.ack_eliciting_threshold(2u8.into());
         transport
             .congestion_controller_factory(congestion.clone())
-            .ack_frequency_config(Some(AckFrequencyConfig::default()))
+            .ack_frequency_config(Some(acks))
             .initial_rtt(Duration::from_millis(100))
             .packet_threshold(u32::MAX)
             .time_threshold(LOST_AFTER)

@@ -9,6 +9,8 @@
 
 use std::{ops::RangeInclusive, time::Instant};
 
+use tracing::trace;
+
 use super::{
     PACKET,
     estimate::Estimate,
@@ -28,12 +30,14 @@ const CRUISING: f64 = 1.25;
 const DRAINING: f64 = 0.85;
 /// Where the excess is dropped and not queued, the window shrinks until it costs only this share.
 const TOLERATED_LOSS: f64 = 0.08;
+/// Beside a rival that overfills the buffer, as TCP's BBR does, giving way would not end the loss.
+const TOLERATED_BESIDE_RIVAL: f64 = 0.25;
 /// The rounds between drains. They lengthen while the drains find nothing new.
 const DRAIN_EVERY: RangeInclusive<u32> = 7..=16;
 /// The periods with room that start a growth. They double when one gains nothing, as behind a policer.
 const GROW_AFTER: RangeInclusive<u32> = 2..=16;
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum Phase {
     /// More than doubling in each round, until the rate stops following.
     Growing,
@@ -108,6 +112,7 @@ impl Window {
         while let Some(round) = self.rounds.take_ended(sent) {
             if round.sample.acked > 0.0 {
                 self.end_round(round);
+                trace!(ended = ?round.tag, sample = ?round.sample, self.bytes, self.gain, self.path.rtt, arrives = self.path.arrives());
             }
         }
         if self.rounds.is_time_to_begin() {
@@ -216,7 +221,8 @@ impl Window {
         }
         // One burst of random loss must cost little, and be made up for as soon as a period has none.
         let dropped = (1.0 - period.arrived() / self.path.arrives()).min(0.3);
-        let step = if dropped <= 0.0 { 0.03 } else { (TOLERATED_LOSS - dropped) / 4.0 };
+        let tolerated = if self.path.has_rival() { TOLERATED_BESIDE_RIVAL } else { TOLERATED_LOSS };
+        let step = if dropped <= 0.0 { 0.03 } else { (tolerated - dropped) / 4.0 };
         self.gain = (self.gain + step).clamp(1.0, CRUISING);
         // A full path is strained by all of the window's excess, and one with room by none of it.
         let excess = (self.bytes() / self.path.holds(period.rate()).max(1.0) - 1.0).min(1.0);

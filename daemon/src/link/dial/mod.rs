@@ -1,6 +1,7 @@
 //! Dialling a peer. Each of its addresses has a task, which dials while there is no sound link over that
 //! address or a better one.
 
+mod prober;
 mod target;
 
 use std::{
@@ -9,26 +10,24 @@ use std::{
 };
 
 use futures_util::future::join_all;
+use prober::{FIRST_PAUSE, PAUSE};
 pub(super) use target::Target;
 use tokio::time::sleep;
 use tracing::{debug, warn};
 
 use super::{
     Shared,
-    connection::{Callee, DialError},
+    connection::DialError,
+    quic::Callee,
     roster::{LiveLink, Member},
     session,
     tls::Purpose,
-    tunnel::NoConnection,
 };
 use crate::{
     config::{DialAddress, DialAddresses},
     lock,
 };
 
-/// Between probes, while there is no link. With several addresses it is up to three times as long.
-const PAUSE: Duration = Duration::from_secs(1);
-const FIRST_PAUSE: Duration = Duration::from_millis(50);
 /// While a link over a worse address works, the pause is a twentieth of its age, within these.
 const RETURN_PAUSE: (Duration, Duration) = (Duration::from_secs(2), Duration::from_secs(60));
 /// A failure after a handshake costs kilobytes. The pause after one is that share of the outage, up to this.
@@ -130,7 +129,7 @@ impl Dialler {
 
     async fn dial_until_linked(&self, rank: usize, target: &mut Target, need: Need) {
         let (Shared { quic, ports, .. }, address) = (&*self.shared, &self.addresses[rank]);
-        let callee = Callee { key: self.peer.key, purpose: Purpose::Link };
+        let callee = Callee::new(self.peer.key, Purpose::Link);
         let (started, mut retry) = (Instant::now(), FIRST_PAUSE);
         target.start_afresh();
         loop {
@@ -151,7 +150,7 @@ impl Dialler {
             let longest = match error.downcast_ref() {
                 // The probes have their own pauses.
                 Some(DialError::NoAnswer) => Duration::ZERO,
-                _ if error.is::<NoConnection>() => pause.max(3 * PAUSE),
+                Some(DialError::Unreachable(_)) => pause.max(3 * PAUSE),
                 _ => share.min(LONGEST_COSTLY_PAUSE).max(pause),
             };
             sleep(retry.min(longest).mul_f64(0.75 + fastrand::f64() / 4.0).saturating_sub(tried.elapsed()))

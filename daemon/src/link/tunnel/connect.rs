@@ -24,11 +24,6 @@ use crate::{
 /// A host's addresses are tried in order, this far apart, until one answers.
 const STAGGER: Duration = Duration::from_millis(250);
 
-/// A failure before TCP connected, which has cost next to nothing.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub(in crate::link) struct NoConnection(String);
-
 pub(in crate::link) struct Connector {
     url: WebSocketUrl,
     /// It fails if `HTTPS_PROXY` is malformed.
@@ -48,24 +43,32 @@ impl Connector {
         Self { resolver: Resolver::new(first_hop.clone()), url, proxy }
     }
 
-    /// It waits for TCP for `patience`, and for the rest three times as long.
-    pub(in crate::link) async fn open(&mut self, quic: &Quic, patience: Duration) -> Result<Tunnel> {
-        let proxy = self.proxy.clone().map_err(anyhow::Error::msg)?;
-        let tcp = async { connect(self.resolver.resolve(15 * patience).await?, patience).await };
-        let tcp = tcp.await.map_err(|error| match &proxy {
-            Some(proxy) => NoConnection(format!("cannot reach the proxy {}: {error}", proxy.server)),
-            None => NoConnection(error.to_string()),
-        })?;
+    /// To the proxy if there is one, and else to the server.
+    pub(in crate::link) async fn connect(&mut self, patience: Duration) -> Result<TcpStream> {
+        let proxy = self.proxy.as_ref().map_err(|why| anyhow!("{why}"))?;
+        let tcp = async { connect(self.resolver.resolve(15 * patience).await?, patience).await }.await;
+        match proxy {
+            Some(proxy) => tcp.with_context(|| format!("cannot reach the proxy {}", proxy.server)),
+            None => tcp,
+        }
+    }
+
+    pub(in crate::link) async fn open(
+        &self,
+        quic: &Quic,
+        tcp: TcpStream,
+        patience: Duration,
+    ) -> Result<Tunnel> {
         let peer = prepare(&tcp)?;
-        let upgrading = self.upgrade(Box::new(tcp), proxy);
-        let socket = timeout(3 * patience, upgrading).await.context("the WebSocket does not open")??;
+        let upgrading = self.upgrade(Box::new(tcp));
+        let socket = timeout(patience, upgrading).await.context("the WebSocket does not open")??;
         Ok(Tunnel::start(quic, socket, peer, Side::Client)?)
     }
 
-    async fn upgrade(&self, mut stream: Box<dyn Stream>, proxy: Option<Proxy>) -> Result<super::WebSocket> {
+    async fn upgrade(&self, mut stream: Box<dyn Stream>) -> Result<super::WebSocket> {
         let WebSocketUrl { is_tls, server, path } = &self.url;
-        if let Some(proxy) = proxy {
-            let passing = pass_proxy(stream, &proxy, server);
+        if let Ok(Some(proxy)) = &self.proxy {
+            let passing = pass_proxy(stream, proxy, server);
             stream = passing.await.with_context(|| format!("the proxy {}", proxy.server))?;
         }
         if *is_tls {

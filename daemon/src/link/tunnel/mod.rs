@@ -16,7 +16,7 @@ use std::{
 };
 
 use bytes::Bytes;
-pub(super) use connect::{Connector, NoConnection};
+pub(super) use connect::Connector;
 use futures_util::{SinkExt, StreamExt};
 use onceq_api::Transport;
 use quinn::{
@@ -24,14 +24,17 @@ use quinn::{
     udp::{RecvMeta, Transmit},
 };
 use tokio::{
-    io::{AsyncRead, AsyncWrite},
+    io::{AsyncRead, AsyncWrite, AsyncWriteExt},
     net::TcpStream,
     sync::mpsc,
     time::{sleep, timeout},
 };
 use tokio_tungstenite::{
     WebSocketStream,
-    tungstenite::{Error, Message, protocol::WebSocketConfig},
+    tungstenite::{
+        Error, Message,
+        protocol::{Role, WebSocketConfig},
+    },
 };
 use tokio_util::sync::{CancellationToken, DropGuard};
 
@@ -46,6 +49,9 @@ const READ_PACKETS: usize = 64;
 const UNSENT_BYTES: u32 = 32 << 10;
 /// For the last packet in either direction, which says why a link ends.
 const LAST_WORDS: Duration = Duration::from_millis(50);
+
+const UPGRADE_REQUIRED: &[u8] =
+    b"HTTP/1.1 426 Upgrade Required\r\nUpgrade: websocket\r\nConnection: Upgrade, close\r\nContent-Length: 0\r\n\r\n";
 
 trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
 impl<T: AsyncRead + AsyncWrite + Unpin + Send> Stream for T {}
@@ -64,8 +70,15 @@ pub(super) struct Tunnel {
 impl Tunnel {
     pub(super) async fn accept(quic: &Quic, tcp: TcpStream) -> anyhow::Result<Self> {
         let peer = prepare(&tcp)?;
-        let stream: Box<dyn Stream> = Box::new(tcp);
-        let socket = tokio_tungstenite::accept_async_with_config(stream, Some(config())).await?;
+        let mut stream: Box<dyn Stream> = Box::new(tcp);
+        // It is only lent, so that a request for anything else can be told so. No frame may come before the answer.
+        if let Err(error) =
+            tokio_tungstenite::accept_async_with_config(&mut stream, Some(config())).await.map(drop)
+        {
+            drop(stream.write_all(UPGRADE_REQUIRED).await);
+            return Err(error.into());
+        }
+        let socket = WebSocket::from_raw_socket(stream, Role::Server, Some(config())).await;
         Ok(Self::start(quic, socket, peer, Side::Server)?)
     }
 

@@ -1,11 +1,13 @@
 //! Frames on QUIC streams. docs/protocol.md describes both formats.
 
+mod budget;
 mod compression;
 mod encoder;
 mod partial;
 mod patch;
 mod reader;
 
+pub(super) use budget::Budget;
 pub(super) use encoder::Encoder;
 pub(super) use partial::{Offers, Partials, PeerPartials};
 pub(super) use reader::Reader;

@@ -54,6 +54,16 @@ pub(super) struct Claim {
     reader: u64,
 }
 
+impl Partials {
+    /// The rest of a message that has been purged or has expired never comes.
+    pub(in crate::link) async fn keep_trimming(self: Arc<Self>) {
+        loop {
+            tokio::time::sleep(KEPT_FOR / 24).await;
+            lock(&self.0).trim(KEPT_BYTES);
+        }
+    }
+}
+
 impl PeerPartials {
     /// It includes what an old link is still waiting for, since this node may not know that to be dead.
     pub(super) fn offers(&self) -> Vec<(Digest, usize)> {

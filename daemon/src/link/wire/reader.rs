@@ -1,34 +1,21 @@
 //! Reading the frames of one stream, within a budget of memory.
 
-use std::sync::Arc;
-
 use anyhow::{Context, Result, bail, ensure};
 use bytes::Bytes;
 use onceq_protocol::Frame;
 use quinn::{ReadExactError, RecvStream};
-use tokio::{
-    io::AsyncReadExt,
-    sync::{AcquireError, OwnedSemaphorePermit as Permit, Semaphore},
-};
+use tokio::{io::AsyncReadExt, sync::OwnedSemaphorePermit as Permit};
 
 use super::{
-    COMPRESSED, Format, HEAD_BYTES, Offers, PIECE_BYTES, PeerPartials, Record, compression,
+    Budget, COMPRESSED, Format, HEAD_BYTES, Offers, PIECE_BYTES, PeerPartials, Record, compression,
     partial::MOST_FOR_A_PEER, patch::History,
 };
 use crate::lock;
 
-/// What a frame is charged at the least, since a decoded one is larger than its bytes.
-const LEAST_CHARGE: u32 = 512;
-/// What each stream has to itself, for small frames that would else wait behind other streams' large ones.
-const SPARE_BYTES: u32 = 16 << 10;
-
 pub(in crate::link) struct Reader {
     stream: RecvStream,
     format: Format,
-    max_frame: u64,
-    /// Bytes, held from when a frame is announced until the engine has taken it.
-    budget: Arc<Semaphore>,
-    spare: Arc<Semaphore>,
+    budget: Budget,
     history: History,
     partials: PeerPartials,
 }
@@ -37,12 +24,10 @@ impl Reader {
     pub(in crate::link) fn new(
         stream: RecvStream,
         format: Format,
-        max_frame: u64,
-        budget: Arc<Semaphore>,
+        budget: Budget,
         partials: PeerPartials,
     ) -> Self {
-        let spare = Semaphore::new(SPARE_BYTES as usize).into();
-        Self { stream, format, max_frame, budget, spare, history: History::default(), partials }
+        Self { stream, format, budget, history: History::default(), partials }
     }
 
     pub(in crate::link) async fn next(&mut self) -> Result<(Frame, Permit)> {
@@ -53,14 +38,15 @@ impl Reader {
         };
         let frame = Frame::decode(bytes)?;
         // Marks and ranges take many times more memory than bytes on the wire.
-        let more = frame.weight().min(self.max_frame).saturating_sub(memory.num_permits() as u64) as u32;
+        let more =
+            frame.weight().min(self.budget.max_frame).saturating_sub(memory.num_permits() as u64) as u32;
         match memory.semaphore().clone().try_acquire_many_owned(more) {
             Ok(more) => memory.merge(more),
             Err(_) => {
                 // Waiting with a part in hand could wait for ever, if every stream did so.
                 let all = memory.num_permits() + more as usize;
                 drop(memory);
-                memory = self.reserve(all).await?;
+                memory = self.budget.reserve(all).await?;
             }
         }
         Ok((frame, memory))
@@ -87,7 +73,7 @@ impl Reader {
         if (record, length, self.format) == (Record::Plain, 0, Format::Compact) {
             return Ok(None);
         }
-        let memory = self.reserve(length).await?;
+        let memory = self.budget.reserve(length).await?;
         let bytes = match record {
             Record::Compressed => self.unpack(length).await?,
             Record::Patch => {
@@ -105,7 +91,7 @@ impl Reader {
         let (size, offset) = (self.number().await?, self.number().await?);
         ensure!(head_length <= HEAD_BYTES && offset <= size, "malformed large message");
         let length = self.within_limit(head_length as u64 + size)?;
-        let (head, memory) = (self.read(head_length).await?, self.reserve(length).await?);
+        let (head, memory) = (self.read(head_length).await?, self.budget.reserve(length).await?);
         let claim = self.partials.claim(digest, size as usize, offset as usize);
         let append = |piece: &[u8]| claim.iter().for_each(|claim| claim.append(piece));
         let mut missing = (size - offset) as usize;
@@ -139,9 +125,9 @@ impl Reader {
 
     fn within_limit(&self, length: u64) -> Result<usize> {
         ensure!(
-            length <= self.max_frame,
+            length <= self.budget.max_frame,
             "a frame of {length} bytes exceeds the limit of {}",
-            self.max_frame
+            self.budget.max_frame
         );
         Ok(length as usize)
     }
@@ -165,15 +151,6 @@ impl Reader {
         let packed = self.number().await?;
         ensure!(packed <= length as u64, "a compressed frame is larger than what it holds");
         compression::unpack(&self.read(packed as usize).await?, length).context("malformed compressed frame")
-    }
-
-    async fn reserve(&self, bytes: usize) -> Result<Permit, AcquireError> {
-        let bytes = (bytes as u32).max(LEAST_CHARGE);
-        match self.budget.clone().try_acquire_many_owned(bytes) {
-            Ok(memory) => Ok(memory),
-            Err(_) if bytes <= SPARE_BYTES => self.spare.clone().acquire_many_owned(bytes).await,
-            Err(_) => self.budget.clone().acquire_many_owned(bytes).await,
-        }
     }
 
     async fn read(&mut self, length: usize) -> Result<Vec<u8>> {
