@@ -28,6 +28,7 @@ pub(crate) fn run() -> Result<String> {
         ("An idle link, MB a month", "25"),
         ("A lone message of 100 bytes, to `consumed`, bytes", "550"),
         ("The same, with a consumer that takes 200 ms", "550"),
+        ("The same, with the 37-byte key that `onceq send` adds", "550"),
         ("Dialling a peer that is down, MB a day", "20"),
         ("From that peer's start until it has a message, s", "5"),
         ("From the restart of a hub until its idle peer has a message, s", "5"),
@@ -49,19 +50,23 @@ fn relayed() -> Result<(Pair, Relay)> {
 }
 
 /// Seconds from now until `to` has a message from `from`. Its consumer then takes `work`.
-async fn deliver(from: &Node, to: &Node, work: Duration) -> Result<f64> {
+async fn deliver(from: &Node, to: &Node, work: Duration, has_key: bool) -> Result<f64> {
     let (started, mut body, sender, consumer) = (Instant::now(), vec![0; 100], from.client()?, to.client()?);
     fastrand::fill(&mut body);
-    let sent = sender.send(&format!("q@{}", to.name).parse()?, &Message::new(body)).await?;
+    let (address, message) = (format!("q@{}", to.name).parse()?, Message::new(body));
+    let id = match has_key {
+        true => sender.send(&address, &message).await?.id,
+        false => sender.send_batch(&address, &[message]).await?.pop().and_then(|entry| entry.id),
+    };
     let taken = consumer.receive(&queue(), Receive::up_to(1).wait(WATCH)).await?;
     let seconds = started.elapsed().as_secs_f64();
     sleep(work).await;
     consumer.ack(&queue(), taken.iter().map(|message| &message.lease)).await?;
-    sender.wait(&sent.id.unwrap_or_default(), Until::Consumed, WATCH).await?;
+    sender.wait(&id.unwrap_or_default(), Until::Consumed, WATCH).await?;
     Ok(seconds)
 }
 
-async fn costs() -> Result<[f64; 5]> {
+async fn costs() -> Result<[f64; 6]> {
     let (pair, relay) = relayed()?;
     let mut pair = pair.start(Loopback).await?;
     let bytes_a_day = async || {
@@ -70,13 +75,13 @@ async fn costs() -> Result<[f64; 5]> {
         sleep(WATCH).await;
         (relay.traffic().bytes() - before) as f64 * 86_400.0 / WATCH.as_secs_f64()
     };
-    deliver(&pair.near, &pair.far, Duration::ZERO).await?;
+    deliver(&pair.near, &pair.far, Duration::ZERO, false).await?;
     let idle = 30.0 * bytes_a_day().await / 1e6;
-    let mut lone = [0.0; 2];
-    for (bytes, work) in lone.iter_mut().zip([0, 200].map(Duration::from_millis)) {
+    let mut lone = [0.0; 3];
+    for (bytes, (work, has_key)) in lone.iter_mut().zip([(0, false), (200, false), (200, true)]) {
         let before = relay.traffic().bytes();
         for _ in 0..LONE_MESSAGES {
-            deliver(&pair.near, &pair.far, work).await?;
+            deliver(&pair.near, &pair.far, Duration::from_millis(work), has_key).await?;
             sleep(Duration::from_millis(500)).await;
         }
         *bytes = (relay.traffic().bytes() - before) as f64 / f64::from(LONE_MESSAGES);
@@ -86,7 +91,8 @@ async fn costs() -> Result<[f64; 5]> {
     // With no file of addresses, it is the dialler alone that finds the way back.
     std::fs::remove_file(pair.far.data_dir.join("peer-addresses"))?;
     pair.far.start().await?;
-    Ok([idle, lone[0], lone[1], dialling, deliver(&pair.near, &pair.far, Duration::ZERO).await?])
+    let back = deliver(&pair.near, &pair.far, Duration::ZERO, false).await?;
+    Ok([idle, lone[0], lone[1], lone[2], dialling, back])
 }
 
 async fn reactions() -> Result<[f64; 4]> {
@@ -98,7 +104,7 @@ async fn reactions() -> Result<[f64; 4]> {
     sleep(SETTLE).await;
     pair.far.kill();
     pair.far.start().await?;
-    let recalled = deliver(&pair.far, &pair.near, Duration::ZERO).await?;
+    let recalled = deliver(&pair.far, &pair.near, Duration::ZERO, false).await?;
 
     let (client, far) = (pair.near.client()?, "far".parse()?);
     let until = async |state, transport| {
@@ -112,7 +118,7 @@ async fn reactions() -> Result<[f64; 4]> {
     };
     sleep(SETTLE).await;
     relay.cut();
-    let fallen_back = deliver(&pair.near, &pair.far, Duration::ZERO).await?;
+    let fallen_back = deliver(&pair.near, &pair.far, Duration::ZERO, false).await?;
     sleep(SETTLE).await;
     relay.set(Faults { delay: LINK, ..Faults::default() });
     let returned = until(PeerState::Up, Some(Transport::Udp)).await?;

@@ -50,7 +50,7 @@ impl Estimate {
 
     /// Whether there is a queue even when ours has drained. Then someone else is filling the buffer.
     pub(super) fn has_rival(&self) -> bool {
-        self.rtt > 1.3 * self.least_rtt.max(LEAST_RTT) + 3.0 * self.spread
+        self.rtt > 1.3 * self.least_rtt.max(LEAST_RTT)
     }
 
     /// For packets that were too few to make a queue.

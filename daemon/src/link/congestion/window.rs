@@ -26,12 +26,14 @@ const LEAST_WINDOW: f64 = 4.0 * PACKET;
 const MOST_JITTER: f64 = 0.4;
 /// Windows, against what the path holds.
 const GROWING: f64 = 2.2;
+const PUSHING: f64 = 1.5;
 const CRUISING: f64 = 1.25;
 const DRAINING: f64 = 0.85;
 /// Where the excess is dropped and not queued, the window shrinks until it costs only this share.
 const TOLERATED_LOSS: f64 = 0.08;
-/// Beside a rival that overfills the buffer, as TCP's BBR does, giving way would not end the loss.
-const TOLERATED_BESIDE_RIVAL: f64 = 0.25;
+/// Giving way to a rival that overfills the buffer, as TCP's BBR does, would not end the loss. So below
+/// this share of the link, the window is pushed up whatever is lost.
+const LEAST_SHARE: f64 = 0.3;
 /// The rounds between drains. They lengthen while the drains find nothing new.
 const DRAIN_EVERY: RangeInclusive<u32> = 7..=16;
 /// The periods with room that start a growth. They double when one gains nothing, as behind a policer.
@@ -57,9 +59,11 @@ pub(super) struct Window {
     path: Estimate,
     /// The delivery rates of the last periods, newest first.
     rates: [f64; 3],
+    /// The best rate that has ever lasted for all three.
+    top_rate: f64,
     /// The rounds since the last of those. A period is long enough to even out jitter and loss.
     period: Sample,
-    /// Up to [`CRUISING`].
+    /// The window while cruising, against what the path holds.
     gain: f64,
     /// While growing, the rounds in a row in which the rate has not.
     flat_rounds: u8,
@@ -81,6 +85,7 @@ impl Window {
             last_round: Sample::default(),
             path: Estimate::default(),
             rates: [0.0; 3],
+            top_rate: 0.0,
             period: Sample::default(),
             gain: CRUISING,
             flat_rounds: 0,
@@ -216,14 +221,15 @@ impl Window {
     fn end_period(&mut self) {
         let period = std::mem::take(&mut self.period);
         self.rates = [period.rate(), self.rates[0], self.rates[1]];
+        self.top_rate = self.top_rate.max(self.rates.into_iter().fold(f64::MAX, f64::min));
         if !(self.rate_before / 1.5..1.5 * self.rate_before).contains(&period.rate()) {
             self.grow_after = *GROW_AFTER.start();
         }
         // One burst of random loss must cost little, and be made up for as soon as a period has none.
         let dropped = (1.0 - period.arrived() / self.path.arrives()).min(0.3);
-        let tolerated = if self.path.has_rival() { TOLERATED_BESIDE_RIVAL } else { TOLERATED_LOSS };
-        let step = if dropped <= 0.0 { 0.03 } else { (tolerated - dropped) / 4.0 };
-        self.gain = (self.gain + step).clamp(1.0, CRUISING);
+        let is_crowded_out = self.path.has_rival() && period.rate() < LEAST_SHARE * self.top_rate;
+        let step = if dropped <= 0.0 { 0.03 } else { (TOLERATED_LOSS - dropped) / 4.0 };
+        self.gain = if is_crowded_out { PUSHING } else { (self.gain + step).clamp(1.0, CRUISING) };
         // A full path is strained by all of the window's excess, and one with room by none of it.
         let excess = (self.bytes() / self.path.holds(period.rate()).max(1.0) - 1.0).min(1.0);
         let has_room = self.gain == CRUISING && self.path.strain(period) < 1.0 + 0.3 * excess;
