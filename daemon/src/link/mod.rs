@@ -126,6 +126,11 @@ impl Links {
     pub(crate) fn describe(&self, peer: &mut Peer) {
         let Some(known) = peer.key.parse().ok().and_then(|key| self.0.roster.by_key(key)) else { return };
         let link = known.links.borrow().last().cloned().filter(|_| peer.state != PeerState::Down);
+        // The engine's ping is then still on its way, so the silence says nothing about the peer.
+        if link.as_ref().is_some_and(|link| link.doubt.is_none() && link.connection.congestion.is_backed_up())
+        {
+            peer.state = PeerState::Up;
+        }
         peer.last_error = match (peer.state, link.as_ref().map(|link| link.doubt)) {
             (PeerState::Up, _) => None,
             (_, Some(None)) => Some("the link is up, but the peer's store does not answer".into()),

@@ -10,7 +10,7 @@ use quinn::congestion::{self, ControllerFactory};
 use quinn_proto::RttEstimator;
 
 use super::{
-    Congestion, PACKET,
+    Congestion, LONG_QUEUE, PACKET,
     window::{FIRST_WINDOW, Window},
 };
 
@@ -19,6 +19,8 @@ const OVERDRAFT: u64 = 100 * PACKET as u64;
 /// It starts after the time of so many packets without one.
 const SILENT_PACKETS: u32 = 2;
 const LEAST_SILENCE: Duration = Duration::from_millis(5);
+/// A very slow path is given the time to carry each such packet, up to this.
+const LONGEST_GAP: Duration = Duration::from_secs(2);
 
 impl ControllerFactory for Congestion {
     fn build(self: Arc<Self>, now: Instant, mtu: u16) -> Box<dyn congestion::Controller> {
@@ -55,9 +57,11 @@ impl Controller {
     /// of loss only new packets bring new acks, and quinn's own probes back off too fast.
     fn opens_at(&self, window: u64) -> Instant {
         let silence = self.last_sent.saturating_duration_since(self.last_ack);
-        let trickle = self.last_sent + (self.rtt / 2).max(silence / 16);
-        match Duration::try_from_secs_f64(self.mtu as f64 / self.window.blind_rate()) {
-            Ok(gap) if gap < self.rtt && self.in_flight < window + OVERDRAFT => {
+        let gap = Duration::try_from_secs_f64(self.mtu as f64 / self.window.blind_rate()).ok();
+        let pause = (self.rtt / 2).max(silence / 16).max(gap.unwrap_or_default().min(LONGEST_GAP));
+        let trickle = self.last_sent + pause;
+        match gap {
+            Some(gap) if gap < self.rtt && self.in_flight < window + OVERDRAFT => {
                 let from = self.last_ack + (SILENT_PACKETS * gap).max(LEAST_SILENCE);
                 trickle.min(from.max(self.last_sent + gap))
             }
@@ -93,6 +97,7 @@ impl congestion::Controller for Controller {
     fn on_ack(&mut self, now: Instant, sent: Instant, bytes: u64, app_limited: bool, rtt: &RttEstimator) {
         (self.last_ack, self.rtt) = (now, rtt.get());
         self.shared.largest_acked.fetch_max(bytes, Relaxed);
+        self.shared.is_backed_up.store(now > sent + rtt.min() + LONG_QUEUE, Relaxed);
         self.window.on_ack(now, sent, bytes, app_limited);
     }
 

@@ -12,7 +12,7 @@ mod window;
 use std::{
     sync::{
         Arc, Mutex,
-        atomic::{AtomicU64, Ordering::Relaxed},
+        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
     },
     time::{Duration, Instant},
 };
@@ -27,6 +27,7 @@ const PACKET: f64 = 1450.0;
 /// A packet is lost once a later one is acked and it is this many round trips old. So one that is only
 /// overtaken is not sent twice.
 const LOST_AFTER: f32 = 1.25;
+const LONG_QUEUE: Duration = Duration::from_secs(2);
 /// Above all that the engine can have unread at one peer, so that bulk never shuts out an Ack.
 pub(super) const CONNECTION_WINDOW: u32 = 28 << 20;
 /// A stream goes on this far past a lost packet. At 20% loss, the worst of a round's packets is lost
@@ -42,13 +43,16 @@ pub(super) struct Congestion {
     /// Bytes a second, or 0 for no limit.
     max_rate: AtomicU64,
     largest_acked: AtomicU64,
+    /// Whether the last packet to be acked spent [`LONG_QUEUE`] in buffers.
+    is_backed_up: AtomicBool,
 }
 
 impl Congestion {
     /// Makes it the controller of the one connection that `transport` is for.
     pub(super) fn install(transport: &mut TransportConfig, clock: fn() -> Instant) -> Arc<Self> {
-        let (opens_at, opens_sooner, max_rate, largest_acked) = Default::default();
-        let congestion = Arc::new(Self { clock, opens_at, opens_sooner, max_rate, largest_acked });
+        let (opens_at, opens_sooner, max_rate, largest_acked, is_backed_up) = Default::default();
+        let congestion =
+            Arc::new(Self { clock, opens_at, opens_sooner, max_rate, largest_acked, is_backed_up });
         let mut acks = AckFrequencyConfig::default();
         // A lone message and its AckAck then need no packet that only acknowledges them.
         acks.ack_eliciting_threshold(2u8.into());
@@ -71,6 +75,11 @@ impl Congestion {
     /// The size of the largest packet that has been acked since the last call.
     pub(super) fn take_largest_acked(&self) -> u64 {
         self.largest_acked.swap(0, Relaxed)
+    }
+
+    /// Whether packets get through, but only after seconds in a queue.
+    pub(super) fn is_backed_up(&self) -> bool {
+        self.is_backed_up.load(Relaxed)
     }
 
     /// Has quinn look at a full window again when that opens. By itself it does so only after an ack.

@@ -28,12 +28,15 @@ const MOST_JITTER: f64 = 0.4;
 const GROWING: f64 = 2.2;
 const PUSHING: f64 = 1.5;
 const CRUISING: f64 = 1.25;
+const YIELDING: f64 = 1.15;
 const DRAINING: f64 = 0.85;
 /// Where the excess is dropped and not queued, the window shrinks until it costs only this share.
-const TOLERATED_LOSS: f64 = 0.08;
+const TOLERATED_LOSS: f64 = 0.05;
 /// Giving way to a rival that overfills the buffer, as TCP's BBR does, would not end the loss. So below
 /// this share of the link, the window is pushed up whatever is lost.
 const LEAST_SHARE: f64 = 0.3;
+/// From one period to the next. What looks like a rival may be a longer and slower route.
+const TOP_RATE_KEPT: f64 = 0.9995;
 /// The rounds between drains. They lengthen while the drains find nothing new.
 const DRAIN_EVERY: RangeInclusive<u32> = 7..=16;
 /// The periods with room that start a growth. They double when one gains nothing, as behind a policer.
@@ -59,7 +62,7 @@ pub(super) struct Window {
     path: Estimate,
     /// The delivery rates of the last periods, newest first.
     rates: [f64; 3],
-    /// The best rate that has ever lasted for all three.
+    /// The best rate that has lasted for all three, which is taken for the whole link's.
     top_rate: f64,
     /// The rounds since the last of those. A period is long enough to even out jitter and loss.
     period: Sample,
@@ -119,6 +122,10 @@ impl Window {
                 self.end_round(round);
                 trace!(ended = ?round.tag, sample = ?round.sample, self.bytes, self.gain, self.path.rtt, arrives = self.path.arrives());
             }
+            // Where acks come in bunches, what is sent between them can keep the flight above the window.
+            if round.tag == Phase::Draining && self.phase == Phase::Draining {
+                self.measure(now);
+            }
         }
         if self.rounds.is_time_to_begin() {
             if self.phase == Phase::Measuring {
@@ -138,9 +145,13 @@ impl Window {
 
     pub(super) fn on_end_acks(&mut self, now: Instant, in_flight: u64) {
         if self.phase == Phase::Draining && in_flight as f64 <= self.bytes() + 2.0 * PACKET {
-            self.phase = Phase::Measuring;
-            self.rounds.begin(self.phase, now);
+            self.measure(now);
         }
+    }
+
+    fn measure(&mut self, now: Instant) {
+        self.phase = Phase::Measuring;
+        self.rounds.begin(self.phase, now);
     }
 
     fn is_queued(&self, sample: Sample) -> bool {
@@ -221,15 +232,11 @@ impl Window {
     fn end_period(&mut self) {
         let period = std::mem::take(&mut self.period);
         self.rates = [period.rate(), self.rates[0], self.rates[1]];
-        self.top_rate = self.top_rate.max(self.rates.into_iter().fold(f64::MAX, f64::min));
+        self.top_rate = (TOP_RATE_KEPT * self.top_rate).max(self.rates.into_iter().fold(f64::MAX, f64::min));
         if !(self.rate_before / 1.5..1.5 * self.rate_before).contains(&period.rate()) {
             self.grow_after = *GROW_AFTER.start();
         }
-        // One burst of random loss must cost little, and be made up for as soon as a period has none.
-        let dropped = (1.0 - period.arrived() / self.path.arrives()).min(0.3);
-        let is_crowded_out = self.path.has_rival() && period.rate() < LEAST_SHARE * self.top_rate;
-        let step = if dropped <= 0.0 { 0.03 } else { (TOLERATED_LOSS - dropped) / 4.0 };
-        self.gain = if is_crowded_out { PUSHING } else { (self.gain + step).clamp(1.0, CRUISING) };
+        self.gain = self.next_gain(period);
         // A full path is strained by all of the window's excess, and one with room by none of it.
         let excess = (self.bytes() / self.path.holds(period.rate()).max(1.0) - 1.0).min(1.0);
         let has_room = self.gain == CRUISING && self.path.strain(period) < 1.0 + 0.3 * excess;
@@ -239,6 +246,20 @@ impl Window {
             self.rate_before = self.best_rate();
             self.grow_after = (2 * self.grow_after).min(*GROW_AFTER.end());
         }
+    }
+
+    fn next_gain(&self, period: Sample) -> f64 {
+        let share = if self.path.has_rival() { Some(period.rate() / self.top_rate) } else { None };
+        let most = match share {
+            Some(share) if share < LEAST_SHARE => return PUSHING,
+            // Where there is random loss, Cubic could not use what is left to it.
+            Some(share) if share > 0.5 && self.path.arrives() > 0.99 => YIELDING,
+            _ => CRUISING,
+        };
+        // One burst of random loss must cost little, and be made up for as soon as a period has none.
+        let dropped = (1.0 - period.arrived() / self.path.arrives()).min(0.3);
+        let step = if dropped <= 0.0 { 0.03 } else { (TOLERATED_LOSS - dropped) / 4.0 };
+        (self.gain + step).clamp(1.0, most)
     }
 
     fn best_rate(&self) -> f64 {

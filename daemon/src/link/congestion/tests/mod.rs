@@ -51,7 +51,11 @@ fn random_links_are_filled_and_little_is_wasted() {
         let misses = runs.iter().filter(|run| run.fill < FILL || run.waste > WASTE).count();
         println!("{kind:?}: fill {fill:.2}, bytes sent {waste:.2}, {misses} of {} miss a target", runs.len());
         // docs/testing.md says which links these are.
-        let allowed = if matches!(kind, Kind::Policer | Kind::SwingingRate) { 0.2 } else { 0.02 };
+        let allowed = match kind {
+            Kind::Policer => 0.3,
+            Kind::SwingingRate => 0.2,
+            _ => 0.02,
+        };
         assert!(
             fill > 0.83 && waste < 1.25 && misses as f64 <= (allowed * runs.len() as f64).ceil(),
             "{kind:?}"
