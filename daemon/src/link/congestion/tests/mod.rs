@@ -32,9 +32,11 @@ fn random_links_are_filled_and_little_is_wasted() {
         let (kind, paths) = random_link(seed);
         let round_trip = 2.0 * paths[0].delay + paths[0].jitter;
         let crossing @ Crossing { fill, waste, queue } = cross(paths, 0.0, 200.0 * round_trip, seed);
+        // quinn's pacer sends ten packets at a time, and some policers' buckets hold only three.
+        let most_waste = if kind == Kind::Policer { 3.0 } else { 2.2 };
         assert!(
-            fill > 0.45 && waste < 2.2 && queue < 3.0 * round_trip,
-            "ONCEQ_LINKS={seed}..{}: {crossing:.2?} on {paths:.3?}",
+            fill > 0.45 && waste < most_waste && queue < 3.0 * round_trip,
+            "ONCEQ_LINKS={seed}..{}: {crossing:.2?} on {paths:?}",
             seed + 1
         );
         (kind, crossing)
