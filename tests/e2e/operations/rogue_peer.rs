@@ -179,7 +179,7 @@ async fn a_malformed_record_of_the_compact_format_ends_the_link() {
     for (offers, bytes, why) in [
         (1 << 40, Vec::new(), "too many messages"),
         (0, plain(1 << 40), "exceeds the limit"),
-        (0, [patch(3), vec![0, 9, 0]].concat(), "malformed patch"),
+        (0, [patch(3), vec![1, 9 << 3, 0]].concat(), "malformed patch"),
         (0, [large(600), vec![0; 10]].concat(), "malformed large message"),
         (0, resumed(10, 11), "malformed large message"),
         (0, resumed(1 << 61, 0), "exceeds the limit"),

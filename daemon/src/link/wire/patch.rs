@@ -1,7 +1,7 @@
 //! Small frames as differences from recent ones. Most of a frame is its queue and context, which repeat.
 //!
-//! A patch is three bytes and then new bytes. The three say which recent frame it starts from, and how much
-//! of that frame's start and of its end it keeps.
+//! A patch starts with a byte that says which recent frame it starts from, and how many edits follow. An edit
+//! keeps some bytes of that frame and replaces the next few. What follows the last edit ends the frame.
 
 use std::collections::VecDeque;
 
@@ -10,7 +10,10 @@ pub(super) const LARGEST_FRAME: usize = 4096;
 const RECENT_FRAMES: usize = 16;
 /// So much of the start of each is remembered. For a longer one, its end is not.
 const REMEMBERED_BYTES: usize = 128;
-pub(super) const HEADER_BYTES: usize = 3;
+/// An edit is one byte: five bits for what it keeps, and three for what it replaces.
+const MOST_KEPT: usize = 31;
+const MOST_REPLACED: usize = 7;
+const MOST_EDITS: usize = 15;
 
 /// The last frames that went as patches on one stream, newest first. Both ends keep the same.
 #[derive(Default)]
@@ -18,23 +21,28 @@ pub(super) struct History(VecDeque<Vec<u8>>);
 
 impl History {
     pub(super) fn diff(&mut self, frame: &[u8]) -> Vec<u8> {
-        let shared = |(nth, old): (usize, &Vec<u8>)| {
-            let start = old.iter().zip(frame).take_while(|(one, other)| one == other).count();
-            let ends = old[start..].iter().rev().zip(frame[start..].iter().rev());
-            (nth, start, ends.take_while(|(one, other)| one == other).count())
-        };
-        let best = self.0.iter().enumerate().map(shared).max_by_key(|(_, start, end)| start + end);
-        let (nth, start, end) = best.unwrap_or_default();
+        let each = self.0.iter().enumerate().map(|(nth, old)| (nth, edits(old, frame)));
+        let (nth, (_, edits)) = each.max_by_key(|(_, (saved, _))| *saved).unwrap_or_default();
         self.remember(frame);
-        [&[nth as u8, start as u8, end as u8], &frame[start..frame.len() - end]].concat()
+        let (mut patch, mut rest) = (vec![(nth << 4 | edits.len()) as u8], frame);
+        for (kept, replaced) in edits {
+            patch.push((kept << 3 | replaced) as u8);
+            patch.extend(&rest[kept..kept + replaced]);
+            rest = &rest[kept + replaced..];
+        }
+        [&patch, rest].concat()
     }
 
     /// None if the patch is malformed.
-    pub(super) fn apply(&mut self, patch: &[u8]) -> Option<Vec<u8>> {
-        let (header, new) = patch.split_first_chunk::<HEADER_BYTES>()?;
-        let [nth, start, end] = header.map(usize::from);
-        let old = self.0.get(nth).map_or(&[][..], Vec::as_slice);
-        let frame = [old.get(..start)?, new, &old[old.len().checked_sub(end)?..]].concat();
+    pub(super) fn apply(&mut self, mut patch: &[u8]) -> Option<Vec<u8>> {
+        let header = usize::from(*patch.split_off_first()?);
+        let (old, mut frame) = (self.0.get(header >> 4).map_or(&[][..], Vec::as_slice), Vec::new());
+        for _ in 0..header & MOST_EDITS {
+            let edit = usize::from(*patch.split_off_first()?);
+            frame.extend(old.get(frame.len()..frame.len() + (edit >> 3))?);
+            frame.extend(patch.split_off(..edit & MOST_REPLACED)?);
+        }
+        frame.extend(patch);
         self.remember(&frame);
         Some(frame)
     }
@@ -43,6 +51,26 @@ impl History {
         self.0.truncate(RECENT_FRAMES - 1);
         self.0.push_front(frame[..frame.len().min(REMEMBERED_BYTES)].to_vec());
     }
+}
+
+/// The bytes that a patch from `old` would save, and its edits.
+fn edits(old: &[u8], frame: &[u8]) -> (usize, Vec<(usize, usize)>) {
+    let end = old.len().min(frame.len());
+    let run = |from: usize, most: usize, is_same: bool| {
+        (from..end.min(from + most)).take_while(|at| (old[*at] == frame[*at]) == is_same).count()
+    };
+    let (mut edits, mut at, mut all_kept, mut best) = (Vec::new(), 0, 0, (0, 0));
+    while at < end && edits.len() < MOST_EDITS {
+        let kept = run(at, MOST_KEPT, true);
+        let replaced = run(at + kept, MOST_REPLACED, false);
+        edits.push((kept, replaced));
+        (at, all_kept) = (at + kept + replaced, all_kept + kept);
+        if all_kept > best.0 + edits.len() {
+            best = (all_kept - edits.len(), edits.len());
+        }
+    }
+    edits.truncate(best.1);
+    (best.0, edits)
 }
 
 #[cfg(test)]
@@ -68,14 +96,14 @@ mod tests {
         for frame in ["orders: 17 are acked", "something else", "prices: none are acked"] {
             history.diff(frame.as_bytes());
         }
-        assert_eq!(history.diff(b"orders: 18 are acked"), b"\x02\x09\x0a8");
+        assert_eq!(history.diff(b"orders: 18 are acked"), [2 << 4 | 2, 9 << 3 | 1, b'8', 10 << 3]);
     }
 
     #[test]
     fn a_patch_that_reaches_beyond_its_history_is_refused() {
-        for patch in [&b""[..], b"\0\0", b"\0\x04\0", b"\0\0\x04", b"\x01\x01\0"] {
+        for patch in [&[][..], &[1], &[1, 4 << 3], &[1, 2, 0], &[1 << 4 | 1, 1 << 3]] {
             let mut history = History::default();
-            history.apply(b"\0\0\0abc").unwrap();
+            history.apply(b"\0abc").unwrap();
             assert_eq!(history.apply(patch), None, "{patch:?}");
         }
     }
