@@ -20,6 +20,8 @@ pub mod planted;
 pub mod store;
 mod systemd;
 pub mod text;
+#[cfg(feature = "planted-faults")]
+pub mod trace;
 pub mod trouble;
 pub mod webhook;
 
@@ -46,6 +48,15 @@ macro_rules! is_planted {
     }};
 }
 pub(crate) use is_planted;
+
+/// Tells the simulator of an event. In the product it is nothing.
+macro_rules! traced {
+    ($($event:tt)*) => {
+        #[cfg(feature = "planted-faults")]
+        $crate::trace::note(|| $crate::trace::Event::$($event)*);
+    };
+}
+pub(crate) use traced;
 
 /// Milliseconds since 1970, or 0 if the clock stands before that.
 fn wall_millis() -> u64 {

@@ -42,6 +42,8 @@ pub(crate) struct Metrics {
 pub(crate) struct Scrape {
     pub(crate) name: Option<Name>,
     pub(crate) is_ready: bool,
+    /// Whether it cannot even commit for lack of disk. There may be no status then.
+    pub(crate) is_disk_full: bool,
     pub(crate) hides_queues: bool,
     /// None if the store hangs.
     pub(crate) status: Option<Status>,
@@ -205,6 +207,9 @@ impl Metrics {
             "Whether this scrape lacks the right to see queues.",
             scrape.hides_queues.into(),
         )?;
+        let is_disk_full =
+            scrape.is_disk_full || scrape.status.as_ref().is_some_and(|status| status.is_disk_full);
+        gauges.one("disk_full", "Whether sends are refused for lack of disk.", is_disk_full.into())?;
         if let Some(status) = &scrape.status {
             gauges.node(status)?;
             gauges.queues(&status.queues)?;
@@ -247,12 +252,7 @@ impl Gauges {
             status.call_rows as f64,
         )?;
         self.one("store_bytes", "Disk taken up by the store.", status.store_bytes as f64)?;
-        self.one(
-            "disk_room_bytes",
-            "What can still be stored before sends are refused.",
-            status.room as f64,
-        )?;
-        self.one("disk_full", "Whether sends are refused for lack of disk.", (status.room == 0).into())
+        self.one("disk_room_bytes", "What can still be stored before sends are refused.", status.room as f64)
     }
 
     fn queues(&self, queues: &[Queue]) -> Result<()> {

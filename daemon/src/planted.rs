@@ -23,6 +23,24 @@ pub enum Fault {
     /// A callee keeps no table and no `latest`, and takes every call that reaches it.
     CallsNotDeduplicated,
     LatestNotStored,
+    /// An Ack counts for whatever messages have its numbers.
+    AckTakenOnTrust,
+    /// All random bits come from the engine's own memory.
+    RandomBitsReused,
+    /// A lease that no hold contradicts counts as acked.
+    LeaseTakenOnTrust,
+    DeleteKeepsKeys,
+    /// A peer's outbox stays in memory for ever.
+    InflowKept,
+    /// A sender finishes a context without telling the receiver, which does not ask.
+    FinishedInSilence,
+    DeadLettersCopied,
+    /// A turn does all the work that there is.
+    TurnUnbounded,
+    /// A lost message still holds its key.
+    LostKeyKept,
+    /// After a restart, all of an outbox may have been sent.
+    BacklogTakenAsSent,
 }
 
 thread_local! {

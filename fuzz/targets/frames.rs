@@ -10,7 +10,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let queue = || "q".parse().unwrap();
     let mut receiver = Receiver::recover(queue(), [], Tally::default());
     let mut sender = Sender::recover(queue(), [], Tally::default());
-    sender.assign(9, || ContextId { stamp: Stamp(1), random: 0 });
+    sender.assign(9, CommitTag(1), CONTEXT_MESSAGES, || ContextId { stamp: Stamp(1), random: 0 });
     sender.link_up(CREDIT);
     let mut calls = Calls::new();
 
@@ -27,15 +27,21 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
                 receiver.accept(&frame, fresh.len(), &Outcomes::default());
                 receiver.settle(frame.context, frame.first..frame.first + 1, Outcome::Consumed);
             }
-            Frame::Ack(ack) => assert!(sender.on_ack(&ack).numbers.end <= 10),
-            Frame::AckAck(frame) => receiver.on_ack_ack(&frame),
+            Frame::Ack(ack) => {
+                let agreement = |head: &Context| Agreement::new(&ack, head, &head.lineage);
+                if let Some(Agreement::ForksAt(number)) = sender.advanced_by(&ack).map(agreement) {
+                    sender.fork(MessageId { context: ack.context, number }, CommitTag(1));
+                }
+                assert!(sender.on_ack(&ack).numbers.end <= 10);
+            }
+            Frame::AckAck(frame) => drop(receiver.on_ack_ack(&frame)),
             Frame::Call(frame) => calls.hear(frame),
             _ => {}
         }
         if let Some(window) = sender.window() {
             sender.transmit(window, vec![Entry::Mark(Outcome::Purged)]);
         }
-        receiver.take_changed();
+        receiver.save_changed(|_, _, _| Ok::<_, ()>(())).unwrap();
         let acks = receiver.take_acks(CREDIT, None).into_iter().map(Frame::Ack);
         for frame in acks.chain(sender.probes().into_iter().map(Frame::Messages)) {
             let mut bytes = Vec::new();

@@ -61,6 +61,7 @@ const CALM: Bounds = Bounds {
     sender_crashes: 0,
     receiver_crashes: 0,
     restores: 0,
+    reverts: 0,
     wipes: 0,
     forgets: 0,
     withdrawals: 0,
@@ -90,6 +91,14 @@ fn a_restored_sender_and_a_receiver_that_forgets() {
             ("a context reopens", |_, system| system.has_reopened),
             ("a message is in doubt", |_, system| system.has_refused),
         ],
+    });
+}
+
+#[test]
+fn a_sender_whose_memory_is_reverted() {
+    check(Scenario {
+        bounds: Bounds { messages: 3, channel: 1, reverts: 1, ..CALM },
+        reaches: &[("a context forks", |_, system| system.has_forked)],
     });
 }
 

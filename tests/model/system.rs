@@ -22,6 +22,8 @@ pub(crate) struct Bounds {
     pub(crate) receiver_crashes: u8,
     /// Of the sender, from a backup taken at any earlier moment.
     pub(crate) restores: u8,
+    /// Of the sender's memory and disk together, to any earlier moment.
+    pub(crate) reverts: u8,
     /// Of the receiver.
     pub(crate) wipes: u8,
     pub(crate) forgets: u8,
@@ -43,6 +45,8 @@ pub(crate) enum Action {
     CrashReceiver,
     BackUpSender,
     RestoreSender,
+    SnapshotSender,
+    RevertSender,
     WipeReceiver,
     Withdraw,
     Forget,
@@ -76,6 +80,7 @@ pub(crate) struct System {
     sender: Sender,
     sender_disk: SenderDisk,
     backup: Option<SenderDisk>,
+    snapshot: Option<(Sender, SenderDisk)>,
     receiver: Receiver,
     receiver_disk: ReceiverDisk,
     /// Frames as they are on the wire.
@@ -86,11 +91,16 @@ pub(crate) struct System {
     was_restored: bool,
     pub(crate) has_reopened: bool,
     pub(crate) has_refused: bool,
+    pub(crate) has_forked: bool,
     pub(crate) violation: Option<Violation>,
 }
 
 fn queue() -> Name {
     "q".parse().unwrap()
+}
+
+fn tags(context: &Context) -> Lineage {
+    context.lineage.clone().lowered(context.given_id(0).number)
 }
 
 fn require(holds: bool, otherwise: &str) -> Result<(), Violation> {
@@ -106,6 +116,7 @@ impl System {
             sender,
             sender_disk: SenderDisk::default(),
             backup: None,
+            snapshot: None,
             receiver: Receiver::recover(queue(), [], Tally::default()),
             receiver_disk: ReceiverDisk::default(),
             channel: BTreeSet::new(),
@@ -115,6 +126,7 @@ impl System {
             was_restored: false,
             has_reopened: false,
             has_refused: false,
+            has_forked: false,
             violation: None,
         }
     }
@@ -131,6 +143,8 @@ impl System {
             (CrashReceiver, self.left.receiver_crashes > 0),
             (BackUpSender, self.left.restores > 0 && self.backup.is_none()),
             (RestoreSender, self.backup.is_some()),
+            (SnapshotSender, self.left.reverts > 0),
+            (RevertSender, self.snapshot.is_some()),
             (WipeReceiver, self.left.wipes > 0),
             (Withdraw, self.left.withdrawals > 0 && !self.sender_disk.outbox.is_empty()),
             (Forget, self.left.forgets > 0 && self.has_resting_barrier()),
@@ -188,11 +202,19 @@ impl System {
                 self.backup = Some(self.sender_disk.clone());
             }
             Action::RestoreSender => {
-                (self.sender_disk, self.was_restored) = (self.backup.take().unwrap(), true);
-                (0..self.puts)
-                    .filter(|message| !self.sender_disk.ids.contains_key(message))
-                    .for_each(|message| self.spec.abandon(message));
+                let backup = self.backup.take().unwrap();
+                self.go_back(backup);
                 self.restart_sender();
+            }
+            Action::SnapshotSender => {
+                self.left.reverts -= 1;
+                self.snapshot = Some((self.sender.clone(), self.sender_disk.clone()));
+            }
+            // Its link stays up.
+            Action::RevertSender => {
+                let (memory, disk) = self.snapshot.take().unwrap();
+                self.sender = memory;
+                self.go_back(disk);
             }
             Action::WipeReceiver => {
                 self.left.wipes -= 1;
@@ -209,7 +231,7 @@ impl System {
                 self.left.withdrawals -= 1;
                 let message = self.sender_disk.outbox[self.sender_disk.outbox.len() - 1];
                 let id = self.sender_disk.ids[&message];
-                self.sender.withdraw(id.context, id.number..id.number + 1, Outcome::Expired);
+                self.sender.withdraw(id, 1, 1, Outcome::Expired);
                 self.spec.permit_withdrawal(message);
             }
             Action::Forget => {
@@ -223,10 +245,20 @@ impl System {
         Ok(())
     }
 
+    fn go_back(&mut self, disk: SenderDisk) {
+        (self.sender_disk, self.was_restored) = (disk, true);
+        (0..self.puts)
+            .filter(|message| !self.sender_disk.ids.contains_key(message))
+            .for_each(|message| self.spec.abandon(message));
+    }
+
     /// The clock stands at zero, so a restored sender repeats its stamps.
     fn put(&mut self) {
         let (disk, message) = (&mut self.sender_disk, self.puts);
-        let id = self.sender.assign(1, || {
+        // Where no number can be given twice, more tags would only multiply the states.
+        let has_tags = self.left.reverts > 0 || self.snapshot.is_some() || self.was_restored;
+        let tag = CommitTag::new(if has_tags { u32::from(message) + 2 } else { 1 });
+        let id = self.sender.assign(1, tag, CONTEXT_MESSAGES, || {
             disk.last_stamp = disk.last_stamp.next(0);
             ContextId { stamp: disk.last_stamp, random: message.into() }
         });
@@ -240,10 +272,11 @@ impl System {
         let Some(window) = self.sender.window() else { return };
         let body = [self.sender_disk.outbox[window.offset as usize]];
         let message = Message::new(&Parts { body: &body, ..Parts::default() }).unwrap();
-        let frame = self.sender.transmit(
+        let mut frame = self.sender.transmit(
             window,
             vec![self.sender.mark(window.first).map_or(Entry::Message(message), Entry::Mark)],
         );
+        frame.set_lineage(&tags(self.sender.context(frame.context).unwrap()));
         self.send(&Frame::Messages(frame));
     }
 
@@ -283,15 +316,23 @@ impl System {
                     self.spec.get(message)?;
                 }
                 self.receiver.accept(&frame, fresh.len(), &skipped);
+                if let Some(barrier) =
+                    self.receiver.barrier(frame.context).filter(|_| frame.wants_history.is_some())
+                {
+                    let history = barrier.lineage.within(frame.floor + 1..u64::MAX);
+                    self.receiver.tell_history(&frame, history);
+                }
             }
             Frame::Ack(ack) => {
+                let ack = self.believe(ack)?;
                 let acked = self.sender.on_ack(&ack);
                 let disk = &mut self.sender_disk;
-                disk.last_stamp = disk.last_stamp.max(acked.bound.unwrap_or_default());
+                disk.last_stamp = disk.last_stamp.max(ack.refused.unwrap_or_default());
                 for number in acked.numbers {
                     let message = disk.outbox.pop_front().ok_or("more was acked than is in the outbox")?;
                     require(
-                        disk.ids[&message] == MessageId { context: ack.context, number },
+                        Some(disk.ids[&message])
+                            == self.sender.context(ack.context).map(|context| context.given_id(number)),
                         "the wrong body was dropped",
                     )?;
                     if acked.undelivered.get(number) == Some(Outcome::InDoubt) {
@@ -304,22 +345,46 @@ impl System {
                     self.send(&Frame::AckAck(reply));
                 }
             }
-            Frame::AckAck(frame) => self.receiver.on_ack_ack(&frame),
+            Frame::AckAck(frame) => drop(self.receiver.on_ack_ack(&frame)),
             _ => unreachable!("no other frames are sent"),
         }
         Ok(())
     }
 
+    /// The part of an Ack that is about the sender's own messages.
+    fn believe(&mut self, ack: Ack) -> Result<Ack, Violation> {
+        let Some(context) = self.sender.advanced_by(&ack) else { return Ok(ack) };
+        let (own, floor, reach) = (tags(context), context.floor, ack.through.min(context.used));
+        match Agreement::new(&ack, context, &own) {
+            Agreement::Through(last) if last == reach => Ok(ack),
+            Agreement::Through(last) => {
+                if last > floor || ack.history.is_none() {
+                    self.send(&Frame::Messages(self.sender.inquiry(ack.context)));
+                }
+                Ok(ack.cut(last))
+            }
+            Agreement::ForksAt(number) => {
+                self.sender.fork(MessageId { context: ack.context, number }, own.tag(number));
+                self.has_forked = true;
+                Ok(ack)
+            }
+            Agreement::InDoubtThrough(_) => Err("tags are missing, though none was forgotten".into()),
+        }
+    }
+
     /// Stores what has changed, sends what is then owed, and holds every receipt against S.
     fn commit(&mut self) -> Result<(), Violation> {
         let disk = &mut self.sender_disk;
-        disk.contexts.extend(self.sender.take_changed().map(|context| (context.id, context.clone())));
+        disk.contexts.extend(self.sender.take_changed().map(|(context, _)| (context.id, context.clone())));
         for context in self.sender.take_finished() {
             disk.contexts.remove(&context.id);
             disk.receipts.insert(context.id, context);
         }
         disk.tally = self.sender.tally();
-        self.receiver_disk.barriers.extend(self.receiver.take_changed());
+        self.receiver.save_changed(|id, barrier, _| {
+            self.receiver_disk.barriers.insert(id, barrier.clone());
+            Ok::<_, Violation>(())
+        })?;
         self.receiver_disk.tally = self.receiver.tally();
         for ack in self.receiver.take_acks(CREDIT, None) {
             self.send(&Frame::Ack(ack));
@@ -343,8 +408,8 @@ impl System {
     fn receipts(&self) -> impl Iterator<Item = (u8, Progress)> {
         let disk = &self.sender_disk;
         disk.ids.iter().map(|(message, id)| {
-            let context = disk.contexts.get(&id.context).unwrap_or_else(|| &disk.receipts[&id.context]);
-            (*message, context.progress(id.number).unwrap())
+            let mut contexts = disk.contexts.values().chain(disk.receipts.values());
+            (*message, contexts.find_map(|context| context.progress(context.number_of(*id)?)).unwrap())
         })
     }
 

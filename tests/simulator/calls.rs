@@ -12,8 +12,9 @@ use onceq_protocol::{
 use onceq_tests::Spec;
 
 use crate::{
+    names::node_name,
     node::Time,
-    world::{Checked, Event, INBOX_DELAY, World, node_name},
+    world::{Checked, Event, INBOX_DELAY, World},
 };
 
 /// Longer than a callee keeps an idle row.
@@ -62,7 +63,7 @@ fn index_of(body: &[u8]) -> usize {
 
 impl World {
     pub(crate) fn begin_calls(&mut self) {
-        if self.random.bool() {
+        if self.suits_calls() && self.random.u8(..4) != 0 {
             self.within(200, Event::Call(CallEvent::Place));
             (0..2).for_each(|node| self.within(200, Event::Call(CallEvent::Poll(node))));
         }
@@ -207,7 +208,7 @@ impl World {
         let strays: Vec<_> =
             self.calls.strays.extract_if(.., |stray| (stray.0, stray.1) == (from, to)).collect();
         for (_, _, boot, frame) in strays {
-            if !self.oracle.has_gone_back[to] && self.random.bool() {
+            if !self.oracle.machines[to].is_copied && self.random.bool() {
                 self.calls.records[index_of(frame.body())].has_strayed |=
                     boot != self.network.boot_at(link, to);
                 self.count("stray calls", 1);
@@ -226,7 +227,7 @@ impl World {
         }
         for from in 0..self.nodes.len() {
             // The first may find out that the clocks are not what they were.
-            let tries = if self.oracle.clocks_are_true { 1 } else { 2 };
+            let tries = if self.oracle.are_clocks_true() { 1 } else { 2 };
             for _ in 0..tries {
                 self.poll(0, 1000);
                 self.place(from, 0, 1000);

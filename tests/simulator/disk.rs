@@ -1,6 +1,7 @@
 //! A disk in memory that can fail, and that knows which writes a power cut would take.
 
 use std::{
+    collections::BTreeSet,
     io,
     sync::{Arc, LazyLock, Mutex, MutexGuard},
 };
@@ -13,6 +14,8 @@ use redb::{BackendError, StorageBackend};
 
 /// The unit that a disk writes whole or not at all.
 const SECTOR: usize = 512;
+/// The unit in which a file takes up room. Files are sparse.
+const BLOCK: usize = 4096;
 const CACHE_SIZE: usize = 1 << 20;
 /// Small, so that it often fills.
 const JOURNAL_SIZE: u64 = 128 << 10;
@@ -39,6 +42,8 @@ struct Contents {
     /// For each write since the last sync, oldest first: where, and what was there before.
     unsynced: Vec<(usize, Vec<u8>)>,
     synced_length: usize,
+    /// Those that have been written.
+    blocks: BTreeSet<usize>,
 }
 
 #[derive(Debug, Default)]
@@ -48,6 +53,15 @@ struct Platter {
     doom: Option<(Operation, u32)>,
     /// The opening that may use it. A crashed process can do no more.
     opening: u64,
+    /// The most blocks that its files can have.
+    capacity: Option<usize>,
+    bytes_written: u64,
+}
+
+impl Platter {
+    fn used(&self) -> usize {
+        self.files.iter().map(|file| file.blocks.len()).sum()
+    }
 }
 
 /// As a backend, it is one of its files.
@@ -70,7 +84,11 @@ impl Disk {
     }
 
     pub(crate) fn from_image(image: Image) -> Self {
-        let files = image.map(|bytes| Contents { synced_length: bytes.len(), bytes, unsynced: Vec::new() });
+        let files = image.map(|bytes| {
+            let blocks =
+                bytes.chunks(BLOCK).enumerate().filter(|(_, block)| *block != [0; BLOCK]).map(|(nth, _)| nth);
+            Contents { synced_length: bytes.len(), blocks: blocks.collect(), bytes, unsynced: Vec::new() }
+        });
         Self {
             platter: Arc::new(Mutex::new(Platter { files, ..Platter::default() })),
             opening: 0,
@@ -92,6 +110,23 @@ impl Disk {
 
     pub(crate) fn size(&self) -> u64 {
         self.platter.lock().unwrap().files[File::Store as usize].bytes.len() as u64
+    }
+
+    /// The bytes that the store takes up, and those that are left if the disk has a size.
+    pub(crate) fn usage(&self) -> (u64, Option<u64>) {
+        let platter = self.platter.lock().unwrap();
+        let left = platter.capacity.map(|capacity| (capacity.saturating_sub(platter.used()) * BLOCK) as u64);
+        ((platter.files[File::Store as usize].blocks.len() * BLOCK) as u64, left)
+    }
+
+    pub(crate) fn bytes_written(&self) -> u64 {
+        self.platter.lock().unwrap().bytes_written
+    }
+
+    /// From now on, writes fail once they have taken so many more bytes.
+    pub(crate) fn limit(&self, left: Option<u64>) {
+        let mut platter = self.platter.lock().unwrap();
+        platter.capacity = left.map(|left| platter.used() + left as usize / BLOCK);
     }
 
     pub(crate) fn doom(&self, doom: Option<(Operation, u32)>) {
@@ -157,7 +192,11 @@ impl StorageBackend for Disk {
     }
 
     fn set_len(&self, length: u64) -> Result<(), BackendError> {
-        self.usable(None)?.files[self.file as usize].bytes.resize(length as usize, 0);
+        let file = &mut self.usable(None)?.files[self.file as usize];
+        // `resize` writes byte by byte in a build for tests, and would take an eighth of the simulator's time.
+        file.bytes.truncate(length as usize);
+        file.bytes.append(&mut vec![0; length as usize - file.bytes.len()]);
+        file.blocks.split_off(&(length as usize).div_ceil(BLOCK));
         Ok(())
     }
 
@@ -179,7 +218,15 @@ impl StorageBackend for Disk {
     }
 
     fn write(&self, offset: u64, data: &[u8]) -> Result<(), BackendError> {
-        let file = &mut self.usable(Some(Operation::Write))?.files[self.file as usize];
+        let mut platter = self.usable(Some(Operation::Write))?;
+        platter.bytes_written += data.len() as u64;
+        let left = platter.capacity.map_or(usize::MAX, |capacity| capacity.saturating_sub(platter.used()));
+        let file = &mut platter.files[self.file as usize];
+        let blocks = offset as usize / BLOCK..(offset as usize + data.len()).div_ceil(BLOCK);
+        if blocks.clone().filter(|block| !file.blocks.contains(block)).count() > left {
+            return Err(io::Error::from(io::ErrorKind::StorageFull).into());
+        }
+        file.blocks.extend(blocks);
         let place = &mut file.bytes[offset as usize..][..data.len()];
         file.unsynced.push((offset as usize, place.to_vec()));
         place.copy_from_slice(data);

@@ -1,20 +1,14 @@
 //! All that goes wrong.
 
 use crate::{
-    disk::{Disk, Image, Operation},
-    node::EPOCH,
-    oracle::History,
+    disk::Operation,
+    node::{BALLAST, EPOCH},
     world::{Checked, Event, World},
 };
 
 const DAY: i64 = 86_400_000;
 /// The small ones lie on both sides of what calls by the clock put up with.
 const CLOCK_ERRORS: &[i64] = &[0, 1500, -1500, 4000, -4000, DAY, -DAY, -EPOCH, 400 * DAY];
-
-pub(crate) struct Backup {
-    image: Image,
-    history: History,
-}
 
 #[derive(Debug, Clone, Copy)]
 enum Fault {
@@ -26,9 +20,13 @@ enum Fault {
     CleanStop,
     FailingDisk,
     FullDisk,
+    SmallDisk,
     ClockStep,
     BackUp,
-    Accident,
+    Restore,
+    Revert,
+    Clone,
+    NewIdentity,
 }
 
 /// Each stands here as often as it is to be likely.
@@ -46,37 +44,63 @@ const FAULTS: &[Fault] = {
         FailingDisk,
         FailingDisk,
         FullDisk,
+        SmallDisk,
         ClockStep,
         BackUp,
         BackUp,
-        Accident,
-        Accident,
+        BackUp,
+        Restore,
+        Restore,
+        Revert,
+        Revert,
+        Revert,
+        Clone,
+        NewIdentity,
     ]
 };
 
 impl World {
     pub(crate) fn begin_faults(&mut self, is_long: bool) {
-        // A store that goes back in time excuses much, so most short runs have none.
-        let accidents = 1 << Fault::Accident as u32 | 1 << Fault::BackUp as u32;
-        if is_long && self.random.bool() {
-            self.fault_kinds |= accidents;
-        } else if self.random.u8(..4) != 0 {
-            self.fault_kinds &= !accidents;
+        // An accident excuses some things, so most runs have none, and few have several kinds.
+        let odds = if is_long { 2 } else { 6 };
+        for (fault, odds) in
+            [(Fault::Restore, odds), (Fault::Revert, odds), (Fault::Clone, 6), (Fault::NewIdentity, 6)]
+        {
+            self.fault_kinds &= !(1 << fault as u32);
+            self.fault_kinds |= u32::from(self.random.u8(..odds) == 0) << fault as u32;
+        }
+        self.fault_kinds |= 1 << Fault::BackUp as u32;
+        if !self.has(Fault::Restore) && !self.has(Fault::Revert) {
+            self.fault_kinds &= !(1 << Fault::BackUp as u32);
+        }
+        if self.has_large_bodies {
+            self.fault_kinds |= 1 << Fault::SmallDisk as u32;
         }
         self.change_weather();
         self.within(250, Event::Fault);
     }
 
-    pub(crate) fn fault(&mut self) {
+    fn has(&self, fault: Fault) -> bool {
+        self.fault_kinds & 1 << fault as u32 != 0
+    }
+
+    /// Calls live in memory, so a revert can run one again. Callers know each node by one name and one boot.
+    pub(crate) fn suits_calls(&self) -> bool {
+        ![Fault::Revert, Fault::Clone, Fault::NewIdentity].into_iter().any(|fault| self.has(fault))
+    }
+
+    pub(crate) fn fault(&mut self) -> Checked {
         if self.is_calm {
-            return;
+            return Ok(());
         }
         self.within(250, Event::Fault);
         let fault = FAULTS[self.random.usize(..FAULTS.len())];
-        if self.fault_kinds & 1 << fault as u32 == 0 {
-            return;
+        let fault = if self.has_large_bodies && self.random.u8(..4) == 0 { Fault::SmallDisk } else { fault };
+        if !self.has(fault) {
+            return Ok(());
         }
-        let (node, other) = (self.random.usize(..self.nodes.len()), self.random.usize(..self.nodes.len()));
+        let (node, other) =
+            (self.random.usize(..self.identities.len()), self.random.usize(..self.nodes.len()));
         self.tell(format_args!("{fault:?} at n{node}"));
         match fault {
             Fault::Weather => self.change_weather(),
@@ -105,19 +129,27 @@ impl World {
             Fault::FullDisk => self.nodes[node].is_disk_full ^= true,
             Fault::ClockStep => {
                 self.nodes[node].clock_error = CLOCK_ERRORS[self.random.usize(..CLOCK_ERRORS.len())];
-                self.oracle.clocks_are_true = false;
+                self.oracle.machines[node].is_clock_true = false;
                 self.count("clock steps", 1);
             }
+            Fault::SmallDisk => self.shrink_disk(node),
+            Fault::BackUp => self.back_up(node),
+            Fault::Restore => self.restore(node),
+            Fault::Revert => self.revert()?,
+            Fault::Clone => self.start_clone(),
+            Fault::NewIdentity => self.change_identity(node),
+        }
+        Ok(())
+    }
 
-            Fault::BackUp if self.nodes[node].engine.is_some() => {
-                let backup = Backup {
-                    image: self.nodes[node].disk.image(),
-                    history: self.oracle.histories[node].clone(),
-                };
-                self.backups.insert(node, backup);
-            }
-            Fault::BackUp => {}
-            Fault::Accident => self.go_back(node),
+    /// Something else takes nearly all of a volume, or a quota is set.
+    fn shrink_disk(&mut self, node: usize) {
+        let node = &mut self.nodes[if self.has_large_bodies { self.oracle.flows[0].to.node } else { node }];
+        if node.disk.usage().1.is_none() {
+            node.disk.limit(Some(self.random.u64(..2 * BALLAST)));
+            (node.has_ballast, node.is_size_hidden) = (true, self.random.bool());
+            let is_quota = node.is_size_hidden;
+            self.count("quotas", is_quota.into());
         }
     }
 
@@ -143,38 +175,7 @@ impl World {
         self.within(300, Event::Start(node));
     }
 
-    /// Restores a node's store from its backup, or wipes it.
-    fn go_back(&mut self, node: usize) {
-        // What a failed commit did is seen only at the next start.
-        if self.nodes[node].engine.is_none() {
-            return;
-        }
-        self.crash(node);
-        let backup = self.backups.get(&node).filter(|_| self.random.u8(..4) != 0);
-        let (disk, history, what) = match backup {
-            Some(backup) => (Disk::from_image(backup.image.clone()), backup.history.clone(), "restores"),
-            None => (Disk::formatted(), History::default(), "wipes"),
-        };
-        self.tell(format_args!("n{node} goes back: {what}"));
-        self.count(what, 1);
-        self.nodes[node].disk = disk;
-        self.oracle.go_back(node, history);
-        self.reset_clients(node);
-    }
-
-    /// Restores a backup long after it was made, when its peers may have forgotten its contexts.
-    pub(crate) fn restore_late(&mut self) -> Checked {
-        // An operator's repairs would be undone.
-        let Some(node) = self.backups.keys().copied().next().filter(|_| !self.has_operations) else {
-            return Ok(());
-        };
-        self.crash(node);
-        self.run_for(10_000)?;
-        self.go_back(node);
-        self.drain()
-    }
-
-    /// Clocks stay as wrong as they are: nothing may depend on them.
+    /// Clocks stay as wrong as they are, since nothing may depend on them, and small disks stay small.
     pub(crate) fn calm(&mut self) {
         self.tell(format_args!("faults stop"));
         self.is_calm = true;
@@ -183,6 +184,13 @@ impl World {
         for node in &mut self.nodes {
             node.disk.doom(None);
             node.is_disk_full = false;
+        }
+        for node in 0..self.nodes.len() {
+            let sizes = self.nodes[node].engine.as_mut().and_then(|engine| engine.sizes().ok());
+            match sizes {
+                Some(sizes) => self.count_tables(&sizes),
+                None => self.crash(node),
+            }
         }
     }
 }

@@ -3,18 +3,20 @@
 //! One seed picks the nodes, the work and the faults. Faults then stop, and everything must drain.
 //! `ONCEQ_SEEDS=17` replays one seed and prints its story; `ONCEQ_SEEDS=0..100000` runs many.
 
+mod accidents;
 mod admin;
-mod alone;
 mod calls;
 mod clients;
+mod coverage;
 mod disk;
 mod faults;
-mod journal;
+mod names;
 mod network;
 mod node;
 mod oracle;
 mod producer;
-mod retention;
+mod setup;
+mod stories;
 mod verdict;
 mod world;
 
@@ -54,7 +56,7 @@ fn every_seed_keeps_the_guarantee() {
     let work = || {
         while let seed = next.fetch_add(1, Ordering::Relaxed)
             && seed < seeds.end
-            && failures.lock().unwrap().len() < 5
+            && failures.lock().unwrap().len() < 20
         {
             if seed > seeds.start && seed % 5000 == 0 {
                 println!("at seed {seed}, with {:?}", failures.lock().unwrap());
@@ -75,10 +77,10 @@ fn every_seed_keeps_the_guarantee() {
     let (totals, failures) = (totals.into_inner().unwrap(), failures.into_inner().unwrap());
     println!("seeds {seeds:?}: {totals:#?}");
     assert!(failures.is_empty(), "{}", failures.join("\n"));
-    if seeds == SEEDS_IN_CI {
-        for what in world::MUST_HAPPEN {
-            assert!(totals.get(what).is_some_and(|count| *count > 0), "no seed had any {what}");
-        }
+    if seeds.end - seeds.start >= SEEDS_IN_CI.end {
+        let is_missed = |what: &&&str| totals.get(*what).is_none_or(|count| *count == 0);
+        let missed: Vec<_> = coverage::MUST_HAPPEN.iter().filter(is_missed).collect();
+        assert!(missed.is_empty(), "no seed had any of {missed:?}");
     }
 }
 
@@ -122,6 +124,14 @@ planted_faults! {
     a_dropped_producer_barrier_is_caught: ProducerBarrierDropped,
     calls_with_no_duplicate_detection_are_caught: CallsNotDeduplicated,
     a_latest_that_is_not_stored_is_caught: LatestNotStored,
+    an_ack_that_counts_for_other_messages_is_caught: AckTakenOnTrust,
+    a_lease_from_before_a_restore_that_counts_is_caught: LeaseTakenOnTrust,
+    a_delete_that_keeps_keys_is_caught: DeleteKeepsKeys,
+    an_outbox_that_its_receiver_never_forgets_is_caught: InflowKept,
+    a_context_that_only_its_sender_finishes_is_caught: FinishedInSilence,
+    dead_letters_that_fill_the_disk_are_caught: DeadLettersCopied,
+    a_lost_message_that_keeps_its_key_is_caught: LostKeyKept,
+    a_restart_that_stops_ttls_is_caught: BacklogTakenAsSent,
 }
 
 #[test]

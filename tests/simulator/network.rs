@@ -7,7 +7,7 @@ use onceq_protocol::{BootId, Frame};
 
 use crate::{
     node::Time,
-    world::{Event, World, key_of},
+    world::{Checked, Event, World},
 };
 
 #[derive(Default)]
@@ -50,8 +50,13 @@ impl World {
     }
 
     pub(crate) fn dial(&mut self, one: usize, other: usize) {
-        let introduce = |node: usize| self.nodes[node].hello(self.now).map(|hello| (key_of(node), hello));
-        let (Some(first), Some(second), true) = (introduce(one), introduce(other), one != other) else {
+        let introduce = |node: usize| {
+            let hello = self.nodes.get(node)?.hello(self.now)?;
+            Some((self.identities[self.identity(node)].key.clone(), hello))
+        };
+        let Some((first, second)) =
+            introduce(one).zip(introduce(other)).filter(|(one, other)| one.0 != other.0)
+        else {
             return;
         };
         self.network.last_link += 1;
@@ -79,16 +84,22 @@ impl World {
         self.within(300, Event::Dial(node));
     }
 
-    pub(crate) fn transmit(&mut self, from: usize, link: LinkId, frame: &Frame) {
-        self.count("frames", 1);
+    pub(crate) fn transmit(&mut self, from: usize, link: LinkId, frame: &Frame) -> Checked {
+        self.count_frame(frame);
         let Some(&(to, _)) =
             self.network.links.get(&link).and_then(|ends| ends.iter().find(|end| end.0 != from))
         else {
-            return;
+            return Ok(());
         };
+        if let Frame::Ack(ack) = frame
+            && to < self.nodes.len()
+        {
+            self.oracle.note_ack(from, to, ack)?;
+        }
         self.note_stray(from, to, link, frame);
         if self.network.partitions.contains(&(from, to)) || self.random.f64() < self.network.loss {
-            return self.count("lost frames", 1);
+            self.count("lost frames", 1);
+            return Ok(());
         }
         let mut bytes = Vec::new();
         frame.encode(&mut bytes);
@@ -97,9 +108,10 @@ impl World {
             self.within(20 * self.network.jitter, Event::Frame(to, link, bytes.clone()));
         }
         self.within(self.network.jitter, Event::Frame(to, link, bytes));
+        Ok(())
     }
 
-    pub(crate) fn arrive(&mut self, node: usize, link: LinkId, bytes: Vec<u8>) -> Result<(), String> {
+    pub(crate) fn arrive(&mut self, node: usize, link: LinkId, bytes: Vec<u8>) -> Checked {
         let frame = Frame::decode(bytes.into()).map_err(|error| format!("an engine sent a {error}"))?;
         if self.network.links.get(&link).is_some_and(|ends| ends.contains(&(node, true))) {
             self.give(node, Input::Frame(link, frame));

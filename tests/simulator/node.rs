@@ -5,6 +5,7 @@ use std::time::Duration;
 use onceq_daemon::{
     engine::{self, Answer, Engine, Input, Moment, Output, Request, RequestId, Settings, Step},
     store::StoreError,
+    trace,
 };
 use onceq_protocol::Hello;
 
@@ -13,11 +14,17 @@ use crate::disk::Disk;
 /// Virtual milliseconds.
 pub(crate) type Time = u64;
 
+pub(crate) const HOUR: Time = 3_600_000;
+pub(crate) const DAY: Time = 24 * HOUR;
+
 /// What a wall clock that is right shows at time 0.
 pub(crate) const EPOCH: i64 = 1_800_000_000_000;
 
 /// The ids of requests that the simulator makes for itself start here.
 pub(crate) const FIRST_QUESTION: u64 = 1 << 62;
+
+/// What a node frees when it finds its disk full.
+pub(crate) const BALLAST: u64 = 512 << 10;
 
 pub(crate) struct Node {
     pub(crate) settings: Settings,
@@ -27,7 +34,19 @@ pub(crate) struct Node {
     /// When it takes what is in its inbox.
     pub(crate) wakes_at: Option<Time>,
     pub(crate) clock_error: i64,
+    pub(crate) suspended: Time,
+    /// Whether the volume says that it is full, though it takes writes.
     pub(crate) is_disk_full: bool,
+    /// Whether the disk's size is a quota that has yet to be met.
+    pub(crate) is_size_hidden: bool,
+    pub(crate) has_ballast: bool,
+    next_shrink: Time,
+    /// Stands for the kernel's random bits, which no revert takes back.
+    random: fastrand::Rng,
+    /// The commits before a step that failed, its time and its events. The next start shows whether it counts.
+    pub(crate) doubtful_commit: Option<(u64, Time, Vec<trace::Event>)>,
+    /// Requests up to this one are from before a revert, so the node may answer them again.
+    pub(crate) reverted_after: u64,
 }
 
 impl Node {
@@ -39,16 +58,28 @@ impl Node {
             inbox: Vec::new(),
             wakes_at: None,
             clock_error: 0,
+            suspended: 0,
             is_disk_full: false,
+            is_size_hidden: false,
+            has_ballast: false,
+            next_shrink: 0,
+            random: fastrand::Rng::with_seed(0),
+            doubtful_commit: None,
+            reverted_after: 0,
         }
     }
 
     pub(crate) fn moment(&self, now: Time) -> Moment {
+        let (store, left) = self.disk.usage();
+        let left = left.filter(|_| !self.is_size_hidden);
+        let free = if self.is_disk_full { 0 } else { left.unwrap_or(1 << 40) };
         Moment {
             elapsed: Duration::from_millis(now),
+            suspended: Duration::from_millis(self.suspended),
             wall: (EPOCH + now as i64 + self.clock_error).max(0) as u64,
-            disk: engine::Disk { free: if self.is_disk_full { 0 } else { 1 << 40 }, store: 0 },
+            disk: engine::Disk { free, store, under_quota: None },
             answer_room: u64::MAX,
+            random: 0,
         }
     }
 
@@ -59,6 +90,7 @@ impl Node {
 
     pub(crate) fn start(&mut self, now: Time, seed: u64) -> Result<(), StoreError> {
         let store = self.disk.open(seed)?;
+        self.random = fastrand::Rng::with_seed(seed.rotate_left(32));
         self.engine = Some(Engine::open(store, self.settings.clone(), self.moment(now), seed)?);
         Ok(())
     }
@@ -69,34 +101,48 @@ impl Node {
         self.inbox.clear();
     }
 
+    /// As the driver does after a write has found the disk full.
+    pub(crate) fn note_full_disk(&mut self) {
+        self.is_size_hidden = false;
+        if std::mem::take(&mut self.has_ballast) {
+            self.disk.limit(self.disk.usage().1.map(|left| left + BALLAST));
+        }
+    }
+
+    /// Says whether the store has given pages back.
+    pub(crate) fn shrink(&mut self, now: Time) -> Result<bool, StoreError> {
+        let (disk, engine) = (self.moment(now).disk, self.engine.as_mut().expect("it is running"));
+        let has_shrunk = now >= self.next_shrink && engine.shrink_if_needed(disk)?;
+        self.next_shrink = if has_shrunk { now + 2000 } else { self.next_shrink };
+        Ok(has_shrunk)
+    }
+
     pub(crate) fn next_step(&self) -> Option<Time> {
         let deadline = self.engine.as_ref()?.deadline().map(|deadline| deadline.as_millis() as Time);
         deadline.into_iter().chain(self.wakes_at).min()
     }
 
     pub(crate) fn step(&mut self, now: Time, inputs: Vec<Input>) -> Result<Step, StoreError> {
-        let moment = self.moment(now);
+        let moment = Moment { random: self.random.u64(..), ..self.moment(now) };
         self.engine.as_mut().expect("it is running").step(moment, inputs)
     }
+}
 
-    /// Asks questions that are answered at once. Any other outputs of the step go to `others`.
-    pub(crate) fn ask(
-        &mut self,
-        now: Time,
-        requests: Vec<Request>,
-        others: &mut Vec<Output>,
-    ) -> Result<Vec<Option<Answer>>, StoreError> {
-        let mut answers: Vec<_> = requests.iter().map(|_| None).collect();
-        let inputs =
-            (FIRST_QUESTION..).zip(requests).map(|(id, request)| Input::Request(RequestId(id), request));
-        for output in self.step(now, inputs.collect())?.outputs {
-            match output {
-                Output::Answer(RequestId(id), answer) if id >= FIRST_QUESTION => {
-                    answers[(id - FIRST_QUESTION) as usize] = answer.ok()
-                }
-                other => others.push(other),
-            }
+/// Inputs for requests that the simulator makes itself.
+pub(crate) fn questions(requests: Vec<Request>) -> Vec<Input> {
+    (FIRST_QUESTION..).zip(requests).map(|(id, request)| Input::Request(RequestId(id), request)).collect()
+}
+
+/// Takes the answers to `count` such requests out of a step's outputs.
+pub(crate) fn take_answers(outputs: &mut Vec<Output>, count: usize) -> Vec<Option<Answer>> {
+    let mut answers: Vec<_> = (0..count).map(|_| None).collect();
+    let ids = FIRST_QUESTION..FIRST_QUESTION + count as u64;
+    for output in
+        outputs.extract_if(.., |output| matches!(output, Output::Answer(id, _) if ids.contains(&id.0)))
+    {
+        if let Output::Answer(id, answer) = output {
+            answers[(id.0 - FIRST_QUESTION) as usize] = answer.ok();
         }
-        Ok(answers)
     }
+    answers
 }

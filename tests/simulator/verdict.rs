@@ -1,14 +1,17 @@
 //! What must be true once faults have stopped.
 
-use std::time::Duration;
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
 
 use onceq_api::PeerState;
-use onceq_daemon::engine::{Answer, Job, Peek, Receipt, ReceiptQuery, Request, Status};
-use onceq_protocol::{Outcome, Progress};
+use onceq_daemon::engine::{Action, Answer, Job, Receipt, ReceiptQuery, Request, Status};
 
 use crate::{
-    oracle::serial_of,
-    world::{Checked, World, node_name},
+    names::index_of,
+    node::{DAY, questions, take_answers},
+    world::{Checked, World},
 };
 
 /// Longer than any timer of the protocol, or the time that it takes to notice a dead link.
@@ -16,12 +19,19 @@ const QUIET: u64 = 15_000;
 /// How long the world has to drain once faults stop.
 const DRAIN_PATIENCE: u64 = 600_000;
 
+/// The tables that are empty once no message waits, and all is released.
+const DRAINED: &[&str] = &["groups", "holds_ready", "keys_waiting", "runs_expiring", "sent_tags"];
+/// All that a store may keep for ever. None grows with the queues or the messages that it has had.
+const LASTING: &[&str] =
+    &["journal", "lease_tags", "node", "peer_bounds", "peer_missing", "peer_overrides", "peers"];
+
 impl World {
     fn ask(&mut self, node: usize, requests: Vec<Request>) -> Result<Vec<Option<Answer>>, String> {
-        let mut others = Vec::new();
-        let answers =
-            self.nodes[node].ask(self.now, requests, &mut others).map_err(|error| error.to_string())?;
-        self.dispatch(node, others).map(|()| answers)
+        self.run_for(0)?;
+        let count = requests.len();
+        let mut outputs = self.apply(node, questions(requests))?;
+        let answers = take_answers(&mut outputs, count);
+        self.dispatch(node, outputs).map(|()| answers)
     }
 
     pub(crate) fn status(&mut self, node: usize) -> Result<Status, String> {
@@ -31,9 +41,9 @@ impl World {
         }
     }
 
-    pub(crate) fn drain(&mut self) -> Checked {
+    fn wait_until(&mut self, mut is_done: impl FnMut(&mut Self) -> Checked) -> Checked {
         let give_up = self.now + DRAIN_PATIENCE;
-        while let Err(why) = self.is_drained() {
+        while let Err(why) = is_done(self) {
             if self.now >= give_up {
                 return Err(format!("faults have stopped, but {why}"));
             }
@@ -42,20 +52,44 @@ impl World {
         Ok(())
     }
 
+    /// A node on a full disk must empty its queues with no help. Then the disk grows.
+    pub(crate) fn drain_small_disks(&mut self) -> Checked {
+        for node in 0..self.nodes.len() {
+            if self.nodes[node].disk.usage().1.is_none() {
+                continue;
+            }
+            self.wait_until(|world| {
+                let mut places =
+                    world.oracle.flows.iter().map(|flow| &flow.to).filter(|place| place.node == node);
+                match places.find(|place| world.oracle.contents(node, place).0 > 0) {
+                    Some(place) => Err(format!("{place:?} does not drain on its full disk")),
+                    None => {
+                        world.nodes[node].engine.as_ref().map(drop).ok_or(format!("n{node} cannot start"))
+                    }
+                }
+            })?;
+            self.nodes[node].disk.limit(None);
+        }
+        Ok(())
+    }
+
+    pub(crate) fn drain(&mut self) -> Checked {
+        self.wait_until(Self::is_drained)
+    }
+
     fn is_drained(&mut self) -> Checked {
         if self.nodes.iter().any(|node| node.engine.is_none()) || self.are_clients_busy() {
             return Err("a client never gets its answer".into());
         }
-        if let Some(serial) = self.oracle.flows.iter().find_map(|flow| flow.spec.owed().next()) {
+        if let Some(serial) = self.oracle.owed() {
             return Err(format!("message {serial} never arrives"));
         }
-        for node in 0..self.nodes.len() {
-            self.run_for(0)?;
-            if let Some(queue) = self.status(node)?.queues.iter().find(|queue| queue.depth > 0) {
-                return Err(format!("n{node} is left with {queue:?}"));
+        match (0..self.nodes.len()).find_map(|node| Some((node, self.oracle.waiting(node)?))) {
+            Some((node, serial)) => {
+                Err(format!("message {serial} never leaves n{node}, or has vanished there"))
             }
+            None => Ok(()),
         }
-        Ok(())
     }
 
     pub(crate) fn judge(&mut self) -> Checked {
@@ -69,89 +103,91 @@ impl World {
         for node in 0..self.nodes.len() {
             self.judge_receipts(node)?;
             self.judge_status(node)?;
+            self.judge_tables(node, |table| DRAINED.contains(&table))?;
         }
-        if self.has_operations {
-            self.redrive_outboxes()?;
-            (0..self.nodes.len()).try_for_each(|node| self.delete_outboxes(node))?;
-        }
+        self.repeat_acks()?;
+        self.relink();
+        self.run_for(QUIET)?;
+        // Dead letters must arrive after all, once and in order, unless they are too large.
+        self.run_on_all(Job::Redrive)?;
+        self.drain()?;
+        self.run_for(QUIET)?;
         self.count("messages", self.oracle.records.len() as u64);
         Ok(())
     }
 
-    /// Their dead letters must arrive after all, once and in order, unless they are too large.
-    fn redrive_outboxes(&mut self) -> Checked {
-        for index in 0..self.oracle.flows.len() {
-            let flow = &self.oracle.flows[index];
-            if flow.from == flow.to || self.oracle.had_accident(flow) {
-                continue;
-            }
-            let (node, address) = (flow.from, flow.address());
-            let peek = Peek { address: address.clone(), dead: true, from: 0, max: 10_000 };
-            let Some(Some(Answer::Peeked(page))) = self.ask(node, vec![Request::Peek(peek)])?.pop() else {
-                continue;
+    /// Each is done if it was done in the store's own past, and stale if it was not.
+    fn repeat_acks(&mut self) -> Checked {
+        for place in self.oracle.flows.iter().map(|flow| flow.to.clone()).collect::<BTreeSet<_>>() {
+            let (leases, serials): (Vec<_>, Vec<_>) = self.oracle.acked_leases(&place).into_iter().unzip();
+            let ack = Request::Settle { queue: place.queue, leases: leases.clone(), action: Action::Ack };
+            let Some(Some(Answer::Settled(stale))) = self.ask(place.node, vec![ack])?.pop() else {
+                return Err("a repeated ack is refused".into());
             };
-            if !page.messages.is_empty() {
-                self.count("redriven outboxes", 1);
-                let letters = page.messages.iter().filter_map(|letter| letter.message.as_ref());
-                letters.for_each(|message| self.oracle.put_again(serial_of(message)));
-                self.ask(node, vec![Request::Job(address, Job::Redrive)])?;
+            self.judge_leases(place.node, &leases, &serials, Action::Ack, &stale)?;
+        }
+        Ok(())
+    }
+
+    /// With every queue deleted, and time enough to forget, nothing may be left of them.
+    pub(crate) fn judge_bounds(&mut self) -> Checked {
+        self.dismiss_clients();
+        self.run_for(2 * QUIET)?;
+        self.run_on_all(Job::Delete)?;
+        self.run_for(QUIET)?;
+        for node in 0..self.nodes.len() {
+            self.judge_receipts(node)?;
+            self.judge_tables(node, |table| ["barriers", "contexts", "queues"].contains(&table))?;
+        }
+        self.run_for(63 * DAY)?;
+        for node in 0..self.nodes.len() {
+            self.judge_tables(node, |table| !LASTING.contains(&table))?;
+        }
+        Ok(())
+    }
+
+    /// A context whose last AckAck was lost, or whose outcomes another copy released, is finished by the next link.
+    fn relink(&mut self) {
+        for node in 0..self.nodes.len() {
+            self.network.links_of(node).into_iter().for_each(|link| self.hang_up(node, link));
+        }
+    }
+
+    fn judge_tables(&mut self, node: usize, must_be_empty: impl Fn(&str) -> bool) -> Checked {
+        let engine = self.nodes[node].engine.as_mut().expect("it is running");
+        let sizes = engine.sizes().map_err(|error| error.to_string())?;
+        self.count_tables(&sizes);
+        let left: BTreeMap<_, _> =
+            sizes.iter().filter(|(table, rows)| **rows > 0 && must_be_empty(table)).collect();
+        if left.is_empty() { Ok(()) } else { Err(format!("n{node} is left with the rows {left:?}")) }
+    }
+
+    fn run_on_all(&mut self, job: Job) -> Checked {
+        for node in 0..self.nodes.len() {
+            for queue in
+                self.status(node)?.queues.into_iter().filter(|queue| job == Job::Delete || queue.dead > 0)
+            {
+                let address: onceq_api::Address = queue.address.parse().unwrap();
+                self.ask(node, vec![Request::Job(address.clone(), job)])?;
                 self.run_for(1)?;
-                self.drain()?;
-                self.run_for(QUIET)?;
+                self.oracle.job_done(node, &address, job)?;
             }
         }
         Ok(())
     }
 
-    /// They must go, with their dead letters, and leave their receipts behind.
-    fn delete_outboxes(&mut self, node: usize) -> Checked {
-        let outboxes = |status: Status| status.queues.into_iter().filter(|queue| queue.address.contains('@'));
-        for outbox in outboxes(self.status(node)?) {
-            self.ask(node, vec![Request::Job(outbox.address.parse().unwrap(), Job::Delete)])?;
-            self.run_for(1)?;
-        }
-        match outboxes(self.status(node)?).next() {
-            Some(outbox) => Err(format!("{outbox:?} is not deleted")),
-            None => self.judge_receipts(node),
-        }
-    }
-
     fn judge_receipts(&mut self, node: usize) -> Checked {
-        let history = self.oracle.histories[node].clone();
-        let records = &self.oracle.records;
-        let is_handled =
-            |serial: &&usize| records[**serial].possible.iter().any(|outcome| *outcome != Outcome::Lost);
-        if let Some(serial) = history.entered.iter().find(|serial| !is_handled(serial)) {
-            return Err(format!("message {serial} vanished from its queue"));
-        }
-        let query = |id| Request::Receipt(ReceiptQuery { id, count: 1, until: None, wait: Duration::ZERO });
-        let queries = history.accepted.iter().filter_map(|serial| records[*serial].id).map(query).collect();
-        for (serial, answer) in history.accepted.into_iter().zip(self.ask(node, queries)?) {
-            let Some(Answer::Receipt(Receipt { progress, .. })) = answer else {
-                return Err(format!("message {serial} has no receipt"));
-            };
-            self.oracle.receipt(serial, progress)?;
-            self.count("messages in doubt", (progress == Progress::Ended(Outcome::InDoubt)).into());
-            let to = self.oracle.flows[self.oracle.records[serial].flow].to;
-            let is_right = match (progress, self.oracle.histories[to].ended.get(&serial)) {
-                (Progress::Queued, _) => false,
-                // A store that went back may have lost an outcome that it had released.
-                // One that went back and then forgot a later context cannot tell what it lost of this one.
-                (Progress::Delivered, _) => {
-                    let id = self.oracle.records[serial].id;
-                    let is_refused = id.is_some_and(|id| self.oracle.refused.contains(&id.context));
-                    self.oracle.has_gone_back[node] || (self.oracle.has_gone_back[to] && is_refused)
+        let given: Vec<_> = self.oracle.given(node).collect();
+        let query = |(_, id): &(_, _)| {
+            Request::Receipt(ReceiptQuery { id: *id, count: 1, until: None, wait: Duration::ZERO })
+        };
+        let answers = self.ask(node, given.iter().map(query).collect())?;
+        for (message, answer) in given.into_iter().zip(answers) {
+            match answer {
+                Some(Answer::Receipt(Receipt { progress, .. })) => {
+                    self.oracle.receipt(node, message, progress, true)?
                 }
-                (Progress::Ended(outcome), Some(ended)) => {
-                    let record = &self.oracle.records[serial];
-                    outcome == *ended
-                        || self.oracle.had_accident(&self.oracle.flows[record.flow])
-                        || self.oracle.may_be_redriven(record)
-                }
-                (Progress::Ended(_), None) => true,
-            };
-            if !is_right {
-                return Err(format!("the receipt of message {serial} stays {progress:?}"));
+                _ => return Err(format!("message {} has no receipt", message.0)),
             }
         }
         Ok(())
@@ -159,41 +195,22 @@ impl World {
 
     fn judge_status(&mut self, node: usize) -> Checked {
         let status = self.status(node)?;
-        if let Some(queue) = status.queues.iter().find(|queue| queue.leased + queue.delayed + queue.bytes > 0)
-        {
-            return Err(format!("n{node} miscounts {queue:?}"));
+        for queue in &status.queues {
+            let contents =
+                self.oracle.contents(node, &self.oracle.place(node, &queue.address.parse().unwrap()));
+            if queue.leased + queue.delayed + queue.bytes > 0 || (queue.depth, queue.dead) != contents {
+                return Err(format!(
+                    "n{node} should have {contents:?} messages and dead letters in {queue:?}"
+                ));
+            }
         }
-        // One range for each context, and one for each number that did not enter the queue.
-        let oracle = &self.oracle;
-        let inbound =
-            || oracle.records.iter().enumerate().filter(|(_, record)| oracle.flows[record.flow].to == node);
-        let contexts: std::collections::BTreeSet<_> =
-            inbound().map(|(_, record)| record.id.map(|id| id.context)).collect();
-        let skipped =
-            inbound().filter(|(serial, _)| !oracle.histories[node].entered.contains(serial)).count();
-        if status.barrier_entries as usize > contexts.len() + skipped {
-            return Err(format!("the barriers of n{node} stay at {} entries", status.barrier_entries));
+        if status.peers.len() + 1 != self.identities.len() {
+            return Err(format!("n{node} lists the peers {:?}", status.peers));
         }
-        for other in (0..self.nodes.len()).filter(|other| *other != node) {
-            let peer = status
-                .peers
-                .iter()
-                .find(|peer| peer.name == node_name(other).as_str())
-                .ok_or("a peer is not listed")?;
-            let oracle = &self.oracle;
-            let is_missing = |serial: &usize| {
-                let flow = &oracle.flows[oracle.records[*serial].flow];
-                [(node, other), (other, node)].contains(&(flow.from, flow.to))
-                    && flow.spec.has_arrived(*serial)
-                    && !oracle.histories[flow.to].entered.contains(serial)
-            };
-            let missing = (0..oracle.records.len()).filter(is_missing).count() as u64;
-            // If both have gone back, neither may know.
-            let is_knowable = !(oracle.has_gone_back[node] && oracle.has_gone_back[other]);
-            // The oracle does not see a message that enters and leaves its queue in a single commit.
-            let is_knowable = is_knowable && !(self.has_operations && oracle.has_gone_back.contains(&true));
-            if peer.state != PeerState::Up || peer.cloned || (is_knowable && peer.missing != missing) {
-                return Err(format!("n{node} sees {peer:?}, with {missing} truly missing"));
+        for peer in &status.peers {
+            let missing = self.oracle.missing(node, index_of(&peer.name));
+            if peer.state != PeerState::Up || peer.cloned || !missing.contains(&peer.missing) {
+                return Err(format!("n{node} sees {peer:?}, with {missing:?} truly missing"));
             }
             self.count("missing messages", peer.missing);
         }

@@ -2,55 +2,23 @@
 
 use std::{collections::BTreeMap, fmt::Arguments, time::Duration};
 
-use onceq_api::Name;
 use onceq_daemon::{
-    engine::{Input, Layer, LinkId, Output, QueueRules, RequestId, Settings, Trust},
+    engine::{Input, Limits, LinkId, Output, RequestId},
     store::StoreError,
+    trace,
 };
-use onceq_protocol::{Ack, Credit, Frame, call::Way};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::{
+    accidents::Backup,
     calls::{CallEvent, Calls},
     clients::Client,
-    faults::Backup,
+    names::{Identity, introduce},
     network::Network,
     node::{Node, Time},
-    oracle::Oracle,
+    oracle::{Machine, Oracle},
+    setup::settings,
 };
-
-/// What the seeds of a CI run must have among them, or they prove less than is claimed.
-pub(crate) const MUST_HAPPEN: &[&str] = &[
-    "lost frames",
-    "duplicated frames",
-    "partitions",
-    "kills",
-    "clock steps",
-    "failed writes and syncs",
-    "power cuts with unsynced writes",
-    "power cuts with an unsynced journal",
-    "restores",
-    "wipes",
-    "missing messages",
-    "messages in doubt",
-    "repeated sends",
-    "stale leases",
-    "expired messages",
-    "purged messages",
-    "redriven messages",
-    "redriven outboxes",
-    "full queues",
-    "pauses",
-    "removed peers",
-    "acks with sends",
-    "calls by the clock",
-    "calls by handshake",
-    "calls replied to",
-    "calls not run",
-    "calls in doubt",
-    "duplicate calls",
-    "stray calls",
-];
 
 /// The longest that an input waits for its step.
 pub(crate) const INBOX_DELAY: Time = 40;
@@ -78,7 +46,11 @@ pub(crate) struct Report {
 pub(crate) struct World {
     pub(crate) now: Time,
     pub(crate) random: fastrand::Rng,
+    /// One for each identity, and then any clone.
     pub(crate) nodes: Vec<Node>,
+    pub(crate) identities: Vec<Identity>,
+    /// As bits, the nodes that change their name. The others change their key.
+    pub(crate) renamed_nodes: u8,
     pub(crate) network: Network,
     pub(crate) clients: Vec<Client>,
     /// The client that waits for each answer.
@@ -89,8 +61,10 @@ pub(crate) struct World {
     pub(crate) backups: BTreeMap<usize, Backup>,
     /// The kinds of fault that this seed has, as bits.
     pub(crate) fault_kinds: u32,
-    /// Whether it uses ttls, delays, groups, limits and the like, which excuse some things.
+    /// Whether it uses ttls, delays, groups, limits and the like.
     pub(crate) has_operations: bool,
+    /// Whether its bodies are large and its consumers often crash, so that dead letters could fill a disk.
+    pub(crate) has_large_bodies: bool,
     pub(crate) is_calm: bool,
     pub(crate) report: Report,
     events: BTreeMap<(Time, u64), Event>,
@@ -98,26 +72,31 @@ pub(crate) struct World {
     tell_story: bool,
 }
 
-pub(crate) fn key_of(node: usize) -> String {
-    format!("key of n{node}")
-}
-
-pub(crate) fn node_name(node: usize) -> Name {
-    format!("n{node}").parse().unwrap()
-}
-
 impl World {
     pub(crate) fn new(seed: u64, tell_story: bool) -> Self {
         let mut random = fastrand::Rng::with_seed(xxh3_64_with_seed(b"", seed));
         let count = if random.u8(..5) == 0 { random.usize(4..=5) } else { 3 };
-        let (mut oracle, has_operations) = (Oracle::new(count), random.bool());
+        let (mut oracle, has_operations) = (Oracle::default(), random.bool());
         if has_operations {
             oracle.max_depth = random.bool().then(|| random.u64(1..12));
             oracle.max_attempts = (random.u8(..3) == 0).then(|| random.u32(1..4));
         }
-        let nodes = (0..count).map(|node| Node::new(settings(node, count, &oracle, &mut random))).collect();
+        let has_large_bodies = random.u8(..30) == 0;
+        if has_large_bodies {
+            (oracle.max_depth, oracle.max_attempts) = (None, Some(1));
+        }
+        let (identities, mut nodes): (Vec<_>, _) = ((0..count).map(Identity::first).collect(), Vec::new());
+        for node in 0..count {
+            let mut settings = settings(node, &oracle, &mut random);
+            introduce(&mut settings, node, &identities);
+            let remembers = settings.remember.min(Duration::from_secs(24 * 3600)).as_millis() as Time;
+            let forgets_leases = settings.limits.lease_tag_rows < Limits::default().lease_tag_rows;
+            oracle.machines.push(Machine::new(node, remembers, forgets_leases));
+            nodes.push(Node::new(settings));
+        }
         // Most runs are short, so that there can be many.
         let length = match random.u8(..100) {
+            _ if has_large_bodies => 1200,
             0 => 20_000,
             1..15 => 4000,
             _ => 1200,
@@ -125,6 +104,8 @@ impl World {
         let mut world = Self {
             now: 0,
             nodes,
+            identities,
+            renamed_nodes: random.u8(..),
             network: Network::default(),
             clients: Vec::new(),
             asked: BTreeMap::new(),
@@ -132,6 +113,7 @@ impl World {
             last_request: 0,
             oracle,
             has_operations,
+            has_large_bodies,
             backups: BTreeMap::new(),
             fault_kinds: random.u32(..) | random.u32(..),
             is_calm: false,
@@ -144,8 +126,8 @@ impl World {
         (0..count).for_each(|node| world.within(50, Event::Start(node)));
         world.after(length, Event::Calm);
         world.hire_clients();
-        world.begin_calls();
         world.begin_faults(length > 2000);
+        world.begin_calls();
         world
     }
 
@@ -153,10 +135,14 @@ impl World {
         while !self.is_calm {
             self.advance(Time::MAX)?;
         }
+        self.drain_small_disks()?;
         self.drain()?;
+        self.stop_clone()?;
         self.restore_late()?;
         self.judge()?;
         self.judge_calls()?;
+        self.judge_bounds()?;
+        std::mem::take(&mut self.oracle.seen).into_iter().for_each(|(what, count)| self.count(what, count));
         Ok(self.report)
     }
 
@@ -193,7 +179,7 @@ impl World {
                 Event::Start(node) => self.start(node)?,
                 Event::Client(client) => self.wake_client(client),
                 Event::Call(event) => self.call_event(event),
-                Event::Fault => self.fault(),
+                Event::Fault => self.fault()?,
                 Event::Calm => self.calm(),
             },
         }
@@ -201,14 +187,23 @@ impl World {
     }
 
     fn start(&mut self, node: usize) -> Checked {
-        if self.nodes[node].engine.is_some() {
+        if self.nodes.get(node).is_none_or(|node| node.engine.is_some()) {
             return Ok(());
         }
         self.tell(format_args!("n{node} starts"));
-        match self.nodes[node].start(self.now, self.random.u64(..)) {
+        let (started, events) = trace::record(|| self.nodes[node].start(self.now, self.random.u64(..)));
+        if let Some(&trace::Event::Recovered { commits }) = events.first()
+            && let Some((before, time, events)) = self.nodes[node].doubtful_commit.take()
+            && commits > before
+        {
+            self.oracle.now = time;
+            self.observe(node, events)?;
+            self.oracle.now = self.now;
+        }
+        match started {
             Ok(()) => {
                 self.within(100, Event::Dial(node));
-                self.release(node, Vec::new(), true)
+                self.observe(node, events)
             }
             Err(error) => self.fail(node, error),
         }
@@ -217,38 +212,47 @@ impl World {
     fn step(&mut self, node: usize) -> Checked {
         self.nodes[node].wakes_at = None;
         let inputs = std::mem::take(&mut self.nodes[node].inbox);
-        inputs.iter().for_each(|input| self.whisper(format_args!("n{node} <- {input:?}")));
-        match self.nodes[node].step(self.now, inputs) {
-            Ok(step) => {
-                self.count("commits", step.committed.into());
-                self.count("expired messages", step.counts.expired);
-                self.count("purged messages", step.counts.purged);
-                self.count("redriven messages", step.counts.redriven);
-                for (way, what) in
-                    [(Way::Clock, "calls by the clock"), (Way::Handshake, "calls by handshake")]
-                {
-                    self.count(what, step.counts.calls_sent.get(&way).copied().unwrap_or(0));
-                }
-                self.count("duplicate calls", step.counts.duplicates.get(&Layer::Call).copied().unwrap_or(0));
-                self.release(
-                    node,
-                    step.outputs,
-                    step.counts.delivered + step.counts.redriven > 0 || !step.counts.dead.is_empty(),
-                )
-            }
-            Err(error) => self.fail(node, error),
-        }
+        let outputs = self.apply(node, inputs)?;
+        self.dispatch(node, outputs)
     }
 
-    /// Lets the oracle see what a commit did, and then lets its outputs go.
-    fn release(&mut self, node: usize, mut outputs: Vec<Output>, has_news: bool) -> Checked {
-        if has_news {
-            match self.nodes[node].ask(self.now, self.oracle.questions(node), &mut outputs) {
-                Ok(answers) => self.oracle.observe(node, answers)?,
-                Err(error) => return self.fail(node, error),
+    /// Steps a node, and lets the oracle see what the commit did before anything sees its outputs.
+    pub(crate) fn apply(&mut self, node: usize, inputs: Vec<Input>) -> Result<Vec<Output>, String> {
+        for input in &inputs {
+            self.whisper(format_args!("n{node} <- {input:?}"));
+            if let Input::Request(_, request) = input {
+                self.oracle.note_order(node, request);
             }
         }
-        self.dispatch(node, outputs)
+        let (now, machine) = (self.now, &mut self.nodes[node]);
+        let before = machine.engine.as_ref().expect("it is running").commits();
+        let (stepped, events) = trace::record(|| Ok((machine.shrink(now)?, machine.step(now, inputs)?)));
+        let (has_shrunk, step) = match stepped {
+            Ok(stepped) => stepped,
+            Err(error) => {
+                machine.doubtful_commit = Some((before, now, events));
+                return self.fail(node, error).map(|()| Vec::new());
+            }
+        };
+        self.count("shrunk stores", has_shrunk.into());
+        self.count_step(&step);
+        self.observe(node, events)?;
+        let machine = &mut self.nodes[node];
+        if !step.unread.is_empty() {
+            (machine.inbox, machine.wakes_at) = (step.unread, Some(now));
+        }
+        if machine.next_step().is_none_or(|next| next > now) {
+            let credit = self.nodes.iter().map(|node| node.settings.credit.messages).max().unwrap_or(0);
+            self.oracle.check_expiries(node, credit)?;
+        }
+        Ok(step.outputs)
+    }
+
+    fn observe(&mut self, node: usize, events: Vec<trace::Event>) -> Checked {
+        events.into_iter().try_for_each(|event| {
+            self.whisper(format_args!("n{node}: {event:?}"));
+            self.oracle.observe(node, event)
+        })
     }
 
     pub(crate) fn dispatch(&mut self, node: usize, outputs: Vec<Output>) -> Checked {
@@ -256,15 +260,10 @@ impl World {
             self.whisper(format_args!("n{node} -> {output:?}"));
             match output {
                 Output::Answer(id, answer) if self.is_for_calls(id) => self.call_answer(id, answer)?,
-                Output::Answer(id, answer) => self.answer(id, answer)?,
-                Output::Frame(link, frame) => {
-                    if let Frame::Ack(Ack { context, refused: Some(_), .. }) = frame {
-                        self.oracle.refused.insert(context);
-                    }
-                    self.transmit(node, link, &frame);
-                }
+                Output::Answer(id, answer) => self.answer(node, id, answer)?,
+                Output::Frame(link, frame) => self.transmit(node, link, &frame)?,
                 Output::Priority(..) => {}
-                Output::Close(link, _) => self.hang_up(node, link),
+                Output::Close(link, _) | Output::Unanswered(link) => self.hang_up(node, link),
             }
         }
         Ok(())
@@ -275,7 +274,12 @@ impl World {
         if !matches!(error, StoreError::Io(_)) {
             return Err(format!("the store of n{node}: {error}"));
         }
-        self.count("failed writes and syncs", 1);
+        if error.is_disk_full() {
+            self.count("writes to a full disk", 1);
+            self.nodes[node].note_full_disk();
+        } else {
+            self.count("failed writes and syncs", 1);
+        }
         self.crash(node);
         Ok(())
     }
@@ -283,8 +287,7 @@ impl World {
     /// Inputs that come close together share a step, as they do while a real node syncs.
     pub(crate) fn give(&mut self, node: usize, input: Input) {
         let wakes_at = self.now + self.random.u64(0..INBOX_DELAY);
-        let node = &mut self.nodes[node];
-        if node.engine.is_some() {
+        if let Some(node) = self.nodes.get_mut(node).filter(|node| node.engine.is_some()) {
             node.inbox.push(input);
             node.wakes_at.get_or_insert(wakes_at);
         }
@@ -315,35 +318,4 @@ impl World {
             println!("{:>7} {line}", self.now);
         }
     }
-}
-
-fn settings(node: usize, count: usize, oracle: &Oracle, random: &mut fastrand::Rng) -> Settings {
-    let trust = |peer| {
-        (
-            node_name(peer),
-            Trust { key: key_of(peer), queues: vec!["*".into()], address: None, max_rate: None },
-        )
-    };
-    let mut settings = Settings::new(node_name(node));
-    settings.peers = (0..count).filter(|peer| *peer != node).map(trust).collect();
-    settings.journal_after = [0, 3, settings.journal_after][random.usize(..3)];
-    settings.least_key_step = [2, 12, settings.least_key_step][random.usize(..3)];
-    if random.bool() {
-        settings.credit = Credit { messages: random.u64(1..8), bytes: random.u64(1..5000) };
-    }
-    if random.bool() {
-        // Short enough to be reached, and longer than a client takes to repeat a request.
-        settings.remember = Duration::from_secs(1);
-        settings.queue_defaults.set("key_window", Some("1s")).unwrap();
-    }
-    if random.u8(..4) == 0 {
-        settings.max_message_size = 2000;
-    }
-    let mut rules = QueueRules::default();
-    rules.set("max_depth", oracle.max_depth.map(|most| most.to_string()).as_deref()).unwrap();
-    rules.set("max_attempts", oracle.max_attempts.map(|most| most.to_string()).as_deref()).unwrap();
-    if rules != QueueRules::default() && node < 2 {
-        settings.queues = ["a", "b"].map(|queue| (queue.parse().unwrap(), rules.clone())).into();
-    }
-    settings
 }

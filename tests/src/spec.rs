@@ -100,6 +100,10 @@ impl<M: Copy + Ord + Debug> Spec<M> {
         self.in_doubt.insert(message);
     }
 
+    pub fn is_queued(&self, message: M) -> bool {
+        self.queue.contains(&message)
+    }
+
     pub fn has_arrived(&self, message: M) -> bool {
         self.got.contains(&message)
     }

@@ -2,7 +2,7 @@
 
 use minicbor::{Decode, Encode};
 
-use crate::{Outcomes, RangeSet, StoreId};
+use crate::{Lineage, Outcomes, RangeSet, StoreId};
 
 /// The numbers of a context that a receiver has accepted, and what it still owes the sender.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Hash, Encode, Decode)]
@@ -25,6 +25,12 @@ pub struct Barrier {
     /// Whether the sender has said that it is done with the context.
     #[n(5)]
     pub finished: bool,
+    /// The tags of the last numbers. Those of earlier ones are filed apart.
+    #[cbor(n(6), default)]
+    pub lineage: Lineage,
+    /// Numbers that entered the queue, and that an accident to the store then destroyed.
+    #[cbor(n(7), default)]
+    pub destroyed: RangeSet,
 }
 
 impl Barrier {
@@ -35,7 +41,6 @@ impl Barrier {
 
     /// How many ranges it takes to write down.
     pub fn entries(&self) -> u64 {
-        let outcomes: usize = self.outcomes.iter().map(|(_, numbers)| numbers.ranges().len()).sum();
-        (1 + self.skipped.ranges().len() + self.unreleased.ranges().len() + outcomes) as u64
+        (1 + self.skipped.ranges().len() + self.unreleased.ranges().len() + self.outcomes.entries()) as u64
     }
 }

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use minicbor::{Decode, Encode};
 
-use crate::{ContextId, Outcome, Outcomes};
+use crate::{ContextId, Lineage, MessageId, Outcome, Outcomes};
 
 /// The most messages in a context. It bounds every range set, and so every record and Ack.
 pub const CONTEXT_MESSAGES: u64 = 1 << 18;
@@ -26,6 +26,18 @@ pub struct Context {
     /// marks, and the receiver's Ack decides.
     #[cbor(n(4), default)]
     pub withdrawn: Outcomes,
+    /// The highest number that has been sent. Format 2 did not keep it.
+    #[n(5)]
+    pub sent: Option<u64>,
+    /// The tags of the last unacked messages, by their [`Self::given_id`]. Earlier ones are filed apart.
+    #[cbor(n(6), default)]
+    pub lineage: Lineage,
+    /// If it was forked from another context, the id that its first message was given there.
+    #[n(7)]
+    pub forked_from: Option<MessageId>,
+    /// If it has forked, the context in which the numbers after `used` go on from 1.
+    #[n(8)]
+    pub forked_to: Option<ContextId>,
 }
 
 /// How far one message has come.
@@ -38,7 +50,56 @@ pub enum Progress {
 
 impl Context {
     pub fn new(id: ContextId) -> Self {
-        Self { id, used: 0, floor: 0, outcomes: Outcomes::default(), withdrawn: Outcomes::default() }
+        Self {
+            id,
+            used: 0,
+            floor: 0,
+            outcomes: Outcomes::default(),
+            withdrawn: Outcomes::default(),
+            sent: Some(0),
+            lineage: Lineage::default(),
+            forked_from: None,
+            forked_to: None,
+        }
+    }
+
+    /// The id that a message was given when it was accepted, under which its outbox keeps it.
+    pub fn given_id(&self, number: u64) -> MessageId {
+        match self.forked_from {
+            Some(first) => MessageId { number: first.number + number - 1, ..first },
+            None => MessageId { context: self.id, number },
+        }
+    }
+
+    /// The number here of the message that was given this id.
+    pub fn number_of(&self, given: MessageId) -> Option<u64> {
+        let before = self.given_id(0);
+        let number = given.number.checked_sub(before.number).filter(|_| given.context == before.context)?;
+        (1..=self.used).contains(&number).then_some(number)
+    }
+
+    /// Moves the numbers from `first` on, which are unacked, to a new context that sorts next after this
+    /// one. Its name depends only on what is forked, so a fork that is made twice repeats no message.
+    pub(crate) fn fork(&mut self, first: u64, tag: crate::CommitTag) -> Self {
+        let mixed = (u64::from(tag.0) << 32 | first).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+        let step = 1 + mixed % (u64::MAX - self.id.random).max(1);
+        let id = ContextId { random: self.id.random.wrapping_add(step), ..self.id };
+        let take = |outcomes: &mut Outcomes| {
+            let taken = outcomes.within(first..u64::MAX).lowered(first - 1);
+            *outcomes = outcomes.within(1..first);
+            taken
+        };
+        let forked = Self {
+            used: self.used - (first - 1),
+            outcomes: take(&mut self.outcomes),
+            withdrawn: take(&mut self.withdrawn),
+            lineage: self.lineage.clone(),
+            forked_from: Some(self.given_id(first)),
+            forked_to: self.forked_to.replace(id),
+            ..Self::new(id)
+        };
+        self.used = first - 1;
+        forked
     }
 
     /// None for a number that was never given out.

@@ -3,14 +3,15 @@
 //! A frame is a CBOR value and then any entries or body. Structs are CBOR arrays in
 //! the order of their `#[n]`; a later version may append fields, which this one skips.
 
-use std::iter;
+use std::{iter, ops::Range};
 
 use bytes::Bytes;
 use minicbor::{Decode, Decoder, Encode};
 use onceq_api::Name;
 
 use crate::{
-    BootId, CONTEXT_MESSAGES, ContextId, Message, Outcome, Outcomes, RangeSet, Stamp, StoreId,
+    BootId, CONTEXT_MESSAGES, CommitTag, ContextId, Lineage, Message, Outcome, Outcomes, RangeSet, Stamp,
+    StoreId,
     call::{CallFrame, CallStamp, Clocks, Reading},
     cbor,
 };
@@ -19,6 +20,8 @@ use crate::{
 pub const VERSION: u32 = 1;
 /// The most entries in one Messages frame.
 pub const FRAME_MESSAGES: usize = 4096;
+/// The most tags in the history of one Ack.
+pub const HISTORY_TAGS: usize = 1024;
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Encode, Decode)]
 pub enum Frame {
@@ -105,11 +108,32 @@ pub struct Messages {
     /// Whether the sender is in no hurry for the Ack, so that the receiver may gather more for its commit.
     #[cbor(n(7), default)]
     pub can_wait: bool,
+    /// The tags of [`Self::tagged`], each after how many numbers in a row have it.
+    #[n(8)]
+    pub tags: Option<Vec<(u32, CommitTag)>>,
+    /// Set in a probe whose Ack is to have a history.
+    #[n(9)]
+    pub wants_history: Option<bool>,
     #[cbor(skip)]
     pub entries: Vec<Entry>,
 }
 
 impl Messages {
+    /// The numbers of its entries, and the one before them unless that is acked.
+    pub fn tagged(&self) -> Range<u64> {
+        (self.first - 1).max(self.floor + 1)..self.first + self.entries.len() as u64
+    }
+
+    pub fn lineage(&self) -> Lineage {
+        Lineage::new(self.tagged().start, self.tags.clone().unwrap_or_default())
+    }
+
+    /// `own` has the tags that the sender gave, if it gave any.
+    pub fn set_lineage(&mut self, own: &Lineage) {
+        let own = own.within(self.tagged());
+        self.tags = (own.numbers() == self.tagged()).then(|| own.into_tags());
+    }
+
     /// One for each entry, and then more.
     pub fn each_timing(&self) -> impl Iterator<Item = Timing> {
         let given = self
@@ -177,6 +201,20 @@ pub enum Blocked {
     Paused,
 }
 
+/// A limit of the receiver's node that is reached, where [`Blocked::QueueFull`] is not about the queue.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Encode, Decode)]
+pub enum Limit {
+    /// On its queues.
+    #[n(0)]
+    Queues,
+    /// On the outboxes of one peer that have unfinished contexts.
+    #[n(1)]
+    Outboxes,
+    /// On the unfinished contexts of one outbox.
+    #[n(2)]
+    Contexts,
+}
+
 /// A receiver's running count for one peer and queue. The sender keeps a copy, so that a receiver
 /// whose store went back in time can be told exactly how much it has lost.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash, Encode, Decode)]
@@ -199,7 +237,7 @@ pub struct Ack {
     /// The barrier: all numbers up to here are accepted.
     #[n(2)]
     pub through: u64,
-    /// Those of them that did not enter the queue. The rest are delivered.
+    /// Those of them above `skipped_above` that did not enter the queue. The rest are delivered.
     #[n(3)]
     pub skipped: RangeSet,
     /// The outcomes that no AckAck has released yet.
@@ -217,12 +255,24 @@ pub struct Ack {
     /// Set when a frame of this round could not be taken whole: send again from the floor.
     #[n(9)]
     pub missed: Option<Round>,
-    /// Set when the context is unknown but may have been forgotten: the bound that it lies under.
+    /// Set when the context is unknown but may have been forgotten: the bound that it lies under. The
+    /// sender's next context must lie above it.
     #[n(10)]
     pub refused: Option<Stamp>,
     /// Set when it only reports new arrivals. The Ack that brings their outcomes will get the AckAck.
     #[cbor(n(11), default)]
     pub needs_no_answer: bool,
+    /// The tag of `through`, if the receiver has any for this context.
+    #[n(12)]
+    pub tag: Option<CommitTag>,
+    /// Skipped numbers up to here are left out, since the sender has had them.
+    #[n(13)]
+    pub skipped_above: Option<u64>,
+    /// If a probe wants them: the first tags above its floor that the receiver still has.
+    #[n(14)]
+    pub history: Option<Lineage>,
+    #[n(15)]
+    pub limit: Option<Limit>,
 }
 
 /// What the sender has committed in answer to an Ack.
@@ -238,6 +288,20 @@ pub struct AckAck {
     /// Whether the sender is done with the context.
     #[n(3)]
     pub finished: bool,
+    /// Set in the answer to an Ack of no context, if the sender has no such outbox.
+    #[n(4)]
+    pub no_outbox: Option<NoOutbox>,
+}
+
+/// Lets a receiver forget the last that it knows of an outbox.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Encode, Decode)]
+pub struct NoOutbox {
+    /// The [`Tally::total`] of the Ack that is answered.
+    #[n(0)]
+    pub total: u64,
+    /// No context for this receiver that has yet to be acked has a lower stamp.
+    #[n(1)]
+    pub oldest: Stamp,
 }
 
 /// Why bytes are not a frame.
@@ -277,7 +341,8 @@ impl Frame {
         256 + match self {
             Self::Messages(frame) => frame.entries.iter().map(|entry| 48 + entry.size()).sum(),
             Self::Ack(ack) => {
-                ranges(&ack.skipped) + ack.outcomes.iter().map(|(_, set)| ranges(set)).sum::<u64>()
+                let tags = ack.history.as_ref().map_or(0, |history| 8 * history.commits() as u64);
+                tags + ranges(&ack.skipped) + ack.outcomes.iter().map(|(_, set)| ranges(set)).sum::<u64>()
             }
             Self::AckAck(frame) => ranges(&frame.release),
             Self::Call(frame) => frame.body().len() as u64,
@@ -332,12 +397,17 @@ impl Frame {
                     frame.timings.as_ref().is_none_or(|timings| timings.len() <= frame.entries.len()),
                     "too many timings",
                 )?;
+                let tags = frame.tags.as_ref().map_or(0, Vec::len);
+                require(tags <= frame.entries.len() + 1, "too many tags")?;
                 let last = (frame.first - 1).saturating_add(frame.entries.len() as u64);
                 let limit = if frame.context == ContextId::NONE { 0 } else { CONTEXT_MESSAGES };
                 require(last <= limit, "a number beyond its context")
             }
             Self::Ack(ack) => {
                 require(ack.through <= CONTEXT_MESSAGES, "a number beyond its context")?;
+                let tags = ack.history.as_ref().map_or(0, Lineage::commits);
+                require(tags <= HISTORY_TAGS, "too many tags")?;
+                require(ack.skipped_above <= Some(CONTEXT_MESSAGES), "a number beyond its context")?;
                 let mut sets = ack.outcomes.iter().map(|(_, numbers)| numbers).chain([&ack.skipped]);
                 require(sets.all(|set| up_to(set, ack.through)), "an outcome beyond its barrier")
             }

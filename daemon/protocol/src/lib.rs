@@ -10,25 +10,29 @@
 //!
 //! This crate is internal to onceq, and its Rust interface may change in any release.
 
+mod agreement;
 mod barrier;
 pub mod call;
 pub mod cbor;
 mod context;
 mod frame;
 mod id;
+mod lineage;
 mod message;
 mod outcome;
 mod range_set;
 mod receiver;
 mod sender;
 
+pub use agreement::Agreement;
 pub use barrier::Barrier;
 pub use context::{CONTEXT_MESSAGES, Context, Progress};
 pub use frame::{
-    Ack, AckAck, Blocked, Credit, Entry, FRAME_MESSAGES, Frame, FrameError, Hello, Messages, Round, Tally,
-    Timing, VERSION,
+    Ack, AckAck, Blocked, Credit, Entry, FRAME_MESSAGES, Frame, FrameError, HISTORY_TAGS, Hello, Limit,
+    Messages, NoOutbox, Round, Tally, Timing, VERSION,
 };
 pub use id::{BootId, ContextId, MessageId, Stamp, StoreId};
+pub use lineage::{CommitTag, Lineage};
 pub use message::{Corrupt, Message, Parts};
 pub use outcome::{Outcome, Outcomes};
 pub use range_set::RangeSet;

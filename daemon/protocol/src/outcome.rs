@@ -70,6 +70,11 @@ impl Outcome {
         }
     }
 
+    /// Whether an accident has destroyed the message, so that its key or number may be used again.
+    pub fn is_destruction(self) -> bool {
+        matches!(self, Self::Lost | Self::Corrupt)
+    }
+
     /// What a receipt adds when its state does not say it all.
     pub fn reason(self) -> Option<&'static str> {
         matches!(self.state(), State::Dead | State::Delivered).then(|| self.word())
@@ -97,6 +102,11 @@ impl Outcomes {
     /// How many numbers have an outcome.
     pub fn count(&self) -> u64 {
         self.0.values().map(RangeSet::count).sum()
+    }
+
+    /// How many ranges it takes to write down.
+    pub fn entries(&self) -> usize {
+        self.0.values().map(|numbers| numbers.ranges().len()).sum()
     }
 
     /// The numbers that have an outcome.
@@ -129,8 +139,18 @@ impl Outcomes {
         self.map(|numbers| numbers.within(bounds.clone()))
     }
 
-    pub fn minus(&self, gone: &RangeSet) -> Self {
-        self.map(|numbers| numbers.minus(gone))
+    /// The same outcomes, for numbers that are lower by `distance`. None may be below that.
+    pub fn lowered(&self, distance: u64) -> Self {
+        self.map(|numbers| {
+            numbers.ranges().map(|range| range.start - distance..range.end - distance).collect()
+        })
+    }
+
+    pub fn remove(&mut self, gone: &RangeSet) {
+        self.0.retain(|_, numbers| {
+            numbers.subtract(gone);
+            !numbers.is_empty()
+        });
     }
 
     fn map(&self, change: impl Fn(&RangeSet) -> RangeSet) -> Self {

@@ -61,14 +61,26 @@ impl RangeSet {
         }
     }
 
-    /// Adds all of `other`.
+    /// Adds all of `other`. Only the ranges among which it lies are looked at.
     pub fn extend(&mut self, other: &Self) {
-        match &other.ranges[..] {
-            [] => {}
-            [one] => self.insert(one.clone()),
-            // Inserting many, each between two others, would take quadratic time.
-            _ => *self = self.ranges().chain(other.ranges()).collect(),
-        }
+        let Some((first, last)) = other.first().zip(other.last()) else { return };
+        let near = self.overlapping(&(first.saturating_sub(1)..last.saturating_add(2)));
+        let joined: Self = self.ranges[near.clone()].iter().cloned().chain(other.ranges()).collect();
+        self.ranges.splice(near, joined.ranges);
+    }
+
+    /// Removes all of `other`, at the same cost.
+    pub fn subtract(&mut self, other: &Self) {
+        let Some((first, last)) = other.first().zip(other.last()) else { return };
+        let near = self.overlapping(&(first..last + 1));
+        let rest = Self { ranges: self.ranges[near.clone()].to_vec() }.minus(other);
+        self.ranges.splice(near, rest.ranges);
+    }
+
+    /// The highest number here that is below `bound`.
+    pub fn last_below(&self, bound: u64) -> Option<u64> {
+        let before = self.ranges.partition_point(|range| range.start < bound);
+        self.ranges[..before].last().map(|range| range.end.min(bound) - 1)
     }
 
     /// The numbers here that lie within `bounds`.

@@ -8,8 +8,8 @@ use std::{
 use onceq_api::Name;
 
 use crate::{
-    Ack, AckAck, Barrier, Blocked, ContextId, Credit, Messages, Outcome, Outcomes, RangeSet, Round, Stamp,
-    StoreId, Tally,
+    Ack, AckAck, Barrier, Blocked, CommitTag, ContextId, Credit, Lineage, Messages, Outcome, Outcomes,
+    RangeSet, Round, Stamp, StoreId, Tally,
 };
 
 /// Accepts each number of each context once, in order, and reports outcomes until they are released.
@@ -21,7 +21,8 @@ pub struct Receiver {
     queue: Name,
     barriers: BTreeMap<ContextId, Barrier>,
     tally: Tally,
-    changed: BTreeSet<ContextId>,
+    /// Each with the numbers whose standing may have changed.
+    changed: BTreeMap<ContextId, RangeSet>,
     /// Contexts to be acked at once.
     owed: BTreeMap<ContextId, Remarks>,
     /// Contexts with outcomes that no Ack has carried yet.
@@ -30,11 +31,13 @@ pub struct Receiver {
     unanswered: BTreeSet<ContextId>,
 }
 
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Hash)]
 struct Remarks {
     missed: Option<Round>,
     refused: Option<Stamp>,
     has_accepted: bool,
+    /// The floor of a probe that wants it, and the history above that.
+    history: Option<(u64, Lineage)>,
 }
 
 /// What the store knows of a context that the receiver does not hold.
@@ -59,7 +62,7 @@ impl Receiver {
             queue,
             barriers: barriers.into_iter().collect(),
             tally,
-            changed: BTreeSet::new(),
+            changed: BTreeMap::new(),
             owed: BTreeMap::new(),
             unreported: BTreeSet::new(),
             unanswered: BTreeSet::new(),
@@ -84,7 +87,7 @@ impl Receiver {
     /// `past` is needed only when [`Self::barrier`] has none for the frame's context.
     pub fn offer(&mut self, frame: &Messages, past: Option<Past>) -> Range<usize> {
         let id = frame.context;
-        let remarks = self.owed.entry(id).or_default();
+        self.owe([id]);
         if frame.total > self.tally.total {
             self.tally.missing = self.tally.missing.saturating_add(frame.total - self.tally.total);
             self.tally.total = frame.total;
@@ -94,29 +97,35 @@ impl Receiver {
         }
         let recalled = match past {
             Some(Past::Unknown { bound, .. }) if id.stamp <= bound => {
-                remarks.refused = Some(bound);
+                self.owed.entry(id).or_default().refused = Some(bound);
                 return 0..0;
             }
-            Some(Past::Unknown { store, .. }) => Some(Barrier { store, ..Barrier::default() }),
+            Some(Past::Unknown { store, .. }) => {
+                self.ask_about_idle();
+                Some(Barrier { store, ..Barrier::default() })
+            }
             Some(Past::AtRest(barrier)) => Some(Barrier { finished: false, ..barrier }),
             None => None,
         };
         if let Some(barrier) = recalled {
             self.barriers.entry(id).or_insert(barrier);
-            self.changed.insert(id);
+            self.changed.entry(id).or_default();
         }
         let Some(barrier) = self.barriers.get_mut(&id) else { return 0..0 };
         if frame.floor > barrier.through {
             // This store acked those numbers, and has since been wiped or restored.
             let mut lost = Outcomes::default();
             lost.insert(Outcome::Lost, barrier.through + 1..frame.floor + 1);
-            extend(barrier, frame.floor - barrier.through, &lost);
-            self.changed.insert(id);
+            let numbers = extend(barrier, frame.floor - barrier.through, &lost);
+            extend_lineage(&mut barrier.lineage, numbers.clone(), &Lineage::default());
+            self.changed.entry(id).or_default().insert(numbers);
         }
         match (barrier.through + 1).checked_sub(frame.first) {
+            // These follow other messages than those that were accepted. The Ack's tag shows the sender that.
+            Some(_) if frame.lineage().tag(barrier.through).contradicts(barrier.lineage.last_tag()) => 0..0,
             Some(seen) => frame.entries.len().min(seen as usize)..frame.entries.len(),
             None => {
-                remarks.missed = Some(frame.round);
+                self.owed.entry(id).or_default().missed = Some(frame.round);
                 0..0
             }
         }
@@ -127,10 +136,11 @@ impl Receiver {
     pub fn accept(&mut self, frame: &Messages, count: usize, skipped: &Outcomes) {
         let Some(barrier) = self.barriers.get_mut(&frame.context) else { return };
         if count > 0 {
-            extend(barrier, count as u64, skipped);
+            let numbers = extend(barrier, count as u64, skipped);
+            extend_lineage(&mut barrier.lineage, numbers.clone(), &frame.lineage());
             barrier.finished = false;
             self.tally.total = self.tally.total.saturating_add(count as u64 - skipped.count());
-            self.changed.insert(frame.context);
+            self.changed.entry(frame.context).or_default().insert(numbers);
             self.owed.entry(frame.context).or_default().has_accepted = true;
         }
         if barrier.through + 1 < frame.first + frame.entries.len() as u64 {
@@ -138,26 +148,51 @@ impl Receiver {
         }
     }
 
+    /// See [`Lineage::spill`].
+    pub fn spill(&mut self, id: ContextId, most: usize) -> Option<Lineage> {
+        self.barriers.get_mut(&id)?.lineage.spill(most)
+    }
+
+    /// Answers a probe that wants the tags above its floor.
+    pub fn tell_history(&mut self, probe: &Messages, history: Lineage) {
+        let told = &mut self.owed.entry(probe.context).or_default().history;
+        if told.as_ref().is_none_or(|(floor, _)| probe.floor < *floor) {
+            *told = Some((probe.floor, history));
+        }
+    }
+
     /// Records how delivered messages ended.
     pub fn settle(&mut self, id: ContextId, numbers: Range<u64>, outcome: Outcome) {
-        if let Some(barrier) = self.barriers.get_mut(&id)
-            && barrier.outcomes.insert(outcome, barrier.unreleased.within(numbers))
-        {
-            self.changed.insert(id);
+        let Some(barrier) = self.barriers.get_mut(&id) else { return };
+        let ended = barrier.outcomes.unsettled(barrier.unreleased.within(numbers.clone()));
+        if outcome.is_destruction() {
+            barrier.destroyed.extend(&ended);
+        }
+        if barrier.outcomes.insert(outcome, ended) {
+            self.changed.entry(id).or_default().insert(numbers);
             self.unreported.insert(id);
         }
     }
 
-    pub fn on_ack_ack(&mut self, frame: &AckAck) {
+    /// Returns the numbers that it releases.
+    pub fn on_ack_ack(&mut self, frame: &AckAck) -> RangeSet {
         self.unanswered.remove(&frame.context);
-        let Some(barrier) = self.barriers.get_mut(&frame.context) else { return };
+        let Some(barrier) = self.barriers.get_mut(&frame.context) else { return RangeSet::default() };
         let released = barrier.outcomes.numbers().intersection(&frame.release);
         if !released.is_empty() || (frame.finished && !barrier.finished) {
-            barrier.outcomes = barrier.outcomes.minus(&released);
-            barrier.unreleased = barrier.unreleased.minus(&released);
+            barrier.outcomes.remove(&released);
+            barrier.unreleased.subtract(&released);
             barrier.finished |= frame.finished;
-            self.changed.insert(frame.context);
+            self.changed.entry(frame.context).or_default().extend(&released);
         }
+        released
+    }
+
+    /// Acks the contexts that wait only to be finished. The sender may have done that unheard.
+    pub fn ask_about_idle(&mut self) {
+        let is_idle = |(_, barrier): &(_, &Barrier)| barrier.unreleased.is_empty() && !barrier.finished;
+        let ids: Vec<_> = self.barriers.iter().filter(is_idle).map(|(id, _)| *id).collect();
+        self.owe(ids);
     }
 
     /// Acks every context on a new link, which shows a sender that was wiped which ones to finish.
@@ -169,6 +204,11 @@ impl Receiver {
     /// Acks the newest context, to tell the sender that the credit has changed.
     pub fn announce_credit(&mut self) {
         self.owe([self.barriers.keys().next_back().copied().unwrap_or(ContextId::NONE)]);
+    }
+
+    /// Asks whether the sender still has the outbox, and has it keep its stamps above `bound` if not.
+    pub fn ask_about_outbox(&mut self, bound: Stamp) {
+        self.owed.entry(ContextId::NONE).or_default().refused = Some(bound);
     }
 
     /// Whether it wants an AckAck. If a spell passes without one, call [`Self::repeat`].
@@ -199,7 +239,11 @@ impl Receiver {
             self.unreported.remove(&context);
             if let Some(barrier) = self.barriers.get(&context) {
                 (ack.through, ack.released) = (barrier.through, barrier.unreleased.is_empty());
-                (ack.skipped, ack.outcomes) = (barrier.skipped.clone(), barrier.outcomes.clone());
+                ack.tag = (barrier.lineage.commits() > 0).then(|| barrier.lineage.last_tag());
+                let (floor, history) = remarks.history.unzip();
+                ack.skipped_above = floor.or_else(|| ack.tag.and_then(|_| last_released_skip(barrier)));
+                ack.skipped = barrier.skipped.within(ack.skipped_above.unwrap_or(0) + 1..u64::MAX);
+                (ack.outcomes, ack.history) = (barrier.outcomes.clone(), history);
                 // If it is lost, the sender asks again, since it has messages in flight.
                 ack.needs_no_answer =
                     remarks.has_accepted && ack.outcomes.is_empty() && !self.unanswered.contains(&context);
@@ -210,20 +254,23 @@ impl Receiver {
         owed.into_iter().map(ack).collect()
     }
 
-    /// The barriers that changed since the last call. Those at rest leave the receiver with this.
-    pub fn take_changed(&mut self) -> Vec<(ContextId, Barrier)> {
-        let changed = std::mem::take(&mut self.changed);
-        let take = |id| {
-            let barrier = self.barriers.get(&id)?.clone();
+    /// Hands over each barrier that changed since the last call, with the numbers that may have. Those at
+    /// rest leave the receiver with this.
+    pub fn save_changed<E>(
+        &mut self,
+        mut save: impl FnMut(ContextId, &Barrier, RangeSet) -> Result<(), E>,
+    ) -> Result<(), E> {
+        for (id, numbers) in std::mem::take(&mut self.changed) {
+            let Some(barrier) = self.barriers.get(&id) else { continue };
+            save(id, barrier, numbers)?;
             if barrier.is_at_rest() {
                 self.barriers.remove(&id);
                 self.owed.remove(&id);
                 self.unreported.remove(&id);
                 self.unanswered.remove(&id);
             }
-            Some((id, barrier))
-        };
-        changed.into_iter().filter_map(take).collect()
+        }
+        Ok(())
     }
 
     fn waiting(&self) -> impl Iterator<Item = ContextId> {
@@ -239,11 +286,32 @@ impl Receiver {
     }
 }
 
-fn extend(barrier: &mut Barrier, count: u64, skipped: &Outcomes) {
-    barrier.unreleased.insert(barrier.through + 1..barrier.through + 1 + count);
+/// Returns the numbers that are new.
+fn extend(barrier: &mut Barrier, count: u64, skipped: &Outcomes) -> Range<u64> {
+    let numbers = barrier.through + 1..barrier.through + 1 + count;
+    barrier.unreleased.insert(numbers.clone());
     barrier.through += count;
     barrier.skipped.extend(&skipped.numbers());
     barrier.outcomes.extend(skipped);
+    numbers
+}
+
+/// A lineage that has any tags covers the whole barrier, so that a hole in it can only mean forgetting.
+fn extend_lineage(lineage: &mut Lineage, numbers: Range<u64>, offered: &Lineage) {
+    if lineage.commits() == 0 && offered.commits() == 0 {
+        return;
+    }
+    if lineage.commits() == 0 {
+        lineage.push(1..numbers.start, CommitTag::NONE);
+    }
+    lineage.extend(&offered.within(numbers.clone()));
+    lineage.push(lineage.numbers().end.max(numbers.start)..numbers.end, CommitTag::NONE);
+}
+
+/// The last skipped number before any that the sender has yet to release.
+fn last_released_skip(barrier: &Barrier) -> Option<u64> {
+    let pending = barrier.outcomes.numbers().intersection(&barrier.skipped).first();
+    barrier.skipped.last_below(pending.unwrap_or(u64::MAX))
 }
 
 impl Ack {
@@ -262,6 +330,10 @@ impl Ack {
             missed: None,
             refused: None,
             needs_no_answer: false,
+            tag: None,
+            skipped_above: None,
+            history: None,
+            limit: None,
         }
     }
 }

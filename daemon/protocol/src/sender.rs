@@ -8,12 +8,14 @@ use std::{
 use onceq_api::Name;
 
 use crate::{
-    Ack, AckAck, Blocked, CONTEXT_MESSAGES, Context, ContextId, Credit, Entry, FRAME_MESSAGES, MessageId,
-    Messages, Outcome, Outcomes, Round, Stamp, Tally,
+    Ack, AckAck, Blocked, CommitTag, Context, ContextId, Credit, Entry, FRAME_MESSAGES, Limit, Lineage,
+    MessageId, Messages, Outcome, Outcomes, RangeSet, Round, Tally,
 };
 
 /// The most frames in flight. On a long link, later messages wait and then share a frame.
 const FLIGHT_FRAMES: usize = 512;
+/// The most credit that a release which wrote format 2 ever gave.
+const CREDIT_OF_FORMAT_2: u64 = 32_768;
 
 /// Numbers messages, sends them within the credit, and records what becomes of them.
 ///
@@ -26,10 +28,10 @@ pub struct Sender {
     tally: Tally,
     /// The context that new messages join. A start has none, so no number is ever given twice.
     open: Option<ContextId>,
-    /// For the contexts of this start, the highest number that has ever been sent. Of an older context
-    /// any number may have been, if only by a store that this one is a backup of.
-    ever_sent: BTreeMap<ContextId, u64>,
-    changed: BTreeSet<ContextId>,
+    /// The last context from before this start.
+    last_recovered: Option<ContextId>,
+    /// Each with the numbers whose outcomes may have changed.
+    changed: BTreeMap<ContextId, RangeSet>,
     finished: Vec<Context>,
     link: Option<Link>,
 }
@@ -38,7 +40,7 @@ pub struct Sender {
 #[derive(Debug, Clone, Default, PartialEq, Eq, Hash)]
 struct Link {
     credit: Credit,
-    blocked: Option<Blocked>,
+    blocked: Option<(Blocked, Option<Limit>)>,
     round: Round,
     /// The last number and the size of each unacked frame. All are of the oldest unacked context.
     flight: VecDeque<(u64, u64)>,
@@ -64,8 +66,6 @@ pub struct Acked {
     pub numbers: Range<u64>,
     /// Those of them that did not enter the queue.
     pub undelivered: Outcomes,
-    /// A stamp that the next context must lie above.
-    pub bound: Option<Stamp>,
     /// To be sent after the commit.
     pub reply: Option<AckAck>,
 }
@@ -74,14 +74,18 @@ impl Sender {
     /// A sender as it is after a start: with what was on disk, no open context and no link.
     pub fn recover(queue: Name, contexts: impl IntoIterator<Item = Context>, tally: Tally) -> Self {
         let (finished, contexts): (Vec<_>, Vec<_>) = contexts.into_iter().partition(Context::is_settled);
-        let contexts = contexts.into_iter().map(|context| (context.id, context)).collect();
+        let entry = |mut context: Context| {
+            context.sent.get_or_insert(context.used.min(context.floor + CREDIT_OF_FORMAT_2));
+            (context.id, context)
+        };
+        let contexts: BTreeMap<_, _> = contexts.into_iter().map(entry).collect();
         Self {
             queue,
+            last_recovered: contexts.keys().next_back().copied(),
             contexts,
             tally,
             open: None,
-            ever_sent: BTreeMap::new(),
-            changed: BTreeSet::new(),
+            changed: BTreeMap::new(),
             finished,
             link: None,
         }
@@ -95,7 +99,19 @@ impl Sender {
         self.contexts.values()
     }
 
-    pub fn blocked(&self) -> Option<Blocked> {
+    /// One that is unfinished, or has yet to be taken by [`Self::take_finished`].
+    pub fn context(&self, id: ContextId) -> Option<&Context> {
+        self.contexts.get(&id).or_else(|| self.finished.iter().find(|context| context.id == id))
+    }
+
+    /// The id under which an unacked message is sent. It differs from the one it was given only after a fork.
+    pub fn current_id(&self, given: MessageId) -> Option<MessageId> {
+        let here =
+            |context: &Context| Some(MessageId { context: context.id, number: context.number_of(given)? });
+        self.contexts.range(given.context..).find_map(|(_, context)| here(context))
+    }
+
+    pub fn blocked(&self) -> Option<(Blocked, Option<Limit>)> {
         self.link.as_ref()?.blocked
     }
 
@@ -121,9 +137,10 @@ impl Sender {
         unacked.next().is_none_or(is_sent) && unacked.next().is_none()
     }
 
-    /// The unfinished contexts that changed since the last call.
-    pub fn take_changed(&mut self) -> impl Iterator<Item = &Context> {
-        std::mem::take(&mut self.changed).into_iter().filter_map(|id| self.contexts.get(&id))
+    /// The unfinished contexts that changed since the last call, and the numbers whose outcomes may have.
+    pub fn take_changed(&mut self) -> impl Iterator<Item = (&Context, RangeSet)> {
+        let changed = std::mem::take(&mut self.changed).into_iter();
+        changed.filter_map(|(id, numbers)| Some((self.contexts.get(&id)?, numbers)))
     }
 
     /// The contexts that finished since the last call. Only their receipts are still of use.
@@ -131,50 +148,77 @@ impl Sender {
         std::mem::take(&mut self.finished)
     }
 
-    /// Gives out `count` consecutive numbers, at most [`CONTEXT_MESSAGES`], and returns the first.
-    /// `new_context` is called if a context has to be opened; its stamp must exceed all before it.
-    pub fn assign(&mut self, count: u64, new_context: impl FnOnce() -> ContextId) -> MessageId {
-        let has_room =
-            |id: &_| self.contexts.get(id).is_some_and(|open| open.used + count <= CONTEXT_MESSAGES);
-        let id = self.open.filter(has_room).unwrap_or_else(new_context);
-        if let Some(closed) = self.open.replace(id) {
-            self.finish_if(closed, Context::is_settled);
+    /// Gives out `count` consecutive numbers, and returns the first. If that would take the open context
+    /// past `most`, `new_context` is called; its stamp must exceed all before it.
+    pub fn assign(
+        &mut self,
+        count: u64,
+        tag: CommitTag,
+        most: u64,
+        new_context: impl FnOnce() -> ContextId,
+    ) -> MessageId {
+        if self.open.and_then(|id| self.contexts.get(&id)).is_some_and(|open| open.used + count > most) {
+            self.close();
         }
-        let context = self.contexts.entry(id).or_insert_with(|| {
-            self.ever_sent.insert(id, 0);
-            Context::new(id)
-        });
+        let id = *self.open.get_or_insert_with(new_context);
+        let context = self.contexts.entry(id).or_insert_with(|| Context::new(id));
         let first = MessageId { context: id, number: context.used + 1 };
         context.used += count;
-        self.changed.insert(id);
+        context.lineage.push(first.number..context.used + 1, tag);
+        self.changed.entry(id).or_default();
         first
+    }
+
+    /// The next message will open a new context.
+    pub fn close(&mut self) {
+        if let Some(closed) = self.open.take() {
+            self.finish_if(closed, Context::is_settled);
+        }
+    }
+
+    /// The same, if all the messages of the open context have ended, so that it finishes at once.
+    pub fn close_if_idle(&mut self) {
+        if self.open.and_then(|id| self.contexts.get(&id)).is_some_and(Context::is_settled) {
+            self.close();
+        }
+    }
+
+    /// See [`Lineage::spill`].
+    pub fn spill(&mut self, id: ContextId, most: usize) -> Option<Lineage> {
+        self.contexts.get_mut(&id)?.lineage.spill(most)
     }
 
     /// For a queue on the sender's own node: the commit that numbers messages also delivers them.
     pub fn deliver_here(&mut self, id: ContextId) {
         if let Some(context) = self.contexts.get_mut(&id) {
-            context.floor = context.used;
+            (context.floor, context.lineage) = (context.used, Lineage::default());
         }
     }
 
     /// For a queue on the sender's own node: outcomes need no Ack.
     pub fn settle_here(&mut self, id: ContextId, numbers: Range<u64>, outcome: Outcome) {
-        if self.contexts.get_mut(&id).is_some_and(|context| context.outcomes.insert(outcome, numbers)) {
-            self.changed.insert(id);
+        let settle = |context: &mut Context| context.outcomes.insert(outcome, numbers.clone());
+        if self.contexts.get_mut(&id).is_some_and(settle) {
+            self.changed.entry(id).or_default().insert(numbers);
             self.finish_if(id, Context::is_settled);
         }
     }
 
-    /// Takes back unacked messages, and returns those that have never been sent. These end with
-    /// `outcome` now. The others do only if the receiver says that they have not arrived.
-    pub fn withdraw(&mut self, id: ContextId, numbers: Range<u64>, outcome: Outcome) -> Range<u64> {
-        let Some(context) = self.contexts.get_mut(&id) else { return 0..0 };
-        let unsent =
-            self.ever_sent.get(&id).map_or(u64::MAX, |sent| sent + 1).clamp(numbers.start, numbers.end);
-        context.withdrawn.insert(outcome, numbers.start..unsent);
-        context.outcomes.insert(outcome, unsent..numbers.end);
-        self.changed.insert(id);
-        unsent..numbers.end
+    /// Takes back `count` unacked messages, and returns how many at their end have never been sent. Those
+    /// end with `outcome` now. The others do only if the receiver says that they have not arrived.
+    ///
+    /// This store may be a copy of one that went on sending. So the first `suspect` of them count as sent,
+    /// if they are from before this start.
+    pub fn withdraw(&mut self, first: MessageId, count: u64, suspect: u64, outcome: Outcome) -> u64 {
+        let is_recovered = self.last_recovered.is_some_and(|last| first.context.stamp <= last.stamp);
+        let Some(context) = self.contexts.get_mut(&first.context) else { return 0 };
+        let (start, end) = (first.number, first.number + count);
+        let suspect = if is_recovered { suspect.min(count) } else { 0 };
+        let unsent = (context.sent.unwrap_or(context.used) + 1).clamp(start + suspect, end);
+        context.withdrawn.insert(outcome, start..unsent);
+        context.outcomes.insert(outcome, unsent..end);
+        self.changed.entry(first.context).or_default().insert(start..end);
+        end - unsent
     }
 
     /// What is to be sent in place of an unacked message, if it was withdrawn.
@@ -186,11 +230,10 @@ impl Sender {
     /// For an outbox that is being deleted: finishes every context if every message has ended, and
     /// says whether it did. The receiver need not hear of those that were never sent.
     pub fn try_finish_all(&mut self) -> bool {
-        self.open = None;
         let has_ended = self.contexts.values().all(|context| context.outcomes.count() == context.used);
         if has_ended {
             self.finished.extend(std::mem::take(&mut self.contexts).into_values());
-            self.link = None;
+            (self.open, self.link) = (None, None);
         }
         has_ended
     }
@@ -205,8 +248,10 @@ impl Sender {
         self.link = Some(Link { credit, unconfirmed, ..Link::default() });
     }
 
+    /// A snapshot that is taken before the next message may then have no number to give twice.
     pub fn link_down(&mut self) {
         self.link = None;
+        self.close_if_idle();
     }
 
     /// What may be sent now, if anything.
@@ -238,7 +283,10 @@ impl Sender {
     pub fn transmit(&mut self, window: Window, entries: Vec<Entry>) -> Messages {
         let MessageId { context, number } = window.first;
         let last = number + entries.len() as u64 - 1;
-        self.ever_sent.entry(context).and_modify(|sent| *sent = last.max(*sent));
+        if let Some(head) = self.contexts.get_mut(&context).filter(|head| head.sent < Some(last)) {
+            head.sent = Some(last);
+            self.changed.entry(context).or_default();
+        }
         if let Some(link) = &mut self.link {
             link.flight.push_back((last, entries.iter().map(Entry::size).sum()));
         }
@@ -260,6 +308,31 @@ impl Sender {
         firsts.into_iter().map(|(id, first)| self.probe(id, first)).collect()
     }
 
+    /// The context of which an Ack has news. Hold the Ack against it in an [`Agreement`](crate::Agreement),
+    /// and give [`Self::on_ack`] only the part that can be believed.
+    pub fn advanced_by(&self, ack: &Ack) -> Option<&Context> {
+        self.head().filter(|head| head.id == ack.context && ack.through > head.floor && ack.refused.is_none())
+    }
+
+    /// A probe whose answer shows which of the sender's unacked messages the receiver has.
+    pub fn inquiry(&self, id: ContextId) -> Messages {
+        Messages { wants_history: Some(true), ..self.probe(id, self.floor(id) + 1) }
+    }
+
+    /// The receiver has other messages under the numbers from `first` on, so these go on in a new context.
+    /// `tag` is the one that `first` was given.
+    pub fn fork(&mut self, first: MessageId, tag: CommitTag) {
+        let Some(context) = self.contexts.get_mut(&first.context) else { return };
+        let forked = context.fork(first.number, tag);
+        self.changed.entry(context.id).or_default().insert(first.number..first.number + forked.used);
+        self.changed.entry(forked.id).or_default();
+        self.contexts.insert(forked.id, forked);
+        self.open = self.open.filter(|open| *open != first.context);
+        if let Some(link) = &mut self.link {
+            link.go_back();
+        }
+    }
+
     pub fn on_ack(&mut self, ack: &Ack) -> Acked {
         let mut acked = Acked::stateless(ack);
         let is_head = self.head().is_some_and(|head| head.id == ack.context);
@@ -267,9 +340,9 @@ impl Sender {
         if ack.tally.total >= self.tally.total {
             self.tally.missing = ack.tally.missing;
         }
-        if ack.refused.is_some() && self.open == Some(ack.context) {
-            self.open = None;
-        }
+        // A receiver that is ahead has had numbers that this sender would give again.
+        let is_spoilt = |open: &Context| ack.refused.is_some() || ack.through > open.used;
+        self.open.take_if(|open| *open == ack.context && self.contexts.get(open).is_some_and(is_spoilt));
         if let Some(context) = self.contexts.get_mut(&ack.context) {
             // Bodies leave in order. A restored sender may hear of a context that it has yet to
             // reach; the receiver repeats that Ack until it is of use.
@@ -279,12 +352,19 @@ impl Sender {
                 acked.numbers = context.floor + 1..through.max(context.floor) + 1;
                 acked.undelivered = undelivered(ack, acked.numbers.clone());
                 context.floor = acked.numbers.end - 1;
-                context.withdrawn = context.withdrawn.within(context.floor + 1..u64::MAX);
+                let numbers = RangeSet::from(acked.numbers.clone());
+                context.withdrawn.remove(&numbers);
+                // What seemed never to have been sent may have been, before this store went back in time.
+                context.outcomes.remove(&numbers.minus(&acked.undelivered.numbers()));
+                context.lineage =
+                    context.lineage.within(context.given_id(context.floor + 1).number..u64::MAX);
             }
-            let recorded = context.outcomes.extend(&acked.undelivered)
-                | context.outcomes.extend(&ack.outcomes.within(1..context.floor + 1));
+            let reported = ack.outcomes.within(1..context.floor + 1);
+            let recorded = context.outcomes.extend(&acked.undelivered) | context.outcomes.extend(&reported);
             if recorded || !acked.numbers.is_empty() {
-                self.changed.insert(context.id);
+                let changed = self.changed.entry(context.id).or_default();
+                changed.insert(acked.numbers.clone());
+                changed.extend(&reported.numbers());
             }
             if !acked.numbers.is_empty() {
                 // Only now does the total count nothing that this outbox could still send again.
@@ -294,6 +374,7 @@ impl Sender {
             release.remove(context.floor + 1..context.used + 1);
             // A restored sender may have lost outcomes that it released. They will not come again.
             let no_more = ack.refused.is_some() || (ack.released && ack.through >= context.used);
+            self.open.take_if(|open| *open == ack.context && no_more && !context.is_settled());
             self.finish_if(ack.context, |context| context.is_settled() || (no_more && context.is_acked()));
             let finished = !self.contexts.contains_key(&ack.context);
             let reply = acked.reply.filter(|_| finished || !ack.needs_no_answer);
@@ -307,7 +388,7 @@ impl Sender {
     fn steer(&mut self, ack: &Ack, was_head: bool) {
         let floor = self.contexts.get(&ack.context).map(|context| context.floor);
         let Some(link) = &mut self.link else { return };
-        (link.credit, link.blocked) = (ack.credit, ack.blocked);
+        (link.credit, link.blocked) = (ack.credit, ack.blocked.map(|blocked| (blocked, ack.limit)));
         if ack.refused.is_some() || (ack.through >= floor.unwrap_or(0) && ack.tally.total >= self.tally.total)
         {
             link.unconfirmed.remove(&ack.context);
@@ -315,8 +396,7 @@ impl Sender {
         if was_head {
             link.flight.retain(|(last, _)| floor.is_some_and(|floor| *last > floor));
             if ack.missed == Some(link.round) {
-                link.flight.clear();
-                link.round = Round(!link.round.0);
+                link.go_back();
             }
         }
     }
@@ -346,6 +426,8 @@ impl Sender {
             round: self.link.as_ref().map(|link| link.round).unwrap_or_default(),
             timings: None,
             can_wait: false,
+            tags: None,
+            wants_history: None,
             entries: Vec::new(),
         }
     }
@@ -353,12 +435,16 @@ impl Sender {
     fn finish_if(&mut self, id: ContextId, is_done: impl FnOnce(&Context) -> bool) {
         if self.open != Some(id) && self.contexts.get(&id).is_some_and(is_done) {
             self.finished.extend(self.contexts.remove(&id));
-            self.ever_sent.remove(&id);
         }
     }
 }
 
 impl Link {
+    fn go_back(&mut self) {
+        self.flight.clear();
+        self.round = Round(!self.round.0);
+    }
+
     fn sent(&self, head: &Context) -> u64 {
         self.flight.back().map_or(head.floor, |(last, _)| *last)
     }
@@ -367,9 +453,16 @@ impl Link {
 impl Acked {
     /// The answer to an Ack for a context that the sender does not know. It needs no state.
     pub fn stateless(ack: &Ack) -> Self {
-        let (queue, context) = (ack.queue.clone(), ack.context);
-        let reply = AckAck { queue, context, release: ack.outcomes.numbers(), finished: true };
-        Self { numbers: 0..0, undelivered: Outcomes::default(), bound: ack.refused, reply: Some(reply) }
+        let reply =
+            AckAck { release: ack.outcomes.numbers(), ..AckAck::finishing(ack.queue.clone(), ack.context) };
+        Self { numbers: 0..0, undelivered: Outcomes::default(), reply: Some(reply) }
+    }
+}
+
+impl AckAck {
+    /// Says that the sender is done with a context, and no more.
+    pub fn finishing(queue: Name, context: ContextId) -> Self {
+        Self { queue, context, release: RangeSet::default(), finished: true, no_outbox: None }
     }
 }
 

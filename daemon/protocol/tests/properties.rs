@@ -61,6 +61,8 @@ fn frame() -> impl Strategy<Value = Frame> {
                 total,
                 round: Round(true),
                 timings: (!entries.is_empty()).then(|| vec![(1, Timing { ttl: Some(total), delay: None })]),
+                tags: Some(vec![(1, CommitTag(total as u32))]),
+                wants_history: None,
                 entries,
             })
         },
@@ -70,6 +72,8 @@ fn frame() -> impl Strategy<Value = Frame> {
             let mut ack = Ack {
                 through: 300,
                 refused: bound.map(Stamp),
+                history: bound.map(|tag| Lineage::new(3, vec![(2, CommitTag(tag as u32))])),
+                limit: bound.map(|_| Limit::Contexts),
                 ..Ack::empty(queue, context, Some(Blocked::Paused))
             };
             ack.outcomes.insert(Outcome::Lost, lost.clone());
@@ -78,7 +82,7 @@ fn frame() -> impl Strategy<Value = Frame> {
         },
     );
     let ack_ack = (place(), range_set(), any::<bool>()).prop_map(|((queue, context), release, finished)| {
-        Frame::AckAck(AckAck { queue, context, release, finished })
+        Frame::AckAck(AckAck { release, finished, ..AckAck::finishing(queue, context) })
     });
     prop_oneof![3 => messages, 3 => ack, 2 => ack_ack, 1 => Just(Frame::Ping)]
 }
@@ -118,7 +122,11 @@ proptest! {
         let (ones, others) = (numbers(&one), numbers(&other));
         assert_is(&one.minus(&other), &(&ones - &others));
         assert_is(&one.intersection(&other), &(&ones & &others));
-        assert_is(&one.within(bounds.clone()), &ones.range(bounds).copied().collect());
+        assert_is(&one.within(bounds.clone()), &ones.range(bounds.clone()).copied().collect());
+        let mut rest = one.clone();
+        rest.subtract(&other);
+        assert_is(&rest, &(&ones - &others));
+        assert_eq!(one.last_below(bounds.end), ones.range(..bounds.end).next_back().copied());
         let mut union = one;
         union.extend(&other);
         assert_is(&union, &(&ones | &others));
@@ -188,8 +196,8 @@ fn the_most_fragmented_ack_fits_in_a_frame() {
 
 #[test]
 fn a_field_from_a_later_version_is_skipped() {
-    // AckAck: queue "q", context 1.2, nothing released, finished, and then a fifth field.
-    let bytes = b"\x82\x03\x81\x85\x61q\x82\x01\x02\x80\xf5\x63new";
+    // AckAck: queue "q", context 1.2, nothing released, finished, no more, and then a sixth field.
+    let bytes = b"\x82\x03\x81\x86\x61q\x82\x01\x02\x80\xf5\xf6\x63new";
     let Ok(Frame::AckAck(frame)) = Frame::decode(Bytes::from_static(bytes)) else { panic!("refused") };
     assert!(frame.finished);
 }

@@ -24,7 +24,7 @@ impl Pair {
     }
 
     fn put(&mut self, count: u64) -> MessageId {
-        self.sender.assign(count, || {
+        self.sender.assign(count, CommitTag(1), CONTEXT_MESSAGES, || {
             self.stamp = self.stamp.next(0);
             ContextId { stamp: self.stamp, random: 7 }
         })
@@ -155,7 +155,7 @@ fn outcomes_are_repeated_until_ack_ack_and_then_the_barrier_shrinks() {
     pair.answer(lost);
 
     assert_eq!(pair.sender.take_finished()[0].progress(3), Some(Progress::Ended(Outcome::Consumed)));
-    let [(_, barrier)] = &pair.receiver.take_changed()[..] else { panic!("one barrier changed") };
+    let barrier = pair.receiver.barrier(first.context).unwrap();
     assert!(barrier.is_at_rest() && barrier.through == 3 && barrier.entries() == 1);
     assert!(!pair.receiver.is_waiting() && !pair.sender.is_waiting());
 }
@@ -218,7 +218,7 @@ fn a_context_under_the_bound_is_in_doubt_and_the_next_opens_above_it() {
     let ack = pair.deliver(&frame).remove(0);
     let acked = pair.sender.on_ack(&ack);
     assert_eq!(
-        (acked.undelivered.get(doubted.number), acked.bound),
+        (acked.undelivered.get(doubted.number), ack.refused),
         (Some(Outcome::InDoubt), Some(Stamp(50)))
     );
     pair.stamp = Stamp(50);

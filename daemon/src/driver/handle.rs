@@ -11,14 +11,14 @@ use std::{
         atomic::{AtomicU64, Ordering},
         mpsc,
     },
-    time::{Duration, Instant},
+    time::Duration,
 };
 
 use onceq_api::{Code, Name, Problem};
 use onceq_protocol::{BootId, Frame, Hello, call::GRACE};
 use tokio::sync::{OwnedSemaphorePermit as Permit, Semaphore, oneshot, watch};
 
-use super::{Debt, pulse::Pulse};
+use super::{Debt, clock::Stopwatch, pulse::Pulse};
 use crate::{
     engine::{Answer, LinkId, Receive, Request, RequestId, Roster},
     link::Outlet,
@@ -84,7 +84,8 @@ pub(super) struct Reply {
     pub(super) is_send: bool,
     /// For a receive that nobody can repeat, its queue.
     pub(super) undo_in: Option<Name>,
-    pub(super) posted: Instant,
+    /// Since when a call's timeout has been running.
+    pub(super) posted: Stopwatch,
 }
 
 /// Who this node is, according to its store.
@@ -92,7 +93,7 @@ pub(super) struct Reply {
 pub(crate) struct Introduction {
     pub(crate) name: Name,
     pub(super) hello: Hello,
-    pub(super) made: Instant,
+    pub(super) made: Stopwatch,
 }
 
 impl Introduction {
@@ -186,6 +187,11 @@ impl EngineHandle {
         self.0.pulse.trouble()
     }
 
+    /// Whether that is for lack of disk.
+    pub(crate) fn is_disk_full(&self) -> bool {
+        self.0.pulse.is_disk_full()
+    }
+
     /// `memory` is what the request holds of a budget. It is released when the engine has done with it.
     pub(crate) async fn ask(
         &self,
@@ -225,7 +231,7 @@ impl EngineHandle {
             answer,
             is_send: matches!(request, Request::Send(_) | Request::AckAndSend { .. }),
             undo_in,
-            posted: Instant::now(),
+            posted: Stopwatch::start(),
         };
         let id = RequestId(self.next_id());
         let mut withdrawal = Withdrawal { engine: self, id, slot: Some(slot) };

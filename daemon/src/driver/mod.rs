@@ -1,8 +1,10 @@
 //! Runs the engine on a thread of its own, and connects it to the asynchronous world.
 
+mod clock;
 mod debt;
 mod handle;
 mod pulse;
+mod space;
 
 use std::{
     collections::{BTreeMap, HashMap},
@@ -11,12 +13,14 @@ use std::{
 };
 
 use anyhow::Context;
+use clock::Stopwatch;
 pub(crate) use debt::Debt;
 use debt::Ledger;
 pub(crate) use handle::{EngineHandle, Introduction};
 use handle::{Envelope, Reply};
 use onceq_api::{Code, Name, Problem};
 use pulse::Pulse;
+use space::Space;
 use tokio::sync::{OwnedSemaphorePermit, oneshot, watch};
 use tracing::{error, info, warn};
 
@@ -40,16 +44,16 @@ const LINGER_BYTES: u64 = 3 << 20;
 const REOPEN_EVERY: Duration = Duration::from_secs(1);
 /// The store is shrunk at most this often, in case that does not help.
 const SHRINK_EVERY: Duration = Duration::from_secs(2);
-/// The longest that the thread sleeps. It is only a guard against a deadline beyond the clock's range.
-const LONGEST_SLEEP: Duration = Duration::from_secs(3600);
+/// A sleep stands still while the machine is suspended, so the clock is read again this often.
+const LONGEST_SLEEP: Duration = Duration::from_secs(1);
 
 pub(crate) struct Driver {
     dir: DataDir,
     settings: Settings,
     cache_size: usize,
     metrics: Arc<Metrics>,
-    origin: Instant,
-    has_ballast: bool,
+    origin: Stopwatch,
+    space: Space,
     next_shrink: Duration,
     inbox: mpsc::Receiver<Envelope>,
     pulse: Arc<Pulse>,
@@ -61,6 +65,9 @@ pub(crate) struct Driver {
     outlets: HashMap<LinkId, Outlet>,
     /// Inputs of the driver's own making, for the next step.
     follow_ups: Vec<Input>,
+    /// Inputs that did not fit into the last step, and the permits that stand for the memory of them all.
+    unread: Vec<Input>,
+    permits: Vec<OwnedSemaphorePermit>,
     stopping: bool,
 }
 
@@ -79,12 +86,12 @@ impl Driver {
         let handle =
             EngineHandle::new(sender, pulse.clone(), introduced, roster.subscribe(), webhooks.subscribe());
         let mut driver = Self {
+            space: Space::new(&dir, settings.max_message_size),
             dir,
             settings,
             cache_size,
             metrics,
-            origin: Instant::now(),
-            has_ballast: false,
+            origin: Stopwatch::start(),
             next_shrink: Duration::ZERO,
             inbox,
             pulse,
@@ -95,6 +102,8 @@ impl Driver {
             replies: HashMap::new(),
             outlets: HashMap::new(),
             follow_ups: Vec::new(),
+            unread: Vec::new(),
+            permits: Vec::new(),
             stopping: false,
         };
         let engine = driver.open()?;
@@ -114,11 +123,14 @@ impl Driver {
             if !error.is_disk_full() {
                 return Err(error);
             }
-            self.drop_ballast();
+            self.space.make_room(&self.dir);
             attempt(self)
         });
         let engine = match opened {
-            Err(error) if error.is_disk_full() => return Ok(None),
+            Err(error) if error.is_disk_full() => {
+                self.pulse.set_disk_full(true);
+                return Ok(None);
+            }
             other => {
                 other.with_context(|| format!("cannot open the store {}", self.dir.store_path().display()))?
             }
@@ -130,7 +142,7 @@ impl Driver {
 
     fn publish(&self, engine: &Engine) {
         let (name, hello) = (engine.name().clone(), engine.hello(self.origin.elapsed()));
-        self.introduction.send_replace(Some(Introduction { name, hello, made: Instant::now() }));
+        self.introduction.send_replace(Some(Introduction { name, hello, made: Stopwatch::start() }));
         self.roster.send_replace(engine.roster());
         self.webhooks.send_replace(engine.webhooks());
     }
@@ -147,7 +159,7 @@ impl Driver {
             let mut commits = open.commits();
             let failure = loop {
                 match self.turn(&mut open) {
-                    Ok(()) if self.stopping => {
+                    Ok(()) if self.stopping && self.unread.is_empty() => {
                         return open.close(self.moment()?).context("cannot close the store");
                     }
                     Ok(()) => commits = open.commits(),
@@ -160,7 +172,7 @@ impl Driver {
     }
 
     fn turn(&mut self, engine: &mut Engine) -> Result<(), StoreError> {
-        let (mut inputs, _permits) = self.gather(engine)?;
+        let mut inputs = self.gather(engine)?;
         let started = self.pulse.work();
         let mut moment = self.moment()?;
         if moment.elapsed >= self.next_shrink && engine.shrink_if_needed(moment.disk)? {
@@ -168,10 +180,20 @@ impl Driver {
             self.next_shrink = moment.elapsed + SHRINK_EVERY;
             info!(store_bytes = moment.disk.store, "the disk was nearly full, so the store has shrunk");
         }
-        self.has_ballast = self.has_ballast || self.dir.keep_ballast(moment.disk);
+        if self.space.tend(&self.dir, moment.disk, engine.is_disk_full(moment), moment.elapsed) {
+            moment = self.moment()?;
+        }
         self.age_calls(&mut inputs);
         let step = engine.step(moment, inputs)?;
         self.pulse.rest();
+        self.pulse.set_disk_full(false);
+        self.unread = step.unread;
+        if self.unread.is_empty() {
+            self.permits.clear();
+        }
+        if step.counts.forks > 0 {
+            warn!("this machine has been reverted to a snapshot, so some messages arrive under new ids");
+        }
         self.metrics.committed(&step.counts, step.committed.then(|| started.elapsed()));
         if step.roster_changed {
             self.settings = engine.settings().clone();
@@ -184,35 +206,49 @@ impl Driver {
     }
 
     /// Time spent behind a slow commit or a compaction counts, or a call could run late.
-    fn age_calls(&self, inputs: &mut [Input]) {
+    fn age_calls(&mut self, inputs: &mut [Input]) {
         for input in inputs {
             if let Input::Request(id, Request::Call(place)) = input
-                && let Some(reply) = self.replies.get(id)
+                && let Some(reply) = self.replies.get_mut(id)
             {
-                place.timeout = place.timeout.saturating_sub(whole_millis(reply.posted.elapsed()));
+                let posted = std::mem::replace(&mut reply.posted, Stopwatch::start());
+                place.timeout = place.timeout.saturating_sub(whole_millis(posted.elapsed()));
             }
         }
     }
 
-    /// Waits for the inputs of the next step. The permits stand for their memory.
-    fn gather(&mut self, engine: &mut Engine) -> Result<(Vec<Input>, Vec<OwnedSemaphorePermit>), StoreError> {
-        let (mut inputs, mut permits, mut bytes) = (std::mem::take(&mut self.follow_ups), Vec::new(), 0);
-        let mut deadline =
-            if inputs.is_empty() { engine.deadline().unwrap_or(Duration::MAX) } else { Duration::ZERO };
-        while inputs.len() < BATCH_INPUTS
+    /// Waits for the inputs of the next step.
+    fn gather(&mut self, engine: &mut Engine) -> Result<Vec<Input>, StoreError> {
+        let is_behind = !self.unread.is_empty();
+        let (mut inputs, mut bytes) = (std::mem::take(&mut self.unread), 0);
+        inputs.append(&mut self.follow_ups);
+        // After a failure, a step shows whether the node can commit again.
+        let is_due = !inputs.is_empty() || self.pulse.is_disk_full();
+        let mut deadline = if is_due { Duration::ZERO } else { engine.deadline().unwrap_or(Duration::MAX) };
+        while !is_behind
+            && inputs.len() < BATCH_INPUTS
             && bytes < BATCH_BYTES
-            && let Some(mut envelope) =
-                self.receive(deadline.saturating_sub(self.origin.elapsed()).min(LONGEST_SLEEP))
+            && let Some(mut envelope) = self.receive_by(deadline)
         {
             bytes += envelope.bytes();
-            permits.extend(envelope.take_permit());
+            self.permits.extend(envelope.take_permit());
             let (input, now) = (self.unpack(envelope, engine)?, self.origin.elapsed());
             let can_wait =
                 bytes < LINGER_BYTES && input.as_ref().is_some_and(|input| engine.can_wait(input, now));
             deadline = if can_wait { deadline.min(now + LINGER) } else { Duration::ZERO };
             inputs.extend(input);
         }
-        Ok((inputs, permits))
+        Ok(inputs)
+    }
+
+    fn receive_by(&mut self, deadline: Duration) -> Option<Envelope> {
+        loop {
+            let patience = deadline.saturating_sub(self.origin.elapsed());
+            let received = self.receive(patience.min(LONGEST_SLEEP));
+            if received.is_some() || patience <= LONGEST_SLEEP || self.stopping {
+                return received;
+            }
+        }
     }
 
     fn receive(&mut self, patience: Duration) -> Option<Envelope> {
@@ -276,6 +312,7 @@ impl Driver {
                     outlet.set_priority(&queue, priority);
                 }
             }
+            Output::Unanswered(link) => self.outlets.get(&link).into_iter().for_each(Outlet::note_unanswered),
             Output::Close(link, why) => {
                 self.outlets.remove(&link).into_iter().for_each(|outlet| outlet.close(why))
             }
@@ -293,7 +330,7 @@ impl Driver {
         let mut overdue = None;
         // The step's commit may have taken all of a call's time.
         if let Ok(Answer::Taken(taken)) = &mut answer {
-            let spent = whole_millis(self.origin.elapsed() - moment.elapsed);
+            let spent = whole_millis(self.origin.elapsed().saturating_sub(moment.elapsed));
             taken.iter_mut().for_each(|taken| taken.left = taken.left.saturating_sub(spent));
             overdue = taken.take_if(|taken| taken.left.is_zero());
         }
@@ -313,7 +350,7 @@ impl Driver {
     fn recover(&mut self, failure: StoreError, commits: u64) -> anyhow::Result<Option<Engine>> {
         self.pulse.fail();
         self.metrics.store_errors.inc();
-        self.follow_ups.clear();
+        (self.follow_ups, self.unread, self.permits) = Default::default();
         self.next_shrink = self.origin.elapsed() + SHRINK_EVERY;
         self.outlets.drain().for_each(|(_, outlet)| outlet.close("its store has failed"));
         self.dir.forget_cached_pages();
@@ -322,7 +359,11 @@ impl Driver {
                 .with_context(|| format!("the store {} has failed", self.dir.store_path().display()));
         }
         warn!(error = %failure, "the disk is full; reopening the store");
-        self.drop_ballast();
+        if self.pulse.is_disk_full() {
+            std::thread::sleep(REOPEN_EVERY);
+        }
+        self.pulse.set_disk_full(true);
+        self.space.make_room(&self.dir);
         let engine = self.open()?;
         let nothing_stored = engine.as_ref().is_some_and(|engine| engine.commits() == commits + 1);
         self.replies.drain().for_each(|(_, reply)| refuse(reply, nothing_stored));
@@ -348,6 +389,7 @@ impl Driver {
             }
             if Instant::now() >= next_try {
                 if let Some(engine) = self.open()? {
+                    self.space.measure(&self.dir);
                     info!("the store is open again");
                     return Ok(Some(engine));
                 }
@@ -357,16 +399,16 @@ impl Driver {
         Ok(None)
     }
 
-    fn drop_ballast(&mut self) {
-        self.dir.drop_ballast();
-        self.has_ballast = false;
-    }
-
     fn moment(&self) -> Result<Moment, StoreError> {
+        let random = u64::from_le_bytes(crate::random_bytes().map_err(std::io::Error::other)?);
+        let elapsed = self.origin.elapsed();
         Ok(Moment {
-            elapsed: self.origin.elapsed(),
+            elapsed,
+            suspended: self.origin.suspended(),
+            // A kernel that has been reverted too may repeat its bits, but not at the same nanosecond.
+            random: random ^ u64::from(elapsed.subsec_nanos()),
             wall: crate::wall_millis(),
-            disk: self.dir.disk()?,
+            disk: self.space.disk(&self.dir)?,
             answer_room: self.ledger.room(),
         })
     }

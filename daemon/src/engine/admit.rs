@@ -95,6 +95,9 @@ impl Turn<'_, '_> {
             count += 1;
         }
         self.room = door.disk;
+        if needs.0 > door.disk {
+            self.note_lack_of_room(needs.0);
+        }
         self.inflow(origin, &frame.queue)?.needs = needs;
         if !taken.is_empty() {
             let queue = self.use_queue(PeerId::HERE, &frame.queue)?;

@@ -11,13 +11,17 @@ use super::{Handle, Lease, QueueRules, Settings, Trust};
 /// The world as it is at one step.
 #[derive(Debug, Clone, Copy)]
 pub struct Moment {
-    /// A monotonic clock, from any origin.
+    /// A monotonic clock, from any origin, that runs on while the machine is suspended.
     pub elapsed: Duration,
+    /// How much of that the machine has spent suspended.
+    pub suspended: Duration,
     /// Milliseconds since 1970. It may be wrong, and may step either way.
     pub wall: u64,
     pub disk: Disk,
     /// Bytes of messages that answers may yet take up. The rest is held by answers still being read.
     pub answer_room: u64,
+    /// Fresh bits from outside the process, whose own memory may have been reverted to a snapshot.
+    pub random: u64,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -26,6 +30,15 @@ pub struct Disk {
     pub free: u64,
     /// Bytes that the store takes up.
     pub store: u64,
+    /// Bytes left under a limit that the volume does not show, once the node has met one.
+    pub under_quota: Option<u64>,
+}
+
+impl Disk {
+    /// Bytes that can still be written.
+    pub fn available(self) -> u64 {
+        self.free.min(self.under_quota.unwrap_or(u64::MAX))
+    }
 }
 
 /// Ties an answer to its request. The caller never reuses one.
@@ -193,6 +206,8 @@ pub struct ReceiptQuery {
 #[derive(Debug, Default)]
 pub struct Step {
     pub outputs: Vec<Output>,
+    /// The inputs that did not fit into this commit. They go first in the next step.
+    pub unread: Vec<Input>,
     pub counts: Counts,
     pub committed: bool,
     /// Whether [`Engine::roster`](super::Engine::roster) has changed.
@@ -207,6 +222,8 @@ pub enum Output {
     Frame(LinkId, Frame),
     /// On this link, the outbox for this queue has this priority from now on.
     Priority(LinkId, Name, u8),
+    /// Nothing has come on this link for too long. Unless the network explains that, it is to be made anew.
+    Unanswered(LinkId),
     /// The engine has dropped the link, for this reason.
     Close(LinkId, &'static str),
 }
@@ -297,6 +314,8 @@ pub struct Status {
     pub store_bytes: u64,
     /// How many more bytes of messages it would take.
     pub room: u64,
+    /// Whether messages are being refused for lack of disk.
+    pub is_disk_full: bool,
     /// Calls here that wait for an answerer, and those that wait for a reply.
     pub open_calls: (u64, u64),
     /// In the tables that tell calls from their duplicates.
@@ -321,6 +340,8 @@ pub struct Counts {
     pub dead: BTreeMap<&'static str, u64>,
     pub calls_sent: BTreeMap<Way, u64>,
     pub calls_taken: u64,
+    /// Contexts that had to go on under a new name.
+    pub forks: u64,
 }
 
 /// The barrier that stopped a duplicate.

@@ -11,13 +11,12 @@ use crate::store::{
     tables::{RUNS, RUNS_EXPIRING},
 };
 
-/// The most runs in one turn, and the most bytes. With more, the next turn follows at once.
+/// The most runs in one turn. With more, the next turn follows at once.
 const RUNS_PER_TURN: usize = 256;
-const BYTES_PER_TURN: u64 = 4 << 20;
 
 impl Turn<'_, '_> {
     pub(super) fn expire_messages(&mut self) -> Result {
-        let (due, mut bytes) = (..=(self.now.time, LogId(u64::MAX), u64::MAX), 0);
+        let due = ..=(self.now.time, LogId(u64::MAX), u64::MAX);
         for (key @ (_, log, end), ()) in self.txn.scan(RUNS_EXPIRING, due, RUNS_PER_TURN)? {
             self.txn.remove(RUNS_EXPIRING, &key)?;
             let (Some(id), Some(run)) = (self.state.queues.with_log(log), self.txn.get(RUNS, &(log, end))?)
@@ -29,8 +28,7 @@ impl Turn<'_, '_> {
             if let Some(lease_end) = self.evict(id, &spans, Outcome::Expired)? {
                 self.txn.put(RUNS_EXPIRING, &(lease_end, log, end), &())?;
             }
-            bytes += run.sizes.iter().map(|size| 256 + u64::from(*size)).sum::<u64>();
-            if bytes >= BYTES_PER_TURN {
+            if self.budget.is_spent(self.txn) {
                 break;
             }
         }

@@ -51,20 +51,21 @@ impl State {
 }
 
 /// Shares one peer's link among its outboxes.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Traffic {
     by_priority: BTreeMap<u8, Level>,
     outboxes: BTreeMap<QueueId, Standing>,
 }
 
 /// The outboxes of one priority.
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct Level {
     /// Those that may have something to send, in the order of their turns.
     ready: VecDeque<QueueId>,
     in_flight: u64,
 }
 
+#[derive(Clone)]
 struct Standing {
     priority: u8,
     is_ready: bool,

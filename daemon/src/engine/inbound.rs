@@ -1,79 +1,109 @@
 //! Taking messages from peers, and acking them.
 
 use onceq_api::Name;
-use onceq_protocol::{Ack, AckAck, Blocked, ContextId, Entry, Frame, Messages, Past, Receiver, Tally};
+use onceq_protocol::{Ack, AckAck, Blocked, ContextId, Entry, Frame, HISTORY_TAGS, Limit, Messages, Past};
 
 use super::{
-    Layer, Output, Result,
-    peer::{Inflow, Link},
-    state::Timer,
-    sweep,
-    timers::Patience,
+    Layer, Output, Result, inflows::accepted_tags, peer::Link, state::Timer, sweep, timers::Patience,
     turn::Turn,
 };
 use crate::store::{
-    records::{Expiry, PeerId, RestingBarrier},
-    tables::{BARRIERS, BOUNDS, RESTING_BARRIERS, TALLIES},
+    range_pages,
+    records::{BarrierId, Expiry, InflowRecord, PeerId, RestingBarrier},
+    tables::{BOUNDS, PEER_BOUNDS, RESTING_BARRIERS, TALLIES},
 };
 
-/// The most contexts of one outbox that have unconsumed messages here. A start opens one.
-const OPEN_CONTEXTS: usize = 4096;
-
 impl Turn<'_, '_> {
-    pub(super) fn on_messages(&mut self, id: PeerId, link: Link, frame: Messages) -> Result {
-        let peer = self.state.peers.get(id)?;
-        let receiver = peer.inflows.get(&frame.queue).map(|inflow| &inflow.receiver);
-        let is_known = receiver.is_some_and(|receiver| receiver.barrier(frame.context).is_some());
-        // What the peer may not send, or there is no place for, costs this node no state. Marks are
-        // taken even for a forbidden queue, so that their sender can tell how those messages ended.
-        let refusal = match receiver {
-            None if !peer.allows(&frame.queue) && !matches!(frame.entries.first(), Some(Entry::Mark(_))) => {
-                Some(Blocked::Forbidden)
-            }
-            None if peer.inflows.len() as u64 >= 2 * self.state.settings.max_queues => {
-                Some(Blocked::QueueFull)
-            }
-            Some(receiver) if !is_known && receiver.barriers().len() >= OPEN_CONTEXTS => {
-                Some(Blocked::QueueFull)
-            }
-            _ => None,
-        };
-        if refusal.is_some() {
-            let tally = receiver.map(Receiver::tally).unwrap_or_default();
-            let ack =
-                Ack { missed: Some(frame.round), tally, ..Ack::empty(frame.queue, frame.context, refusal) };
-            self.step.outputs.push(Output::Frame(link.id, Frame::Ack(ack)));
+    pub(super) fn on_messages(&mut self, peer: PeerId, link: Link, frame: Messages) -> Result {
+        if let Some(refusal) = self.refusal(peer, &frame)? {
+            self.step.outputs.push(Output::Frame(link.id, Frame::Ack(refusal)));
             return Ok(());
         }
-        let past = (!is_known).then(|| self.past(id, link, &frame)).transpose()?;
-        let fresh = self.inflow(id, &frame.queue)?.receiver.offer(&frame, past);
+        let id = (peer, frame.queue.clone(), frame.context);
+        let is_known = self.inflow(peer, &frame.queue)?.receiver.barrier(frame.context).is_some();
+        let past = (!is_known).then(|| self.past(&id, link)).transpose()?;
+        let fresh = self.inflow(peer, &frame.queue)?.receiver.offer(&frame, past);
         self.step.counts.duplicates(Layer::Link, fresh.start as u64);
-        let (count, skipped) = self.admit(id, &frame, fresh)?;
-        self.inflow(id, &frame.queue)?.receiver.accept(&frame, count, &skipped);
-        Ok(())
+        let (count, skipped) = self.admit(peer, &frame, fresh)?;
+        self.inflow(peer, &frame.queue)?.receiver.accept(&frame, count, &skipped);
+        self.file_accepted_tags(&id)?;
+        if frame.wants_history.is_some() { self.tell_history(id, &frame) } else { Ok(()) }
     }
 
-    fn past(&mut self, peer: PeerId, link: Link, frame: &Messages) -> Result<Past> {
-        let store = link.hello.store;
-        Ok(match self.txn.get(RESTING_BARRIERS, &(peer, frame.queue.clone(), frame.context))? {
+    /// What the peer may not send, or there is no place for, costs this node no state. Marks are
+    /// taken even for a forbidden queue, so that their sender can tell how those messages ended.
+    fn refusal(&mut self, id: PeerId, frame: &Messages) -> Result<Option<Ack>> {
+        let (peer, settings) = (self.state.peers.get(id)?, &self.state.settings);
+        let (tally, blocked, limit) = match peer.inflows.get(&frame.queue).map(|inflow| &inflow.receiver) {
+            Some(receiver) => {
+                let is_new = frame.context != ContextId::NONE && receiver.barrier(frame.context).is_none();
+                if !is_new || receiver.barriers().len() < settings.limits.open_contexts {
+                    return Ok(None);
+                }
+                (Some(receiver.tally()), Blocked::QueueFull, Some(Limit::Contexts))
+            }
+            None => {
+                let tally = self.txn.get(TALLIES, &(id, frame.queue.clone()))?.map(InflowRecord::tally);
+                let is_mark = matches!(frame.entries.first(), Some(Entry::Mark(_)));
+                if tally.is_none() && !peer.allows(&frame.queue) && !is_mark {
+                    (tally, Blocked::Forbidden, None)
+                } else if frame.context == ContextId::NONE {
+                    // It takes no memory, but it may need a row.
+                    if tally.is_some() || self.room > 0 {
+                        return Ok(None);
+                    }
+                    (tally, Blocked::DiskFull, None)
+                } else if peer.inflows.len() as u64 >= settings.max_queues.saturating_mul(2) {
+                    (tally, Blocked::QueueFull, Some(Limit::Outboxes))
+                } else {
+                    return Ok(None);
+                }
+            }
+        };
+        if limit.is_some() {
+            self.ask_about_idle_contexts(id)?;
+        }
+        let empty = Ack::empty(frame.queue.clone(), frame.context, Some(blocked));
+        Ok(Some(Ack { missed: Some(frame.round), tally: tally.unwrap_or_default(), limit, ..empty }))
+    }
+
+    fn past(&mut self, id: &BarrierId, link: Link) -> Result<Past> {
+        let (peer, queue, store) = (id.0, id.1.clone(), link.hello.store);
+        Ok(match self.txn.get(RESTING_BARRIERS, id)? {
             Some(resting) => Past::AtRest(resting.barrier),
             None => {
-                let bound = self.txn.get(BOUNDS, &(peer, frame.queue.clone(), store))?;
+                let bound = self
+                    .txn
+                    .get(BOUNDS, &(peer, queue, store))?
+                    .max(self.txn.get(PEER_BOUNDS, &(peer, store))?);
                 Past::Unknown { store, bound: bound.unwrap_or_default() }
             }
         })
     }
 
-    pub(super) fn on_ack_ack(&mut self, peer: PeerId, frame: &AckAck) -> Result {
-        if self.state.peers.get(peer)?.inflows.contains_key(&frame.queue) {
-            let inflow = self.inflow(peer, &frame.queue)?;
-            inflow.receiver.on_ack_ack(frame);
-            if !frame.release.is_empty() || !inflow.receiver.is_waiting() {
-                inflow.patience = Patience::default();
-                self.state.timers.clear(&Timer::Repeat(peer, frame.queue.clone()));
-            }
-        }
+    fn tell_history(&mut self, id: BarrierId, probe: &Messages) -> Result {
+        let Some(inflow) = self.state.peers.get_mut(id.0)?.inflows.get_mut(&id.1) else { return Ok(()) };
+        let Some(barrier) = inflow.receiver.barrier(id.2) else { return Ok(()) };
+        let unacked = probe.floor + 1..barrier.through + 1;
+        let history = accepted_tags(id).read(self.txn, &barrier.lineage, unacked, HISTORY_TAGS)?;
+        inflow.receiver.tell_history(probe, history);
         Ok(())
+    }
+
+    pub(super) fn on_ack_ack(&mut self, peer: PeerId, link: Link, frame: &AckAck) -> Result {
+        if let Some(answer) = frame.no_outbox {
+            return self.forget_inflow(peer, &frame.queue, link.hello.store, answer);
+        }
+        if !self.state.peers.get(peer)?.inflows.contains_key(&frame.queue) {
+            return Ok(());
+        }
+        let inflow = self.inflow(peer, &frame.queue)?;
+        let released = inflow.receiver.on_ack_ack(frame);
+        if !frame.release.is_empty() || !inflow.receiver.is_waiting() {
+            inflow.patience = Patience::default();
+            self.state.timers.clear(&Timer::Repeat(peer, frame.queue.clone()));
+        }
+        self.release_keys((peer, frame.queue.clone(), frame.context), &released)
     }
 
     pub(super) fn ack_again(&mut self, peer: PeerId, queue: Name) -> Result {
@@ -83,76 +113,51 @@ impl Turn<'_, '_> {
         Ok(())
     }
 
-    /// The inflow, to be saved and acked at the end of this turn.
-    pub(super) fn inflow(&mut self, peer: PeerId, queue: &Name) -> Result<&mut Inflow> {
-        self.inflows.insert((peer, queue.clone()));
-        let new = || Inflow::new(Receiver::recover(queue.clone(), [], Tally::default()));
-        Ok(self.state.peers.get_mut(peer)?.inflows.entry(queue.clone()).or_insert_with(new))
-    }
-
+    /// Stores and acks the inflows that this turn has touched. One with no open barrier then leaves memory.
     pub(super) fn save_inflows(&mut self) -> Result {
         while let Some((id, queue)) = self.inflows.pop_first() {
             let (credit, blocked) = self.credit(id, &queue)?;
-            let peer = self.state.peers.get_mut(id)?;
+            // A queue that does not exist can only be full because no more can be made.
+            let is_missing = self.state.queues.find(PeerId::HERE, &queue).is_none();
+            let limit = (blocked == Some(Blocked::QueueFull) && is_missing).then_some(Limit::Queues);
+            let (peer, settings) = (self.state.peers.get_mut(id)?, &self.state.settings);
             let links = peer.copies();
             let Some(inflow) = peer.inflows.get_mut(&queue) else { continue };
-            let tally = inflow.receiver.tally();
-            if std::mem::replace(&mut inflow.saved_tally, tally) != tally {
-                self.txn.put(TALLIES, &(id, queue.clone()), &tally)?;
+            if inflow.has_only_losses() && inflow.begin_lapsing() {
+                let until = self.now.uptime.plus(settings.remember);
+                sweep::schedule(self.txn, until, &Expiry::Inflow(id, queue.clone()))?;
             }
-            for (context, barrier) in inflow.receiver.take_changed() {
+            if let Some(record) = inflow.take_changed_record() {
+                self.txn.put(TALLIES, &(id, queue.clone()), &record)?;
+            }
+            inflow.receiver.save_changed(|context, barrier, numbers| {
                 let key = (id, queue.clone(), context);
                 if barrier.is_at_rest() {
-                    self.txn.remove(BARRIERS, &key)?;
-                    self.txn.put(
-                        RESTING_BARRIERS,
-                        &key,
-                        &RestingBarrier { barrier, since: self.now.uptime },
-                    )?;
-                    let until = self.now.uptime.plus(self.state.settings.remember);
-                    sweep::schedule(self.txn, until, &Expiry::Barrier(id, queue.clone(), context))?;
-                } else if !crate::is_planted!(BarrierNotStored) {
+                    range_pages::remove_barrier(self.txn, &key)?;
+                    let resting = RestingBarrier { barrier: barrier.clone(), since: self.now.uptime };
+                    self.txn.put(RESTING_BARRIERS, &key, &resting)?;
+                    let until = self.now.uptime.plus(settings.remember);
+                    sweep::schedule(self.txn, until, &Expiry::Barrier(id, queue.clone(), context)).map(drop)
+                } else if crate::is_planted!(BarrierNotStored) {
+                    Ok(())
+                } else {
                     self.txn.remove(RESTING_BARRIERS, &key)?;
-                    self.txn.put(BARRIERS, &key, &barrier)?;
+                    settings.limits.paging.save_barrier(self.txn, &key, barrier, numbers)
                 }
-            }
+            })?;
 
             // Each copy of a cloned peer has contexts of its own, and only it knows which.
             for ack in inflow.receiver.take_acks(credit, blocked) {
-                self.step
-                    .outputs
-                    .extend(links.iter().map(|link| Output::Frame(*link, Frame::Ack(ack.clone()))));
+                let frame = Frame::Ack(Ack { limit, ..ack });
+                self.step.outputs.extend(links.iter().map(|link| Output::Frame(*link, frame.clone())));
             }
             let waiting = !links.is_empty() && inflow.receiver.is_waiting();
-            self.state.timers.keep(
-                Timer::Repeat(id, queue),
-                waiting,
-                self.now.time.plus(inflow.patience.spell()),
-            );
+            let again = self.now.time.plus(inflow.patience.spell());
+            if inflow.is_dormant() && !crate::is_planted!(InflowKept) {
+                peer.unload(&queue);
+            }
+            self.state.timers.keep(Timer::Repeat(id, queue), waiting, again);
         }
         Ok(())
-    }
-
-    /// Folds a barrier that has rested for long enough into the bound of its sender's store.
-    pub(super) fn expire_barrier(&mut self, peer: PeerId, queue: Name, context: ContextId) -> Result {
-        let key = (peer, queue.clone(), context);
-        let reopened = self
-            .state
-            .peers
-            .get(peer)?
-            .inflows
-            .get(&queue)
-            .and_then(|inflow| inflow.receiver.barrier(context));
-        let Some(resting) = self.txn.get(RESTING_BARRIERS, &key)?.filter(|_| reopened.is_none()) else {
-            return Ok(());
-        };
-        let until = resting.since.plus(self.state.settings.remember);
-        if until > self.now.uptime {
-            return sweep::schedule(self.txn, until, &Expiry::Barrier(peer, queue, context)).map(drop);
-        }
-        let bound_key = (peer, queue, resting.barrier.store);
-        let bound = self.txn.get(BOUNDS, &bound_key)?.unwrap_or_default();
-        self.txn.put(BOUNDS, &bound_key, &bound.max(context.stamp))?;
-        self.txn.remove(RESTING_BARRIERS, &key)
     }
 }

@@ -3,20 +3,20 @@
 
 use std::ops::Range;
 
-use onceq_api::{Address, Name};
+use onceq_api::Address;
 use onceq_protocol::{Outcome, Timing};
 
 use super::{Answer, Job, QueueRules, Refusable, RequestId, Result, state::Timer, turn::Turn};
 use crate::store::{
-    StoreError,
     log::{Limit, Span},
     records::{PeerId, QueueId},
-    tables::{EXPIRIES, HOLDS, HOLDS_READY, PRODUCERS, QUEUES},
+    tables::{HOLDS, HOLDS_READY, QUEUES},
 };
 
 /// Removing needs no copying, so it takes larger bites.
 const PURGE_BITE: Limit = Limit { messages: 8192, bytes: 2 << 20 };
 
+#[derive(Clone)]
 pub(super) struct RunningJob {
     request: RequestId,
     pub(super) queue: QueueId,
@@ -24,6 +24,8 @@ pub(super) struct RunningJob {
     /// What is left of the messages and of the dead letters that were there when it began.
     messages: Range<u64>,
     dead: Range<u64>,
+    /// For a delete, where the keys and producers were.
+    key_space: Option<QueueId>,
     count: u64,
 }
 
@@ -34,15 +36,26 @@ impl Turn<'_, '_> {
         queue.purges += usize::from(purges);
         let messages = 0..if purges { queue.record.log.end } else { 0 };
         let dead = 0..if job == Job::Purge { 0 } else { queue.record.dead.end };
-        self.state.jobs.push_back(RunningJob { request, queue: queue.id, job, messages, dead, count: 0 });
+        let (queue, forgets) = (queue.id, job == Job::Delete && !crate::is_planted!(DeleteKeepsKeys));
+        let key_space = forgets
+            .then(|| self.state.queues.change_key_space(queue, QueueId(self.txn.serial())))
+            .transpose()?;
+        self.state.jobs.push_back(RunningJob { request, queue, job, messages, dead, key_space, count: 0 });
         Ok(())
     }
 
     pub(super) fn work_on_jobs(&mut self) -> Result {
         let Some(mut running) = self.state.jobs.pop_front() else { return Ok(()) };
         let goes_on = match running.job {
-            Job::Redrive => self.redrive_some(&mut running)?,
-            _ => self.purge_some(&mut running)? || self.purge_some_dead(&mut running)?,
+            Job::Redrive => match self.redrive_some(&mut running) {
+                Ok(goes_on) => goes_on,
+                Err(halt) => return self.answer(running.request, Err(halt)),
+            },
+            _ => {
+                self.purge_some(&mut running)?
+                    || self.purge_some_dead(&mut running)?
+                    || running.key_space.map_or(Ok(false), |space| self.remove_some_producers(space))?
+            }
         };
         if goes_on {
             self.state.jobs.push_back(running);
@@ -60,7 +73,7 @@ impl Turn<'_, '_> {
 
     fn purge_some(&mut self, running: &mut RunningJob) -> Result<bool> {
         let log = self.state.queues.get(running.queue)?.record.log;
-        let spans = log.spans(self.txn, running.messages.clone(), PURGE_BITE)?;
+        let spans = log.spans(self.txn, running.messages.clone(), PURGE_BITE.min(self.budget.bite()))?;
         let Some(last) = spans.last() else { return Ok(false) };
         running.messages.start = last.positions.end;
         running.count += spans.iter().map(Span::count).sum::<u64>();
@@ -69,19 +82,28 @@ impl Turn<'_, '_> {
 
     fn purge_some_dead(&mut self, running: &mut RunningJob) -> Result<bool> {
         let queue = self.state.queues.touch(running.queue)?;
-        let spans = queue.record.dead.spans(self.txn, running.dead.clone(), PURGE_BITE)?;
+        let spans =
+            queue.record.dead.spans(self.txn, running.dead.clone(), PURGE_BITE.min(self.budget.bite()))?;
         let Some(last) = spans.last() else { return Ok(false) };
         queue.edit().dead.remove(self.txn, running.dead.start..last.positions.end)?;
         running.dead.start = last.positions.end;
-        running.count += spans.iter().map(Span::count).sum::<u64>();
+        let count: u64 = spans.iter().map(Span::count).sum();
+        crate::traced!(DeadPurged { queue: running.queue.0, count });
+        running.count += count;
         Ok(true)
     }
 
     /// Puts dead letters at the back of their queue, within its limits. In a queue they keep their ids.
     /// In an outbox they get new ones, since the receiver's barrier has passed the old.
-    fn redrive_some(&mut self, running: &mut RunningJob) -> Result<bool> {
+    fn redrive_some(&mut self, running: &mut RunningJob) -> Refusable<bool> {
+        let dead = self.state.queues.get(running.queue)?.record.dead;
+        let bite = dead.read(self.txn, running.dead.clone(), Limit::BITE.min(self.budget.bite()))?;
+        // It may borrow from the reserve, since on a full disk it can be the way to drain.
+        let size = bite.iter().map(|stored| stored.bytes.len() as u64).sum();
+        if size > self.room.max(self.disk.available() / 2) {
+            return Err(self.refuse_for_room(size).into());
+        }
         let queue = self.state.queues.touch(running.queue)?;
-        let bite = queue.record.dead.read(self.txn, running.dead.clone(), Limit::BITE)?;
         let (mut goes_on, (mut messages, mut bytes)) = (!bite.is_empty(), queue.space());
         let (mut sources, mut new, mut positions) = (Vec::new(), Vec::new(), Vec::new());
         for stored in bite {
@@ -103,13 +125,18 @@ impl Turn<'_, '_> {
         running.count += new.len() as u64;
         self.step.counts.redriven += new.len() as u64;
         if queue.is_outbox() {
-            self.number_and_enqueue(running.queue, &new.iter().collect::<Vec<_>>())?;
+            let first = self.number_and_enqueue(running.queue, &new.iter().collect::<Vec<_>>())?;
+            let renamed = (0..).zip(sources.iter().zip(&new));
+            let renamed =
+                renamed.filter_map(|(nth, (old, (message, _)))| Some((old.id, first?.plus(nth), message)));
+            self.move_keys(running.queue, renamed)?;
         } else {
             for (source, (message, timing)) in sources.iter().zip(&new) {
                 queue.enqueue(self.txn, source.origin, [(source.id, message, *timing)], self.now.time)?;
             }
         }
-        self.wake(running.queue).map(|()| goes_on)
+        self.wake(running.queue)?;
+        Ok(goes_on)
     }
 
     /// Whatever has come since the job began stays, as in a queue that was made anew.
@@ -127,7 +154,7 @@ impl Turn<'_, '_> {
         self.apply_rules_to(id)
     }
 
-    /// Its keys and ended holds are swept in their own time.
+    /// Its ended holds are swept in their own time, as are the keys that its delete put out of reach.
     pub(super) fn forget_queue(&mut self, id: QueueId) -> Result {
         let node = self.state.queues.get(id)?.record.node;
         if node != PeerId::HERE {
@@ -143,15 +170,6 @@ impl Turn<'_, '_> {
             txn.remove(HOLDS_READY, &key)?;
             txn.remove(HOLDS, &key)
         })?;
-        let first: Name = "0".parse().or(Err(StoreError::Broken("0 is not a name")))?;
-        self.txn.for_each(
-            PRODUCERS,
-            (id, first.clone())..(QueueId(id.0 + 1), first),
-            |txn, key, producer| {
-                txn.remove(EXPIRIES, &producer.expiry)?;
-                txn.remove(PRODUCERS, &key)
-            },
-        )?;
         self.txn.remove(QUEUES, &id)
     }
 }

@@ -2,12 +2,18 @@
 
 use std::{fmt, str::FromStr};
 
+use onceq_protocol::CommitTag;
+
+use crate::store::records::Grant;
+
 /// One consumer's hold on one message. To consumers it is an opaque text.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Lease {
     /// The nonce of the queue.
     pub(super) queue: u32,
     pub(super) id: u64,
+    /// None in a lease that an earlier release gave.
+    pub(super) grant: Option<Grant>,
     pub(super) attempt: u32,
     pub(super) position: u64,
 }
@@ -31,7 +37,11 @@ impl Lease {
 
 impl fmt::Display for Lease {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:08x}{:016x}.{}.{}", self.queue, self.id, self.attempt, self.position)
+        write!(f, "{:08x}{:016x}", self.queue, self.id)?;
+        if let Some(Grant { number, tag }) = self.grant {
+            write!(f, "{:08x}{number:x}", tag.0)?;
+        }
+        write!(f, ".{}.{}", self.attempt, self.position)
     }
 }
 
@@ -40,16 +50,26 @@ impl FromStr for Lease {
 
     fn from_str(text: &str) -> Result<Self, ()> {
         let parse = || {
-            let (random, numbers) = text.split_once('.').filter(|(random, _)| random.len() == 24)?;
+            let (random, numbers) = text.split_once('.')?;
+            let (random, grant) = random.split_at_checked(24)?;
             let (queue, id) = random.split_at_checked(8)?;
             let (attempt, position) = numbers.split_once('.')?;
             Some(Self {
                 queue: u32::from_str_radix(queue, 16).ok()?,
                 id: u64::from_str_radix(id, 16).ok()?,
+                grant: if grant.is_empty() { None } else { Some(parse_grant(grant)?) },
                 attempt: attempt.parse().ok().filter(|attempt| *attempt > 0)?,
                 position: position.parse().ok().filter(|position| *position < u64::MAX)?,
             })
         };
         parse().ok_or(())
     }
+}
+
+fn parse_grant(text: &str) -> Option<Grant> {
+    let (tag, number) = text.split_at_checked(8)?;
+    Some(Grant {
+        number: u64::from_str_radix(number, 16).ok()?,
+        tag: CommitTag(u32::from_str_radix(tag, 16).ok()?),
+    })
 }

@@ -22,7 +22,7 @@ const MAX_LINKS: usize = 4;
 const HANDOVER: Duration = Duration::from_secs(4);
 /// How long a peer may be silent after it was sent messages before it is pinged.
 const SILENCE: Duration = Duration::from_secs(3);
-/// How much longer before it is called stalled.
+/// How much longer before it is called stalled, and then between its pings.
 const STALL: Duration = Duration::from_secs(5);
 
 impl Turn<'_, '_> {
@@ -68,6 +68,7 @@ impl Turn<'_, '_> {
         let Some(from) = peer.links.iter().find(|other| other.id == link).copied() else { return Ok(()) };
         let is_routed = peer.route().is_some_and(|route| route.hello.boot == from.hello.boot);
         if is_routed {
+            peer.unanswered = None;
             peer.set_liveness(Liveness::Answering, self.now.time);
             self.state.timers.clear(&Timer::Silence(id));
         }
@@ -77,7 +78,7 @@ impl Turn<'_, '_> {
                 self.on_messages(id, from, messages)?
             }
             Frame::Ack(ack) => self.on_ack(id, link, &ack)?,
-            Frame::AckAck(ack_ack) => self.on_ack_ack(id, &ack_ack)?,
+            Frame::AckAck(ack_ack) => self.on_ack_ack(id, from, &ack_ack)?,
             Frame::Call(frame) => self.on_call_frame(id, from.hello.boot, frame)?,
             Frame::Ping => self.step.outputs.push(Output::Frame(link, Frame::Pong)),
             Frame::Pong if is_routed && self.state.timers.is_set(&Timer::Handover(id)) => {
@@ -109,8 +110,17 @@ impl Turn<'_, '_> {
             None => self.state.timers.clear(&Timer::Handover(id)),
         }
         if moved {
-            peer.set_liveness(Liveness::Answering, self.now.time);
+            // A new link to a stalled peer proves nothing until the peer answers on it.
+            let is_stalled =
+                peer.route().zip(peer.unanswered).is_some_and(|(new, old)| new.hello.boot == old.hello.boot);
+            peer.set_liveness(
+                if is_stalled { Liveness::Stalled } else { Liveness::Answering },
+                self.now.time,
+            );
             self.state.timers.clear(&Timer::Silence(id));
+            if is_stalled {
+                self.silence(id)?;
+            }
             self.restart_outboxes(id)?;
             self.reroute_calls(id)?;
         }
@@ -143,16 +153,25 @@ impl Turn<'_, '_> {
     }
 
     /// A large message on a slow link also means a long silence, but a ping overtakes it.
+    ///
+    /// If either machine has been reverted to a snapshot, their streams are out of step for good, though QUIC
+    /// may go on. So a stalled peer gets one new link.
     pub(super) fn silence(&mut self, id: PeerId) -> Result {
         let peer = self.state.peers.get_mut(id)?;
-        match (peer.route, peer.liveness) {
-            (Some(route), Liveness::Answering) => {
-                peer.liveness = Liveness::Pinged;
-                self.step.outputs.push(Output::Frame(route, Frame::Ping));
-                self.state.timers.set(Timer::Silence(id), self.now.time.plus(STALL));
+        let Some(route) = peer.route() else { return Ok(()) };
+        let is_first_link =
+            peer.unanswered.is_none_or(|old| old.id == route.id || old.hello.boot != route.hello.boot);
+        match peer.liveness {
+            Liveness::Answering => peer.liveness = Liveness::Pinged,
+            Liveness::Pinged => peer.set_liveness(Liveness::Stalled, self.now.time),
+            Liveness::Stalled if is_first_link => {
+                peer.unanswered = Some(route);
+                self.step.outputs.push(Output::Unanswered(route.id));
             }
-            _ => peer.set_liveness(Liveness::Stalled, self.now.time),
+            Liveness::Stalled => {}
         }
+        self.step.outputs.push(Output::Frame(route.id, Frame::Ping));
+        self.state.timers.set(Timer::Silence(id), self.now.time.plus(STALL));
         self.beware_of(id);
         Ok(())
     }

@@ -7,13 +7,18 @@
 //! It is synchronous and deterministic. The time, the state of the disk and its random bits are
 //! given to it, and it keeps its maps in order, so the same inputs always give the same outputs.
 
+mod acks;
 mod admit;
 mod boundary;
+mod budget;
 mod calls;
 mod clock;
+mod contexts;
 mod expiry;
 mod flight;
+mod grants;
 mod inbound;
+mod inflows;
 mod invites;
 mod jobs;
 mod keys;
@@ -52,7 +57,7 @@ pub use linger::LINGER;
 use onceq_api::{Name, Problem};
 use onceq_protocol::{BootId, Hello, VERSION};
 pub use rules::QueueRules;
-pub use settings::{Settings, Trust};
+pub use settings::{Limits, Settings, Trust};
 use state::State;
 use tempo::Tempo;
 use turn::Turn;
@@ -150,7 +155,7 @@ impl Engine {
         }
     }
 
-    /// Applies `inputs`, and whatever has come due, and commits.
+    /// Applies `inputs`, or as many as fit into one commit, and whatever has come due, and commits.
     ///
     /// After an error the engine must be dropped, since its memory may be ahead of its store. Whether
     /// the commit happened is then unknown.
@@ -176,6 +181,11 @@ impl Engine {
         own.into_iter().chain(self.store.is_journalling().then(|| self.tempo.quiet_at())).min()
     }
 
+    /// Whether messages are being refused for lack of disk.
+    pub fn is_disk_full(&self, moment: Moment) -> bool {
+        self.state.is_disk_full(self.state.room(moment.disk), self.state.clock.time(moment.elapsed))
+    }
+
     /// Gives the store's freed pages back to a volume that needs them, and says whether it did.
     pub fn shrink_if_needed(&mut self, disk: Disk) -> Result<bool> {
         let needed = self.state.should_shrink(disk);
@@ -189,5 +199,29 @@ impl Engine {
     pub fn close(mut self, moment: Moment) -> Result {
         self.store.transact(|txn| Turn::new(txn, &mut self.state, moment).save_node())?;
         self.store.close()
+    }
+}
+
+/// All that an engine has in memory, as a snapshot of its machine would have it.
+#[cfg(feature = "planted-faults")]
+#[derive(Clone)]
+pub struct Memory(State);
+
+#[cfg(feature = "planted-faults")]
+impl Engine {
+    pub fn memory(&self) -> Memory {
+        Memory(self.state.clone())
+    }
+
+    /// `store` must be as it was when the memory was saved.
+    pub fn revert(store: Store, memory: Memory) -> Self {
+        Self { store, state: memory.0, tempo: Tempo::default() }
+    }
+
+    /// How many rows each table has, and how many of its peers' outboxes it keeps in memory.
+    pub fn sizes(&mut self) -> Result<BTreeMap<&'static str, u64>> {
+        let (mut sizes, _) = self.store.transact(|txn| txn.row_counts())?;
+        sizes.insert("inflows", self.state.peers.iter().map(|peer| peer.inflows.len() as u64).sum());
+        Ok(sizes)
     }
 }

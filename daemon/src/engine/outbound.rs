@@ -1,12 +1,14 @@
-//! Sending outboxes to peers, and acting on their Acks.
+//! Sending outboxes to peers.
 
-use onceq_protocol::{Ack, Acked, Entry, Frame, Message, Messages, Outcome, Timing, Window};
+use std::ops::Range;
+
+use onceq_protocol::{ContextId, Entry, Frame, Lineage, Message, Messages, Outcome, Timing, Window};
 
 use super::{
-    LinkId, Output, Result,
+    Output, Result,
+    contexts::sent_tags,
     flight::Traffic,
     queue::Queue,
-    state::Timer,
     timers::Patience,
     turn::{TURN_READ_BYTES, Turn},
 };
@@ -87,6 +89,7 @@ impl Turn<'_, '_> {
                 _ => queue.next_marks(),
             };
             let Some(mut frame) = frame else { continue };
+            frame.set_lineage(&queue.tags(self.txn, frame.context, frame.tagged())?);
             read += frame.entries.iter().map(|entry| 64 + entry.size()).sum::<u64>();
             peer.traffic.charge(outbox, queue.sender.bytes_in_flight(), share);
             peer.traffic.wake(outbox);
@@ -97,47 +100,22 @@ impl Turn<'_, '_> {
         }
         Ok(())
     }
-
-    pub(super) fn on_ack(&mut self, peer: PeerId, link: LinkId, ack: &Ack) -> Result {
-        let acked = match self.state.queues.find(peer, &ack.queue) {
-            Some(outbox) => self.apply_ack(peer, outbox, ack)?,
-            None => Acked::stateless(ack),
-        };
-        let last_stamp = &mut self.state.node.last_stamp;
-        *last_stamp = acked.bound.unwrap_or_default().max(*last_stamp);
-        self.step.outputs.extend(acked.reply.map(|reply| Output::Frame(link, Frame::AckAck(reply))));
-        Ok(())
-    }
-
-    fn apply_ack(&mut self, peer: PeerId, outbox: QueueId, ack: &Ack) -> Result<Acked> {
-        let queue = self.state.queues.touch(outbox)?;
-        let (acked, cursor) = (queue.sender.on_ack(ack), queue.record.cursor);
-        let position = |number| cursor + (number - acked.numbers.start);
-        for (outcome, numbers) in acked.undelivered.iter() {
-            for range in numbers.ranges() {
-                self.discard(outbox, position(range.start)..position(range.end), outcome)?;
-            }
-        }
-        let queue = self.state.queues.touch(outbox)?;
-        if !acked.numbers.is_empty() {
-            queue.has_sent_marks = false;
-            let record = queue.edit();
-            record.cursor = position(acked.numbers.end);
-            record.log.remove(self.txn, cursor..record.cursor)?;
-            self.step.counts.forwarded += record.cursor - cursor - acked.undelivered.count();
-            queue.patience = Patience::default();
-            self.state.timers.clear(&Timer::Probe(outbox));
-        }
-        self.state.peers.get_mut(peer)?.traffic.refund(outbox, queue.sender.bytes_in_flight());
-        self.wake_outbox(peer, outbox)?;
-        Ok(acked)
-    }
 }
 
 /// A message, unless it is corrupt.
 type Found = (Source, Option<Message>);
 
 impl Queue {
+    /// The tags that some of a context's unacked numbers were given.
+    pub(super) fn tags(&self, txn: &mut Txn<'_>, id: ContextId, numbers: Range<u64>) -> Result<Lineage> {
+        let Some(context) = self.sender.context(id).filter(|_| !numbers.is_empty()) else {
+            return Ok(Lineage::default());
+        };
+        let before = context.given_id(0);
+        let given = before.number + numbers.start..before.number + numbers.end;
+        Ok(sent_tags(before.context).read(txn, &context.lineage, given, usize::MAX)?.lowered(before.number))
+    }
+
     /// A message that is withdrawn or cannot be sent goes as a mark, so that those behind it are not
     /// held up. Only the receiver knows whether it arrived earlier, so it ends when the Ack says so.
     fn next_frame(
@@ -148,9 +126,11 @@ impl Queue {
         now: Time,
     ) -> Result<Messages> {
         let (mut entries, mut timings) = (Vec::new(), Vec::new());
+        let head = self.sender.context(window.first.context);
+        let first_given = head.map_or(window.first, |head| head.given_id(window.first.number));
         for (nth, found) in (0..).zip(self.frameful(txn, window)?) {
             let id = window.first.plus(nth);
-            if found.as_ref().is_some_and(|(source, _)| source.id != id) {
+            if found.as_ref().is_some_and(|(source, _)| source.id != first_given.plus(nth)) {
                 return Err(StoreError::Damaged("an outbox's messages do not match its contexts".into()));
             }
             timings.push(found.as_ref().map_or_else(Timing::default, |(source, _)| source.timing(now)));

@@ -3,14 +3,15 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use onceq_api::Name;
-use onceq_protocol::{BootId, Hello, Receiver, Tally};
+use onceq_protocol::{BootId, Hello};
 
-use super::{LinkId, Result, Trust, flight::Traffic, timers::Patience};
+use super::{LinkId, Result, Trust, flight::Traffic, inflows::Inflow};
 use crate::store::{
     StoreError,
     records::{PeerId, QueueId, Time},
 };
 
+#[derive(Clone)]
 pub(super) struct Peer {
     pub(super) name: Name,
     /// None for a peer that is no longer configured. Its backlog and barriers stay.
@@ -22,6 +23,8 @@ pub(super) struct Peer {
     pub(super) liveness: Liveness,
     /// When its state last changed.
     pub(super) since: Time,
+    /// The link that has been reported as unanswered, until the peer is heard again.
+    pub(super) unanswered: Option<Link>,
     pub(super) cloned: bool,
     pub(super) outboxes: BTreeSet<QueueId>,
     pub(super) traffic: Traffic,
@@ -29,6 +32,11 @@ pub(super) struct Peer {
     pub(super) last_sent: Option<Time>,
     /// By the name of the queue here.
     pub(super) inflows: BTreeMap<Name, Inflow>,
+    /// The missing messages of its inflows that are not in memory.
+    pub(super) other_missing: u64,
+    /// When it may next be asked about all its idle contexts, and when this node may next close its own.
+    pub(super) next_idle_check: Time,
+    pub(super) next_idle_close: Time,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -47,21 +55,6 @@ pub(super) enum Liveness {
     Stalled,
 }
 
-/// What one of a peer's outboxes sends here.
-pub(super) struct Inflow {
-    pub(super) receiver: Receiver,
-    pub(super) saved_tally: Tally,
-    pub(super) patience: Patience,
-    /// The size of its next message and of that message's body, if it was turned away.
-    pub(super) needs: (u64, u64),
-}
-
-impl Inflow {
-    pub(super) fn new(receiver: Receiver) -> Self {
-        Self { saved_tally: receiver.tally(), receiver, patience: Patience::default(), needs: (0, 0) }
-    }
-}
-
 impl Peer {
     pub(super) fn new(name: Name, now: Time) -> Self {
         Self {
@@ -71,11 +64,15 @@ impl Peer {
             links: Vec::new(),
             route: None,
             liveness: Liveness::Answering,
+            unanswered: None,
             cloned: false,
             outboxes: BTreeSet::new(),
             traffic: Traffic::default(),
             last_sent: None,
             inflows: BTreeMap::new(),
+            other_missing: 0,
+            next_idle_check: now,
+            next_idle_close: now,
         }
     }
 
@@ -105,12 +102,18 @@ impl Peer {
         self.liveness = liveness;
     }
 
+    /// Takes an inflow out of memory. Its missing messages still count.
+    pub(super) fn unload(&mut self, queue: &Name) {
+        let missing = self.inflows.remove(queue).map_or(0, |inflow| inflow.receiver.tally().missing);
+        self.other_missing = self.other_missing.saturating_add(missing);
+    }
+
     pub(super) fn allows(&self, queue: &Name) -> bool {
         self.trust.as_ref().is_some_and(|trust| trust.allows(queue))
     }
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Peers {
     by_id: BTreeMap<PeerId, Peer>,
     by_name: BTreeMap<Name, PeerId>,

@@ -5,7 +5,10 @@ use std::collections::HashMap;
 use onceq_api::{Address, Code, Problem, units::format_size};
 use onceq_protocol::{ContextId, Message, MessageId, Progress, Timing};
 
-use super::{Accepted, Layer, Refusable, Result, Send, Sent, keys, producer::Producer, turn::Turn};
+use super::{
+    Accepted, Layer, Refusable, Result, Send, Sent, contexts::sent_tags, keys, producer::Producer,
+    queue::Queue, turn::Turn,
+};
 use crate::store::records::{PeerId, QueueId};
 
 /// What is to become of one message of a send.
@@ -44,11 +47,12 @@ impl Turn<'_, '_> {
     fn prepare<'s>(&mut self, send: &'s Send) -> Refusable<Prepared<'s>> {
         let node = self.state.destination(&send.address)?;
         let queue = self.state.queues.find(node, &send.address.queue);
+        let space = queue.map(|queue| self.state.queues.get(queue).map(Queue::key_space)).transpose()?;
         let (count, most) = (send.messages.len(), self.state.settings.max_producers);
         let producer = send
             .producer
             .as_ref()
-            .map(|(name, seq)| Producer::load(self.txn, queue, name, *seq, count, most))
+            .map(|(name, seq)| Producer::load(self.txn, space, name, *seq, count, most))
             .transpose()?;
         let plans = self.plan(queue, &send.messages, producer.as_ref())?;
         let is_new = |(plan, message)| matches!(plan, &Plan::New(_)).then_some(message);
@@ -84,8 +88,11 @@ impl Turn<'_, '_> {
                     None => {}
                 }
             }
-            let repeated = || producer?.earlier(index).map(|id| Plan::Duplicate(Layer::Producer, id));
-            plans.push(known.or_else(repeated).unwrap_or_else(|| {
+            let repeated = match (queue, producer.and_then(|producer| producer.earlier(index))) {
+                (Some(queue), Some(Some(id))) if self.is_destroyed(queue, PeerId::HERE, id)? => None,
+                (_, earlier) => earlier.map(|id| Plan::Duplicate(Layer::Producer, id)),
+            };
+            plans.push(known.or(repeated).unwrap_or_else(|| {
                 new_keys.extend(message.key().map(|key| (key, (Plan::Twin(new), keys::digest(message)))));
                 new += 1;
                 Plan::New(new - 1)
@@ -117,14 +124,7 @@ impl Turn<'_, '_> {
         self.state.allow_new_queues(sends.iter().filter(|send| send.is_first_use).count() as u64)?;
         let bytes =
             sends.iter().flat_map(|send| &send.new).map(|(message, _)| message.as_bytes().len() as u64).sum();
-        self.room = self.room.checked_sub(bytes).ok_or_else(|| {
-            let reserve = format_size(self.state.settings.min_free_disk);
-            let detail = format!(
-                "the node's disk is nearly full (limits.min_free_disk is {reserve}); \
-                 consume messages or free some disk, then send again"
-            );
-            Problem::new(Code::DiskFull, detail)
-        })?;
+        self.room = self.room.checked_sub(bytes).ok_or_else(|| self.refuse_for_room(bytes))?;
         Ok(())
     }
 
@@ -149,7 +149,8 @@ impl Turn<'_, '_> {
         };
         let messages: Vec<_> = plans.iter().map(accept).collect();
         if let Some(producer) = producer.filter(|_| !crate::is_planted!(ProducerBarrierDropped)) {
-            producer.save(self.txn, queue, &messages, self.now.uptime, self.state.settings.remember)?;
+            let space = self.state.queues.get(queue)?.key_space();
+            producer.save(self.txn, space, &messages, self.now.uptime, self.state.settings.remember)?;
         }
         Ok(Sent {
             messages,
@@ -167,7 +168,8 @@ impl Turn<'_, '_> {
             return Ok(None);
         }
         let queue = self.state.queues.touch(id)?;
-        let first = queue.sender.assign(new.len() as u64, || {
+        let limits = self.state.settings.limits;
+        let first = queue.sender.assign(new.len() as u64, self.tag, limits.context_messages, || {
             if crate::is_planted!(ContextReused) {
                 return ContextId { stamp: onceq_protocol::Stamp(id.0), random: self.state.node.store.0 };
             }
@@ -176,6 +178,9 @@ impl Turn<'_, '_> {
         });
         let numbered = (0..).zip(new).map(|(nth, (message, timing))| (first.plus(nth), message, *timing));
         queue.enqueue(self.txn, PeerId::HERE, numbered, self.now.time)?;
+        if let Some(older) = queue.sender.spill(first.context, limits.tags_in_record) {
+            sent_tags(first.context).add(self.txn, &older)?;
+        }
         if !queue.is_outbox() {
             queue.sender.deliver_here(first.context);
             self.step.counts.delivered += new.len() as u64;

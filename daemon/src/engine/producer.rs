@@ -7,7 +7,7 @@ use onceq_protocol::MessageId;
 
 use super::{Accepted, Refusable, Result, sweep, turn::Turn};
 use crate::store::{
-    Txn,
+    StoreError, Txn,
     records::{Expiry, ProducerRecord, QueueId, Uptime},
     tables::{EXPIRIES, PRODUCERS},
 };
@@ -28,7 +28,7 @@ pub(super) struct Producer {
 impl Producer {
     pub(super) fn load(
         txn: &mut Txn<'_>,
-        queue: Option<QueueId>,
+        key_space: Option<QueueId>,
         name: &Name,
         seq: u64,
         count: usize,
@@ -38,8 +38,8 @@ impl Producer {
         let Some(end) = seq.checked_add(count as u64).filter(|_| seq > 0) else {
             return invalid(format!("`seq` counts from 1 and stays below {}", u64::MAX));
         };
-        let stored = match queue {
-            Some(queue) => txn.get(PRODUCERS, &(queue, name.clone()))?,
+        let stored = match key_space {
+            Some(space) => txn.get(PRODUCERS, &(space, name.clone()))?,
             None => None,
         };
         let is_new = stored.is_none();
@@ -65,7 +65,7 @@ impl Producer {
     pub(super) fn earlier(&self, index: usize) -> Option<Option<MessageId>> {
         let number = self.numbers.start + index as u64;
         self.record.seen.contains(number).then(|| {
-            let span = self.record.ids.iter().find(|(numbers, _)| numbers.contains(&number));
+            let span = self.record.ids.iter().rfind(|(numbers, _)| numbers.contains(&number));
             span.map(|(numbers, first)| first.plus(number - numbers.start))
         })
     }
@@ -73,14 +73,16 @@ impl Producer {
     pub(super) fn save(
         mut self,
         txn: &mut Txn<'_>,
-        queue: QueueId,
+        key_space: QueueId,
         accepted: &[Accepted],
         now: Uptime,
         remember: Duration,
     ) -> Result {
         let record = &mut self.record;
         for (number, message) in self.numbers.clone().zip(accepted) {
-            let Some(id) = message.id.filter(|_| !record.seen.contains(number)) else { continue };
+            let Some(id) = message.id.filter(|_| !message.duplicate || !record.seen.contains(number)) else {
+                continue;
+            };
             match record.ids.last_mut() {
                 Some((span, first)) if span.end == number && first.plus(number - span.start) == id => {
                     span.end += 1
@@ -93,9 +95,9 @@ impl Producer {
         record.last_used = now;
         if self.is_new {
             record.expiry =
-                sweep::schedule(txn, now.plus(remember), &Expiry::Producer(queue, self.name.clone()))?;
+                sweep::schedule(txn, now.plus(remember), &Expiry::Producer(key_space, self.name.clone()))?;
         }
-        txn.put(PRODUCERS, &(queue, self.name), record)
+        txn.put(PRODUCERS, &(key_space, self.name), record)
     }
 }
 
@@ -103,13 +105,25 @@ impl Turn<'_, '_> {
     /// Forgets a producer. Ending one that is not known succeeds, so that the request can be repeated.
     pub(super) fn end_producer(&mut self, address: &Address, name: Name) -> Refusable {
         if let Some(queue) = self.state.queues.find(self.state.node_of(address)?, &address.queue) {
-            let key = (queue, name);
+            let key = (self.state.queues.get(queue)?.key_space(), name);
             if let Some(record) = self.txn.get(PRODUCERS, &key)? {
                 self.txn.remove(EXPIRIES, &record.expiry)?;
                 self.txn.remove(PRODUCERS, &key)?;
             }
         }
         Ok(())
+    }
+
+    /// Removes some of the producers of a deleted queue, and says whether there were any.
+    pub(super) fn remove_some_producers(&mut self, key_space: QueueId) -> Result<bool> {
+        let first: Name = "0".parse().or(Err(StoreError::Broken("0 is not a name")))?;
+        let all = (key_space, first.clone())..(QueueId(key_space.0 + 1), first);
+        let some = self.txn.scan(PRODUCERS, all, self.budget.bite().messages as usize)?;
+        for (key, producer) in &some {
+            self.txn.remove(EXPIRIES, &producer.expiry)?;
+            self.txn.remove(PRODUCERS, key)?;
+        }
+        Ok(!some.is_empty())
     }
 
     pub(super) fn expire_producer(&mut self, queue: QueueId, name: Name) -> Result {

@@ -8,16 +8,15 @@ use std::{
 use onceq_api::{Address, Code, Name, Problem};
 use onceq_protocol::{Context, Message, MessageId, Outcome, Sender, Timing};
 
-use super::{
-    Counts, QueueRules, Receive, Refusable, RequestId, Result, state::State, timers::Patience, turn::Turn,
-};
+use super::{QueueRules, Receive, Refusable, RequestId, Result, state::State, timers::Patience, turn::Turn};
 use crate::store::{
     StoreError, Txn,
     holds::Holds,
-    log::{Limit, Span, Stored},
+    log::Span,
     records::{GroupId, LogId, PeerId, QueueId, QueueRecord, Source, Time},
 };
 
+#[derive(Clone)]
 pub(super) struct Queue {
     pub(super) id: QueueId,
     pub(super) record: QueueRecord,
@@ -41,6 +40,8 @@ pub(super) struct Queue {
     pub(super) fresh: Vec<(Source, Message)>,
     /// Until then, its frames ask to be acked at once.
     pub(super) hurried_until: Time,
+    /// In an outbox, where the first credit after this start ends. It is worked out when first needed.
+    pub(super) first_credit_end: Option<u64>,
 }
 
 impl Queue {
@@ -59,6 +60,7 @@ impl Queue {
             has_sent_marks: false,
             fresh: Vec::new(),
             hurried_until: Time(0),
+            first_credit_end: None,
         }
     }
 
@@ -85,6 +87,13 @@ impl Queue {
             let source = Source::new(id, origin, now, Timing { ttl: timing.ttl.or(default_ttl), ..timing });
             let (position, group) = (self.record.log.end, GroupId::of(message));
             self.edit().log.append(txn, source, message)?;
+            crate::traced!(Appended {
+                queue: self.id.0,
+                name: self.record.name.clone(),
+                position,
+                id,
+                message: message.clone()
+            });
             if is_outbox {
                 self.fresh.push((source, message.clone()));
             } else if group.is_some() || source.visible.is_some() {
@@ -92,6 +101,10 @@ impl Queue {
             }
         }
         self.holds(txn).set_aside(set_aside)
+    }
+
+    pub(super) fn key_space(&self) -> QueueId {
+        self.record.key_space.unwrap_or(self.id)
     }
 
     pub(super) fn is_outbox(&self) -> bool {
@@ -115,34 +128,22 @@ impl Queue {
         positions: Range<u64>,
         reason: Outcome,
         now: Time,
-        counts: &mut Counts,
+        may_copy: &mut u64,
     ) -> Result<Vec<Span>> {
         let record = self.edit();
-        let mut rest = positions.clone();
-        while let bite @ [.., Stored { position, .. }] = &record.log.read(txn, rest.clone(), Limit::BITE)?[..]
-        {
-            for stored in bite {
-                let source = Source {
-                    stored_at: now,
-                    reason: Some(reason),
-                    expires: None,
-                    visible: None,
-                    ..stored.source
-                };
-                record.dead.append_stored(txn, source, stored)?;
-            }
-            *counts.dead.entry(reason.word()).or_default() += bite.len() as u64;
-            rest.start = position + 1;
-        }
+        let relabel =
+            |source| Source { stored_at: now, reason: Some(reason), expires: None, visible: None, ..source };
+        record.dead.append_from(txn, &record.log, positions.clone(), relabel, may_copy)?;
         record.log.remove(txn, positions)
     }
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Queues {
     by_id: BTreeMap<QueueId, Queue>,
     by_place: BTreeMap<(PeerId, Name), QueueId>,
     by_log: BTreeMap<LogId, QueueId>,
+    by_key_space: BTreeMap<QueueId, QueueId>,
     /// Those that this turn may have changed.
     touched: BTreeSet<QueueId>,
 }
@@ -151,6 +152,7 @@ impl Queues {
     pub(super) fn insert(&mut self, queue: Queue) {
         self.by_place.insert((queue.record.node, queue.record.name.clone()), queue.id);
         self.by_log.insert(queue.record.log.id, queue.id);
+        self.by_key_space.insert(queue.key_space(), queue.id);
         self.touched.insert(queue.id);
         self.by_id.insert(queue.id, queue);
     }
@@ -159,12 +161,25 @@ impl Queues {
         if let Some(Queue { record, .. }) = self.by_id.remove(&id) {
             self.by_place.remove(&(record.node, record.name));
             self.by_log.remove(&record.log.id);
+            self.by_key_space.remove(&record.key_space.unwrap_or(id));
         }
         self.touched.remove(&id);
     }
 
     pub(super) fn with_log(&self, log: LogId) -> Option<QueueId> {
         self.by_log.get(&log).copied()
+    }
+
+    pub(super) fn with_key_space(&self, space: QueueId) -> Option<&Queue> {
+        self.by_id.get(self.by_key_space.get(&space)?)
+    }
+
+    /// Puts all of a queue's keys and producers out of reach at once, and returns where they were.
+    pub(super) fn change_key_space(&mut self, id: QueueId, new: QueueId) -> Result<QueueId> {
+        let old = self.touch(id)?.edit().key_space.replace(new).unwrap_or(id);
+        self.by_key_space.remove(&old);
+        self.by_key_space.insert(new, id);
+        Ok(old)
     }
 
     pub(super) fn count(&self) -> u64 {
@@ -182,6 +197,11 @@ impl Queues {
     /// The queue, to be looked at again at the end of this turn.
     pub(super) fn touch(&mut self, id: QueueId) -> Result<&mut Queue> {
         self.touched.insert(id);
+        self.by_id.get_mut(&id).ok_or(UNKNOWN_QUEUE)
+    }
+
+    /// For the end of the turn itself.
+    pub(super) fn untouched(&mut self, id: QueueId) -> Result<&mut Queue> {
         self.by_id.get_mut(&id).ok_or(UNKNOWN_QUEUE)
     }
 

@@ -3,14 +3,14 @@
 use std::time::Duration;
 
 use onceq_api::{Code, Problem, Until};
-use onceq_protocol::{ContextId, Frame, MessageId, Progress};
+use onceq_protocol::{ContextId, Frame, MessageId, Outcome, Progress};
 
 use super::{
     Answer, Receipt, ReceiptQuery, Refusable, RequestId, Result, state::Timer, turn::Turn, waits::Wait,
 };
 use crate::store::{
-    records::{ContextRecord, PeerId},
-    tables::{CONTEXTS, RECEIPTS},
+    records::{PeerId, QueueId},
+    tables::CONTEXTS,
 };
 
 /// A wait for `consumed` sends nothing by itself, so without pings it would not notice a dead link.
@@ -52,10 +52,10 @@ impl Turn<'_, '_> {
         }
     }
 
-    pub(super) fn notify_watchers(&mut self, record: &ContextRecord) -> Result {
-        for id in self.state.watchers.get(&record.context.id).cloned().unwrap_or_default() {
+    pub(super) fn notify_watchers(&mut self, queue: QueueId, context: ContextId) -> Result {
+        for id in self.state.watchers.get(&context).cloned().unwrap_or_default() {
             if let Some(&Wait::Receipt(query)) = self.state.waits.get(&id)
-                && let Some(receipt) = self.read_receipt(record, query)
+                && let Some(receipt) = self.read_receipt(query, Some(queue))?
                 && is_enough(query.until, receipt.progress)
             {
                 self.forget_wait(id)?;
@@ -66,11 +66,7 @@ impl Turn<'_, '_> {
     }
 
     pub(super) fn receipt(&mut self, query: ReceiptQuery) -> Refusable<Receipt> {
-        let record = match self.txn.get(CONTEXTS, &query.id.context)? {
-            Some(record) => Some(record),
-            None => self.txn.get(RECEIPTS, &query.id.context)?,
-        };
-        record.and_then(|record| self.read_receipt(&record, query)).ok_or_else(|| {
+        self.read_receipt(query, None)?.ok_or_else(|| {
             let detail = format!(
                 "the node `{}` has no receipt for {}; ask the node that accepted the message, \
                  which keeps it for 7 days after the message ends",
@@ -81,18 +77,51 @@ impl Turn<'_, '_> {
         })
     }
 
-    fn read_receipt(
-        &self,
-        ContextRecord { queue, context }: &ContextRecord,
-        query: ReceiptQuery,
-    ) -> Option<Receipt> {
-        let numbers = query.id.number..query.id.number.checked_add(query.count)?;
-        if numbers.start == 0 || numbers.end > context.used + 1 {
-            return None;
+    fn read_receipt(&mut self, query: ReceiptQuery, likely: Option<QueueId>) -> Result<Option<Receipt>> {
+        let Some((queue, nth, progress)) = self.laggard(query.id, query.count, likely)? else {
+            return Ok(None);
+        };
+        let address = self.state.queues.get(queue).and_then(|queue| self.state.address_of(queue)).ok();
+        Ok(Some(Receipt { id: query.id.plus(nth), progress, address }))
+    }
+
+    /// Whether an accident has destroyed a message that was sent to this queue or outbox here.
+    pub(super) fn is_own_destroyed(&mut self, queue: QueueId, id: MessageId) -> Result<bool> {
+        let progress = self.laggard(id, 1, Some(queue))?.map(|(_, _, progress)| progress);
+        Ok(matches!(progress, Some(Progress::Ended(outcome)) if outcome.is_destruction()))
+    }
+
+    /// Of `count` messages from `first` on: their queue, which of them is furthest behind, and how far it has
+    /// come. Those beyond a fork are followed to their new context.
+    fn laggard(
+        &mut self,
+        first: MessageId,
+        count: u64,
+        likely: Option<QueueId>,
+    ) -> Result<Option<(QueueId, u64, Progress)>> {
+        let Some(end) = first.number.checked_add(count).filter(|_| first.number > 0) else { return Ok(None) };
+        let (mut next, mut passed, mut parts) = (Some(first.context), 0, Vec::new());
+        while passed + 1 < end {
+            let Some(id) = next else { return Ok(None) };
+            let Some((queue, context)) = self.context(id, likely)? else { return Ok(None) };
+            let numbers = first.number.saturating_sub(passed).max(1)..(end - passed).min(context.used + 1);
+            if !numbers.is_empty() {
+                let number = context.laggard(numbers);
+                parts.extend(
+                    context
+                        .progress(number)
+                        .map(|progress| (queue, passed + number - first.number, progress)),
+                );
+            }
+            (next, passed) = (context.forked_to, passed + context.used);
         }
-        let id = MessageId { context: context.id, number: context.laggard(numbers) };
-        let address = self.state.queues.get(*queue).and_then(|queue| self.state.address_of(queue)).ok();
-        Some(Receipt { id, progress: context.progress(id.number)?, address })
+        Ok(parts.into_iter().min_by_key(|(_, _, progress)| match progress {
+            Progress::Ended(outcome) if outcome.state().is_failure() => 0,
+            Progress::Queued => 1,
+            Progress::Delivered => 2,
+            Progress::Ended(Outcome::Duplicate) => 3,
+            Progress::Ended(_) => 4,
+        }))
     }
 }
 

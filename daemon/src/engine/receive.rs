@@ -34,6 +34,7 @@ struct Basket {
     bytes: u64,
     deliveries: Vec<Delivery>,
     spoilt: u64,
+    most_spoilt: u64,
     /// Whether there is a message, but no memory for it.
     lacks_memory: bool,
 }
@@ -59,7 +60,10 @@ impl Turn<'_, '_> {
     /// Answers the long polls for which there are messages, oldest first.
     pub(super) fn serve_polls(&mut self) -> Result {
         let mut read = 0;
-        while let Some(&queue) = self.state.to_serve.first().filter(|_| read < TURN_READ_BYTES) {
+        self.budget.begin_phase(self.txn);
+        while let Some(&queue) =
+            self.state.to_serve.first().filter(|_| read < TURN_READ_BYTES && !self.budget.is_spent(self.txn))
+        {
             let known = self.state.queues.get(queue)?;
             let poll = known.polls.front().filter(|_| known.purges == 0 && !known.rules.is_paused()).cloned();
             match poll
@@ -72,7 +76,7 @@ impl Turn<'_, '_> {
                     self.forget_wait(id)?;
                     self.answer(id, Ok(Answer::Received(basket.deliveries)))?;
                 }
-                Some((_, basket)) if basket.spoilt >= SPOILT_PER_TURN => break,
+                Some((_, basket)) if basket.spoilt >= basket.most_spoilt => break,
                 other => {
                     let lacks_memory = other.is_some_and(|(_, basket)| basket.lacks_memory);
                     self.state.timers.keep(
@@ -111,6 +115,7 @@ impl Turn<'_, '_> {
 
     fn gather(&mut self, queue: QueueId, receive: &Receive) -> Result<Basket> {
         let length = receive.lease.unwrap_or(self.state.queues.get(queue)?.rules.lease());
+        let bite = self.budget.bite().messages;
         let mut basket = Basket {
             max: receive.max,
             lease: LeaseId(receive.key.unwrap_or_else(|| self.state.random.u64(..))),
@@ -118,6 +123,7 @@ impl Turn<'_, '_> {
             bytes: 0,
             deliveries: Vec::new(),
             spoilt: 0,
+            most_spoilt: SPOILT_PER_TURN.min(bite),
             lacks_memory: false,
         };
         if let Some(positions) = self.repeatable(queue, receive)? {
@@ -126,8 +132,12 @@ impl Turn<'_, '_> {
                 return Ok(basket);
             }
         }
-        while basket.space() > 0 && basket.spoilt < SPOILT_PER_TURN && self.gather_next(queue, &mut basket)? {
-        }
+        // On a full disk, no more is handed out than one commit can ack.
+        basket.max = if self.room == 0 { receive.max.min(bite) } else { receive.max };
+        while basket.space() > 0
+            && basket.spoilt < basket.most_spoilt
+            && self.gather_next(queue, &mut basket)?
+        {}
         let positions = || basket.deliveries.iter().map(|delivery| delivery.lease.position);
         if let (Some(_), Some(first), Some(last)) = (receive.key, positions().min(), positions().max()) {
             let receives = &mut self.state.queues.touch(queue)?.edit().receives;
@@ -191,6 +201,11 @@ impl Turn<'_, '_> {
             [] if hold.is_none() => return Ok(false),
             [] => positions,
         };
+        // A repeated receive renews its leases, which stay as they were written.
+        let grant = match hold {
+            Some(hold) if hold.attempt == attempt => hold.grant,
+            _ => Some(self.grant()?),
+        };
         let queue = self.state.queues.touch(id)?;
         queue.changed = true;
         match hold {
@@ -199,7 +214,7 @@ impl Turn<'_, '_> {
         }
 
         let nonce = queue.record.nonce;
-        let leased = Hold { positions: taken, attempt, lease: basket.lease, state: basket.state };
+        let leased = Hold { positions: taken, attempt, lease: basket.lease, grant, state: basket.state };
         let mut sound = RangeSet::default();
         for stored in stored {
             let Stored { position, source, .. } = stored;
@@ -212,7 +227,8 @@ impl Turn<'_, '_> {
             };
             sound.insert(position..position + 1);
             basket.bytes += stored.bytes.len() as u64;
-            let lease = Lease { queue: nonce, id: basket.lease.0, attempt, position };
+            let lease = Lease { queue: nonce, id: basket.lease.0, grant, attempt, position };
+            crate::traced!(Leased { queue: id.0, position, lease });
             basket.deliveries.push(Delivery {
                 id: source.id,
                 from: self.state.name_of(source.origin)?,

@@ -2,12 +2,13 @@
 
 use std::collections::BTreeMap;
 
-use onceq_protocol::{BootId, Receiver, StoreId};
+use onceq_protocol::{BootId, StoreId};
 
 use super::{
     Moment, Result, Settings,
     clock::Clock,
-    peer::{Inflow, Peers},
+    inflows::Inflow,
+    peer::Peers,
     queue::{Queue, Queues},
     state::State,
     turn::Turn,
@@ -15,8 +16,9 @@ use super::{
 use crate::store::{
     Txn,
     keys::Keys,
+    range_pages::{load_barriers, load_contexts},
     records::{NodeRecord, Now},
-    tables::{BARRIERS, CONTEXTS, NODE, QUEUES, TALLIES},
+    tables::{NODE, PEER_MISSING, QUEUES, TALLIES},
 };
 
 pub(super) fn recover(txn: &mut Txn<'_>, settings: Settings, moment: Moment, seed: u64) -> Result<State> {
@@ -25,6 +27,7 @@ pub(super) fn recover(txn: &mut Txn<'_>, settings: Settings, moment: Moment, see
         let clock = Now { wall: moment.wall, ..Now::default() };
         NodeRecord::new(StoreId(random.u64(..)), settings.default_name.clone(), clock)
     });
+    crate::traced!(Recovered { commits: node.commits });
     node.name = settings.name.clone().unwrap_or(node.name);
     txn.put(NODE, &(), &node)?;
     let (boot, clock) = (BootId(random.u64(..)), Clock::resume(node.clock, moment));
@@ -42,23 +45,28 @@ pub(super) fn recover(txn: &mut Txn<'_>, settings: Settings, moment: Moment, see
 }
 
 fn recover_inflows(txn: &mut Txn<'_>, peers: &mut Peers) -> Result {
-    let mut inflows: BTreeMap<_, _> = BTreeMap::new();
-    for (inflow, tally) in txn.scan(TALLIES, .., usize::MAX)? {
-        inflows.insert(inflow, (tally, Vec::new()));
+    let mut inflows: BTreeMap<_, Vec<_>> = BTreeMap::new();
+    for ((peer, queue, context), barrier) in load_barriers(txn)? {
+        inflows.entry((peer, queue)).or_default().push((context, barrier));
     }
-    for ((peer, queue, context), barrier) in txn.scan(BARRIERS, .., usize::MAX)? {
-        inflows.entry((peer, queue)).or_default().1.push((context, barrier));
-    }
-    for ((peer, queue), (tally, barriers)) in inflows {
-        let receiver = Receiver::recover(queue.clone(), barriers, tally);
-        peers.get_mut(peer)?.inflows.insert(queue, Inflow::new(receiver));
+    let mut count_missing = |peer, missing: u64| {
+        peers.get_mut(peer).map(|peer| peer.other_missing = peer.other_missing.saturating_add(missing))
+    };
+    txn.for_each(PEER_MISSING, .., |_, peer, missing| count_missing(peer, missing))?;
+    txn.for_each(TALLIES, .., |_, inflow, record| match inflows.contains_key(&inflow) {
+        true => Ok(()),
+        false => count_missing(inflow.0, record.missing),
+    })?;
+    for ((peer, queue), barriers) in inflows {
+        let record = txn.get(TALLIES, &(peer, queue.clone()))?.unwrap_or_default();
+        peers.get_mut(peer)?.inflows.insert(queue.clone(), Inflow::new(queue, record, barriers));
     }
     Ok(())
 }
 
 fn recover_queues(txn: &mut Txn<'_>, peers: &mut Peers) -> Result<Queues> {
     let mut contexts: BTreeMap<_, Vec<_>> = BTreeMap::new();
-    for (_, record) in txn.scan(CONTEXTS, .., usize::MAX)? {
+    for record in load_contexts(txn)? {
         contexts.entry(record.queue).or_default().push(record.context);
     }
     let mut queues = Queues::default();

@@ -6,7 +6,7 @@ use onceq_protocol::{Outcome, RangeSet};
 
 use super::{Result, turn::Turn};
 use crate::store::{
-    log::Span,
+    log::{Limit, Span},
     records::{Hold, HoldState, PeerId, QueueId, Time},
 };
 
@@ -78,15 +78,32 @@ impl Turn<'_, '_> {
     /// A message that may have arrived ends only when the receiver says that it has not. Until then an
     /// expired one keeps its body, in case it is to be a dead letter.
     fn withdraw(&mut self, id: QueueId, spans: &[Span], outcome: Outcome) -> Result {
+        let first_credit_end = self.first_credit_end(id)?;
         for span in spans {
             let queue = self.state.queues.touch(id)?;
             queue.has_sent_marks = false;
-            let never_sent = queue.sender.withdraw(span.source.id.context, span.numbers(), outcome);
-            let count =
-                if outcome == Outcome::Purged { span.count() } else { never_sent.end - never_sent.start };
+            let Some(first) = queue.sender.current_id(span.source.id) else { continue };
+            let suspect = first_credit_end.saturating_sub(span.positions.start);
+            let never_sent = queue.sender.withdraw(first, span.count(), suspect, outcome);
+            let count = if outcome == Outcome::Purged { span.count() } else { never_sent };
             self.discard(id, span.positions.end - count..span.positions.end, outcome)?;
         }
         self.wake(id)
+    }
+
+    /// A start cannot tell its own store from a copy that was put in its place. So what a link would have
+    /// taken first may have been sent, whatever the store says.
+    fn first_credit_end(&mut self, id: QueueId) -> Result<u64> {
+        if crate::is_planted!(BacklogTakenAsSent) {
+            return Ok(u64::MAX);
+        }
+        let (queue, credit) = (self.state.queues.touch(id)?, self.state.settings.credit);
+        if let Some(end) = queue.first_credit_end {
+            return Ok(end);
+        }
+        let (start, limit) = (queue.record.cursor, Limit { messages: credit.messages, bytes: credit.bytes });
+        let spans = queue.record.log.spans(self.txn, start..start + credit.messages, limit)?;
+        Ok(*queue.first_credit_end.insert(spans.last().map_or(start, |last| last.positions.end)))
     }
 
     /// Removes whatever is at `positions` from a log, and keeps it as dead letters if the queue does so.
@@ -97,11 +114,21 @@ impl Turn<'_, '_> {
         outcome: Outcome,
     ) -> Result<Vec<Span>> {
         let (queue, counts) = (self.state.queues.touch(id)?, &mut self.step.counts);
-        let spans = match queue.rules.keeps(outcome) {
-            true => queue.bury(self.txn, positions, outcome, self.now.time, counts)?,
+        let is_kept = queue.rules.keeps(outcome);
+        let spans = match is_kept {
+            true => queue.bury(self.txn, positions, outcome, self.now.time, &mut self.budget.may_copy)?,
             false => queue.edit().log.remove(self.txn, positions)?,
         };
+        crate::traced!(Removed {
+            queue: id.0,
+            positions: spans.iter().map(|span| span.positions.clone()).collect(),
+            outcome,
+            is_kept
+        });
         let count: u64 = spans.iter().map(Span::count).sum();
+        if is_kept && count > 0 {
+            *counts.dead.entry(outcome.word()).or_default() += count;
+        }
         match outcome {
             Outcome::Consumed => counts.consumed += count,
             Outcome::Expired => counts.expired += count,

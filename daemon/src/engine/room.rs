@@ -1,33 +1,70 @@
 //! How much more the disk can take.
 
-use super::{Disk, state::State};
+use std::time::Duration;
 
-/// Even an ack writes new pages before it frees old ones.
-const LEAST_RESERVE: u64 = 4 << 20;
+use onceq_api::{Code, Problem, units::format_size};
+
+use super::{Disk, state::State, turn::Turn};
+use crate::store::records::Time;
+
 /// Nothing else happens while the store shrinks, so it is done only when there is little to move.
 const SHRINK_LIVE_BYTES: u64 = 128 << 20;
+/// The disk counts as full for this long after a message has not fitted, unless it would fit by then.
+const FULL_FOR: Duration = Duration::from_secs(60);
 
 impl State {
     /// redb keeps the pages that it frees, and the volume counts them as used. They are room all the
     /// same. But redb may choose fresh pages first, so half of the reserve must be truly free.
     pub(super) fn room(&self, disk: Disk) -> u64 {
-        if disk.free < self.reserve() / 2 { 0 } else { self.room_with_freed_pages(disk) }
+        let is_tight = self.margins(disk).any(|(free, reserve)| free < reserve / 2);
+        if is_tight { 0 } else { self.room_with_freed_pages(disk) }
+    }
+
+    /// Whether messages are being refused, if there is this much room.
+    pub(super) fn is_disk_full(&self, room: u64, now: Time) -> bool {
+        room == 0
+            || self.lacked_room.is_some_and(|(bytes, since)| room < bytes && now.since(since) < FULL_FOR)
     }
 
     /// Whether there would be room, if only the store gave its freed pages back to the volume.
     pub(super) fn should_shrink(&self, disk: Disk) -> bool {
         let live = self.node.live_bytes;
-        let mostly_empty = live <= SHRINK_LIVE_BYTES && disk.store > 2 * live + LEAST_RESERVE;
+        let mostly_empty =
+            live <= SHRINK_LIVE_BYTES && disk.store > 2 * live + self.settings.limits.least_reserve;
         mostly_empty && self.room(disk) == 0 && self.room_with_freed_pages(disk) > 0
     }
 
     fn room_with_freed_pages(&self, disk: Disk) -> u64 {
-        disk.free
-            .saturating_add(disk.store.saturating_sub(self.node.live_bytes))
-            .saturating_sub(self.reserve())
+        let freed = disk.store.saturating_sub(self.node.live_bytes);
+        self.margins(disk)
+            .map(|(free, reserve)| free.saturating_add(freed).saturating_sub(reserve))
+            .min()
+            .unwrap_or(0)
     }
 
-    fn reserve(&self) -> u64 {
-        self.settings.min_free_disk.max(LEAST_RESERVE)
+    /// What is free under each limit, and how much of that is to stay free. `min_free_disk` is not
+    /// taken from a quota, which may be smaller. What is left under a quota includes the ballast.
+    fn margins(&self, disk: Disk) -> impl Iterator<Item = (u64, u64)> {
+        let least = self.settings.limits.least_reserve;
+        let quota = disk.under_quota.map(|left| (left, 2 * least));
+        quota.into_iter().chain([(disk.free, self.settings.min_free_disk.max(least))])
+    }
+}
+
+impl Turn<'_, '_> {
+    pub(super) fn note_lack_of_room(&mut self, bytes: u64) {
+        self.state.lacked_room = Some((bytes, self.now.time));
+    }
+
+    pub(super) fn refuse_for_room(&mut self, bytes: u64) -> Problem {
+        self.note_lack_of_room(bytes);
+        let cause = match self.disk.under_quota {
+            Some(_) => "it has reached a quota, or some other limit that its volume does not show".into(),
+            None => format!("limits.min_free_disk is {}", format_size(self.state.settings.min_free_disk)),
+        };
+        let detail = format!(
+            "the node's disk is nearly full ({cause}); consume messages or free some disk, then try again"
+        );
+        Problem::new(Code::DiskFull, detail)
     }
 }

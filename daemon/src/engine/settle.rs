@@ -7,7 +7,7 @@ use onceq_protocol::{Outcome, RangeSet};
 
 use super::{Action, Answer, Lease, Refusable, Result, Send, turn::Turn};
 use crate::store::{
-    records::{Hold, HoldState, LeaseId, PeerId, QueueId},
+    records::{Hold, HoldState, LeaseId, PeerId, QueueId, QueueRecord},
     tables::{HOLDS, HOLDS_DUE},
 };
 
@@ -82,14 +82,14 @@ impl Turn<'_, '_> {
         count: u64,
         action: Action,
     ) -> Result<(RangeSet, RangeSet)> {
-        let record = &self.state.queues.get(id)?.record;
+        let &QueueRecord { nonce, cursor, .. } = &self.state.queues.get(id)?.record;
         let (mut live, mut done) = (RangeSet::default(), RangeSet::default());
-        if first.queue != record.nonce {
+        if first.queue != nonce {
             return Ok((live, done));
         }
-        let mut rest = first.position..(first.position + count).min(record.cursor);
+        let mut rest = first.position..(first.position + count).min(cursor);
         // Only a message that was acked under its first lease leaves no hold behind.
-        if action == Action::Ack && first.attempt == 1 {
+        if action == Action::Ack && first.attempt == 1 && self.has_given(first)? {
             done.insert(rest.clone());
         }
         while let Some(hold) = self.state.queues.touch(id)?.holds(self.txn).first(rest.clone())? {
@@ -97,7 +97,8 @@ impl Turn<'_, '_> {
             rest.start = part.end;
             done.remove(part.clone());
             match hold.state {
-                _ if hold.lease != LeaseId(first.id) || hold.attempt != first.attempt => {}
+                _ if (hold.lease, hold.grant, hold.attempt)
+                    != (LeaseId(first.id), first.grant, first.attempt) => {}
                 HoldState::Ended(_, outcome) if is_repeat(action, outcome) => done.insert(part),
                 HoldState::Ended(..) => {}
                 _ => live.insert(part),
@@ -147,6 +148,9 @@ impl Turn<'_, '_> {
         let due = ..=(self.now.time, QueueId(u64::MAX), u64::MAX);
         let grace_ends = self.state.clock.started().plus(ENDINGS_GRACE);
         for (key @ (_, id, end), ()) in self.txn.scan(HOLDS_DUE, due, HOLDS_PER_TURN)? {
+            if self.budget.is_spent(self.txn) {
+                break;
+            }
             let Ok(queue) = self.state.queues.touch(id) else {
                 // The queue has been deleted.
                 self.txn.remove(HOLDS_DUE, &key)?;
@@ -156,8 +160,10 @@ impl Turn<'_, '_> {
             queue.changed = true;
             let rules = queue.rules.clone();
             let mut holds = queue.holds(self.txn);
-            let hold = holds.ending_at(end)?;
-            holds.cut(&hold, hold.positions.clone())?;
+            let whole = holds.ending_at(end)?;
+            let start = whole.positions.start;
+            let hold = whole.with_positions(start..end.min(start + self.budget.bite().messages));
+            holds.cut(&whole, hold.positions.clone())?;
             match hold.state {
                 HoldState::Ended(_, outcome) if self.now.time < grace_ends => {
                     holds.add(&hold.with_state(HoldState::Ended(grace_ends, outcome)))?

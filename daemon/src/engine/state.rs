@@ -15,6 +15,7 @@ use crate::store::{
     records::{NodeRecord, PeerId, QueueId, Time},
 };
 
+#[derive(Clone)]
 pub(super) struct State {
     pub(super) settings: Settings,
     pub(super) node: NodeRecord,
@@ -26,6 +27,8 @@ pub(super) struct State {
     pub(super) has_invites: bool,
     pub(super) keys: Keys,
     pub(super) calls: Calls,
+    /// The size of the last messages that the disk had no room for, and when that was.
+    pub(super) lacked_room: Option<(u64, Time)>,
 
     /// The requests that are waiting for something, and when each stops.
     pub(super) waits: BTreeMap<RequestId, Wait>,
@@ -87,6 +90,7 @@ impl State {
             peers: Peers::default(),
             has_invites: false,
             keys,
+            lacked_room: None,
             waits: BTreeMap::new(),
             wait_ends: Timers::default(),
             watchers: BTreeMap::new(),

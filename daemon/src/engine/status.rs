@@ -1,7 +1,7 @@
 //! Describing queues and peers.
 
 use onceq_api::{self as api, Address, PeerState};
-use onceq_protocol::{Barrier, Blocked};
+use onceq_protocol::{Barrier, Blocked, Limit};
 
 use super::{
     Refusable, Result, Status,
@@ -39,6 +39,7 @@ impl Turn<'_, '_> {
             barrier_entries: open + self.txn.count(RESTING_BARRIERS)?,
             store_bytes: self.disk.store,
             room: self.room,
+            is_disk_full: state.is_disk_full(self.room, self.now.time),
             open_calls: self.open_calls(),
             call_rows: state.calls.rows(),
         })
@@ -71,8 +72,12 @@ impl State {
 
     pub(super) fn describe_peer(&self, peer: &Peer, now: Time) -> Result<api::Peer> {
         let mut backlog = 0;
-        let mut missing: Vec<_> =
-            peer.inflows.values().map(|inflow| inflow.receiver.tally().missing).collect();
+        let mut missing: Vec<_> = peer
+            .inflows
+            .values()
+            .map(|inflow| inflow.receiver.tally().missing)
+            .chain([peer.other_missing])
+            .collect();
         for outbox in &peer.outboxes {
             let record = &self.queues.get(*outbox)?.record;
             backlog += record.log.messages;
@@ -110,9 +115,20 @@ pub(super) fn why_blocked(outbox: &Queue, peer: &Peer) -> Option<String> {
         return Some(format!("unknown_peer: {node} is no longer a peer of this node"));
     }
     Some(match outbox.sender.blocked()? {
-        Blocked::Forbidden => format!("forbidden: {node} does not list {queue} in this node's `queues`"),
-        Blocked::DiskFull => format!("disk_full: the disk of {node} is nearly full"),
-        Blocked::QueueFull => format!("queue_full: {queue} is full on {node}"),
-        Blocked::Paused => format!("paused: {queue} is paused on {node}"),
+        (Blocked::Forbidden, _) => format!("forbidden: {node} does not list {queue} in this node's `queues`"),
+        (Blocked::DiskFull, _) => format!("disk_full: the disk of {node} is nearly full"),
+        (Blocked::Paused, _) => format!("paused: {queue} is paused on {node}"),
+        (Blocked::QueueFull, None) => format!("queue_full: {queue} is full on {node}"),
+        (Blocked::QueueFull, Some(Limit::Queues)) => {
+            format!("queue_full: {node} cannot make {queue}, since it is at its limits.max_queues")
+        }
+        (Blocked::QueueFull, Some(Limit::Outboxes)) => format!(
+            "too_many_outboxes: twice as many of this node's outboxes as {node} has limits.max_queues are \
+             waiting for it; unblock or delete some"
+        ),
+        (Blocked::QueueFull, Some(Limit::Contexts)) => format!(
+            "too_many_contexts: {queue} on {node} holds messages from too many starts of this node; \
+             consume or purge the oldest there"
+        ),
     })
 }

@@ -3,9 +3,8 @@
 use super::{Result, state::Timer, turn::Turn};
 use crate::store::{
     Txn,
-    keys::BlockId,
     records::{Expiry, Uptime},
-    tables::{EXPIRIES, HOLDS_DUE, KEY_BLOCKS, RECEIPTS, RUNS_EXPIRING},
+    tables::{EXPIRIES, HOLDS_DUE, RUNS_EXPIRING},
 };
 
 /// The most expiries in one turn. With more, the next turn follows at once.
@@ -23,10 +22,17 @@ pub(super) fn schedule(txn: &mut Txn<'_>, when: Uptime, expiry: &Expiry) -> Resu
 impl Turn<'_, '_> {
     pub(super) fn sweep(&mut self) -> Result {
         for (key, expiry) in self.txn.scan(EXPIRIES, ..=(self.now.uptime, u64::MAX), EXPIRIES_PER_TURN)? {
+            if self.budget.is_spent(self.txn) {
+                return Ok(());
+            }
             self.txn.remove(EXPIRIES, &key)?;
             match expiry {
-                Expiry::Receipts(context) => self.txn.remove(RECEIPTS, &context)?,
-                Expiry::Barrier(peer, queue, context) => self.expire_barrier(peer, queue, context)?,
+                Expiry::Receipts(context) => self.expire_receipts(context)?,
+                Expiry::Barrier(peer, queue, context) => self.expire_barrier((peer, queue, context))?,
+                Expiry::Inflow(peer, queue) => self.expire_inflow(peer, queue)?,
+                Expiry::WaitingKeys(peer, queue, context, numbers) => {
+                    self.expire_waiting_keys((peer, queue, context), numbers)?
+                }
                 Expiry::Producer(queue, name) => self.expire_producer(queue, name)?,
                 Expiry::Invite(digest) => self.expire_invite(&digest)?,
                 Expiry::OldKeys(queue, scope, keys) => self.expire_old_keys(queue, scope, keys)?,
@@ -45,8 +51,8 @@ impl Turn<'_, '_> {
             Some((due, ..)) => self.state.timers.set(Timer::Ttl, due),
             None => self.state.timers.clear(&Timer::Ttl),
         }
-        let (expiry, keys) = (self.txn.first_key(EXPIRIES)?, self.txn.first_key(KEY_BLOCKS)?);
-        match expiry.map(|(due, _)| due).into_iter().chain(keys.map(BlockId::due)).min() {
+        let (expiry, keys) = (self.txn.first_key(EXPIRIES)?, self.state.keys.next_due(self.txn)?);
+        match expiry.map(|(due, _)| due).into_iter().chain(keys).min() {
             Some(Uptime(due)) => {
                 let rounded = Uptime(due.checked_next_multiple_of(SWEEP_MILLIS).unwrap_or(u64::MAX));
                 self.state.timers.set(Timer::Sweep, self.state.clock.time_at(rounded));

@@ -8,6 +8,7 @@ use std::{
 use crate::store::records::Time;
 
 /// At most one deadline for each key.
+#[derive(Clone)]
 pub(super) struct Timers<K> {
     by_key: BTreeMap<K, Time>,
     by_time: BTreeSet<(Time, K)>,

@@ -1,20 +1,23 @@
 //! One step of the engine, and the order in which its work is done.
 
-use std::{collections::BTreeSet, mem::replace};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    mem::replace,
+};
 
 use onceq_api::Name;
-use onceq_protocol::Credit;
+use onceq_protocol::{CommitTag, ContextId, Credit, RangeSet};
 
 use super::{
     Answer, Disk, Halt, Input, Moment, Output, Refusable, Request, RequestId, Result, Step,
+    budget::Budget,
     state::{State, Timer},
     status::why_blocked,
-    sweep,
 };
 use crate::store::{
     Txn, log,
-    records::{ContextRecord, Expiry, Now, PeerId, QueueId},
-    tables::{CONTEXTS, NODE, QUEUES, RECEIPTS},
+    records::{ContextRecord, Grant, Now, PeerId, QueueId},
+    tables::{NODE, QUEUES},
 };
 
 /// How many bytes of messages one turn reads for consumers, and again for peers. With more waiting,
@@ -31,11 +34,20 @@ pub(super) struct Turn<'a, 't> {
     pub(super) room: u64,
     /// How many more may be put into answers.
     pub(super) answer_room: u64,
+    pub(super) budget: Budget,
+    /// Goes with the numbers and the leases that this turn gives.
+    pub(super) tag: CommitTag,
+    /// Set once it has given a lease.
+    pub(super) grant: Option<Grant>,
     pub(super) step: Step,
     /// Worked out when it is first needed.
     pub(super) usual_credit: Option<Credit>,
     /// The inflows that this turn may have changed.
     pub(super) inflows: BTreeSet<(PeerId, Name)>,
+    /// The finished context that was read last, since a batch asks about one many times.
+    pub(super) finished: Option<ContextRecord>,
+    /// For the same reason, the destroyed numbers of the barriers at rest that have been read.
+    pub(super) destroyed: BTreeMap<ContextId, RangeSet>,
 }
 
 impl<'a, 't> Turn<'a, 't> {
@@ -43,8 +55,14 @@ impl<'a, 't> Turn<'a, 't> {
         (txn.last_serial, txn.live_bytes) = (state.node.last_serial, state.node.live_bytes);
         let (now, room) = (state.clock.read(moment), state.room(moment.disk));
         state.calls.reserve.observe(now.clocks());
-        let Moment { disk, answer_room, .. } = moment;
+        let Moment { disk, answer_room, random, .. } = moment;
+        if !crate::is_planted!(RandomBitsReused) {
+            state.random = fastrand::Rng::with_seed(state.random.u64(..) ^ random);
+        }
         Self {
+            budget: Budget::new(&state.settings.limits, disk, room),
+            tag: CommitTag::new(state.random.u32(..)),
+            grant: None,
             txn,
             state,
             now,
@@ -54,13 +72,21 @@ impl<'a, 't> Turn<'a, 't> {
             step: Step::default(),
             usual_credit: None,
             inflows: BTreeSet::new(),
+            finished: None,
+            destroyed: BTreeMap::new(),
         }
     }
 
     pub(super) fn run(mut self, inputs: impl IntoIterator<Item = Input>) -> Result<Step> {
+        if self.state.clock.advance(self.now) {
+            self.close_contexts()?;
+        }
         // These are answered last, from the state that the turn leaves.
         let mut questions = Vec::new();
-        for input in inputs {
+        let mut inputs = inputs.into_iter();
+        while !self.budget.is_spent(self.txn)
+            && let Some(input) = inputs.next()
+        {
             match input {
                 Input::Request(
                     id,
@@ -80,7 +106,9 @@ impl<'a, 't> Turn<'a, 't> {
                 Input::Drain => self.drain()?,
             }
         }
+        self.step.unread.extend(inputs);
         for timer in self.state.timers.take_due(self.now.time) {
+            self.budget.begin_phase(self.txn);
             self.fire(timer)?;
         }
         self.work_on_jobs()?;
@@ -203,30 +231,15 @@ impl<'a, 't> Turn<'a, 't> {
             if queue.record.deleted && !has_job() && queue.sender.try_finish_all() {
                 gone.push(queue.id);
             }
-            for context in queue.sender.take_changed().cloned() {
-                let record = ContextRecord { queue: queue.id, context };
-                self.txn.put(CONTEXTS, &record.context.id, &record)?;
-                moved.push(record);
-            }
-            for record in queue
-                .sender
-                .take_finished()
-                .into_iter()
-                .map(|context| ContextRecord { queue: queue.id, context })
-            {
-                self.txn.remove(CONTEXTS, &record.context.id)?;
-                self.txn.put(RECEIPTS, &record.context.id, &record)?;
-                let until = self.now.uptime.plus(self.state.settings.keep_receipts);
-                sweep::schedule(self.txn, until, &Expiry::Receipts(record.context.id))?;
-                moved.push(record);
-            }
             let is_blocked =
                 self.state.peers.get(queue.record.node).is_ok_and(|peer| why_blocked(queue, peer).is_some());
             queue.blocked_since = is_blocked.then(|| queue.blocked_since.unwrap_or(self.now.time));
             let spell = self.now.time.plus(queue.patience.spell());
-            self.state.timers.keep(Timer::Probe(queue.id), queue.sender.is_waiting(), spell);
+            let id = queue.id;
+            self.state.timers.keep(Timer::Probe(id), queue.sender.is_waiting(), spell);
+            moved.extend(self.save_contexts(id)?.into_iter().map(|context| (id, context)));
         }
-        moved.iter().try_for_each(|record| self.notify_watchers(record))?;
+        moved.into_iter().try_for_each(|(queue, context)| self.notify_watchers(queue, context))?;
         roomier.into_iter().try_for_each(|queue| self.announce_space(queue))?;
         gone.into_iter().try_for_each(|queue| self.forget_queue(queue))
     }

@@ -127,7 +127,7 @@ fn describe_node(app: &App, status: &Status) -> Result<api::Node> {
         store_id: own.hello().store.to_string(),
         uptime_seconds: app.started.elapsed().as_millis() as f64 / 1000.0,
         store_bytes: status.store_bytes,
-        disk_full: status.room == 0,
+        disk_full: status.is_disk_full,
         max_message_size: app.max_message_size,
     }))
 }
@@ -157,6 +157,7 @@ pub(super) async fn metrics(mut call: Call) -> Result {
     let text = call.app.metrics.render(&Scrape {
         name: engine.introduction().map(|own| own.name),
         is_ready: engine.trouble().is_none(),
+        is_disk_full: engine.is_disk_full(),
         hides_queues: !call.grant.has(Right::Read),
         status,
     });

@@ -2,7 +2,7 @@
 
 use std::{
     net::SocketAddr,
-    sync::{Arc, OnceLock},
+    sync::{Arc, OnceLock, atomic::AtomicBool},
     time::Duration,
 };
 
@@ -30,6 +30,8 @@ pub(super) struct Connection {
     pub(super) quic: quinn::Connection,
     pub(super) congestion: Arc<Congestion>,
     pub(super) carrier: Carrier,
+    /// Set when the engine has long had no answer on it.
+    pub(super) is_unanswered: Arc<AtomicBool>,
 }
 
 /// The failures of a dial that its caller treats apart.
@@ -78,7 +80,9 @@ impl Carrier {
             Err(error) => Err(error),
         };
         match (connected, impostor.get()) {
-            (Ok(quic), _) => Ok(Connection { quic, congestion, carrier: self }),
+            (Ok(quic), _) => {
+                Ok(Connection { quic, congestion, carrier: self, is_unanswered: Arc::default() })
+            }
             (Err(_), Some(key)) => Err(DialError::Impostor(*key).into()),
             (Err(error), None) => Err(anyhow::Error::msg(self.explain(&error))),
         }
@@ -86,7 +90,12 @@ impl Carrier {
 
     pub(super) async fn accept(self, quic: &Quic, incoming: Incoming) -> Result<Connection, ConnectionError> {
         let (config, congestion) = quic.server(self.transport(), incoming.remote_address());
-        Ok(Connection { quic: incoming.accept_with(config)?.await?, congestion, carrier: self })
+        Ok(Connection {
+            quic: incoming.accept_with(config)?.await?,
+            congestion,
+            carrier: self,
+            is_unanswered: Arc::default(),
+        })
     }
 
     /// Why a connection ended, for an operator.

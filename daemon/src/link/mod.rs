@@ -101,7 +101,7 @@ impl Links {
         let changes = shared.engine.roster();
         shared.sync_roster();
         recall::load(&config.data_dir, &shared.roster);
-        shared.spawn(recall::keep_saving(config.data_dir.clone(), shared.roster.clone()));
+        shared.spawn(recall::keep_saving(config.data_dir.clone(), shared.roster.clone())?);
         shared.spawn(shared.partials.clone().keep_trimming());
         shared.spawn(shared.clone().follow_roster(changes));
         shared.spawn(shared.clone().serve_udp());

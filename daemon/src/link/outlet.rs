@@ -176,6 +176,10 @@ impl Outlet {
         }
     }
 
+    pub(crate) fn note_unanswered(&self) {
+        self.connection.is_unanswered.store(true, Relaxed);
+    }
+
     pub(crate) fn close(self, why: &str) {
         self.connection.close(why);
     }

@@ -4,14 +4,17 @@
 //! Those addresses are kept in a file, for the next start. It is only a hint, and may be lost or stale.
 
 use std::{
-    io::Write,
+    io::{self, Write},
     net::{IpAddr, SocketAddr},
     path::{Path, PathBuf},
     sync::Arc,
     time::{Duration, Instant},
 };
 
-use tokio::time::{sleep, timeout_at};
+use tokio::{
+    sync::mpsc,
+    time::{sleep, timeout_at},
+};
 use tracing::{debug, warn};
 
 use super::{
@@ -75,25 +78,33 @@ pub(super) fn load(data_dir: &Path, roster: &Roster) {
     text.lines().filter_map(read).for_each(|(peer, origin)| _ = peer.set_origin(Some(origin)));
 }
 
-pub(super) async fn keep_saving(data_dir: PathBuf, roster: Arc<Roster>) {
-    loop {
-        roster.origins_changed.notified().await;
-        let line = |peer: &Arc<Member>| {
-            let Origin { remote, local } = peer.origin()?;
-            Some(format!("{} {remote} {}\n", peer.key, local.map(|ip| ip.to_string()).unwrap_or_default()))
-        };
-        let (text, folder): (String, _) =
-            (roster.members().iter().filter_map(line).collect(), data_dir.clone());
-        let save = move || {
-            let new = folder.join(FILE).with_extension("new");
-            let mut file = std::fs::File::create(&new)?;
-            crate::store::DataDir::hand_over(&file, &folder);
-            file.write_all(text.as_bytes())?;
-            std::fs::rename(new, folder.join(FILE))
-        };
-        if let Ok(Err(error)) = tokio::task::spawn_blocking(save).await {
-            debug!(%error, "cannot save where the peers were last seen");
+/// Saves on a thread of its own, which a disk that hangs cannot make the node wait for.
+pub(super) fn keep_saving(data_dir: PathBuf, roster: Arc<Roster>) -> io::Result<impl Future<Output = ()>> {
+    let (texts, mut to_save) = mpsc::channel::<String>(1);
+    std::thread::Builder::new().name("peer-addresses".into()).spawn(move || {
+        while let Some(text) = to_save.blocking_recv() {
+            if let Err(error) = save(&data_dir, &text) {
+                debug!(%error, "cannot save where the peers were last seen");
+            }
         }
-        sleep(SAVE_EVERY).await;
-    }
+    })?;
+    let line = |peer: &Arc<Member>| {
+        let Origin { remote, local } = peer.origin()?;
+        Some(format!("{} {remote} {}\n", peer.key, local.map(|ip| ip.to_string()).unwrap_or_default()))
+    };
+    Ok(async move {
+        loop {
+            roster.origins_changed.notified().await;
+            drop(texts.send(roster.members().iter().filter_map(line).collect()).await);
+            sleep(SAVE_EVERY).await;
+        }
+    })
+}
+
+fn save(data_dir: &Path, text: &str) -> io::Result<()> {
+    let new = data_dir.join(FILE).with_extension("new");
+    let mut file = std::fs::File::create(&new)?;
+    crate::store::DataDir::hand_over(&file, data_dir);
+    file.write_all(text.as_bytes())?;
+    std::fs::rename(new, data_dir.join(FILE))
 }

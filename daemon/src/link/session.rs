@@ -1,6 +1,9 @@
 //! The life of one link: Hello each way, then frames until it ends.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{Arc, atomic::Ordering::Relaxed},
+    time::Duration,
+};
 
 use anyhow::{Result, anyhow, bail, ensure};
 use onceq_api::Transport;
@@ -221,7 +224,7 @@ impl Session {
 
     /// Returns when the link is dead.
     async fn watch(&self, pinger: &Pinger) -> anyhow::Error {
-        let (Connection { quic, congestion, .. }, idle_timeout) =
+        let (Connection { quic, congestion, is_unanswered, .. }, idle_timeout) =
             (&self.connection, self.shared.quic.link.idle_timeout);
         let (mut watchdog, mut doubted) = (Watchdog::new(idle_timeout, quic.stats()), None);
         // All links tick together, so that an idle hub wakes once for them all.
@@ -240,6 +243,9 @@ impl Session {
                 Verdict::Doubt(why) => Some(why),
                 Verdict::Ping | Verdict::Sound => None,
             };
+            if is_unanswered.swap(false, Relaxed) && doubt.is_none() && !congestion.is_backed_up() {
+                return anyhow!("packets get through but no answers come, so the link is made anew");
+            }
             if verdict == Verdict::Ping {
                 pinger.ping();
             }

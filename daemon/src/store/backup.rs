@@ -13,9 +13,9 @@ use redb::{ReadTransaction, ReadableDatabase};
 use xxhash_rust::xxh3::Xxh3;
 
 use super::{
-    DataDir, FORMAT, Store, StoreError,
+    DataDir, FORMAT, Store, StoreError, Txn,
     copy::{fill, walk},
-    tables::NAMES,
+    tables::{CONTEXTS, NAMES},
     txn::is_sound_row,
 };
 
@@ -31,6 +31,17 @@ impl Store {
     pub(crate) fn snapshot(&mut self) -> Result<Snapshot, StoreError> {
         self.settle()?;
         Ok(Snapshot(self.db.begin_read()?))
+    }
+
+    /// The store that this is a backup of may have gone on to send any of its messages.
+    pub fn note_restore(&mut self) -> Result<(), StoreError> {
+        let work = |txn: &mut Txn<'_>| {
+            txn.for_each(CONTEXTS, .., |txn, id, mut record| {
+                record.context.sent = Some(record.context.used);
+                txn.put(CONTEXTS, &id, &record)
+            })
+        };
+        self.transact(work).map(drop)
     }
 }
 
@@ -92,7 +103,10 @@ fn read_rows(
 impl DataDir {
     /// Makes the store from a backup. If there was one already, it is kept, and this returns where.
     pub fn restore(&self, backup: impl Read) -> Result<Option<PathBuf>> {
-        self.rebuild(|new| fill(new, |each| Ok(read_rows(backup, each)))?)?;
+        self.rebuild(|new| {
+            fill(new, |each| Ok(read_rows(backup, each)))??;
+            Ok(new.note_restore()?)
+        })?;
         let kept = self.store_path().try_exists()?.then(|| self.keep_store_as("replaced")).transpose()?;
         self.install_new_store()?;
         Ok(kept)

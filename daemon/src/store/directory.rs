@@ -4,7 +4,7 @@ use std::{
     cell::Cell,
     fs::{self, File, OpenOptions, TryLockError},
     io,
-    os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt},
+    os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt},
     panic,
     path::{Path, PathBuf},
     sync::Once,
@@ -18,10 +18,11 @@ use crate::engine::Disk;
 
 const STORE_FILE: &str = "store.redb";
 const NEW_STORE_FILE: &str = "store.redb.new";
+const PROBE_FILE: &str = "space-probe";
 const LOCK_FILE: &str = "lock";
 const BALLAST_FILE: &str = "ballast";
 /// Enough to replay a full journal on a full disk.
-const BALLAST_BYTES: u64 = 4 << 20;
+pub(crate) const BALLAST_BYTES: u64 = 4 << 20;
 /// 255 of the smallest commits.
 const JOURNAL_BYTES: u64 = 2 << 20;
 
@@ -116,18 +117,30 @@ impl DataDir {
         Ok(kept)
     }
 
-    /// Sets some disk aside if there is plenty, and says whether there was.
-    pub(crate) fn keep_ballast(&self, disk: Disk) -> bool {
-        let fill = || {
-            let file = self.create(&self.path.join(BALLAST_FILE))?;
-            rustix::fs::fallocate(file, rustix::fs::FallocateFlags::empty(), 0, BALLAST_BYTES)
-                .map_err(io::Error::from)
-        };
-        let plenty = disk.free >= 2 * BALLAST_BYTES;
-        if plenty && let Err(error) = fill() {
-            tracing::debug!(%error, "this volume takes no ballast");
+    /// Sets some disk aside, unless that is done already.
+    pub(crate) fn keep_ballast(&self) -> io::Result<()> {
+        let file = self.create(&self.path.join(BALLAST_FILE))?;
+        if file.metadata()?.blocks() * 512 >= BALLAST_BYTES {
+            return Ok(());
         }
-        plenty
+        write_filler(&file, BALLAST_BYTES)
+    }
+
+    /// How many more bytes the directory truly takes, up to `most`. The file is gone before it is synced,
+    /// so this does not wear the disk.
+    pub(crate) fn try_space(&self, most: u64) -> u64 {
+        let path = self.path.join(PROBE_FILE);
+        let written = self.create(&path).and_then(|file| {
+            file.set_len(0)?;
+            write_filler(&file, most).map(|()| most).or_else(|_| Ok(file.metadata()?.len()))
+        });
+        self.drop_probe();
+        written.unwrap_or(0)
+    }
+
+    /// A crash may have left one.
+    pub(crate) fn drop_probe(&self) {
+        drop(fs::remove_file(self.path.join(PROBE_FILE)));
     }
 
     /// Gives that disk back, so that consumers can drain a volume that something has filled.
@@ -153,8 +166,16 @@ impl DataDir {
             free: volume.f_bavail.saturating_mul(volume.f_frsize),
             // The file is sparse, so its length says little.
             store: fs::metadata(self.store_path())?.blocks() * 512,
+            under_quota: None,
         })
     }
+}
+
+/// The bytes are random, since a volume that compresses would find room for any number of zeros.
+fn write_filler(file: &File, length: u64) -> io::Result<()> {
+    let mut block = vec![0; 256 << 10];
+    fastrand::fill(&mut block);
+    (0..length).step_by(block.len()).try_for_each(|offset| file.write_all_at(&block, offset))
 }
 
 pub(super) fn store_path(data_dir: &Path) -> PathBuf {

@@ -22,6 +22,7 @@ impl Hold {
             positions,
             attempt: 0,
             lease: LeaseId(0),
+            grant: None,
             state: visible.map_or(HoldState::Ready, HoldState::Delayed),
         }
     }

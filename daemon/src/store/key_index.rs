@@ -15,7 +15,7 @@ use minicbor::{Decode, Encode};
 use super::{
     StoreError, Txn,
     keys::{BlockId, Hasher, Heading},
-    tables::{KEY_BLOCKS, KEY_INDEX, KEY_NOTES, KEY_SHARDS},
+    tables::{KEY_BLOCKS, KEY_INDEX, KEY_NOTES, KEY_SHARDS, KEYS_SWEPT, KEYS_WAITING},
 };
 
 type Result<T = ()> = std::result::Result<T, StoreError>;
@@ -78,6 +78,9 @@ pub(crate) struct ShardRecord {
     through: u64,
     #[n(1)]
     entries: u64,
+    /// How many of them were for blocks that had outlasted their window, when that was last checked.
+    #[cbor(n(2), default)]
+    kept: u64,
 }
 
 /// Entries by tag, and then oldest first. Those with one tag are never split between pages.
@@ -91,7 +94,7 @@ impl IndexPage {
     }
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 struct Shard {
     record: ShardRecord,
     waiting: Vec<Entry>,
@@ -111,7 +114,10 @@ impl Shard {
     }
 }
 
+#[derive(Clone)]
 pub(super) struct KeyIndex {
+    /// The first block that has not been looked at. Those before it go in any order.
+    pub(super) swept: BlockId,
     hasher: Hasher,
     shards: Vec<Shard>,
     /// The shard to merge next, and the keys that have come or gone since the last merge.
@@ -137,8 +143,16 @@ impl KeyIndex {
             Ok(())
         })?;
         let last = (0..SHARDS).max_by_key(|shard| shards[*shard].record.through).unwrap_or(0);
-        let mut index =
-            Self { hasher, shards, next: (last + 1) % SHARDS, owed: 0, least_step, unfiltered_searches: 0 };
+        let swept = txn.get(KEYS_SWEPT, &())?.unwrap_or_default();
+        let mut index = Self {
+            swept,
+            hasher,
+            shards,
+            next: (last + 1) % SHARDS,
+            owed: 0,
+            least_step,
+            unfiltered_searches: 0,
+        };
         // What the last start owed is not known.
         index.owed = index.step() - 1;
         Ok(index)
@@ -149,6 +163,8 @@ impl KeyIndex {
         txn.clear(KEY_NOTES)?;
         txn.clear(KEY_SHARDS)?;
         txn.clear(KEY_INDEX)?;
+        txn.clear(KEYS_SWEPT)?;
+        txn.clear(KEYS_WAITING)?;
         Self::load(txn, hasher, LEAST_STEP)
     }
 
@@ -253,9 +269,7 @@ impl KeyIndex {
             entries.extend(page.entries());
         }
         entries.extend(std::mem::take(&mut shard.waiting));
-        // Blocks go in order, so all before the first are gone.
-        let first_block = txn.first_key(KEY_BLOCKS)?;
-        entries.retain(|entry| first_block.is_some_and(|first| block_of(entry) >= first));
+        let kept = without_removed_blocks(txn, &mut entries, self.swept, shard.record.kept)?;
         entries.sort_by_key(tag_of);
         let entries = without_earlier_uses(txn, self.hasher, number, &entries)?;
 
@@ -266,9 +280,37 @@ impl KeyIndex {
             txn.put(KEY_INDEX, &(number as u64, last.into()), &IndexPage(page.as_flattened().into()))?;
         }
         shard.filter = Filter::new(&entries);
-        shard.record = ShardRecord { through: txn.serial(), entries: entries.len() as u64 };
+        shard.record = ShardRecord { through: txn.serial(), entries: entries.len() as u64, kept };
         txn.put(KEY_SHARDS, &(number as u64), &shard.record)
     }
+}
+
+/// Blocks from `swept` on go in order. Each of those before it has to be looked up, which is done whenever
+/// their entries have doubled since there were `kept`. Returns the new such count.
+fn without_removed_blocks(
+    txn: &mut Txn<'_>,
+    entries: &mut Vec<Entry>,
+    swept: BlockId,
+    kept: u64,
+) -> Result<u64> {
+    let (first, first_unswept) = (txn.first_key(KEY_BLOCKS)?, txn.first_key_in(KEY_BLOCKS, swept..)?);
+    entries.retain(|entry| {
+        let block = block_of(entry);
+        (if block < swept { first } else { first_unswept }).is_some_and(|first| block >= first)
+    });
+    let old = |entries: &[Entry]| -> Vec<_> {
+        entries.iter().map(block_of).filter(|block| *block < swept).collect()
+    };
+    let blocks = old(entries);
+    if blocks.len() as u64 <= 2 * kept {
+        return Ok(kept.min(blocks.len() as u64));
+    }
+    let mut removed = BTreeSet::new();
+    for block in BTreeSet::from_iter(blocks) {
+        removed.extend(txn.first_key_in(KEY_BLOCKS, block..=block)?.is_none().then_some(block));
+    }
+    entries.retain(|entry| !removed.contains(&block_of(entry)));
+    Ok(old(entries).len() as u64)
 }
 
 /// A key that is used again and again would else make its shard grow without bound.
@@ -303,6 +345,7 @@ fn pages(txn: &mut Txn<'_>, shard: usize) -> Result<Vec<((u64, u64), IndexPage)>
 }
 
 /// A Bloom filter in which the four bits of a tag share one word, and so cost one miss of the cache.
+#[derive(Clone)]
 struct Filter(Box<[u64]>);
 
 impl Filter {
@@ -370,7 +413,7 @@ mod tests {
                 let until = Uptime(1000 - round);
                 let heading = Heading { queue, scope, origin: scope, context: ContextId::NONE, until };
                 let uses = (0..2000).map(|nth| keys::Entry { key: b"k", number: nth, digest: round });
-                keys.add(txn, heading, until, uses.take(if round % 100 == 0 { 2000 } else { 2 }))?;
+                keys.add(txn, heading, uses.take(if round % 100 == 0 { 2000 } else { 2 }))?;
                 let last = keys.find(txn, queue, scope, b"k")?.unwrap();
                 assert_eq!((last.digest, last.id.number), (round, if round % 100 == 0 { 1999 } else { 1 }));
             }

@@ -1,17 +1,20 @@
 //! The keys that applications have given their messages.
 //!
 //! A row for each random key would dirty a page for each. So keys are packed into blocks as they come,
-//! a block goes whole when its time is up, and the [`KeyIndex`] says which block has a key.
+//! a block goes whole when its time is up, and the [`KeyIndex`] says which block has a key. A block whose
+//! messages are still unreleased then stays where it is, and is not looked at again until they are released.
+
+use std::ops::Range;
 
 use bytes::{Buf, BufMut};
 use minicbor::{Decode, Encode};
-use onceq_protocol::{ContextId, MessageId, StoreId};
+use onceq_protocol::{ContextId, MessageId, RangeSet, StoreId};
 
 use super::{
     StoreError, Txn,
     key_index::{KeyIndex, PAGE_BYTES},
     records::{KeyRecord, PeerId, QueueId, Uptime},
-    tables::KEY_BLOCKS,
+    tables::{KEY_BLOCKS, KEYS_SWEPT, KEYS_WAITING},
 };
 
 type Result<T = ()> = std::result::Result<T, StoreError>;
@@ -37,6 +40,7 @@ impl BlockId {
 /// What the keys of one block have in common.
 #[derive(Debug, Clone, Copy, Encode, Decode)]
 pub(crate) struct Heading {
+    /// The key space of their queue.
     #[n(0)]
     pub(crate) queue: QueueId,
     /// The origin whose keys they are compared with.
@@ -85,6 +89,12 @@ impl Block {
         })
     }
 
+    /// From its first message to its last.
+    pub(crate) fn numbers(&self) -> Range<u64> {
+        let numbers = || self.entries().map(|entry| entry.number);
+        numbers().min().unwrap_or(0)..numbers().max().unwrap_or(0) + 1
+    }
+
     fn record(&self, entry: Entry<'_>) -> KeyRecord {
         let Heading { origin, context, until, .. } = self.heading;
         KeyRecord {
@@ -106,6 +116,7 @@ impl Hasher {
     }
 }
 
+#[derive(Clone)]
 pub(crate) struct Keys {
     hasher: Hasher,
     index: KeyIndex,
@@ -136,12 +147,11 @@ impl Keys {
         })
     }
 
-    /// Stores keys, to be handed back by [`Self::first_due`] at `due`.
+    /// Stores keys, to be handed back by [`Self::first_due`] at the end of their window.
     pub(crate) fn add<'k>(
         &mut self,
         txn: &mut Txn<'_>,
         heading: Heading,
-        due: Uptime,
         entries: impl IntoIterator<Item = Entry<'k>>,
     ) -> Result {
         let mut entries = entries.into_iter().peekable();
@@ -156,7 +166,7 @@ impl Keys {
                 block.entries.put_u16(entry.key.len() as u16);
                 block.entries.put_slice(entry.key);
             }
-            let mut id = BlockId::new(due, block.serial);
+            let mut id = BlockId::new(heading.until, block.serial);
             while txn.get(KEY_BLOCKS, &id)?.is_some() {
                 id.0 += 1;
             }
@@ -166,9 +176,51 @@ impl Keys {
         Ok(())
     }
 
-    /// The first block, if it is due. Its keys can be found until it is given to [`Self::remove`].
-    pub(crate) fn first_due(txn: &mut Txn<'_>, now: Uptime) -> Result<Option<(BlockId, Block)>> {
-        txn.first(KEY_BLOCKS, ..BlockId::new(Uptime(now.0.saturating_add(1)), 0))
+    /// When [`Self::first_due`] will next have a block.
+    pub(crate) fn next_due(&self, txn: &mut Txn<'_>) -> Result<Option<Uptime>> {
+        Ok(txn.first_key_in(KEY_BLOCKS, self.index.swept..)?.map(BlockId::due))
+    }
+
+    /// The next block, if it is due. Give it to [`Self::remove`] or to [`Self::keep`].
+    pub(crate) fn first_due(&self, txn: &mut Txn<'_>, now: Uptime) -> Result<Option<(BlockId, Block)>> {
+        match self.next_due(txn)? {
+            Some(due) if due <= now => txn.first(KEY_BLOCKS, self.index.swept..),
+            _ => Ok(None),
+        }
+    }
+
+    /// Leaves a block in place until [`Self::remove_released`] finds its messages released.
+    pub(crate) fn keep(&mut self, txn: &mut Txn<'_>, id: BlockId, block: &Block) -> Result {
+        let numbers = block.numbers();
+        self.index.swept = BlockId(id.0 + 1);
+        txn.put(KEYS_SWEPT, &(), &self.index.swept)?;
+        txn.put(KEYS_WAITING, &(block.heading.context, numbers.end - 1, id), &numbers.start)
+    }
+
+    /// The first block that is kept for any of `numbers`, with all the numbers that it is kept for.
+    pub(crate) fn first_kept(
+        txn: &mut Txn<'_>,
+        context: ContextId,
+        numbers: Range<u64>,
+    ) -> Result<Option<(BlockId, Range<u64>)>> {
+        let rows = (context, numbers.start, BlockId(0))..(context, u64::MAX, BlockId(0));
+        let found = txn.first(KEYS_WAITING, rows)?.filter(|(_, first)| *first < numbers.end);
+        Ok(found.map(|((_, last, id), first)| (id, first..last + 1)))
+    }
+
+    /// For what [`Self::first_kept`] found: removes it unless some of its numbers are `unreleased`.
+    pub(crate) fn remove_released(
+        &mut self,
+        txn: &mut Txn<'_>,
+        context: ContextId,
+        (id, numbers): (BlockId, Range<u64>),
+        unreleased: Option<&RangeSet>,
+    ) -> Result {
+        if unreleased.is_some_and(|unreleased| !unreleased.within(numbers.clone()).is_empty()) {
+            return Ok(());
+        }
+        txn.remove(KEYS_WAITING, &(context, numbers.end - 1, id))?;
+        txn.get(KEY_BLOCKS, &id)?.map_or(Ok(()), |block| self.remove(txn, id, &block))
     }
 
     pub(crate) fn remove(&mut self, txn: &mut Txn<'_>, id: BlockId, block: &Block) -> Result {

@@ -13,8 +13,8 @@ use onceq_protocol::{Corrupt, Message, RangeSet};
 
 use super::{
     StoreError, Txn,
-    records::{BlobId, GroupId, Log, LogId, Run, Source},
-    tables::{PIECES, RUNS, RUNS_EXPIRING},
+    records::{BlobId, BlobPart, GroupId, Log, LogId, Run, Source},
+    tables::{BLOB_USERS, PIECES, RUNS, RUNS_EXPIRING},
     txn::{PAGE, ROW_OVERHEAD},
 };
 
@@ -46,6 +46,10 @@ impl Limit {
     /// For working through a log of any length.
     pub(crate) const BITE: Self = Self { messages: 4096, bytes: 1 << 20 };
     pub(crate) const ONE: Self = Self { messages: 1, bytes: u64::MAX };
+
+    pub(crate) fn min(self, other: Self) -> Self {
+        Self { messages: self.messages.min(other.messages), bytes: self.bytes.min(other.bytes) }
+    }
 }
 
 /// A message read from a log, not yet checked.
@@ -88,6 +92,30 @@ impl Run {
         self.sizes[indices.start as usize..indices.end as usize].iter().map(|size| u64::from(*size)).sum()
     }
 
+    fn part(&self) -> BlobPart {
+        self.part.unwrap_or_else(|| BlobPart { offset: 0, blob_size: self.size(0..self.len()) })
+    }
+
+    /// Where some of its messages lie in its blob.
+    fn place(&self, indices: Range<u64>) -> Range<u64> {
+        let start = self.part.map_or(0, |part| part.offset) + self.size(0..indices.start);
+        start..start + self.size(indices)
+    }
+
+    /// A run of some of its messages, in the same blob and in no group.
+    fn cut(&self, indices: Range<u64>, source: Source) -> Self {
+        let (start, end) = (indices.start as usize, indices.end as usize);
+        Self {
+            source,
+            blob: self.blob,
+            sizes: self.sizes[start..end].to_vec(),
+            extras: self.extras.iter().copied().take(end).skip(start).collect(),
+            gone: RangeSet::default(),
+            groups: Vec::new(),
+            part: Some(BlobPart { offset: self.place(indices).start, ..self.part() }),
+        }
+    }
+
     pub(super) fn body_bytes(&self, indices: Range<u64>) -> u64 {
         let extras = self.extras.iter().take(indices.end as usize).skip(indices.start as usize);
         let overhead = (indices.end - indices.start) * Message::MIN_BYTES as u64;
@@ -122,11 +150,52 @@ impl Log {
         self.append_bytes(txn, source, message.as_bytes(), message.body().len(), GroupId::of(message))
     }
 
-    /// Appends a message from another log as it stands, even if it is corrupt.
-    pub(crate) fn append_stored(&mut self, txn: &mut Txn<'_>, source: Source, stored: &Stored) -> Result<()> {
-        let unreadable = stored.bytes.len().saturating_sub(Message::MIN_BYTES);
-        let body = stored.verify().map_or(unreadable, |message| message.body().len());
-        self.append_bytes(txn, source, &stored.bytes, body, None)
+    /// Appends whatever another log has at `positions`, even if it is corrupt, and leaves it there too.
+    ///
+    /// The two logs then share its bytes, so that this takes next to no disk. But a small part of a blob is
+    /// copied while `may_copy` bytes are left, or it would keep all the rest of that blob on disk.
+    pub(crate) fn append_from(
+        &mut self,
+        txn: &mut Txn<'_>,
+        other: &Self,
+        mut positions: Range<u64>,
+        relabel: impl Fn(Source) -> Source,
+        may_copy: &mut u64,
+    ) -> Result<()> {
+        while let Some((start, run)) = other.run_at(txn, &positions)? {
+            for indices in run.present(start, &positions).ranges() {
+                let cut = run.cut(indices.clone(), relabel(run.source.plus(indices.start)));
+                let size = run.size(indices);
+                let is_small = size <= run.part().blob_size / 2 && size <= *may_copy;
+                if is_small || crate::is_planted!(DeadLettersCopied) {
+                    *may_copy = may_copy.saturating_sub(size);
+                    self.append_copy(txn, &cut)?;
+                } else {
+                    self.append_shared(txn, &cut)?;
+                }
+            }
+            positions.start = start + run.len();
+        }
+        Ok(())
+    }
+
+    fn append_copy(&mut self, txn: &mut Txn<'_>, run: &Run) -> Result<()> {
+        let mut bytes = read_blob(txn, run.blob, run.place(0..run.len()))?;
+        for (index, size) in (0..).zip(&run.sizes) {
+            let (message, body) = (bytes.split_to(*size as usize), run.body_bytes(index..index + 1));
+            self.append_bytes(txn, run.source.plus(index), &message, body as usize, None)?;
+        }
+        Ok(())
+    }
+
+    fn append_shared(&mut self, txn: &mut Txn<'_>, run: &Run) -> Result<()> {
+        close_run(txn, self.id)?;
+        self.end += run.len();
+        self.messages += run.len();
+        self.bytes += run.body_bytes(0..run.len());
+        let users = txn.get(BLOB_USERS, &run.blob)?.unwrap_or(1);
+        txn.put(BLOB_USERS, &run.blob, &(users + 1))?;
+        txn.put(RUNS, &(self.id, self.end), run)
     }
 
     fn append_bytes(
@@ -157,6 +226,7 @@ impl Log {
                 extras: Vec::new(),
                 gone: RangeSet::default(),
                 groups: Vec::new(),
+                part: None,
             },
             bytes: Vec::with_capacity(capacity),
         });
@@ -199,7 +269,7 @@ impl Log {
                     total += run.size(end..end + 1);
                     end += 1;
                 }
-                let mut bytes = read_blob(txn, run.blob, run.size(0..indices.start)..run.size(0..end))?;
+                let mut bytes = read_blob(txn, run.blob, run.place(indices.start..end))?;
                 messages.extend((indices.start..end).map(|index| Stored {
                     position: start + index,
                     source: run.source.plus(index),
@@ -232,9 +302,7 @@ impl Log {
                 if let Some(expires) = run.source.expires {
                     txn.remove(RUNS_EXPIRING, &(expires, self.id, positions.start))?;
                 }
-                for piece in pieces(run.size(0..run.len()) as usize) {
-                    txn.remove(PIECES, &(run.blob, piece.end as u64))?;
-                }
+                release_blob(txn, &run)?;
             }
         }
         Ok(spans)
@@ -308,6 +376,16 @@ fn write_run(txn: &mut Txn<'_>, log: LogId, start: u64, mut run: Run, bytes: &[u
         txn.put(RUNS_EXPIRING, &(expires, log, start + run.len()), &())?;
     }
     txn.put(RUNS, &(log, start + run.len()), &run)
+}
+
+/// A blob goes with the last run that uses it.
+fn release_blob(txn: &mut Txn<'_>, run: &Run) -> Result<()> {
+    match txn.get(BLOB_USERS, &run.blob)? {
+        Some(users @ 3..) => txn.put(BLOB_USERS, &run.blob, &(users - 1)),
+        Some(_) => txn.remove(BLOB_USERS, &run.blob),
+        None => pieces(run.part().blob_size as usize)
+            .try_for_each(|piece| txn.remove(PIECES, &(run.blob, piece.end as u64))),
+    }
 }
 
 /// A piece that is missing or of the wrong size reads as zeros, which fail the messages' checksums.

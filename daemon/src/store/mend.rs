@@ -6,12 +6,13 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use onceq_api::Name;
-use onceq_protocol::{Barrier, Context, ContextId, Outcome, Outcomes, RangeSet, StoreId};
+use onceq_protocol::{Barrier, Context, ContextId, MessageId, Outcome, Outcomes, RangeSet, StoreId};
 
 use super::{
     StoreError, Txn,
     holds::Holds,
     keys::Keys,
+    range_pages::{load_barriers, load_contexts},
     records::{ContextRecord, Log, LogId, NodeRecord, Now, PeerId, PeerRecord, QueueId, QueueRecord, Run},
     tables::*,
 };
@@ -45,15 +46,17 @@ pub(super) fn mend(txn: &mut Txn<'_>, random: u64, notes: &mut Vec<String>) -> R
     txn.clear(GROUPS)?;
     txn.clear(RUNS_EXPIRING)?;
     Keys::reindex(txn, node.store)?;
+    recount_blob_users(txn)?;
 
     let mut queues: BTreeMap<_, _> = txn.scan(QUEUES, .., usize::MAX)?.into_iter().collect();
     let mut peers: BTreeSet<_> = queues.values().map(|queue| queue.node).collect();
     adopt_orphans(txn, &mut queues, &mut peers, notes)?;
     let mut contexts: BTreeMap<QueueId, BTreeMap<ContextId, Context>> = BTreeMap::new();
-    txn.for_each(CONTEXTS, .., |txn, id, ContextRecord { queue, context }| {
-        contexts.entry(queue).or_default().insert(id, context);
-        txn.remove(CONTEXTS, &id)
-    })?;
+    for ContextRecord { queue, context } in load_contexts(txn)? {
+        contexts.entry(queue).or_default().insert(context.id, context);
+    }
+    txn.clear(CONTEXTS)?;
+    txn.clear(CONTEXT_PAGES)?;
 
     let mut queued = BTreeMap::new();
     for (id, mut queue) in queues {
@@ -112,6 +115,24 @@ fn adopt_orphans(
     })
 }
 
+fn recount_blob_users(txn: &mut Txn<'_>) -> Result {
+    txn.clear(BLOB_USERS)?;
+    // Those that were cut from another run come first, so that only shared blobs get a row.
+    for is_cut in [true, false] {
+        txn.for_each(RUNS, .., |txn, _, run| match txn.get(BLOB_USERS, &run.blob)? {
+            users if run.part.is_some() == is_cut && (is_cut || users.is_some()) => {
+                txn.put(BLOB_USERS, &run.blob, &(users.unwrap_or(0) + 1))
+            }
+            _ => Ok(()),
+        })?;
+    }
+    txn.for_each(
+        BLOB_USERS,
+        ..,
+        |txn, blob, users| if users == 1 { txn.remove(BLOB_USERS, &blob) } else { Ok(()) },
+    )
+}
+
 fn each_run(txn: &mut Txn<'_>, log: LogId, mut each: impl FnMut(&mut Txn<'_>, u64, Run) -> Result) -> Result {
     txn.for_each(RUNS, (log, 0)..=(log, u64::MAX), |txn, (_, end), run| each(txn, end, run))
 }
@@ -168,9 +189,17 @@ fn mend_outbox(
     contents: &Contents,
     own: &mut BTreeMap<ContextId, Context>,
 ) -> Result {
+    let holder = |own: &BTreeMap<ContextId, Context>, given: MessageId| {
+        own.values().find_map(|context| Some((context.id, context.number_of(given)?)))
+    };
     for ((_, id), numbers) in contents {
-        // The receiver acks whatever it has of those before the first, and takes the rest as marks.
-        own.entry(*id).or_insert_with(|| Context { used: numbers.last().unwrap_or(0), ..Context::new(*id) });
+        for last in numbers.ranges().map(|range| range.end - 1) {
+            if holder(own, MessageId { context: *id, number: last }).is_none() {
+                // The receiver acks whatever it has of those before the first, and takes the rest as marks.
+                let context = own.entry(*id).or_insert_with(|| Context::new(*id));
+                (context.used, context.sent) = (last.max(context.used), Some(last.max(context.used)));
+            }
+        }
     }
     // Past every old position, and far enough that no run starts before 0.
     queue.cursor = queue.log.end + onceq_protocol::CONTEXT_MESSAGES;
@@ -182,8 +211,10 @@ fn mend_outbox(
     queue.log = Log { id: LogId(txn.serial()), end, ..queue.log };
     each_run(txn, old_log, |txn, old_end, run| {
         txn.remove(RUNS, &(old_log, old_end))?;
-        let base = bases.get(&run.source.id.context).ok_or(StoreError::Broken("a run has no context"))?;
-        txn.put(RUNS, &(queue.log.id, base + run.source.id.number + run.len()), &run)
+        let kept = run.remaining().last().unwrap_or(0);
+        let (context, number) =
+            holder(own, run.source.id.plus(kept)).ok_or(StoreError::Broken("a run has no context"))?;
+        txn.put(RUNS, &(queue.log.id, bases[&context] + number - kept + run.len()), &run)
     })
 }
 
@@ -192,6 +223,10 @@ fn mend_barriers(
     queued: &BTreeMap<Name, Contents>,
     peers: &mut BTreeSet<PeerId>,
 ) -> Result {
+    for (key, barrier) in load_barriers(txn)? {
+        txn.put(BARRIERS, &key, &barrier)?;
+    }
+    txn.clear(BARRIER_PAGES)?;
     for (queue, contents) in queued {
         for ((peer, context), numbers) in contents.iter().filter(|((peer, _), _)| *peer != PeerId::HERE) {
             let key = (*peer, queue.clone(), *context);
@@ -220,9 +255,11 @@ fn mend_barriers(
         let mut tally = txn.get(TALLIES, &(*peer, queue.clone()))?.unwrap_or_default();
         tally.missing += gone.count();
         txn.put(TALLIES, &(*peer, queue.clone()), &tally)?;
+        barrier.destroyed.extend(&gone);
         barrier.outcomes.insert(Outcome::Lost, gone);
         txn.put(BARRIERS, &key, &barrier)
     })?;
+    peers.extend(txn.scan(PEER_MISSING, .., usize::MAX)?.into_iter().map(|(peer, _)| peer));
     peers.extend(txn.scan(TALLIES, .., usize::MAX)?.into_iter().map(|((peer, _), _)| peer));
     Ok(())
 }

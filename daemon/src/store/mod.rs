@@ -8,23 +8,27 @@ mod directory;
 mod error;
 pub(crate) mod holds;
 mod journal;
-mod key;
+pub(crate) mod key;
 pub(crate) mod key_index;
 pub(crate) mod keys;
+pub(crate) mod lineages;
 pub(crate) mod log;
 mod maintenance;
 mod mend;
 mod overlay;
+pub(crate) mod range_pages;
 pub(crate) mod records;
 pub(crate) mod tables;
 mod txn;
 
 pub use backup::{Snapshot, may_be_backup, verify_backup};
 pub(crate) use commit::Pace;
+pub(crate) use directory::BALLAST_BYTES;
 pub use directory::DataDir;
 pub use error::StoreError;
 pub use journal::Journal;
 pub use maintenance::{Findings, Progress};
+pub use range_pages::Paging;
 pub(crate) use txn::Txn;
 pub use txn::{is_sound_row, seal_row};
 
@@ -32,8 +36,8 @@ use redb::{
     Database, ReadableDatabase, ReadableTable, StorageBackend, TableDefinition, TableError, WriteTransaction,
 };
 
-/// The format that this release writes. A store of an earlier one lacks tables, and is otherwise the same.
-pub const FORMAT: u64 = 2;
+/// The format that this release writes. A store of an earlier one lacks tables and fields, and is otherwise the same.
+pub const FORMAT: u64 = 3;
 
 /// Plain redb types, so that every release can read the version of every other.
 const FORMAT_TABLE: TableDefinition<&[u8], u64> = TableDefinition::new("format");

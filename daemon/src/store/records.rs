@@ -7,7 +7,8 @@ use crate::engine::{QueueRules, Trust};
 use minicbor::{Decode, Encode};
 use onceq_api::Name;
 use onceq_protocol::{
-    Context, ContextId, Message, MessageId, Outcome, RangeSet, Stamp, StoreId, Tally, Timing,
+    CommitTag, Context, ContextId, Lineage, Message, MessageId, Outcome, RangeSet, Stamp, StoreId, Tally,
+    Timing,
     call::{Clocks, Reserved},
     cbor,
 };
@@ -41,6 +42,9 @@ numbers! {
     /// so it decides when to forget keys, producers, barriers and receipts.
     Uptime,
 }
+
+/// A peer, the name of the queue that it sends to, and a context.
+pub(crate) type BarrierId = (PeerId, Name, ContextId);
 
 impl PeerId {
     /// This node.
@@ -113,6 +117,9 @@ pub(crate) struct NodeRecord {
     pub(crate) commits: u64,
     #[cbor(n(7), default)]
     pub(crate) calls: Reserved,
+    /// The tags of the last commits that gave leases. See [`Grant`].
+    #[cbor(n(8), default)]
+    pub(crate) grants: Lineage,
 }
 
 impl NodeRecord {
@@ -126,6 +133,7 @@ impl NodeRecord {
             live_bytes: 0,
             commits: 0,
             calls: Reserved::default(),
+            grants: Lineage::default(),
         }
     }
 }
@@ -178,6 +186,9 @@ pub(crate) struct QueueRecord {
     /// It is hidden, and goes once the receipts of all its messages are final.
     #[cbor(n(11), default)]
     pub(crate) deleted: bool,
+    /// Its keys and producers are kept under this, if not under its own id. Each delete gives it a new one.
+    #[n(12)]
+    pub(crate) key_space: Option<QueueId>,
 }
 
 impl QueueRecord {
@@ -195,6 +206,7 @@ impl QueueRecord {
             tally: Tally::default(),
             rules: QueueRules::default(),
             deleted: false,
+            key_space: None,
         }
     }
 }
@@ -233,6 +245,18 @@ pub(crate) struct Run {
     /// For each message, a digest of its group, or 0. Trailing zeros are left out.
     #[cbor(n(5), default)]
     pub(crate) groups: Vec<GroupId>,
+    /// Set if it was cut from another run, whose blob it uses.
+    #[n(6)]
+    pub(crate) part: Option<BlobPart>,
+}
+
+#[derive(Debug, Clone, Copy, Encode, Decode)]
+pub(crate) struct BlobPart {
+    /// Where the run's first message starts.
+    #[n(0)]
+    pub(crate) offset: u64,
+    #[n(1)]
+    pub(crate) blob_size: u64,
 }
 
 /// Where and when a message, or the first of a run, came from.
@@ -289,6 +313,18 @@ pub(crate) struct Hold {
     pub(crate) lease: LeaseId,
     #[n(3)]
     pub(crate) state: HoldState,
+    #[n(4)]
+    pub(crate) grant: Option<Grant>,
+}
+
+/// Names the commit that gave a lease, so that a store which went back in time knows that it never did.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Encode, Decode)]
+pub(crate) struct Grant {
+    /// Counts the commits that gave leases.
+    #[n(0)]
+    pub(crate) number: u64,
+    #[n(1)]
+    pub(crate) tag: CommitTag,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode)]
@@ -310,6 +346,28 @@ pub(crate) struct ContextRecord {
     pub(crate) queue: QueueId,
     #[n(1)]
     pub(crate) context: Context,
+}
+
+/// What is kept of one of a peer's outboxes, beside its barriers.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Encode, Decode)]
+pub(crate) struct InflowRecord {
+    /// The two counts of a [`Tally`].
+    #[n(0)]
+    pub(crate) total: u64,
+    #[n(1)]
+    pub(crate) missing: u64,
+    /// How many rows it has in `accepted_tags`.
+    #[cbor(n(2), default)]
+    pub(crate) tag_rows: u64,
+    /// Whether it has a row in the expiries.
+    #[cbor(n(3), default)]
+    pub(crate) is_lapsing: bool,
+}
+
+impl InflowRecord {
+    pub(crate) fn tally(self) -> Tally {
+        Tally { total: self.total, missing: self.missing }
+    }
 }
 
 #[derive(Debug, Clone, Encode, Decode)]
@@ -386,4 +444,15 @@ pub(crate) enum Expiry {
     OldKeys(#[n(0)] QueueId, #[n(1)] PeerId, #[n(2)] Vec<String>),
     #[n(4)]
     Invite(#[n(0)] String),
+    /// An outbox of a peer's whose barriers have all been forgotten.
+    #[n(5)]
+    Inflow(#[n(0)] PeerId, #[cbor(n(1), with = "cbor::name")] Name),
+    /// Keys that have waited for messages among these, which are now released.
+    #[n(6)]
+    WaitingKeys(
+        #[n(0)] PeerId,
+        #[cbor(n(1), with = "cbor::name")] Name,
+        #[n(2)] ContextId,
+        #[n(3)] Range<u64>,
+    ),
 }

@@ -3,12 +3,13 @@
 use std::marker::PhantomData;
 
 use onceq_api::Name;
-use onceq_protocol::{Barrier, ContextId, Stamp, StoreId, Tally};
+use onceq_protocol::{Barrier, ContextId, Lineage, Stamp, StoreId};
 
 use super::{
     journal::Mark,
     key_index::{IndexPage, Note, ShardRecord},
     keys::{Block, BlockId},
+    range_pages::RangePage,
     records::*,
     txn::is_row,
 };
@@ -74,9 +75,9 @@ tables! {
     /// Finished contexts.
     RECEIPTS "receipts": ContextId => ContextRecord;
 
-    TALLIES "tallies": (PeerId, Name) => Tally;
-    BARRIERS "barriers": (PeerId, Name, ContextId) => Barrier;
-    RESTING_BARRIERS "resting_barriers": (PeerId, Name, ContextId) => RestingBarrier;
+    TALLIES "tallies": (PeerId, Name) => InflowRecord;
+    BARRIERS "barriers": BarrierId => Barrier;
+    RESTING_BARRIERS "resting_barriers": BarrierId => RestingBarrier;
     /// The highest stamp of any forgotten barrier.
     BOUNDS "bounds": (PeerId, Name, StoreId) => Stamp;
 
@@ -93,4 +94,25 @@ tables! {
     KEY_SHARDS "key_shards": u64 => ShardRecord;
     /// By shard and the page's last tag.
     KEY_INDEX "key_index": (u64, u64) => IndexPage;
+    /// The first block that has not been looked at. Those before it are in `keys_waiting`.
+    KEYS_SWEPT "keys_swept": () => BlockId;
+    /// The blocks that outlast their window for unreleased messages: by their last number, with their first.
+    KEYS_WAITING "keys_waiting": (ContextId, u64, BlockId) => u64;
+
+    /// How many runs use a blob, if more than one does.
+    BLOB_USERS "blob_users": BlobId => u64;
+
+    CONTEXT_PAGES "context_pages": (ContextId, u64) => RangePage;
+    BARRIER_PAGES "barrier_pages": (BarrierId, u64) => RangePage;
+
+    /// The tags of unacked messages, by the ids that they were given.
+    SENT_TAGS "sent_tags": (ContextId, u64) => Lineage;
+    ACCEPTED_TAGS "accepted_tags": (BarrierId, u64) => Lineage;
+    /// The tags of the commits that gave leases.
+    LEASE_TAGS "lease_tags": ((), u64) => Lineage;
+
+    /// The highest bound of any outbox that has been forgotten.
+    PEER_BOUNDS "peer_bounds": (PeerId, StoreId) => Stamp;
+    /// And the messages that were missing from all those.
+    PEER_MISSING "peer_missing": PeerId => u64;
 }

@@ -55,7 +55,7 @@ pub fn seal_row(key: &[u8], mut cbor: Vec<u8>) -> Vec<u8> {
 pub(crate) struct Txn<'t> {
     write: &'t WriteTransaction,
     tables: Vec<Option<OpenTable<'t>>>,
-    written: bool,
+    rows_changed: u64,
     changes: Changes,
     pub(super) open_runs: OpenRuns,
     /// The counters that the node's record keeps for the store. The engine lends them to each
@@ -72,7 +72,7 @@ impl<'t> Txn<'t> {
         Self {
             write,
             tables,
-            written: false,
+            rows_changed: 0,
             changes,
             open_runs: OpenRuns::new(),
             last_serial: 0,
@@ -83,11 +83,22 @@ impl<'t> Txn<'t> {
     }
 
     pub(crate) fn has_written(&self) -> bool {
-        self.written
+        self.rows_changed > 0
+    }
+
+    /// A measure of its work, and of the new pages that its commit needs.
+    pub(crate) fn rows_changed(&self) -> u64 {
+        self.rows_changed
     }
 
     pub(super) fn into_changes(self) -> Changes {
         self.changes
+    }
+
+    /// How many rows each table has.
+    #[cfg(feature = "planted-faults")]
+    pub(crate) fn row_counts(&mut self) -> Result<std::collections::BTreeMap<&'static str, u64>> {
+        NAMES.iter().enumerate().map(|(slot, name)| Ok((*name, self.open(slot)?.len()?))).collect()
     }
 
     /// A number that this store has not given out before.
@@ -131,6 +142,19 @@ impl<'t> Txn<'t> {
 
     pub(crate) fn first_key<K: Key, V>(&mut self, table: Table<K, V>) -> Result<Option<K>> {
         self.open(table.slot)?.first()?.map(|(key, _)| read_key(table.slot, key.value())).transpose()
+    }
+
+    pub(crate) fn first_key_in<K: Key, V>(
+        &mut self,
+        table: Table<K, V>,
+        keys: impl RangeBounds<K>,
+    ) -> Result<Option<K>> {
+        let mut first = None;
+        self.visit(table.slot, keys, |key, _| {
+            first = Some(read_key(table.slot, key)?);
+            Ok(ControlFlow::Break(()))
+        })?;
+        Ok(first)
     }
 
     /// Up to `limit` rows, in order.
@@ -197,7 +221,7 @@ impl<'t> Txn<'t> {
 
     pub(super) fn put_bytes(&mut self, slot: usize, key: &[u8], value: &[u8]) -> Result<()> {
         let old = self.open(slot)?.insert(key, value)?.map_or(0, |old| footprint(key, old.value()));
-        self.written = true;
+        self.rows_changed += 1;
         self.changes.note(slot, key, Some(value));
         self.live_bytes = (self.live_bytes + footprint(key, value)).saturating_sub(old);
         Ok(())
@@ -206,7 +230,7 @@ impl<'t> Txn<'t> {
     pub(super) fn remove_bytes(&mut self, slot: usize, key: &[u8]) -> Result<()> {
         let old = self.open(slot)?.remove(key)?.map(|old| footprint(key, old.value()));
         if let Some(old) = old {
-            self.written = true;
+            self.rows_changed += 1;
             self.changes.note(slot, key, None);
             self.live_bytes = self.live_bytes.saturating_sub(old);
         }

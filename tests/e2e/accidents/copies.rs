@@ -127,3 +127,110 @@ async fn two_copies_of_one_directory_lose_and_repeat_nothing_and_show_as_cloned(
     twin.stop().await.unwrap();
     b.await_peer("a", "cloned", false).await;
 }
+
+#[tokio::test]
+async fn a_lease_that_a_restored_store_never_gave_is_stale() {
+    let lab = Lab::new();
+    let mut a = lab.running("a").await;
+    a.send("q", "acked before the backup").await;
+    let acked = a.drain("q").await;
+    a.send("grouped?group=g", "m1").await;
+    a.send("grouped?group=g", "m2").await;
+    let backup = back_up(&mut a).await;
+    start([&mut a]).await;
+    a.send("q", "order-1").await;
+    let held = a.receive("q", "").await;
+    let waiting = a.drain("grouped").await;
+    go_back(&mut a, Some(&backup)).await;
+    a.send("q", "order-2").await;
+    a.drain("q").await;
+    let answer = a.settle("q", "ack", &held, json!({ "send": [{ "to": "invoices", "body": "1" }] })).await;
+    assert_eq!(answer["stale"], json!(each("lease", &held)));
+    assert_eq!(a.ack("grouped", &waiting).await["stale"], json!(each("lease", &waiting)));
+    assert_eq!(a.ack("q", &acked).await["done"], 1);
+    assert_bodies(&a.drain("grouped").await, &numbered(1..=2));
+}
+
+#[tokio::test]
+async fn a_lost_message_can_be_sent_again_under_its_key_or_its_number_but_only_once() {
+    let lab = Lab::new();
+    let (a, mut b, _relay) = lab.pair().await;
+    let send = async |nth: u64| match nth {
+        1 | 3 => a
+            .request(
+                "POST /v1/queues/q@b/messages",
+                &[("Idempotency-Key", &nth.to_string())],
+                format!("m{nth}"),
+            )
+            .await
+            .ok(),
+        _ => a.send(&format!("q@b?producer=p&seq={nth}"), format!("m{nth}")).await,
+    };
+    for nth in 1..=2 {
+        let sent = send(nth).await;
+        a.flush("q@b").await;
+        b.drain("q").await;
+        assert_eq!(a.state(text(&sent["id"]), "consumed").await, "consumed");
+    }
+    send(3).await;
+    let last = send(4).await;
+    a.flush("q@b").await;
+    go_back(&mut b, None).await;
+    assert_eq!(a.state(text(&last["id"]), "consumed").await, "lost");
+    for are_new in [[false, false, true, true], [false; 4]] {
+        for (nth, is_new) in (1..).zip(are_new) {
+            assert_eq!(send(nth).await["duplicate"], !is_new, "m{nth}");
+        }
+    }
+    a.flush("q@b").await;
+    assert_bodies(&b.drain("q").await, &numbered(3..=4));
+}
+
+#[tokio::test]
+async fn a_key_follows_its_message_through_a_redrive_and_is_free_once_that_is_lost() {
+    let lab = Lab::new();
+    let (mut a, mut b, _relay) = lab.planned_pair();
+    start([&mut a]).await;
+    let send = async |query: &str| {
+        a.request(&format!("POST /v1/queues/q@b/messages?{query}"), &[("Idempotency-Key", "k")], "m1")
+            .await
+            .ok()
+    };
+    assert_eq!(send("ttl=1ms&until=delivered").await["state"], "expired");
+    a.request("POST /v1/queues/q@b/dead/redrive", &[], "").await.ok();
+    start([&mut b]).await;
+    let repeat = send("until=delivered&wait=90s").await;
+    assert_eq!((&repeat["duplicate"], &repeat["state"]), (&json!(true), &json!("delivered")));
+    go_back(&mut b, None).await;
+    assert_eq!(a.state(text(&repeat["id"]), "consumed").await, "lost");
+    assert_eq!(send("until=delivered&wait=90s").await["duplicate"], false);
+    assert_bodies(&b.drain("q").await, &numbered(1..=1));
+}
+
+#[tokio::test]
+async fn ttl_frees_all_but_one_credit_after_a_restart_and_nothing_after_a_restore() {
+    let lab = Lab::new();
+    let (mut a, mut b, _relay) = lab.planned_pair();
+    let shim = Shim::install(&mut a);
+    start([a.set("queue_defaults.ttl", "1h")]).await;
+    let ids = a.batch("q@b", &numbered(1..=50_000)).await;
+    let (backup, config) =
+        (lab.path().join("backup").display().to_string(), a.config_path().display().to_string());
+    a.cli(&["store", "backup", &backup], b"").await.ok();
+    a.kill();
+    shim.on("clock", 7200);
+    start([&mut a]).await;
+    eventually("the rest has expired", async || a.queue("q@b").await["dead"] == 50_000 - 32_768).await;
+    let state = async |a: &Node, id: &str| a.get(&format!("/v1/messages/{id}")).await["state"].take();
+    assert_eq!([state(&a, &ids[32_767]).await, state(&a, &ids[32_768]).await], ["queued", "expired"]);
+
+    a.kill();
+    a.cli(&["store", "restore", &backup, "--config", &config, "--yes"], b"").await.ok();
+    start([&mut a]).await;
+    let marker = a.send("here?ttl=1ms", "expires after all the others").await;
+    assert_eq!(a.state(text(&marker["id"]), "consumed").await, "expired");
+    assert_eq!(a.queue("q@b").await["depth"], 50_000);
+    start([&mut b]).await;
+    a.flush("q@b").await;
+    assert_eq!(state(&a, &ids[49_999]).await, "expired");
+}

@@ -46,6 +46,41 @@ async fn a_flipped_bit_in_a_body_makes_one_dead_letter_on_either_node() {
 }
 
 #[tokio::test]
+async fn a_corrupt_message_can_be_sent_again_under_its_key() {
+    let lab = Lab::new();
+    let (a, mut b, _relay) = lab.pair().await;
+    let send = async || {
+        a.request("POST /v1/queues/q@b/messages", &[("Idempotency-Key", "k")], "will rot").await.ok()
+    };
+    let first = send().await;
+    a.flush("q@b").await;
+    b.stop().await.unwrap();
+    spoil(&b, b"will rot", flip);
+    start([&mut b]).await;
+    assert_eq!(b.drain("q").await.len(), 0);
+    assert_eq!(a.state(text(&first["id"]), "consumed").await, "dead");
+    assert_eq!([&send().await["duplicate"], &send().await["duplicate"]], [false, true]);
+    a.flush("q@b").await;
+    assert_bodies(&b.drain("q").await, &["will rot".into()]);
+}
+
+#[tokio::test]
+async fn dead_letters_that_share_their_bytes_with_a_queue_outlast_it_through_a_salvage() {
+    let lab = Lab::new();
+    let mut a = lab.running("a").await;
+    a.batch("q", &numbered(1..=100)).await;
+    a.send("other?producer=tillseven&seq=1", "x").await;
+    a.settle("q", "nack", &a.receive("q", "max=90").await, json!({ "dead": true })).await;
+    a.stop().await.unwrap();
+    spoil(&a, b"tillseven\0", flip);
+    assert_ne!(findings(&a, "salvage").await.1["problems"], json!([]));
+    start([&mut a]).await;
+    assert_bodies(&a.drain("q").await, &numbered(91..=100));
+    a.request("POST /v1/queues/q/dead/redrive", &[], "").await.ok();
+    assert_bodies(&a.drain("q").await, &numbered(1..=90));
+}
+
+#[tokio::test]
 async fn a_store_that_cannot_be_trusted_is_refused_by_name_and_left_untouched() {
     let lab = Lab::new();
     let mut a = lab.running("a").await;

@@ -138,6 +138,7 @@ async fn a_disk_that_refuses_every_write_gives_no_false_success_and_is_survived(
     assert_ne!(a.request("POST /v1/queues/q/messages", &[], "refused").await.status, 200);
     a.request("POST /v1/queues/q/messages", &[], "refused").await.refused(507, "disk_full", "disk");
     a.request("GET /readyz", &[], "").await.refused(503, "unavailable", "store");
+    assert_eq!((a.metric("ready").await, a.metric("disk_full").await), (0.0, 1.0));
     b.send("q@a", "m2").await;
     crash(&mut a).await;
     a.request("POST /v1/queues/q/messages", &[], "refused").await.refused(507, "disk_full", "disk");
@@ -145,4 +146,80 @@ async fn a_disk_that_refuses_every_write_gives_no_false_success_and_is_survived(
     b.flush("q@a").await;
     a.send("q", "m3").await;
     assert_bodies(&a.drain("q").await, &numbered(1..=3));
+}
+
+/// Sends large bodies until it is refused, and returns how many were accepted.
+async fn fill_with_large(node: &Node, address: &str, query: &str) -> u64 {
+    let (line, mut count) = (format!("POST /v1/queues/{address}/messages?{query}"), 0);
+    while node.request(&line, &[], random_bytes(1 << 20)).await.status == 200 {
+        count += 1;
+    }
+    assert!(count > 20, "only {count} fit");
+    count
+}
+
+#[tokio::test]
+async fn a_full_outbox_becomes_dead_letters_after_a_restart() {
+    let lab = Lab::new();
+    let Some(disk) = SmallDisk::mount(&lab) else { return };
+    let (mut a, mut b, _relay) = lab.planned_pair();
+    disk.hold(&mut a, "0");
+    let shim = Shim::install(&mut a);
+    start([&mut a]).await;
+    let count = fill_with_large(&a, "q@b", "ttl=1h").await;
+    a.kill();
+    shim.on("clock", 7200);
+    start([&mut a, &mut b]).await;
+    a.flush("q@b").await;
+    assert_eq!((a.queue("q@b").await["dead"].as_u64(), a.metric("store_errors").await), (Some(count), 0.0));
+    let letters = a.get("/v1/queues/q@b/dead?max=1").await;
+    assert_eq!(bytes_of(&letters["messages"][0]), random_bytes(1 << 20));
+}
+
+#[tokio::test]
+async fn last_attempts_that_end_together_on_a_full_disk_become_dead_letters_and_can_be_redriven() {
+    let lab = Lab::new();
+    let Some(disk) = SmallDisk::mount(&lab) else { return };
+    let mut a = lab.node("a");
+    disk.hold(a.set("queue_defaults.max_attempts", 1), "0");
+    let shim = Shim::install(&mut a);
+    start([&mut a]).await;
+    let count = fill_with_large(&a, "q", "").await;
+    while !a.receive("q", "max=1000&lease=1h").await.is_empty() {}
+    a.kill();
+    shim.on("clock", 7200);
+    start([&mut a]).await;
+    a.flush("q").await;
+    assert_eq!((a.queue("q").await["dead"].as_u64(), a.metric("store_errors").await), (Some(count), 0.0));
+    a.request("POST /v1/queues/q/dead/redrive", &[], "").await.ok();
+    let again = a.drain("q").await;
+    assert!(
+        again.len() as u64 == count && again.iter().all(|message| bytes_of(message) == random_bytes(1 << 20))
+    );
+}
+
+#[tokio::test]
+async fn a_node_under_a_quota_says_that_it_is_full_drains_and_uses_a_larger_quota() {
+    let lab = Lab::new();
+    let mut a = lab.node("a");
+    let shim = Shim::install(&mut a);
+    shim.on("quota", 24 << 20);
+    start([&mut a]).await;
+    for restarts in [false, true, false] {
+        eventually("there is room", async || a.metric("disk_full").await == 0.0).await;
+        let mut accepted = send_until_full(&a, "q").await;
+        assert!(accepted.len() * 2000 > 8 << 20, "only {} fit", accepted.len());
+        if restarts {
+            // It has to meet the quota again.
+            crash(&mut a).await;
+            accepted.extend(send_until_full(&a, "q").await);
+        }
+        try_batch(&a, "q", &padded(0)).await.refused(507, "disk_full", "quota");
+        assert_eq!(a.metric("disk_full").await, 1.0);
+        assert_bodies(&a.drain("q").await, &accepted);
+    }
+    eventually("there is room", async || a.metric("disk_full").await == 0.0).await;
+    send_until_full(&a, "q").await;
+    shim.off("quota");
+    eventually("sends work again", async || try_batch(&a, "q", &padded(0)).await.status == 200).await;
 }

@@ -1,4 +1,4 @@
-//! Disks that fail or hang, and clocks that are wrong.
+//! Disks that fail or hang, clocks that are wrong, and machines that sleep.
 
 use super::*;
 
@@ -35,6 +35,9 @@ async fn a_peer_whose_store_hangs_shows_as_stalled_and_is_not_ready() {
     eventually("it is not ready", async || b.request("GET /readyz", &[], "").await.status == 503).await;
     assert_eq!((a.metric("peer_up").await, b.metric("ready").await), (0.0, 0.0));
     assert_eq!(a.get(&format!("/v1/messages/{}", text(&sent["id"]))).await["state"], "queued");
+    // From here it cannot be told from a peer whose streams a revert has put out of step.
+    eventually("its link is made anew", async || a.log().matches("link up").count() == 2).await;
+    a.await_peer("b", "state", "stalled").await;
     shim.off("sync_hangs");
     a.await_peer("b", "state", "up").await;
     a.flush("q@b").await;
@@ -83,4 +86,23 @@ async fn clocks_that_step_a_day_or_start_in_1970_lose_and_repeat_nothing() {
     got.extend(b.drain("q").await);
     assert_bodies(&got, &numbered(1..=count));
     assert!(text(&got[0]["sent_at"]).starts_with("1970-"));
+}
+
+#[tokio::test]
+async fn time_in_suspend_counts_for_ttls_and_delays() {
+    let lab = Lab::new();
+    let mut a = lab.node("a");
+    let shim = Shim::install(&mut a);
+    start([&mut a]).await;
+    let stale = a.send("q?ttl=1h", "stale").await;
+    a.send("q?delay=2h", "due").await;
+    a.send("later?delay=9h", "due with nothing to wake the node").await;
+    shim.on("suspended", 8 * 3600);
+    assert_bodies(&a.drain("q").await, &["due".into()]);
+    assert_eq!(a.state(text(&stale["id"]), "consumed").await, "expired");
+    let sleep_again = async {
+        a.get("/v1/node").await;
+        shim.on("suspended", 10 * 3600);
+    };
+    assert_eq!(tokio::join!(a.receive("later", "wait=1d"), sleep_again).0.len(), 1);
 }

@@ -3,6 +3,7 @@
 mod access;
 mod backup;
 mod commands;
+mod deleting;
 mod limits;
 mod peers;
 mod queues;

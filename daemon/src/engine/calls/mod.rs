@@ -28,6 +28,7 @@ const BUDGET: u64 = 64 << 20;
 /// What a call takes beside its body.
 const OVERHEAD: u64 = 512;
 
+#[derive(Clone)]
 pub(super) struct Calls {
     pub(super) reserve: Reserve,
     /// Only the nodes that have called or been called.
@@ -37,6 +38,7 @@ pub(super) struct Calls {
     reply_bytes: u64,
 }
 
+#[derive(Clone)]
 struct Party {
     caller: Caller,
     callee: Callee,

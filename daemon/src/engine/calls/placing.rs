@@ -14,12 +14,13 @@ use crate::{
 /// How long the calls of a node that is stopping have to finish.
 const LAST_MOMENT: Duration = Duration::from_millis(500);
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Placed {
     calls: BTreeMap<RequestId, Placement>,
     bytes: u64,
 }
 
+#[derive(Clone)]
 struct Placement {
     node: PeerId,
     service: Name,

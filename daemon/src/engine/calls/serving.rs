@@ -15,7 +15,7 @@ use crate::{
     store::records::PeerId,
 };
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Services {
     /// Those that are waiting or computing.
     open: BTreeMap<Handle, Open>,

@@ -1,9 +1,7 @@
 //! Damage to a journal that has commits in it. Power cuts are the seeds' business.
 
-use crate::{
-    alone::Alone,
-    disk::{Disk, Image},
-};
+use super::alone::Alone;
+use crate::disk::{Disk, Image};
 
 const BLOCK: usize = 4096;
 /// The last nine are in the journal alone.

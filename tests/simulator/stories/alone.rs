@@ -6,12 +6,9 @@ use onceq_daemon::engine::{Action, Answer, ReceiptQuery, Receive, Request, Send,
 use onceq_protocol::{Message, MessageId, Parts};
 
 use crate::{
-    node::{Node, Time},
-    world::node_name,
+    names::node_name,
+    node::{Node, Time, questions, take_answers},
 };
-
-pub(crate) const HOUR: Time = 3_600_000;
-pub(crate) const DAY: Time = 24 * HOUR;
 
 pub(crate) struct Alone {
     pub(crate) node: Node,
@@ -40,7 +37,8 @@ impl Alone {
     }
 
     pub(crate) fn ask(&mut self, request: Request) -> Option<Answer> {
-        self.node.ask(self.now, vec![request], &mut Vec::new()).unwrap().remove(0)
+        let mut step = self.node.step(self.now, questions(vec![request])).unwrap();
+        take_answers(&mut step.outputs, 1).remove(0)
     }
 
     /// Returns the first id, and whether it is a duplicate.

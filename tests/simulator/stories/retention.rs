@@ -5,9 +5,10 @@ use std::{collections::BTreeMap, time::Duration};
 use onceq_daemon::engine::{Action, Answer, Job, Receive, Request, Send};
 use onceq_protocol::{Message, MessageId, Parts};
 
+use super::alone::Alone;
 use crate::{
-    alone::{Alone, DAY, HOUR},
     disk::Disk,
+    node::{DAY, HOUR},
 };
 
 #[test]
@@ -94,7 +95,7 @@ fn a_key_is_a_duplicate_just_while_its_window_lasts_among_many_and_through_crash
 #[test]
 fn a_key_from_a_store_of_format_1_lasts_out_its_window() {
     let mut alone = Alone::new();
-    alone.node.disk = Disk::from_image([include_bytes!("../fixtures/format-1.redb").into(), Vec::new()]);
+    alone.node.disk = Disk::from_image([include_bytes!("../../fixtures/format-1.redb").into(), Vec::new()]);
     alone.restart();
     for (pause, is_duplicate) in [(23 * HOUR, true), (2 * HOUR, false), (HOUR, true)] {
         alone.pass(pause);
@@ -122,4 +123,17 @@ fn the_lease_of_a_purged_message_is_stale_though_the_clock_jumps_during_a_crash(
     alone.pass(HOUR / 2);
     let ack = Request::Settle { queue: queue(), leases: vec![got[0].lease], action: Action::Ack };
     assert!(matches!(alone.ask(ack), Some(Answer::Settled(stale)) if stale == [0]));
+}
+
+#[test]
+fn time_in_suspend_ends_a_delay_but_forgets_no_key() {
+    let (mut alone, key) = (Alone::new(), [Some("k".to_owned())]);
+    alone.send(&key, None);
+    alone.receive(1, Action::Nack(Duration::from_millis(DAY)));
+    (alone.now, alone.node.suspended) = (alone.now + 2 * DAY, 2 * DAY);
+    alone.receive(1, Action::Ack);
+    alone.pass(23 * HOUR);
+    assert!(alone.send(&key, None).1);
+    alone.pass(2 * HOUR);
+    assert!(!alone.send(&key, None).1);
 }

@@ -1,0 +1,104 @@
+//! A receipt never lies.
+
+use onceq_protocol::{MessageId, Outcome, Progress};
+
+use super::{Nth, Oracle, Serial, require};
+use crate::world::Checked;
+
+impl Oracle {
+    /// Each id that a store has given, with its message.
+    pub(crate) fn given(&self, node: usize) -> impl DoubleEndedIterator<Item = (Serial, MessageId)> {
+        let all = self.machines[node].history.accepted.values().flatten();
+        all.map(|nth| (self.acceptances[*nth].serial, self.acceptances[*nth].id))
+    }
+
+    /// Whether a receipt has said `lost` of this message.
+    pub(crate) fn is_called_lost(&self, node: usize, serial: Serial) -> bool {
+        self.records[serial]
+            .acceptances
+            .iter()
+            .any(|nth| self.machines[node].history.called_lost.contains_key(nth))
+    }
+
+    /// `is_last` is for a receipt that has had all the time it needs.
+    pub(crate) fn receipt(
+        &mut self,
+        node: usize,
+        (serial, id): (Serial, MessageId),
+        progress: Progress,
+        is_last: bool,
+    ) -> Checked {
+        let accepted = self.machines[node].history.accepted.get(&serial).into_iter().flatten();
+        // The question may be older than a restore.
+        let Some(nth) = accepted.copied().find(|nth| self.acceptances[*nth].id == id) else { return Ok(()) };
+        let acceptance = &self.acceptances[nth];
+        let is_true = match progress {
+            Progress::Queued => !is_last,
+            Progress::Delivered => acceptance.has_arrived() && (!is_last || self.may_stay_delivered(nth)),
+            Progress::Ended(outcome) if acceptance.endings.contains(&outcome) => true,
+            Progress::Ended(Outcome::Lost) => {
+                self.machines[node].history.called_lost.entry(nth).or_insert(self.now);
+                acceptance.has_arrived() && acceptance.is_forgotten
+            }
+            Progress::Ended(Outcome::InDoubt) => self.may_be_in_doubt(nth),
+            Progress::Ended(outcome) => {
+                // A purged message has no body left to be removed for another reason.
+                let is_overtaken = outcome == Outcome::Duplicate && self.has_twin(nth)
+                    || outcome == Outcome::TooLarge && self.record(nth).is_too_large
+                    || outcome == Outcome::Expired
+                        && acceptance.timing.ttl.is_some_and(|ttl| self.may_be_older_than(nth, ttl));
+                let has_cause = acceptance.withdrawals.contains(&outcome)
+                    || is_overtaken && !acceptance.withdrawals.is_empty();
+                self.deny(nth)?;
+                has_cause
+            }
+        };
+        if is_last {
+            self.see(match progress {
+                Progress::Ended(outcome) => outcome.word(),
+                _ => "receipts that stay delivered",
+            });
+        }
+        require(is_true, serial, &format!("has the receipt {progress:?} under {id}"))
+    }
+
+    /// Its sender says that it has not arrived and never will.
+    pub(super) fn deny(&mut self, nth: Nth) -> Checked {
+        let acceptance = &mut self.acceptances[nth];
+        acceptance.is_denied = true;
+        let is_true = !acceptance.has_arrived() || acceptance.is_copied || acceptance.is_forgotten;
+        require(is_true, acceptance.serial, "is denied, but has arrived")
+    }
+
+    fn may_stay_delivered(&self, nth: Nth) -> bool {
+        let acceptance = &self.acceptances[nth];
+        // A destination that went back, and then forgot a later context, cannot tell what it lost of this one.
+        acceptance.may_stay_delivered
+            || (acceptance.is_forgotten || self.ends(nth)[1].is_copied) && self.is_too_old(nth)
+    }
+
+    pub(super) fn may_be_in_doubt(&self, nth: Nth) -> bool {
+        let (acceptance, record) = (&self.acceptances[nth], self.record(nth));
+        // A copy of the sender hears that a number was passed over or lost, but no longer why.
+        let was_passed = acceptance.is_forgotten
+            || !acceptance.withdrawals.is_empty()
+            || acceptance.timing.ttl.is_some()
+            || record.is_too_large
+            || self.has_twin(nth);
+        let [sender, destination] = self.ends(nth);
+        let is_cloned =
+            self.machines.iter().filter(|machine| machine.identity == sender.identity).count() > 1;
+        // Or it hears that a number was lost, which it has given again since a revert.
+        let is_taken_for_lost = sender.is_reverted && destination.is_copied && self.shares_its_id(nth);
+        self.is_too_old(nth) || (acceptance.is_copied || is_cloned) && was_passed || is_taken_for_lost
+    }
+
+    fn shares_its_id(&self, nth: Nth) -> bool {
+        self.acceptances.iter().filter(|other| other.id == self.acceptances[nth].id).count() > 1
+    }
+
+    /// A fork keeps the stamp of its context.
+    fn is_too_old(&self, nth: Nth) -> bool {
+        self.too_old.iter().any(|context| context.stamp == self.acceptances[nth].id.context.stamp)
+    }
+}
