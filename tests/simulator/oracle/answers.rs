@@ -86,7 +86,7 @@ impl Oracle {
         let stay = stays.find(|stay| stay.lease == Some(delivery.lease)).ok_or("a lease holds no message")?;
         let is_same = self.acceptances[stay.nth].serial == serial
             && delivery.message.body() == self.records[serial].message.body()
-            && history.entered[&stay.nth].0 == delivery.id
+            && stay.id == delivery.id
             && index_of(delivery.from.as_str()) == self.ends(stay.nth)[0].identity;
         require(is_same, serial, "is not what entered the queue")
     }

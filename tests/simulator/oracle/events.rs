@@ -66,7 +66,7 @@ impl Oracle {
         let is_redrive = history.queues[&queue].dead.front().is_some_and(|letter| {
             is_this(letter.nth)
                 && history.orders(&place).redrive >= Some(letter.since)
-                && (!is_destination || history.entered[&letter.nth].0 == id)
+                && (!is_destination || letter.id == id)
         });
         let letter = is_redrive.then(|| self.queue(node, queue).dead.pop_front()).flatten();
         let nth = match &letter {
@@ -79,7 +79,7 @@ impl Oracle {
             (true, false) => self.arrive(node, nth, id)?,
             (false, _) => drop(self.queue(node, queue).unacked.insert(position, nth)),
         }
-        let stay = Stay { nth, since: self.now, is_first: !(is_destination && is_redrive), lease: None };
+        let stay = Stay { nth, id, since: self.now, is_first: !(is_destination && is_redrive), lease: None };
         let most = self.max_depth.filter(|_| is_destination && name.as_str() != "c").unwrap_or(u64::MAX);
         let stays = &mut self.queue(node, queue).stays;
         stays.insert(position, stay);
@@ -173,7 +173,8 @@ impl Oracle {
     fn arrive(&mut self, node: usize, nth: Nth, id: MessageId) -> Checked {
         let (machine, acceptance, record) = (&self.machines[node], &self.acceptances[nth], self.record(nth));
         let (history, serial, flow) = (&machine.history, acceptance.serial, self.flow(nth));
-        require(!history.entered.contains_key(&nth), serial, "arrives twice")?;
+        let is_renamed = |(first, _): &(MessageId, _)| *first != id && self.may_fork_differently(nth);
+        require(history.entered.get(&nth).is_none_or(is_renamed), serial, "arrives twice")?;
         require(!record.is_too_large, serial, "arrives though it is too large")?;
         require(!acceptance.is_denied || acceptance.is_copied, serial, "arrives after its sender denied it")?;
         let shares_id =

@@ -87,6 +87,7 @@ impl Acceptance {
 #[derive(Clone)]
 struct Stay {
     nth: Nth,
+    id: MessageId,
     since: Time,
     /// False if it was redriven in its queue.
     is_first: bool,
@@ -242,6 +243,14 @@ impl Oracle {
     fn has_twin(&self, nth: Nth) -> bool {
         let record = self.record(nth);
         let has_arrived = |other: &Nth| *other != nth && self.acceptances[*other].has_arrived();
-        record.message.key().is_some() && record.acceptances.iter().any(has_arrived)
+        let is_own_twin = self.acceptances[nth].has_arrived() && self.may_fork_differently(nth);
+        record.message.key().is_some() && (is_own_twin || record.acceptances.iter().any(has_arrived))
+    }
+
+    /// Three accidents to one message: it was given a used number after a revert, its sender then went back
+    /// to before that was found out, and its destination no longer has the tags that showed it.
+    fn may_fork_differently(&self, nth: Nth) -> bool {
+        let ([sender, destination], acceptance) = (self.ends(nth), &self.acceptances[nth]);
+        sender.is_reverted && acceptance.is_copied && (destination.is_copied || self.is_too_old(nth))
     }
 }

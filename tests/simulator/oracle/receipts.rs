@@ -98,7 +98,7 @@ impl Oracle {
     }
 
     /// A fork keeps the stamp of its context.
-    fn is_too_old(&self, nth: Nth) -> bool {
+    pub(super) fn is_too_old(&self, nth: Nth) -> bool {
         self.too_old.iter().any(|context| context.stamp == self.acceptances[nth].id.context.stamp)
     }
 }
