@@ -84,22 +84,19 @@ impl World {
         self.within(300, Event::Dial(node));
     }
 
-    pub(crate) fn transmit(&mut self, from: usize, link: LinkId, frame: &Frame) -> Checked {
+    pub(crate) fn transmit(&mut self, from: usize, link: LinkId, frame: &Frame) {
         self.count_frame(frame);
         let Some(&(to, _)) =
             self.network.links.get(&link).and_then(|ends| ends.iter().find(|end| end.0 != from))
         else {
-            return Ok(());
+            return;
         };
-        if let Frame::Ack(ack) = frame
-            && to < self.nodes.len()
-        {
-            self.oracle.note_ack(from, to, ack)?;
+        if let Frame::Ack(ack) = frame {
+            self.oracle.note_ack(ack);
         }
         self.note_stray(from, to, link, frame);
         if self.network.partitions.contains(&(from, to)) || self.random.f64() < self.network.loss {
-            self.count("lost frames", 1);
-            return Ok(());
+            return self.count("lost frames", 1);
         }
         let mut bytes = Vec::new();
         frame.encode(&mut bytes);
@@ -108,7 +105,6 @@ impl World {
             self.within(20 * self.network.jitter, Event::Frame(to, link, bytes.clone()));
         }
         self.within(self.network.jitter, Event::Frame(to, link, bytes));
-        Ok(())
     }
 
     pub(crate) fn arrive(&mut self, node: usize, link: LinkId, bytes: Vec<u8>) -> Checked {

@@ -111,8 +111,8 @@ impl Node {
 
     /// Says whether the store has given pages back.
     pub(crate) fn shrink(&mut self, now: Time) -> Result<bool, StoreError> {
-        let (disk, engine) = (self.moment(now).disk, self.engine.as_mut().expect("it is running"));
-        let has_shrunk = now >= self.next_shrink && engine.shrink_if_needed(disk)?;
+        let (moment, engine) = (self.moment(now), self.engine.as_mut().expect("it is running"));
+        let has_shrunk = now >= self.next_shrink && engine.shrink_if_needed(moment)?;
         self.next_shrink = if has_shrunk { now + 2000 } else { self.next_shrink };
         Ok(has_shrunk)
     }

@@ -261,7 +261,7 @@ impl World {
             match output {
                 Output::Answer(id, answer) if self.is_for_calls(id) => self.call_answer(id, answer)?,
                 Output::Answer(id, answer) => self.answer(node, id, answer)?,
-                Output::Frame(link, frame) => self.transmit(node, link, &frame)?,
+                Output::Frame(link, frame) => self.transmit(node, link, &frame),
                 Output::Priority(..) => {}
                 Output::Close(link, _) | Output::Unanswered(link) => self.hang_up(node, link),
             }

@@ -175,7 +175,7 @@ impl Driver {
         let mut inputs = self.gather(engine)?;
         let started = self.pulse.work();
         let mut moment = self.moment()?;
-        if moment.elapsed >= self.next_shrink && engine.shrink_if_needed(moment.disk)? {
+        if moment.elapsed >= self.next_shrink && engine.shrink_if_needed(moment)? {
             moment = self.moment()?;
             self.next_shrink = moment.elapsed + SHRINK_EVERY;
             info!(store_bytes = moment.disk.store, "the disk was nearly full, so the store has shrunk");

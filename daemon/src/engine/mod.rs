@@ -183,12 +183,13 @@ impl Engine {
 
     /// Whether messages are being refused for lack of disk.
     pub fn is_disk_full(&self, moment: Moment) -> bool {
-        self.state.is_disk_full(self.state.room(moment.disk), self.state.clock.time(moment.elapsed))
+        self.state
+            .is_disk_full(self.state.room_in_one_commit(moment.disk), self.state.clock.time(moment.elapsed))
     }
 
     /// Gives the store's freed pages back to a volume that needs them, and says whether it did.
-    pub fn shrink_if_needed(&mut self, disk: Disk) -> Result<bool> {
-        let needed = self.state.should_shrink(disk);
+    pub fn shrink_if_needed(&mut self, moment: Moment) -> Result<bool> {
+        let needed = self.state.should_shrink(moment.disk, self.state.clock.time(moment.elapsed));
         if needed {
             self.store.compact_in_place()?;
         }

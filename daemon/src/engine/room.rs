@@ -20,6 +20,12 @@ impl State {
         if is_tight { 0 } else { self.room_with_freed_pages(disk) }
     }
 
+    /// The part of that which one commit may take: it must fit even if redb reuses no page at all. A commit
+    /// that failed would leave its pages on the disk, and perhaps none for the next start.
+    pub(super) fn room_in_one_commit(&self, disk: Disk) -> u64 {
+        self.room(disk).min(disk.available().saturating_sub(self.settings.limits.least_reserve / 2))
+    }
+
     /// Whether messages are being refused, if there is this much room.
     pub(super) fn is_disk_full(&self, room: u64, now: Time) -> bool {
         room == 0
@@ -27,11 +33,13 @@ impl State {
     }
 
     /// Whether there would be room, if only the store gave its freed pages back to the volume.
-    pub(super) fn should_shrink(&self, disk: Disk) -> bool {
+    pub(super) fn should_shrink(&self, disk: Disk, now: Time) -> bool {
         let live = self.node.live_bytes;
         let mostly_empty =
             live <= SHRINK_LIVE_BYTES && disk.store > 2 * live + self.settings.limits.least_reserve;
-        mostly_empty && self.room(disk) == 0 && self.room_with_freed_pages(disk) > 0
+        mostly_empty
+            && self.is_disk_full(self.room_in_one_commit(disk), now)
+            && self.room_with_freed_pages(disk) > 0
     }
 
     fn room_with_freed_pages(&self, disk: Disk) -> u64 {

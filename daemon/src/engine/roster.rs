@@ -17,7 +17,7 @@ impl Turn<'_, '_> {
             return Err(Problem::new(Code::Invalid, format!("peers.{own} has this node's own name")).into());
         }
         self.state.settings = settings;
-        self.room = self.state.room(self.disk);
+        self.room = self.state.room_in_one_commit(self.disk);
         self.match_peers()?;
         Ok(self.apply_rules()?)
     }

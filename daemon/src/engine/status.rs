@@ -38,7 +38,7 @@ impl Turn<'_, '_> {
             peers: trusted.map(|peer| state.describe_peer(peer, self.now.time)).collect::<Result<_>>()?,
             barrier_entries: open + self.txn.count(RESTING_BARRIERS)?,
             store_bytes: self.disk.store,
-            room: self.room,
+            room: state.room(self.disk),
             is_disk_full: state.is_disk_full(self.room, self.now.time),
             open_calls: self.open_calls(),
             call_rows: state.calls.rows(),

@@ -53,7 +53,7 @@ pub(super) struct Turn<'a, 't> {
 impl<'a, 't> Turn<'a, 't> {
     pub(super) fn new(txn: &'a mut Txn<'t>, state: &'a mut State, moment: Moment) -> Self {
         (txn.last_serial, txn.live_bytes) = (state.node.last_serial, state.node.live_bytes);
-        let (now, room) = (state.clock.read(moment), state.room(moment.disk));
+        let (now, room) = (state.clock.read(moment), state.room_in_one_commit(moment.disk));
         state.calls.reserve.observe(now.clocks());
         let Moment { disk, answer_room, random, .. } = moment;
         if !crate::is_planted!(RandomBitsReused) {

@@ -5,7 +5,6 @@ use std::{collections::BTreeSet, ops::RangeInclusive};
 use onceq_protocol::{Ack, ContextId};
 
 use super::{History, Nth, Oracle};
-use crate::world::Checked;
 
 impl Oracle {
     /// A node's store is replaced by one that knows only `history`; with `is_revert`, its memory too.
@@ -59,10 +58,9 @@ impl Oracle {
         }
     }
 
-    /// Nothing is too old to know unless a store at one end has been copied.
-    pub(crate) fn note_ack(&mut self, from: usize, to: usize, ack: &Ack) -> Checked {
+    pub(crate) fn note_ack(&mut self, ack: &Ack) {
         if ack.context == ContextId::NONE {
-            return Ok(());
+            return;
         }
         let asked_from = ack.skipped_above.unwrap_or(0) + 1;
         let lacks_tags = ack
@@ -77,18 +75,6 @@ impl Oracle {
         turns.into_iter().filter(|(holds, _)| *holds).for_each(|(_, what)| self.see(what));
         if ack.refused.is_some() || lacks_tags {
             self.too_old.insert(ack.context);
-        }
-        let is_excused = [from, to].iter().any(|node| self.machines[*node].is_copied);
-        let has_unacked = || {
-            let mut unacked =
-                self.machines[to].history.queues.values().flat_map(|queue| queue.unacked.values());
-            unacked.any(|nth| self.acceptances[*nth].id.context == ack.context)
-        };
-        match ack.refused {
-            Some(_) if !is_excused && has_unacked() => {
-                Err(format!("n{from} refuses the context {}", ack.context))
-            }
-            _ => Ok(()),
         }
     }
 

@@ -111,9 +111,11 @@ impl Oracle {
             }
             Some(_) => return Err(format!("message {serial} is accepted twice")),
         };
-        let is_new_id = machine.is_reverted || self.acceptances.iter().rev().all(|other| other.id != id);
+        let is_used_id = self.acceptances.iter().any(|other| other.id == id);
+        let is_new_id = machine.is_reverted || !is_used_id;
         let timing = if is_redriven { Timing::default() } else { record.timing };
-        let (nth, may_be_passed) = (self.acceptances.len(), timing.ttl.is_some() || record.is_too_large);
+        let (nth, may_be_passed) =
+            (self.acceptances.len(), timing.ttl.is_some() || record.is_too_large || is_used_id);
         let twins = if record.message.key().is_some() { record.acceptances.clone() } else { Vec::new() };
         let is_elsewhere = self.flows[record.flow].from != node;
         cause.into_iter().for_each(|cause| self.see(cause));
@@ -189,6 +191,10 @@ impl Oracle {
                 && !stays.any(|stay| stay.nth == twin && stay.is_first);
             let is_forgotten = history.orders(&flow.to).forget >= Some(since);
             require(has_lapsed || is_forgotten, serial, "arrives again under a key that stands")?;
+        }
+        // One copy of its sender may have withdrawn it, and gone on, while another had yet to send it.
+        if acceptance.is_copied && !flow.spec.is_queued(nth) {
+            self.spec(nth).unget(nth);
         }
         self.spec(nth).get(nth).map_err(|violation| format!("message {serial}: acceptance {violation}"))?;
         self.acceptances[nth].arrivals += 1;

@@ -97,8 +97,9 @@ impl Oracle {
         self.acceptances.iter().filter(|other| other.id == self.acceptances[nth].id).count() > 1
     }
 
-    /// A fork keeps the stamp of its context.
+    /// With no copy of a store, only a stray frame is ever refused. A fork keeps the stamp of its context.
     pub(super) fn is_too_old(&self, nth: Nth) -> bool {
-        self.too_old.iter().any(|context| context.stamp == self.acceptances[nth].id.context.stamp)
+        self.ends(nth).iter().any(|end| end.is_copied)
+            && self.too_old.iter().any(|context| context.stamp == self.acceptances[nth].id.context.stamp)
     }
 }
