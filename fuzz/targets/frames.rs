@@ -28,11 +28,12 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
                 receiver.settle(frame.context, frame.first..frame.first + 1, Outcome::Consumed);
             }
             Frame::Ack(ack) => {
-                let agreement = |head: &Context| Agreement::new(&ack, head, &head.lineage);
-                if let Some(Agreement::ForksAt(number)) = sender.advanced_by(&ack).map(agreement) {
-                    sender.fork(MessageId { context: ack.context, number }, CommitTag(1));
-                }
-                assert!(sender.on_ack(&ack).numbers.end <= 10);
+                let own = sender
+                    .advanced_by(&ack)
+                    .map(|head| (Agreement::new(&ack, head, &head.lineage), head.lineage.clone()));
+                let believed =
+                    own.map(|(agreement, own)| sender.believe(&ack, agreement, &own, agreement.last()).ack);
+                assert!(sender.on_ack(believed.as_deref().unwrap_or(&ack)).numbers.end <= 10);
             }
             Frame::AckAck(frame) => drop(receiver.on_ack_ack(&frame)),
             Frame::Call(frame) => calls.hear(frame),

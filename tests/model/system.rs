@@ -354,22 +354,16 @@ impl System {
     /// The part of an Ack that is about the sender's own messages.
     fn believe(&mut self, ack: Ack) -> Result<Ack, Violation> {
         let Some(context) = self.sender.advanced_by(&ack) else { return Ok(ack) };
-        let (own, floor, reach) = (tags(context), context.floor, ack.through.min(context.used));
-        match Agreement::new(&ack, context, &own) {
-            Agreement::Through(last) if last == reach => Ok(ack),
-            Agreement::Through(last) => {
-                if last > floor || ack.history.is_none() {
-                    self.send(&Frame::Messages(self.sender.inquiry(ack.context)));
-                }
-                Ok(ack.cut(last))
-            }
-            Agreement::ForksAt(number) => {
-                self.sender.fork(MessageId { context: ack.context, number }, own.tag(number));
-                self.has_forked = true;
-                Ok(ack)
-            }
-            Agreement::InDoubtThrough(_) => Err("tags are missing, though none was forgotten".into()),
+        let own = tags(context);
+        let agreement = Agreement::new(&ack, context, &own);
+        let is_in_doubt = matches!(agreement, Agreement::InDoubtThrough(_));
+        require(!is_in_doubt, "tags are missing, though none was forgotten")?;
+        let believed = self.sender.believe(&ack, agreement, &own, agreement.last());
+        self.has_forked |= believed.has_forked;
+        if believed.must_inquire {
+            self.send(&Frame::Messages(self.sender.inquiry(ack.context)));
         }
+        Ok(believed.ack.into_owned())
     }
 
     /// Stores what has changed, sends what is then owed, and holds every receipt against S.
@@ -409,7 +403,10 @@ impl System {
         let disk = &self.sender_disk;
         disk.ids.iter().map(|(message, id)| {
             let mut contexts = disk.contexts.values().chain(disk.receipts.values());
-            (*message, contexts.find_map(|context| context.progress(context.number_of(*id)?)).unwrap())
+            (
+                *message,
+                contexts.find_map(|context| context.progress(context.current_id(*id)?.number)).unwrap(),
+            )
         })
     }
 

@@ -91,8 +91,10 @@ impl World {
         else {
             return;
         };
-        if let Frame::Ack(ack) = frame {
-            self.oracle.note_ack(ack);
+        match frame {
+            Frame::Ack(ack) => self.oracle.note_ack(ack),
+            Frame::AckAck(ack_ack) => self.oracle.note_ack_ack(from, to, ack_ack),
+            _ => {}
         }
         self.note_stray(from, to, link, frame);
         if self.network.partitions.contains(&(from, to)) || self.random.f64() < self.network.loss {

@@ -1,6 +1,6 @@
 //! Whether an Ack is about the sender's own messages, or about others that were given the same numbers.
 
-use std::ops::Range;
+use std::{borrow::Cow, ops::Range};
 
 use crate::{Ack, CommitTag, Context, Lineage, RangeSet};
 
@@ -15,7 +15,25 @@ pub enum Agreement {
     InDoubtThrough(u64),
 }
 
+/// What is left of an Ack once it has been held against the sender's own tags.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Believed<'a> {
+    /// For [`Sender::on_ack`](crate::Sender::on_ack).
+    pub ack: Cow<'a, Ack>,
+    /// Whether to follow that with [`Sender::inquiry`](crate::Sender::inquiry), for the rest.
+    pub must_inquire: bool,
+    pub has_forked: bool,
+}
+
 impl Agreement {
+    /// The last number that the Ack settles.
+    pub fn last(self) -> u64 {
+        match self {
+            Self::Through(last) | Self::InDoubtThrough(last) => last,
+            Self::ForksAt(first) => first - 1,
+        }
+    }
+
     /// The numbers whose tags [`Self::new`] needs.
     pub fn needs(ack: &Ack, context: &Context) -> Range<u64> {
         let last = ack.through.min(context.used);
@@ -50,7 +68,7 @@ impl Agreement {
 
 impl Ack {
     /// What it says of the numbers up to `last`.
-    pub fn cut(&self, last: u64) -> Self {
+    pub(crate) fn cut(&self, last: u64) -> Self {
         let mut cut = Self { through: last, released: false, missed: None, ..self.clone() };
         (cut.skipped, cut.outcomes) = (self.skipped.within(1..last + 1), self.outcomes.within(1..last + 1));
         // The count must include no message that the sender could yet send again.
@@ -60,7 +78,7 @@ impl Ack {
     }
 
     /// The same, with the numbers above `floor` as having come to no known end.
-    pub fn doubting(&self, floor: u64, last: u64) -> Self {
+    pub(crate) fn doubting(&self, floor: u64, last: u64) -> Self {
         Self { through: last, skipped: (floor + 1..last + 1).into(), ..self.cut(floor) }
     }
 }

@@ -48,6 +48,19 @@ pub enum Progress {
     Ended(Outcome),
 }
 
+impl Progress {
+    /// Of several messages, the one that ranks lowest speaks for all.
+    pub fn rank(self) -> u8 {
+        match self {
+            Self::Ended(outcome) if outcome.state().is_failure() => 0,
+            Self::Queued => 1,
+            Self::Delivered => 2,
+            Self::Ended(Outcome::Duplicate) => 3,
+            Self::Ended(_) => 4,
+        }
+    }
+}
+
 impl Context {
     pub fn new(id: ContextId) -> Self {
         Self {
@@ -71,11 +84,11 @@ impl Context {
         }
     }
 
-    /// The number here of the message that was given this id.
-    pub fn number_of(&self, given: MessageId) -> Option<u64> {
+    /// The id here of the message that was given this id.
+    pub fn current_id(&self, given: MessageId) -> Option<MessageId> {
         let before = self.given_id(0);
         let number = given.number.checked_sub(before.number).filter(|_| given.context == before.context)?;
-        (1..=self.used).contains(&number).then_some(number)
+        (1..=self.used).contains(&number).then_some(MessageId { context: self.id, number })
     }
 
     /// Moves the numbers from `first` on, which are unacked, to a new context that sorts next after this
@@ -115,13 +128,10 @@ impl Context {
     /// the least advanced.
     pub fn laggard(&self, numbers: Range<u64>) -> u64 {
         let outcomes = self.outcomes.within(numbers.clone());
-        let first = |wanted: fn(Outcome) -> bool| {
-            outcomes.iter().filter(|(outcome, _)| wanted(*outcome)).filter_map(|(_, set)| set.first()).min()
-        };
-        first(|outcome| outcome.state().is_failure())
-            .or_else(|| outcomes.unsettled(numbers.clone().into()).last())
-            .or_else(|| first(|outcome| outcome == Outcome::Duplicate))
-            .unwrap_or(numbers.start)
+        let unsettled = outcomes.unsettled(numbers.clone().into()).last();
+        let candidates = outcomes.iter().filter_map(|(_, numbers)| numbers.first()).chain(unsettled);
+        let rank = |number: &u64| (self.progress(*number).map(Progress::rank), *number);
+        candidates.min_by_key(rank).unwrap_or(numbers.start)
     }
 
     pub(crate) fn is_acked(&self) -> bool {

@@ -24,7 +24,7 @@ mod range_set;
 mod receiver;
 mod sender;
 
-pub use agreement::Agreement;
+pub use agreement::{Agreement, Believed};
 pub use barrier::Barrier;
 pub use context::{CONTEXT_MESSAGES, Context, Progress};
 pub use frame::{

@@ -64,6 +64,9 @@ impl RangeSet {
     /// Adds all of `other`. Only the ranges among which it lies are looked at.
     pub fn extend(&mut self, other: &Self) {
         let Some((first, last)) = other.first().zip(other.last()) else { return };
+        if other.ranges.len() == 1 {
+            return self.insert(first..last + 1);
+        }
         let near = self.overlapping(&(first.saturating_sub(1)..last.saturating_add(2)));
         let joined: Self = self.ranges[near.clone()].iter().cloned().chain(other.ranges()).collect();
         self.ranges.splice(near, joined.ranges);

@@ -1,6 +1,7 @@
 //! The sender's side of one outbox.
 
 use std::{
+    borrow::Cow,
     collections::{BTreeMap, BTreeSet, VecDeque},
     ops::Range,
 };
@@ -8,8 +9,8 @@ use std::{
 use onceq_api::Name;
 
 use crate::{
-    Ack, AckAck, Blocked, CommitTag, Context, ContextId, Credit, Entry, FRAME_MESSAGES, Limit, Lineage,
-    MessageId, Messages, Outcome, Outcomes, RangeSet, Round, Tally,
+    Ack, AckAck, Agreement, Believed, Blocked, CommitTag, Context, ContextId, Credit, Entry, FRAME_MESSAGES,
+    Limit, Lineage, MessageId, Messages, Outcome, Outcomes, RangeSet, Round, Tally,
 };
 
 /// The most frames in flight. On a long link, later messages wait and then share a frame.
@@ -106,9 +107,7 @@ impl Sender {
 
     /// The id under which an unacked message is sent. It differs from the one it was given only after a fork.
     pub fn current_id(&self, given: MessageId) -> Option<MessageId> {
-        let here =
-            |context: &Context| Some(MessageId { context: context.id, number: context.number_of(given)? });
-        self.contexts.range(given.context..).find_map(|(_, context)| here(context))
+        self.contexts.range(given.context..).find_map(|(_, context)| context.current_id(given))
     }
 
     pub fn blocked(&self) -> Option<(Blocked, Option<Limit>)> {
@@ -240,12 +239,18 @@ impl Sender {
 
     /// Starts again from the floor, on a new link. Follow it with [`Self::probes`].
     pub fn link_up(&mut self, credit: Credit) {
-        let acked = self.contexts.values().filter(|context| context.floor > 0);
-        let mut unconfirmed: BTreeSet<_> = acked.map(|context| context.id).collect();
+        self.link = Some(Link { credit, ..Link::default() });
+        self.doubt_floors();
+    }
+
+    /// Has [`Self::probes`] ask whether the receiver still knows all that it has acked.
+    pub fn doubt_floors(&mut self) {
+        let Some(Link { unconfirmed, .. }) = &mut self.link else { return };
+        unconfirmed
+            .extend(self.contexts.values().filter(|context| context.floor > 0).map(|context| context.id));
         if unconfirmed.is_empty() && self.tally.total > 0 {
             unconfirmed.insert(ContextId::NONE);
         }
-        self.link = Some(Link { credit, unconfirmed, ..Link::default() });
     }
 
     /// A snapshot that is taken before the next message may then have no number to give twice.
@@ -308,10 +313,34 @@ impl Sender {
         firsts.into_iter().map(|(id, first)| self.probe(id, first)).collect()
     }
 
-    /// The context of which an Ack has news. Hold the Ack against it in an [`Agreement`](crate::Agreement),
-    /// and give [`Self::on_ack`] only the part that can be believed.
+    /// The context of which an Ack has news. Hold the Ack against it in an [`Agreement`], and
+    /// pass it through [`Self::believe`].
     pub fn advanced_by(&self, ack: &Ack) -> Option<&Context> {
         self.head().filter(|head| head.id == ack.context && ack.through > head.floor && ack.refused.is_none())
+    }
+
+    /// Cuts an Ack down to what `agreement` allows, and to the numbers up to `last`, which is no more than
+    /// [`Agreement::last`]. `own` has the tags that the agreement was made from.
+    pub fn believe<'a>(
+        &mut self,
+        ack: &'a Ack,
+        agreement: Agreement,
+        own: &Lineage,
+        last: u64,
+    ) -> Believed<'a> {
+        let whole = Believed { ack: Cow::Borrowed(ack), must_inquire: false, has_forked: false };
+        let Some(&Context { floor, used, .. }) = self.advanced_by(ack) else { return whole };
+        let part = match agreement {
+            Agreement::ForksAt(first) if last == agreement.last() => {
+                self.fork(MessageId { context: ack.context, number: first }, own.tag(first));
+                return Believed { has_forked: true, ..whole };
+            }
+            Agreement::InDoubtThrough(_) => ack.doubting(floor, last),
+            _ if last == ack.through.min(used) => return whole,
+            _ => ack.cut(last),
+        };
+        // A history that was of no use answered another question. The next probe starts again.
+        Believed { ack: Cow::Owned(part), must_inquire: last > floor || ack.history.is_none(), ..whole }
     }
 
     /// A probe whose answer shows which of the sender's unacked messages the receiver has.
@@ -321,7 +350,7 @@ impl Sender {
 
     /// The receiver has other messages under the numbers from `first` on, so these go on in a new context.
     /// `tag` is the one that `first` was given.
-    pub fn fork(&mut self, first: MessageId, tag: CommitTag) {
+    fn fork(&mut self, first: MessageId, tag: CommitTag) {
         let Some(context) = self.contexts.get_mut(&first.context) else { return };
         let forked = context.fork(first.number, tag);
         self.changed.entry(context.id).or_default().insert(first.number..first.number + forked.used);
@@ -340,9 +369,6 @@ impl Sender {
         if ack.tally.total >= self.tally.total {
             self.tally.missing = ack.tally.missing;
         }
-        // A receiver that is ahead has had numbers that this sender would give again.
-        let is_spoilt = |open: &Context| ack.refused.is_some() || ack.through > open.used;
-        self.open.take_if(|open| *open == ack.context && self.contexts.get(open).is_some_and(is_spoilt));
         if let Some(context) = self.contexts.get_mut(&ack.context) {
             // Bodies leave in order. A restored sender may hear of a context that it has yet to
             // reach; the receiver repeats that Ack until it is of use.
@@ -374,11 +400,15 @@ impl Sender {
             release.remove(context.floor + 1..context.used + 1);
             // A restored sender may have lost outcomes that it released. They will not come again.
             let no_more = ack.refused.is_some() || (ack.released && ack.through >= context.used);
-            self.open.take_if(|open| *open == ack.context && no_more && !context.is_settled());
+            // A receiver that is ahead has had numbers that this sender would give again.
+            let is_spoilt = ack.refused.is_some() || ack.through > context.used;
+            self.open.take_if(|open| *open == ack.context && (is_spoilt || no_more && !context.is_settled()));
             self.finish_if(ack.context, |context| context.is_settled() || (no_more && context.is_acked()));
             let finished = !self.contexts.contains_key(&ack.context);
             let reply = acked.reply.filter(|_| finished || !ack.needs_no_answer);
             acked.reply = reply.map(|reply| AckAck { release, finished, ..reply });
+        } else if self.may_fork_to(ack.context) {
+            acked.reply = None;
         }
         self.steer(ack, is_head);
         acked
@@ -404,6 +434,12 @@ impl Sender {
     /// The oldest context with unacked messages. No later one sends until it has drained.
     fn head(&self) -> Option<&Context> {
         self.contexts.values().find(|context| !context.is_acked())
+    }
+
+    /// A sender that has gone back may yet make a fork that it made before, and will then want its outcomes.
+    fn may_fork_to(&self, id: ContextId) -> bool {
+        let same_stamp = ContextId { random: 0, ..id }..id;
+        self.contexts.range(same_stamp).any(|(_, context)| !context.is_acked())
     }
 
     /// The head, if only an Ack can move it on.

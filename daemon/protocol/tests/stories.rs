@@ -235,3 +235,17 @@ fn the_hello_of_the_first_release_is_understood() {
     };
     assert_eq!((hello.max_message_size, hello.credit.bytes, hello.takes_compressed), (5, 7, false));
 }
+
+#[test]
+fn a_sender_does_not_release_the_outcomes_of_a_fork_that_it_may_make_again() {
+    let mut pair = Pair::new();
+    let given = pair.put(1).context;
+    let fork = ContextId { random: given.random + 1, ..given };
+    let mut ack = Ack { through: 1, credit: CREDIT, ..Ack::empty("q".parse().unwrap(), fork, None) };
+    ack.outcomes.insert(Outcome::Consumed, 1..2);
+    assert_eq!(pair.sender.on_ack(&ack).reply, None);
+    let frame = pair.transmit().unwrap();
+    let acks = pair.deliver(&frame);
+    pair.answer(acks);
+    assert!(pair.sender.on_ack(&ack).reply.is_some_and(|reply| reply.finished && reply.release.contains(1)));
+}

@@ -42,7 +42,7 @@ const BATCH_BYTES: u64 = 8 << 20;
 const LINGER_BYTES: u64 = 3 << 20;
 /// How often to try to open a store whose disk is full.
 const REOPEN_EVERY: Duration = Duration::from_secs(1);
-/// The store is shrunk at most this often, in case that does not help.
+/// How long the store is left alone after shrinking it has done little good.
 const SHRINK_EVERY: Duration = Duration::from_secs(2);
 /// A sleep stands still while the machine is suspended, so the clock is read again this often.
 const LONGEST_SLEEP: Duration = Duration::from_secs(1);
@@ -176,8 +176,10 @@ impl Driver {
         let started = self.pulse.work();
         let mut moment = self.moment()?;
         if moment.elapsed >= self.next_shrink && engine.shrink_if_needed(moment)? {
-            moment = self.moment()?;
-            self.next_shrink = moment.elapsed + SHRINK_EVERY;
+            let before = std::mem::replace(&mut moment, self.moment()?).disk.store;
+            if moment.disk.store > before / 4 * 3 {
+                self.next_shrink = moment.elapsed + SHRINK_EVERY;
+            }
             info!(store_bytes = moment.disk.store, "the disk was nearly full, so the store has shrunk");
         }
         if self.space.tend(&self.dir, moment.disk, engine.is_disk_full(moment), moment.elapsed) {

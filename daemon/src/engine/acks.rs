@@ -1,6 +1,6 @@
 //! Acting on a peer's Acks, as far as they are about this node's own messages.
 
-use onceq_protocol::{Ack, Acked, Agreement, ContextId, Frame, MessageId, NoOutbox, Stamp};
+use onceq_protocol::{Ack, Acked, Agreement, ContextId, Frame, NoOutbox, Stamp};
 
 use super::{LinkId, Output, Result, contexts::sent_tags, state::Timer, timers::Patience, turn::Turn};
 use crate::store::{
@@ -21,7 +21,10 @@ impl Turn<'_, '_> {
             Some(outbox) => self.weigh_ack(peer, outbox, ack)?,
             None => self.answer_for_no_outbox(peer, ack)?,
         };
-        self.step.outputs.extend(acked.reply.map(|reply| Output::Frame(link, Frame::AckAck(reply))));
+        if let Some(reply) = acked.reply {
+            self.told_finished.extend(reply.finished.then_some(reply.context));
+            self.step.outputs.push(Output::Frame(link, Frame::AckAck(reply)));
+        }
         Ok(())
     }
 
@@ -49,25 +52,14 @@ impl Turn<'_, '_> {
             true => Agreement::Through(reach),
             false => Agreement::new(ack, context, &own),
         };
-        let claimed = match agreement {
-            Agreement::Through(last) | Agreement::InDoubtThrough(last) => last,
-            Agreement::ForksAt(first) => first - 1,
-        };
-        let last = floor + self.removable(outbox, claimed - floor)?;
-        let sender = &mut self.state.queues.touch(outbox)?.sender;
-        let acked = match agreement {
-            Agreement::ForksAt(first) if last == claimed => {
-                sender.fork(MessageId { context: ack.context, number: first }, own.tag(first));
-                self.step.counts.forks += 1;
-                self.state.peers.get_mut(peer)?.traffic.refund(outbox, 0);
-                return self.apply_ack(peer, outbox, ack);
-            }
-            Agreement::InDoubtThrough(_) => self.apply_ack(peer, outbox, &ack.doubting(floor, last))?,
-            _ if last == reach => return self.apply_ack(peer, outbox, ack),
-            _ => self.apply_ack(peer, outbox, &ack.cut(last))?,
-        };
-        // A history that was of no use answered another question. The next probe starts again.
-        if last > floor || ack.history.is_none() {
+        let last = floor + self.removable(outbox, agreement.last() - floor)?;
+        let believed = self.state.queues.touch(outbox)?.sender.believe(ack, agreement, &own, last);
+        if believed.has_forked {
+            self.step.counts.forks += 1;
+            self.state.peers.get_mut(peer)?.traffic.refund(outbox, 0);
+        }
+        let acked = self.apply_ack(peer, outbox, &believed.ack)?;
+        if believed.must_inquire {
             let inquiry = self.state.queues.get(outbox)?.sender.inquiry(ack.context);
             self.ask(peer, Frame::Messages(inquiry))?;
         }

@@ -57,7 +57,9 @@ impl Turn<'_, '_> {
         for context in queue.sender.take_finished() {
             note(&context);
             // The receiver may have no reason to send another Ack for it.
-            if let Some(route) = route.filter(|_| !crate::is_planted!(FinishedInSilence)) {
+            if let Some(route) = route.filter(|_| !self.told_finished.contains(&context.id))
+                && !crate::is_planted!(FinishedInSilence)
+            {
                 let finishing = AckAck::finishing(queue.record.name.clone(), context.id);
                 self.step.outputs.push(Output::Frame(route, Frame::AckAck(finishing)));
             }

@@ -94,10 +94,10 @@ impl Turn<'_, '_> {
         accepted_tags(id.clone()).add(self.txn, &older)?;
         let rows =
             ((*peer, queue.clone(), ContextId::NONE), 0)..((*peer, queue.clone(), LAST_CONTEXT), u64::MAX);
-        match self.txn.first_key_in(ACCEPTED_TAGS, rows)? {
-            Some(oldest) if is_full => self.txn.remove(ACCEPTED_TAGS, &oldest),
-            _ => Ok(()),
+        if is_full && let Some(oldest) = self.txn.first_key_in(ACCEPTED_TAGS, rows)? {
+            self.txn.remove(ACCEPTED_TAGS, &oldest)?;
         }
+        Ok(())
     }
 
     /// A peer of an earlier release finishes contexts without saying so.

@@ -53,8 +53,12 @@ impl Turn<'_, '_> {
 
     pub(super) fn link_down(&mut self, link: LinkId) -> Result {
         let Some(id) = self.state.peers.by_link.remove(&link) else { return Ok(()) };
-        self.state.peers.get_mut(id)?.links.retain(|other| other.id != link);
-        self.reroute(id)
+        let peer = self.state.peers.get_mut(id)?;
+        peer.links.retain(|other| other.id != link);
+        let was_spare = peer.route != Some(link);
+        self.reroute(id)?;
+        // Its last Acks may be from before the peer went back in time, and have come after the route's.
+        if was_spare { self.confirm_floors(id) } else { Ok(()) }
     }
 
     pub(super) fn close(&mut self, link: LinkId, why: &'static str) -> Result {

@@ -53,6 +53,15 @@ impl Turn<'_, '_> {
         Ok(())
     }
 
+    /// Asks a peer whether it still has all that it has acked.
+    pub(super) fn confirm_floors(&mut self, id: PeerId) -> Result {
+        for outbox in self.state.peers.get(id)?.outboxes.clone() {
+            self.state.queues.touch(outbox)?.sender.doubt_floors();
+            self.probe(outbox)?;
+        }
+        Ok(())
+    }
+
     pub(super) fn probe_again(&mut self, outbox: QueueId) -> Result {
         let queue = self.state.queues.touch(outbox)?;
         queue.patience.lengthen();

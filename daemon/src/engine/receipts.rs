@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use onceq_api::{Code, Problem, Until};
-use onceq_protocol::{ContextId, Frame, MessageId, Outcome, Progress};
+use onceq_protocol::{ContextId, Frame, MessageId, Progress};
 
 use super::{
     Answer, Receipt, ReceiptQuery, Refusable, RequestId, Result, state::Timer, turn::Turn, waits::Wait,
@@ -115,13 +115,7 @@ impl Turn<'_, '_> {
             }
             (next, passed) = (context.forked_to, passed + context.used);
         }
-        Ok(parts.into_iter().min_by_key(|(_, _, progress)| match progress {
-            Progress::Ended(outcome) if outcome.state().is_failure() => 0,
-            Progress::Queued => 1,
-            Progress::Delivered => 2,
-            Progress::Ended(Outcome::Duplicate) => 3,
-            Progress::Ended(_) => 4,
-        }))
+        Ok(parts.into_iter().min_by_key(|(_, _, progress)| progress.rank()))
     }
 }
 

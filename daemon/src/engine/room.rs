@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use onceq_api::{Code, Problem, units::format_size};
+use onceq_api::{Code, Problem, limits, units::format_size};
 
 use super::{Disk, state::State, turn::Turn};
 use crate::store::records::Time;
@@ -32,14 +32,15 @@ impl State {
             || self.lacked_room.is_some_and(|(bytes, since)| room < bytes && now.since(since) < FULL_FOR)
     }
 
-    /// Whether there would be room, if only the store gave its freed pages back to the volume.
+    /// Whether a request may be refused that would fit, if only the store gave its freed pages back to the volume.
     pub(super) fn should_shrink(&self, disk: Disk, now: Time) -> bool {
         let live = self.node.live_bytes;
         let mostly_empty =
             live <= SHRINK_LIVE_BYTES && disk.store > 2 * live + self.settings.limits.least_reserve;
-        mostly_empty
-            && self.is_disk_full(self.room_in_one_commit(disk), now)
-            && self.room_with_freed_pages(disk) > 0
+        let (room, room_after) = (self.room_in_one_commit(disk), self.room_with_freed_pages(disk));
+        let largest_request = self.settings.max_message_size.max(limits::BATCH_BYTES as u64);
+        let is_cramped = room < largest_request.min(room_after / 2) || self.is_disk_full(room, now);
+        mostly_empty && is_cramped && room_after > 0
     }
 
     fn room_with_freed_pages(&self, disk: Disk) -> u64 {

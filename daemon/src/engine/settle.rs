@@ -88,14 +88,11 @@ impl Turn<'_, '_> {
             return Ok((live, done));
         }
         let mut rest = first.position..(first.position + count).min(cursor);
-        // Only a message that was acked under its first lease leaves no hold behind.
-        if action == Action::Ack && first.attempt == 1 && self.has_given(first)? {
-            done.insert(rest.clone());
-        }
+        let mut unheld = RangeSet::from(rest.clone());
         while let Some(hold) = self.state.queues.touch(id)?.holds(self.txn).first(rest.clone())? {
             let part = hold.part_in(&rest);
             rest.start = part.end;
-            done.remove(part.clone());
+            unheld.remove(part.clone());
             match hold.state {
                 _ if (hold.lease, hold.grant, hold.attempt)
                     != (LeaseId(first.id), first.grant, first.attempt) => {}
@@ -103,6 +100,10 @@ impl Turn<'_, '_> {
                 HoldState::Ended(..) => {}
                 _ => live.insert(part),
             }
+        }
+        // Only a message that was acked under its first lease leaves no hold behind.
+        if !unheld.is_empty() && action == Action::Ack && first.attempt == 1 && self.has_given(first)? {
+            done.extend(&unheld);
         }
         Ok((live, done))
     }

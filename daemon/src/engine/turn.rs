@@ -44,6 +44,8 @@ pub(super) struct Turn<'a, 't> {
     pub(super) usual_credit: Option<Credit>,
     /// The inflows that this turn may have changed.
     pub(super) inflows: BTreeSet<(PeerId, Name)>,
+    /// The contexts that an AckAck of this turn has called finished.
+    pub(super) told_finished: BTreeSet<ContextId>,
     /// The finished context that was read last, since a batch asks about one many times.
     pub(super) finished: Option<ContextRecord>,
     /// For the same reason, the destroyed numbers of the barriers at rest that have been read.
@@ -72,6 +74,7 @@ impl<'a, 't> Turn<'a, 't> {
             step: Step::default(),
             usual_credit: None,
             inflows: BTreeSet::new(),
+            told_finished: BTreeSet::new(),
             finished: None,
             destroyed: BTreeMap::new(),
         }

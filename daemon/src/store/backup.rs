@@ -34,7 +34,7 @@ impl Store {
     }
 
     /// The store that this is a backup of may have gone on to send any of its messages.
-    pub fn note_restore(&mut self) -> Result<(), StoreError> {
+    fn note_restore(&mut self) -> Result<(), StoreError> {
         let work = |txn: &mut Txn<'_>| {
             txn.for_each(CONTEXTS, .., |txn, id, mut record| {
                 record.context.sent = Some(record.context.used);

@@ -171,11 +171,13 @@ impl DataDir {
     }
 }
 
-/// The bytes are random, since a volume that compresses would find room for any number of zeros.
+/// The bytes are random, since a volume that compresses or deduplicates would find room for any others.
 fn write_filler(file: &File, length: u64) -> io::Result<()> {
     let mut block = vec![0; 256 << 10];
-    fastrand::fill(&mut block);
-    (0..length).step_by(block.len()).try_for_each(|offset| file.write_all_at(&block, offset))
+    (0..length).step_by(block.len()).try_for_each(|offset| {
+        fastrand::fill(&mut block);
+        file.write_all_at(&block, offset)
+    })
 }
 
 pub(super) fn store_path(data_dir: &Path) -> PathBuf {

@@ -189,12 +189,11 @@ fn mend_outbox(
     contents: &Contents,
     own: &mut BTreeMap<ContextId, Context>,
 ) -> Result {
-    let holder = |own: &BTreeMap<ContextId, Context>, given: MessageId| {
-        own.values().find_map(|context| Some((context.id, context.number_of(given)?)))
-    };
+    let current_id =
+        |own: &BTreeMap<_, Context>, given| own.values().find_map(|context| context.current_id(given));
     for ((_, id), numbers) in contents {
         for last in numbers.ranges().map(|range| range.end - 1) {
-            if holder(own, MessageId { context: *id, number: last }).is_none() {
+            if current_id(own, MessageId { context: *id, number: last }).is_none() {
                 // The receiver acks whatever it has of those before the first, and takes the rest as marks.
                 let context = own.entry(*id).or_insert_with(|| Context::new(*id));
                 (context.used, context.sent) = (last.max(context.used), Some(last.max(context.used)));
@@ -212,8 +211,8 @@ fn mend_outbox(
     each_run(txn, old_log, |txn, old_end, run| {
         txn.remove(RUNS, &(old_log, old_end))?;
         let kept = run.remaining().last().unwrap_or(0);
-        let (context, number) =
-            holder(own, run.source.id.plus(kept)).ok_or(StoreError::Broken("a run has no context"))?;
+        let MessageId { context, number } =
+            current_id(own, run.source.id.plus(kept)).ok_or(StoreError::Broken("a run has no context"))?;
         txn.put(RUNS, &(queue.log.id, bases[&context] + number - kept + run.len()), &run)
     })
 }

@@ -8,7 +8,7 @@ mod directory;
 mod error;
 pub(crate) mod holds;
 mod journal;
-pub(crate) mod key;
+mod key;
 pub(crate) mod key_index;
 pub(crate) mod keys;
 pub(crate) mod lineages;

@@ -141,7 +141,7 @@ impl<'t> Txn<'t> {
     }
 
     pub(crate) fn first_key<K: Key, V>(&mut self, table: Table<K, V>) -> Result<Option<K>> {
-        self.open(table.slot)?.first()?.map(|(key, _)| read_key(table.slot, key.value())).transpose()
+        self.first_key_in(table, ..)
     }
 
     pub(crate) fn first_key_in<K: Key, V>(

@@ -76,6 +76,21 @@ async fn a_node_that_fills_its_disk_restarts_drains_and_fills_it_again() {
 }
 
 #[tokio::test]
+async fn a_node_that_has_drained_takes_a_large_message_at_the_first_try() {
+    let lab = Lab::new();
+    let Some(disk) = SmallDisk::mount(&lab) else { return };
+    let mut a = lab.node("a");
+    disk.hold(&mut a, "0");
+    start([&mut a]).await;
+    for _ in 0..2 {
+        let accepted = send_until_full(&a, "q").await;
+        assert_bodies(&a.drain("q").await, &accepted);
+        a.send("q", random_bytes(8 << 20)).await;
+        assert_eq!(a.drain("q").await.len(), 1);
+    }
+}
+
+#[tokio::test]
 async fn a_disk_that_something_else_fills_still_drains_and_then_takes_messages() {
     let lab = Lab::new();
     let Some(disk) = SmallDisk::mount(&lab) else { return };

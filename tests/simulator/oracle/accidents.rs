@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeSet, ops::RangeInclusive};
 
-use onceq_protocol::{Ack, ContextId};
+use onceq_protocol::{Ack, AckAck, ContextId};
 
 use super::{History, Nth, Oracle};
 
@@ -78,10 +78,21 @@ impl Oracle {
         }
     }
 
+    /// `from` has said that it has no such outbox, so `to` adds up what it has missed of that and forgets it.
+    pub(crate) fn note_ack_ack(&mut self, from: usize, to: usize, frame: &AckAck) {
+        let route = [from, to].map(|node| self.machines[node].identity);
+        for nth in (0..self.acceptances.len()).filter(|_| frame.no_outbox.is_some()) {
+            let is_of_it =
+                self.ends(nth).map(|end| end.identity) == route && self.flow(nth).to.queue == frame.queue;
+            let acceptance = &mut self.acceptances[nth];
+            acceptance.outboxes_forgotten += u64::from(is_of_it && acceptance.has_arrived());
+        }
+    }
+
     /// What `missing` may be at `node` for the peer `other`. A message must be counted if its sender's store
     /// has had an Ack for it, in an outbox that has stood since. One that only a lost store knew of may be.
     pub(crate) fn missing(&self, node: usize, other: usize) -> RangeInclusive<u64> {
-        let (mut least, mut most) = (0, 0);
+        let (mut least, mut unknown, mut most) = (0, 0, 0);
         for (nth, acceptance) in self.acceptances.iter().enumerate().filter(|(_, each)| each.has_arrived()) {
             let [sender, destination] = self.ends(nth);
             if ![(node, other), (other, node)].contains(&(sender.identity, destination.identity)) {
@@ -89,15 +100,16 @@ impl Oracle {
             }
             let is_deleted = sender.history.orders(&self.flow(nth).to).delete.is_some();
             let is_gone = !destination.history.entered.contains_key(&nth);
-            let is_known = sender.history.forwarded.contains(&nth) && !is_deleted && !sender.is_copied;
-            least += u64::from(is_gone && is_known);
+            let is_forwarded = sender.history.forwarded.contains(&nth);
+            least += u64::from(is_gone && is_forwarded && !is_deleted && !sender.is_copied);
+            // It is back from a past that was given up, where its sender never heard of it. That hides one loss.
+            unknown += u64::from(!is_gone && !is_forwarded && acceptance.is_forgotten);
             most += match sender.is_copied {
-                false => u64::from(is_gone),
+                false => u64::from(is_gone) + acceptance.returns,
                 // It may know of arrivals that it then repeats, or of an outbox that has been forgotten as gone.
-                true if destination.remembers <= self.now => acceptance.arrivals,
-                true => acceptance.arrivals - u64::from(!is_gone),
+                true => acceptance.arrivals - u64::from(!is_gone) + acceptance.outboxes_forgotten,
             };
         }
-        least..=most
+        least.saturating_sub(unknown)..=most
     }
 }

@@ -131,6 +131,8 @@ impl Oracle {
             is_redriven,
             timing,
             arrivals: 0,
+            returns: 0,
+            outboxes_forgotten: 0,
             endings: [].into(),
             withdrawals: [].into(),
             is_denied: false,
@@ -197,6 +199,7 @@ impl Oracle {
             self.spec(nth).unget(nth);
         }
         self.spec(nth).get(nth).map_err(|violation| format!("message {serial}: acceptance {violation}"))?;
+        self.acceptances[nth].returns += u64::from(self.ends(nth)[0].history.forwarded.contains(&nth));
         self.acceptances[nth].arrivals += 1;
         self.machines[node].history.entered.insert(nth, (id, self.now));
         Ok(())

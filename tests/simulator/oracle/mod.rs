@@ -63,6 +63,10 @@ pub(crate) struct Acceptance {
     timing: Timing,
     /// More than one only if its destination has gone back.
     arrivals: u64,
+    /// Those of them that an old frame brought, after its sender had had the Ack.
+    returns: u64,
+    /// How often its destination has been told since then that its outbox is no more.
+    outboxes_forgotten: u64,
     /// How its first stay in its queue has ended.
     endings: BTreeSet<Outcome>,
     /// Why it has been taken out of its outbox.

@@ -2,7 +2,7 @@
 
 use onceq_protocol::{MessageId, Outcome, Progress};
 
-use super::{Nth, Oracle, Serial, require};
+use super::{Acceptance, Nth, Oracle, Serial, require};
 use crate::world::Checked;
 
 impl Oracle {
@@ -36,6 +36,7 @@ impl Oracle {
             Progress::Queued => !is_last,
             Progress::Delivered => acceptance.has_arrived() && (!is_last || self.may_stay_delivered(nth)),
             Progress::Ended(outcome) if acceptance.endings.contains(&outcome) => true,
+            Progress::Ended(outcome) if self.has_namesake_that_ended(nth, outcome) => true,
             Progress::Ended(Outcome::Lost) => {
                 self.machines[node].history.called_lost.entry(nth).or_insert(self.now);
                 acceptance.has_arrived() && acceptance.is_forgotten
@@ -91,6 +92,16 @@ impl Oracle {
         // Or it hears that a number was lost, which it has given again since a revert.
         let is_taken_for_lost = sender.is_reverted && destination.is_copied && self.shares_its_id(nth);
         self.is_too_old(nth) || (acceptance.is_copied || is_cloned) && was_passed || is_taken_for_lost
+    }
+
+    /// Three accidents to one id: a revert gave it to two messages, the destination lost the one and acked the
+    /// other, and it then went back to where it still had the first. The sender keeps no tag once it has an Ack.
+    fn has_namesake_that_ended(&self, nth: Nth, outcome: Outcome) -> bool {
+        let acceptance = &self.acceptances[nth];
+        let is_back = |other: &Acceptance| {
+            other.id == acceptance.id && other.is_forgotten && other.endings.contains(&outcome)
+        };
+        acceptance.has_arrived() && acceptance.is_forgotten && self.acceptances.iter().any(is_back)
     }
 
     fn shares_its_id(&self, nth: Nth) -> bool {

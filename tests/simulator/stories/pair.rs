@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use onceq_daemon::engine::{
-    Accepted, Action, Answer, Delivery, Engine, Input, Job, LinkId, Memory, Output, ReceiptQuery, Receive,
-    Request, Send, Settings,
+    Accepted, Action, Answer, Delivery, Engine, Input, Job, LinkId, Memory, Output, QueueRules, ReceiptQuery,
+    Receive, Request, Send, Settings,
 };
 use onceq_protocol::{Message, MessageId, Parts, Progress, Timing};
 
@@ -20,7 +20,7 @@ pub(crate) const RECEIVER: usize = 1;
 pub(crate) struct Pair {
     pub(crate) nodes: [Node; 2],
     pub(crate) now: Time,
-    link: LinkId,
+    pub(crate) link: LinkId,
     is_linked: bool,
     /// Of all frames so far.
     pub(crate) link_bytes: u64,
@@ -175,6 +175,12 @@ impl Pair {
             unreachable!()
         };
         *outbox
+    }
+
+    pub(crate) fn configure(&mut self, outbox: &str, setting: &str, value: &str) {
+        let mut set = Box::<QueueRules>::default();
+        set.set(setting, Some(value)).unwrap();
+        self.ask(SENDER, Request::Configure { address: outbox.parse().unwrap(), set, clear: Vec::new() });
     }
 
     pub(crate) fn missing(&mut self) -> [u64; 2] {

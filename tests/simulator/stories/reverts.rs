@@ -2,11 +2,14 @@
 
 use std::collections::BTreeSet;
 
-use onceq_daemon::planted::{self, Fault};
+use onceq_daemon::{
+    engine::{Input, Output, Request, Send},
+    planted::{self, Fault},
+};
 use onceq_protocol::{Outcome, Progress};
 
-use super::pair::{Pair, RECEIVER, SENDER, bodies};
-use crate::node::DAY;
+use super::pair::{Pair, RECEIVER, SENDER, bodies, plain};
+use crate::node::{DAY, questions};
 
 const CONSUMED: Progress = Progress::Ended(Outcome::Consumed);
 
@@ -128,4 +131,33 @@ fn a_lease_from_before_a_receivers_revert_is_stale_whatever_has_its_place() {
     let new = pair.receive("q", 1);
     assert_eq!([&held, &new, &held, &acked].map(|leases| pair.ack("q", leases)), [1, 0, 1, 0]);
     assert_eq!((bodies(&new), pair.progress(lost[0], 1)), (vec!["3"], Progress::Ended(Outcome::Lost)));
+}
+
+#[test]
+fn an_ack_from_a_receivers_lost_future_that_comes_late_on_an_old_link_is_found_out() {
+    let mut pair = Pair::new(|_| {});
+    // The side with the lower boot id would close the old link at once.
+    while pair.engine(SENDER).boot() < pair.engine(RECEIVER).boot() {
+        pair.restart(SENDER);
+    }
+    let (snapshot, old_link) = (pair.snapshot(RECEIVER), pair.link);
+    let step = |pair: &mut Pair, node: usize, inputs| {
+        let outputs = pair.nodes[node].step(0, inputs).unwrap().outputs.into_iter();
+        let frame = |output| match output {
+            Output::Frame(link, frame) => Some(Input::Frame(link, frame)),
+            _ => None,
+        };
+        outputs.filter_map(frame).collect::<Vec<_>>()
+    };
+    let send = Send { address: "q@n1".parse().unwrap(), producer: None, messages: vec![plain("1")] };
+    let messages = step(&mut pair, SENDER, questions(vec![Request::Send(send)]));
+    let late_acks = step(&mut pair, RECEIVER, messages);
+    pair.revert(RECEIVER, snapshot);
+    // Paused, it does not send the message again on the new link.
+    pair.configure("q@n1", "paused", "true");
+    pair.nodes[RECEIVER].inbox.push(Input::LinkDown(old_link));
+    pair.link_up();
+    pair.nodes[SENDER].inbox.extend(late_acks.into_iter().chain([Input::LinkDown(old_link)]));
+    pair.pass(0);
+    assert_eq!((pair.outbox("q").depth, pair.missing()), (0, [1, 1]));
 }
