@@ -121,8 +121,8 @@ impl Receiver {
             self.changed.entry(id).or_default().insert(numbers);
         }
         match (barrier.through + 1).checked_sub(frame.first) {
-            // These follow other messages than those that were accepted. The Ack's tag shows the sender that.
-            Some(_) if frame.lineage().tag(barrier.through).contradicts(barrier.lineage.last_tag()) => 0..0,
+            // The Ack's tag then has the sender ask whose messages these are.
+            Some(_) if !follows(frame, barrier) => 0..0,
             Some(seen) => frame.entries.len().min(seen as usize)..frame.entries.len(),
             None => {
                 self.owed.entry(id).or_default().missed = Some(frame.round);
@@ -284,6 +284,15 @@ impl Receiver {
             self.owed.entry(id).or_default();
         }
     }
+}
+
+/// Whether a frame's entries can be taken to follow the very messages that were accepted.
+///
+/// Lost numbers have no tag, so they cannot vouch for those before them. A sender that has gone back to below
+/// them gets no further until it has compared tags.
+fn follows(frame: &Messages, barrier: &Barrier) -> bool {
+    let offered = frame.lineage().tag(barrier.through);
+    barrier.lineage.commits() == 0 || [CommitTag::NONE, barrier.lineage.last_tag()].contains(&offered)
 }
 
 /// Returns the numbers that are new.
