@@ -3,6 +3,8 @@
 set -eu
 shop=${SHOP_URL:-http://127.0.0.1:7420}
 hq=${HQ_URL:-http://127.0.0.1:7430}
+# The nodes are on this machine or network, so `http_proxy` must not get their requests.
+export no_proxy='*'
 post() { curl -sS --fail-with-body --retry 10 --retry-connrefused -X POST "$@"; }
 
 # The key makes a retry safe.

@@ -8,7 +8,10 @@ import uuid
 from http.client import HTTPException
 from typing import Any
 from urllib.error import HTTPError
-from urllib.request import Request, urlopen
+from urllib.request import ProxyHandler, Request, build_opener
+
+# The node is on this machine or network, so `http_proxy` must not get its requests, or its token.
+DIRECT = build_opener(ProxyHandler({}))
 
 
 class Refused(Exception):
@@ -24,7 +27,7 @@ def call(url: str, method: str, path: str, body: Any = None, key: str | None = N
         request.add_header("Authorization", f"Bearer {token}")
     while True:
         try:
-            with urlopen(request, timeout=90) as answer:
+            with DIRECT.open(request, timeout=90) as answer:
                 return json.load(answer)
         except (OSError, HTTPException) as error:
             if isinstance(error, HTTPError) and error.code < 500 and error.code not in (408, 429):

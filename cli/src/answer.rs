@@ -10,7 +10,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use crate::{
     input::LARGEST_BODY,
-    output::{note, size},
+    output::{Output, note, size},
     program::{self, Program},
     shift::{LAST_MOMENT, Phase, Shift},
     signals::Stops,
@@ -66,6 +66,7 @@ fn parse_service(text: &str) -> Result<Name, String> {
 struct Answerer {
     client: Client,
     options: Answer,
+    out: Output,
     shift: Shift,
     /// How many more calls may be taken.
     allowance: Cell<u64>,
@@ -73,13 +74,14 @@ struct Answerer {
     has_succeeded: Cell<bool>,
 }
 
-pub(crate) async fn run(client: Client, options: Answer) -> Result<()> {
+pub(crate) async fn run(client: Client, options: Answer, out: Output) -> Result<()> {
     let mut stops = Stops::catch()?.and_hangups()?;
     raise_descriptor_limit(options.jobs);
     let answerer = Answerer {
         client,
         allowance: options.max.unwrap_or(u64::MAX).into(),
         options,
+        out,
         shift: Shift::default(),
         running: 0.into(),
         has_succeeded: false.into(),
@@ -167,7 +169,7 @@ impl Answerer {
                 format!("the reply is larger than {}", size(LARGEST_BODY))
             }
             Ok((_, output)) => match client.reply(name, output).await {
-                Ok(()) => return,
+                Ok(()) => return self.print(call, "replied"),
                 Err(error) if error.code() == Some(Code::NotFound) => {
                     "the command has run, but the call was no longer open".into()
                 }
@@ -178,6 +180,13 @@ impl Answerer {
         note(format_args!("{name} from {}: {why}", call.from));
         // If this fails too, the caller learns the same when its time is up.
         drop(client.retry_for(Duration::ZERO).fail(name, &why).await);
+        self.print(call, "failed");
+    }
+
+    /// The call has ended whether or not anyone reads this.
+    fn print(&self, call: &Call, outcome: &str) {
+        let ended = serde_json::json!({ "call": call.call, "from": call.from, "outcome": outcome });
+        drop(self.out.print(&ended, String::new));
     }
 
     async fn execute(&self, call: &Call) -> Result<(ExitStatus, Vec<u8>), String> {

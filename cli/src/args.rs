@@ -1,17 +1,27 @@
 //! The command line's grammar. Each command's own flags stand beside its code.
 
-use std::{path::PathBuf, time::Duration};
+use std::path::PathBuf;
 
-use anyhow::Context;
-
-use clap::{Parser, Subcommand};
-use onceq_client::Client;
-
-use crate::{
-    answer, bench, call, dead, demo, exit::Exit, health, node, peer, queue, recv, send, status, store, ttl,
+use clap::{
+    CommandFactory, Parser, Subcommand,
+    error::{ContextKind, ContextValue, ErrorKind},
 };
 
-const DEFAULT_URL: &str = "http://127.0.0.1:7420";
+use crate::{
+    answer, bench, call, connection::Connection, dead, demo, health, node, peer, queue, recv, send, status,
+    store, ttl,
+};
+
+/// Commands of other programs, and what does that here.
+const MEANT: &[(&[&str], &str)] = &[
+    (&["consume", "receive", "get", "pull", "read", "listen", "sub"], "`onceq recv QUEUE` takes messages"),
+    (&["produce", "put", "push", "enqueue", "pub"], "`onceq send ADDRESS BODY` sends a message"),
+    (&["reload"], "a node reloads its settings on SIGHUP: run `systemctl reload onceq`, or `kill -HUP PID`"),
+    (&["start", "run", "daemon"], "`onceq serve` runs a node"),
+    (&["stop", "restart"], "a node stops on SIGTERM: use `systemctl`, or `kill PID`"),
+    (&["invite", "join"], "see `onceq peer invite` and `onceq peer join`"),
+    (&["backup", "restore"], "see `onceq store backup` and `onceq store restore`"),
+];
 
 /// A message queue that delivers between nodes exactly once and in order
 #[derive(Parser)]
@@ -42,6 +52,33 @@ pub(crate) struct Args {
     pub(crate) json: bool,
 }
 
+impl Args {
+    /// Exits with status 2 if the command line is wrong.
+    pub(crate) fn read() -> Self {
+        Self::try_parse().unwrap_or_else(|error| {
+            let word = match error.get(ContextKind::InvalidSubcommand) {
+                Some(ContextValue::String(word)) if is_first_command(word) => word.as_str(),
+                _ => "",
+            };
+            match MEANT.iter().find(|(words, _)| words.contains(&word)) {
+                Some((_, meant)) => Self::command()
+                    .error(ErrorKind::InvalidSubcommand, format!("there is no command `{word}`; {meant}"))
+                    .exit(),
+                None => error.exit(),
+            }
+        })
+    }
+}
+
+/// Whether no command of ours comes before this word, as one does in `onceq queue get`.
+fn is_first_command(word: &str) -> bool {
+    let command = Args::command();
+    std::env::args_os()
+        .skip(1)
+        .take_while(|given| given != word)
+        .all(|given| command.find_subcommand(given).is_none())
+}
+
 #[derive(Subcommand)]
 pub(crate) enum Command {
     /// Run a node
@@ -51,12 +88,12 @@ Examples:
   onceq serve --config /etc/onceq/onceq.toml
   onceq serve --name hq --data-dir hq --http 127.0.0.1:7430 --link 0.0.0.0:7431")]
     Serve(node::Settings),
-    /// Print this node's public key, making it if need be
+    /// Print this node's public key, making it if need be; or that of the node at --url
     Key(node::Settings),
     /// Check or show a node's settings
     #[command(subcommand)]
     Config(node::ConfigCommand),
-    Send(send::Send),
+    Send(Box<send::Send>),
     Recv(recv::Recv),
     Call(call::Call),
     Answer(answer::Answer),
@@ -90,40 +127,4 @@ Examples:
     Manual {
         folder: PathBuf,
     },
-}
-
-#[derive(clap::Args)]
-pub(crate) struct Connection {
-    /// The node to talk to [default: http://127.0.0.1:7420]
-    #[arg(long, global = true, env = "ONCEQ_URL", help_heading = "Global options")]
-    url: Option<String>,
-    /// For HTTPS, a PEM file of certificates to trust in place of the system's
-    #[arg(long, global = true, env = "ONCEQ_CA_FILE", value_name = "FILE", help_heading = "Global options")]
-    ca_file: Option<PathBuf>,
-}
-
-impl Connection {
-    pub(crate) fn given_url(&self) -> Option<&str> {
-        self.url.as_deref()
-    }
-
-    pub(crate) fn client(&self, retry_for: Duration) -> anyhow::Result<Client> {
-        Ok(self.client_at(self.given_url().unwrap_or(DEFAULT_URL), "ONCEQ_TOKEN")?.retry_for(retry_for))
-    }
-
-    pub(crate) fn anonymous_client(&self, url: &str) -> anyhow::Result<Client> {
-        let client = Client::new(url).map_err(|error| Exit::Usage(error.to_string()))?;
-        let Some(path) = &self.ca_file else { return Ok(client) };
-        Ok(client
-            .with_ca(&std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))?)?)
-    }
-
-    pub(crate) fn client_at(&self, url: &str, token_variable: &str) -> anyhow::Result<Client> {
-        let client = self.anonymous_client(url)?;
-        // Not a flag, since any user of the machine can read a command line.
-        Ok(match std::env::var(token_variable) {
-            Ok(token) if !token.is_empty() => client.with_token(&token)?,
-            _ => client,
-        })
-    }
 }

@@ -13,7 +13,7 @@ use onceq_rig::load::{self, BodyKind, End, Load, Measured, Source};
 use serde::Serialize;
 
 use crate::{
-    args::Connection,
+    connection::Connection,
     exit::Exit,
     output::{Output, counted, note, table},
 };

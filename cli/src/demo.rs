@@ -45,6 +45,7 @@ struct Report {
     /// Messages whose receipt at the sender says `consumed`.
     receipts: u64,
     kills: u64,
+    /// Without the nodes' probes for a larger MTU, which no link of this size carries.
     packets: u64,
     packets_dropped: u64,
     seconds: f64,
@@ -83,6 +84,8 @@ async fn perform(demo: &Demo) -> Result<Report> {
     let binary = std::env::current_exe()?;
     let node = |name| Node::new(&binary, folder.path().join(name), name);
     let (mut shop, mut hq) = (node("shop")?, node("hq")?);
+    // Compressed, the orders would fill so few packets that the share of them dropped could be anything.
+    shop.set("link.compression", false);
     let relay = shop.dial(&mut hq)?;
     relay.set(Faults {
         loss: f64::from(demo.loss) / 100.0,
@@ -144,8 +147,8 @@ async fn perform(demo: &Demo) -> Result<Report> {
         out_of_order: received.windows(2).filter(|pair| pair[0] > pair[1]).count() as u64,
         receipts,
         kills,
-        packets: traffic.packets,
-        packets_dropped: traffic.dropped,
+        packets: traffic.packets - traffic.oversized,
+        packets_dropped: traffic.dropped - traffic.oversized,
         seconds: started.elapsed().as_secs_f64(),
     })
 }

@@ -1,17 +1,13 @@
 //! `onceq health`.
 
-use std::{
-    net::{Ipv4Addr, Ipv6Addr, SocketAddr},
-    time::Duration,
-};
+use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, bail};
 use onceq_api::units::parse_duration;
-use onceq_client::{Client, Error};
-use onceq_daemon::config::HttpConfig;
+use onceq_client::Error;
 use serde_json::json;
 
-use crate::{args::Connection, node::Settings, output::Output};
+use crate::{connection::Connection, node::Settings, output::Output};
 
 /// A node answers this without its engine, so at once or not at all.
 const ANSWER_PATIENCE: Duration = Duration::from_secs(5);
@@ -30,9 +26,21 @@ pub(crate) struct Health {
 }
 
 pub(crate) async fn run(connection: &Connection, health: Health, out: Output) -> Result<()> {
-    let client = match connection.given_url() {
-        Some(url) => connection.anonymous_client(url)?,
-        None => own_client(&health.settings.load()?.http)?,
+    let settings = &health.settings;
+    let client = match connection
+        .given_url()
+        .filter(|_| connection.has_url_flag() || !settings.names_a_port())
+    {
+        Some(url) => {
+            settings.warn_unless_among(&[], &format!("the node at {url} is asked"));
+            connection.anonymous_client(&url)?
+        }
+        None => {
+            let http = settings.load()?.http;
+            settings
+                .warn_unless_among(&["--config", "--http"], &format!("the node at {} is asked", http.listen));
+            connection.local_client(&http)?
+        }
     };
     let client = client.retry_for(health.wait);
     match tokio::time::timeout(health.wait.saturating_add(ANSWER_PATIENCE), client.ready()).await {
@@ -41,16 +49,4 @@ pub(crate) async fn run(connection: &Connection, health: Health, out: Output) ->
         Ok(Err(error)) => Err(error.into()),
         Err(_) => bail!("the node does not answer"),
     }
-}
-
-fn own_client(http: &HttpConfig) -> Result<Client> {
-    let address = match http.listen {
-        SocketAddr::V4(any) if any.ip().is_unspecified() => (Ipv4Addr::LOCALHOST, any.port()).into(),
-        SocketAddr::V6(any) if any.ip().is_unspecified() => (Ipv6Addr::LOCALHOST, any.port()).into(),
-        address => address,
-    };
-    let Some((certificate, _)) = &http.tls else { return Ok(Client::new(&format!("http://{address}"))?) };
-    // The node's own certificate is trusted whatever names it has.
-    let pem = std::fs::read(certificate).with_context(|| format!("cannot read {}", certificate.display()))?;
-    Ok(Client::new(&format!("https://{address}"))?.with_ca(&pem)?)
 }

@@ -2,7 +2,7 @@
 
 use std::{
     ffi::OsString,
-    fs::File,
+    fs::{File, Metadata},
     io::{self, IsTerminal, Read},
     os::unix::ffi::OsStringExt,
     path::Path,
@@ -15,33 +15,35 @@ use crate::output::{note, size};
 /// No node takes a larger body, so no more is read in search of one's end.
 pub(crate) const LARGEST_BODY: u64 = 256 << 20;
 
-/// What to read, and its length if that is known.
+/// What to read.
 pub(crate) struct Input {
     pub(crate) name: String,
     pub(crate) reader: Box<dyn Read + Send>,
-    pub(crate) length: Option<u64>,
+    /// If it is a plain file, which can be read again.
+    pub(crate) file: Option<Metadata>,
 }
 
 impl Input {
     pub(crate) fn open(body: Option<OsString>, file: Option<&Path>) -> Result<Self> {
         if let Some(body) = body {
+            body.to_str().and_then(likely_meant).into_iter().for_each(note);
             return Ok(Self {
                 name: "BODY".into(),
                 reader: Box::new(io::Cursor::new(body.into_vec())),
-                length: None,
+                file: None,
             });
         }
         let Some(path) = file.filter(|path| path.as_os_str() != "-") else {
             if io::stdin().is_terminal() {
                 note("Reading from the terminal; end with Ctrl-D.");
             }
-            return Ok(Self { name: "standard input".into(), reader: Box::new(io::stdin()), length: None });
+            return Ok(Self { name: "standard input".into(), reader: Box::new(io::stdin()), file: None });
         };
         let name = path.display().to_string();
         let file = File::open(path).with_context(|| format!("cannot read {name}"))?;
-        let length =
-            file.metadata().ok().filter(|metadata| metadata.is_file()).map(|metadata| metadata.len());
-        Ok(Self { name, reader: Box::new(file), length })
+        let metadata =
+            file.metadata().ok().filter(|metadata| metadata.is_file() && !path.starts_with("/dev"));
+        Ok(Self { name, reader: Box::new(file), file: metadata })
     }
 
     pub(crate) fn read_whole(self) -> Result<Vec<u8>> {
@@ -57,4 +59,16 @@ impl Input {
         );
         Ok(body)
     }
+}
+
+/// Other programs take these words to name an input. Here they are the body, as they have always been.
+fn likely_meant(body: &str) -> Option<String> {
+    let is_file = |path: &&str| {
+        Path::new(path).is_file() || (Path::new(path).extension().is_some() && !path.contains(' '))
+    };
+    let instead = match body {
+        "-" | "@-" => "to read standard input, give no BODY".to_owned(),
+        _ => format!("to send that file, write --file {}", body.strip_prefix('@').filter(is_file)?),
+    };
+    Some(format!("warning: the body is the very text {body:?}; {instead}"))
 }

@@ -4,7 +4,7 @@ use std::{io::Read, time::Duration};
 
 use anyhow::Result;
 use onceq_api::units::{format_duration, format_rate, parse_duration};
-use onceq_client::{Client, Invite, Join, Name, Peer, PeerChange};
+use onceq_client::{Client, Code, Invite, Join, Name, Peer, PeerChange};
 use serde_json::json;
 
 use crate::{
@@ -76,7 +76,7 @@ Examples:
         #[command(flatten)]
         allowed: Allowed,
     },
-    /// Close a peer's link and stop trusting it. Its backlog stays
+    /// Close a peer's link and stop trusting it, or revoke its unused ticket. Its backlog stays
     #[command(after_help = "Example:\n  onceq peer remove shop-17 --yes")]
     Remove {
         name: Name,
@@ -125,6 +125,11 @@ pub(crate) async fn run(client: Client, command: PeerCommand, out: Output) -> Re
                 "{name} will dial {}. If it cannot reach that, use --address.",
                 made.addresses.join(" or ")
             ));
+            if made.replaces_peer {
+                note(format_args!(
+                    "warning: {name} is a peer already. Whoever uses this ticket takes its place and gets its backlog, and the present {name} is cut off."
+                ));
+            }
             out.print(&made, || made.ticket.clone())
         }
         PeerCommand::Join { ticket, name, address, allowed } => {
@@ -146,16 +151,19 @@ pub(crate) async fn run(client: Client, command: PeerCommand, out: Output) -> Re
             show(client.retry_for(STARTING).set_peer(&name, &change).await?)
         }
         PeerCommand::Remove { name, confirm } => {
-            confirm
-                .ask(async || {
-                    Ok(format!(
-                        "cut off {name}, which has a backlog of {}",
-                        client.peer(&name).await?.backlog
-                    ))
-                })
-                .await?;
+            let peer = match client.peer(&name).await {
+                Err(error) if error.code() == Some(Code::UnknownPeer) => None,
+                peer => Some(peer?),
+            };
+            confirm.ask_about(&match &peer {
+                Some(peer) => format!("cut off {name}, which has a backlog of {}", peer.backlog),
+                None => format!("revoke any ticket for {name}, which is not a peer"),
+            })?;
             let backlog = client.remove_peer(&name).await?;
-            note(format_args!("Removed {name}."));
+            match peer {
+                Some(_) => note(format_args!("Removed {name}.")),
+                None => note(format_args!("Revoked the ticket for {name}, which had not joined.")),
+            }
             if backlog > 0 {
                 let waiting = counted(backlog, "message");
                 note(format_args!(

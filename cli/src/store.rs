@@ -9,12 +9,16 @@ use std::{
 
 use anyhow::{Context, Result, bail, ensure};
 use indicatif::{ProgressBar, ProgressStyle};
-use onceq_client::Client;
-use onceq_daemon::store::{DataDir, Findings, may_be_backup, verify_backup};
+use onceq_client::{Client, Name};
+use onceq_daemon::{
+    identity::Identity,
+    store::{DataDir, Findings, may_be_backup, verify_backup},
+};
 use serde_json::json;
 
 use crate::{
     confirm::Confirm,
+    connection::{Connection, with_token},
     exit::Exit,
     node::Settings,
     output::{Output, counted, fields, note, size},
@@ -28,11 +32,13 @@ const NOTE_EVERY: Duration = Duration::from_secs(5);
 pub(crate) enum StoreCommand {
     /// Write a backup of a running node's store. The node's key is not in it
     #[command(
-        after_help = "Examples:\n  onceq store backup monday.backup\n  onceq store backup - | gzip > monday.backup.gz"
+        after_help = "Examples:\n  onceq store backup monday.backup\n  onceq store backup monday.backup --config onceq.toml\n  onceq store backup - | gzip > monday.backup.gz"
     )]
     Backup {
         /// The file to write, or - for standard output
         file: PathBuf,
+        #[command(flatten)]
+        settings: Settings,
     },
     #[command(flatten)]
     Offline(Box<Offline>),
@@ -61,13 +67,61 @@ pub(crate) enum Offline {
     Compact(Settings),
 }
 
-pub(crate) async fn back_up(client: Client, file: &Path, out: Output) -> Result<()> {
-    let bar = byte_meter()?;
-    if file == Path::new("-") {
-        if std::io::stdout().is_terminal() {
-            return Err(Exit::Usage("a backup is not text; name a file, or use a pipe".into()).into());
+/// The running node that the flags name, and its name.
+async fn find_node(connection: &Connection, settings: &Settings) -> Result<(Client, String)> {
+    let config = (settings.names_a_port() || settings.names_files() || settings.has_name())
+        .then(|| settings.load())
+        .transpose()?;
+    let client = match config.as_ref().filter(|_| settings.names_a_port() && !connection.has_url_flag()) {
+        Some(config) => {
+            with_token(connection.local_client(&config.http)?, "ONCEQ_TOKEN")?.retry_for(Duration::ZERO)
         }
-        return Ok(client.backup(bar.wrap_write(std::io::stdout())).await.map(drop)?);
+        None => connection.client(Duration::ZERO)?,
+    };
+    let node = client.node().await?;
+    let used = ["--config", "--data-dir", "--name", "--http"];
+    let used = if connection.has_url_flag() { &used[..3] } else { &used };
+    settings.warn_unless_among(used, &format!("this is a backup of `{}`", node.name));
+    if let Some(config) = config {
+        // Whoever makes backups need not be able to read the key.
+        let identity =
+            settings.names_files().then(|| Identity::load(&config.key_file).ok()).flatten().flatten();
+        ensure!(
+            identity.is_none_or(|identity| identity.public_key().to_string() == node.key)
+                && config.name.is_none_or(|name| !settings.has_name() || name.as_str() == node.name),
+            "the node that answers is `{}`, and not the one that the flags name; say where that one listens with --url",
+            node.name
+        );
+    }
+    Ok((client, node.name))
+}
+
+pub(crate) async fn back_up(
+    connection: &Connection,
+    settings: &Settings,
+    file: &Path,
+    out: Output,
+) -> Result<()> {
+    let to_stdout = file == Path::new("-");
+    ensure!(
+        !to_stdout || !out.json,
+        Exit::Usage("--json cannot be used when the backup goes to standard output".into())
+    );
+    ensure!(
+        !to_stdout || !std::io::stdout().is_terminal(),
+        Exit::Usage("a backup is not text; name a file, or use a pipe".into())
+    );
+    let ((client, node), bar) = (find_node(connection, settings).await?, byte_meter()?);
+    let report = |bytes, place: &dyn std::fmt::Display| {
+        bar.finish_and_clear();
+        note(format_args!(
+            "Wrote a backup of the node `{node}`, {}, to {place}. Its key file is not in it.",
+            size(bytes)
+        ));
+        out.print(&json!({ "bytes": bytes, "node": node }), String::new)
+    };
+    if to_stdout {
+        return report(client.backup(bar.wrap_write(std::io::stdout())).await?, &"standard output");
     }
     // An older backup of the same name gives way only to one that is whole and on disk.
     let (path, cannot) = (std::path::absolute(file)?, || format!("cannot write {}", file.display()));
@@ -91,9 +145,7 @@ pub(crate) async fn back_up(client: Client, file: &Path, out: Output) -> Result<
     verify_backup(new.reopen()?).context("the backup did not arrive whole")?;
     new.persist(&path).with_context(cannot)?;
     File::open(folder)?.sync_all()?;
-    bar.finish_and_clear();
-    note(format_args!("Wrote {} to {}. The node's key file is not in it.", size(bytes), file.display()));
-    out.print(&json!({ "bytes": bytes }), String::new)
+    report(bytes, &file.display())
 }
 
 fn restore(file: &Path, settings: &Settings, confirm: &Confirm, out: Output) -> Result<()> {
@@ -101,15 +153,33 @@ fn restore(file: &Path, settings: &Settings, confirm: &Confirm, out: Output) -> 
         true => Box::new(std::io::stdin()),
         false => Box::new(File::open(file).with_context(|| format!("cannot read {}", file.display()))?),
     };
-    let config = settings.load()?;
+    let config = settings.load_for_files(&["--name"])?;
     let dir = DataDir::lock(&config.data_dir)?;
-    if dir.store_path().try_exists()? {
-        confirm.ask_about(&format!("replace the store {}", dir.store_path().display()))?;
-    }
+    let (store, bar) = (dir.store_path().display().to_string(), byte_meter()?);
+    let (has_store, own) = (dir.store_path().try_exists()?, config.name.clone().or_else(|| dir.node_name()));
+    let mut node = String::new();
+    let approve = |theirs: Option<Name>| {
+        bar.finish_and_clear();
+        node = theirs.as_ref().map_or_else(|| "unknown".into(), Name::to_string);
+        match own.as_ref().filter(|_| theirs != own) {
+            Some(own) => {
+                let deed = format!(
+                    "give `{own}` the store of another node, `{node}`, with that node's messages and peers"
+                );
+                confirm.ask_about(&deed).inspect(|()| {
+                    note(format_args!("warning: this backup is of `{node}`, and this node is `{own}`"))
+                })
+            }
+            None if has_store => {
+                confirm.ask_about(&format!("replace the store {store} with a backup of `{node}`"))
+            }
+            None => Ok(()),
+        }
+    };
     let kept = dir
-        .restore(byte_meter()?.wrap_read(backup))
+        .restore(bar.wrap_read(backup), approve)
         .with_context(|| format!("cannot restore {}", file.display()))?;
-    note(format_args!("Restored {}.", dir.store_path().display()));
+    note(format_args!("Restored the node `{node}` to {store}."));
     if let Some(kept) = &kept {
         note(format_args!("The store that was there is now {}.", kept.display()));
     }
@@ -119,7 +189,7 @@ fn restore(file: &Path, settings: &Settings, confirm: &Confirm, out: Output) -> 
             config.key_file.display()
         ));
     }
-    out.print(&json!({ "store": dir.store_path(), "kept": kept }), String::new)
+    out.print(&json!({ "store": dir.store_path(), "kept": kept, "node": node }), String::new)
 }
 
 fn byte_meter() -> Result<ProgressBar> {
@@ -128,7 +198,7 @@ fn byte_meter() -> Result<ProgressBar> {
 }
 
 pub(crate) fn run(command: &Offline, out: Output) -> Result<()> {
-    let lock = |settings: &Settings| DataDir::lock_existing(&settings.load()?.data_dir);
+    let lock = |settings: &Settings| DataDir::lock_existing(&settings.load_for_files(&[])?.data_dir);
     match command {
         Offline::Restore { file, settings, confirm } => restore(file, settings, confirm, out),
         Offline::Check(settings) => {

@@ -39,8 +39,36 @@ impl fmt::Display for Right {
 /// A token's secret. Its text is not kept here, so it cannot be logged or shown.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Secret {
-    Digest(Vec<u8>),
+    Given(Digest),
     File(PathBuf),
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Digest {
+    bytes: Vec<u8>,
+    is_short: bool,
+}
+
+/// Anyone can read these in the manual or the example file.
+const PLACEHOLDERS: &[&str] = &["choose a long random text", "SECRET", "$SECRET", "$(openssl rand -hex 32)"];
+/// A secret with fewer characters can be guessed.
+const SHORT_SECRET: usize = 16;
+const HOW_TO_MAKE_ONE: &str = "`openssl rand -base64 32` makes a good one";
+
+impl Digest {
+    fn of(text: &str) -> anyhow::Result<Self> {
+        ensure!(text != Secret::HIDDEN, "this is what `onceq config show` prints in place of a secret");
+        ensure!(
+            !text.is_empty() && !text.contains(char::is_control),
+            "a secret is one line that is not empty"
+        );
+        ensure!(
+            !PLACEHOLDERS.contains(&text) && !text.chars().all(|c| ".…".contains(c)),
+            "this is the manual's placeholder, and no secret; {HOW_TO_MAKE_ONE}"
+        );
+        let bytes = digest(&SHA256, text.as_bytes()).as_ref().to_vec();
+        Ok(Self { bytes, is_short: text.chars().count() < SHORT_SECRET })
+    }
 }
 
 impl Secret {
@@ -48,23 +76,14 @@ impl Secret {
     pub(crate) const HIDDEN: &str = "(hidden)";
 
     pub(crate) fn from_text(text: &str) -> anyhow::Result<Self> {
-        Self::hash(text).map(Self::Digest)
+        Digest::of(text).map(Self::Given)
     }
 
-    fn hash(text: &str) -> anyhow::Result<Vec<u8>> {
-        ensure!(text != Self::HIDDEN, "this is what `onceq config show` prints in place of a secret");
-        ensure!(
-            !text.is_empty() && !text.contains(char::is_control),
-            "a secret is one line that is not empty"
-        );
-        Ok(digest(&SHA256, text.as_bytes()).as_ref().to_vec())
-    }
-
-    fn digest(&self) -> anyhow::Result<Vec<u8>> {
+    fn digest(&self) -> anyhow::Result<Digest> {
         match self {
-            Self::Digest(digest) => Ok(digest.clone()),
+            Self::Given(digest) => Ok(digest.clone()),
             Self::File(path) => {
-                let read = || Self::hash(crate::text::decode(&std::fs::read(path)?).trim());
+                let read = || Digest::of(crate::text::decode(&std::fs::read(path)?).trim());
                 read().with_context(|| path.display().to_string())
             }
         }
@@ -120,6 +139,9 @@ pub struct Access {
     everything: Arc<Grant>,
     allows_remote: bool,
     hosts: Vec<String>,
+    origins: Vec<String>,
+    /// What is allowed but unwise, for the operator.
+    pub warnings: Vec<String>,
     pub(crate) tls: Option<Arc<rustls::ServerConfig>>,
 }
 
@@ -139,8 +161,13 @@ impl Access {
             );
         }
         let mut tokens: Vec<(Vec<u8>, Arc<Grant>)> = Vec::new();
+        let mut warnings = Vec::new();
         for (name, token) in &config.tokens {
-            let digest = token.secret.digest().with_context(|| format!("tokens.{name}.secret_file"))?;
+            let Digest { bytes: digest, is_short } =
+                token.secret.digest().with_context(|| format!("tokens.{name}.secret_file"))?;
+            warnings.extend(is_short.then(|| {
+                format!("the secret of tokens.{name} is short, at under {SHORT_SECRET} characters; {HOW_TO_MAKE_ONE}")
+            }));
             if let Some(twin) =
                 tokens.iter().find(|(other, _)| *other == digest).and_then(|(_, twin)| twin.token.as_ref())
             {
@@ -159,6 +186,8 @@ impl Access {
             everything: Grant { token: None, rights: vec![Right::Admin], queues: None }.into(),
             allows_remote: http.allow_remote_without_token,
             hosts: http.hosts.clone(),
+            origins: http.origins.clone(),
+            warnings,
             tls: http.tls.as_ref().map(|(cert, key)| load_tls(cert, key)).transpose()?,
         })
     }
@@ -191,6 +220,12 @@ impl Access {
         };
         is_safe || self.hosts.contains(&host)
     }
+
+    /// Whether `http.origins` has this one, with its scheme or without.
+    pub(crate) fn is_own_origin(&self, origin: &str) -> bool {
+        let Some((_, host)) = origin.split_once("://") else { return false };
+        self.origins.iter().any(|own| own.eq_ignore_ascii_case(origin) || own.eq_ignore_ascii_case(host))
+    }
 }
 
 fn load_tls(cert: &Path, key: &Path) -> anyhow::Result<Arc<rustls::ServerConfig>> {
@@ -202,7 +237,7 @@ fn load_tls(cert: &Path, key: &Path) -> anyhow::Result<Arc<rustls::ServerConfig>
     let chain = read_chain().with_context(|| format!("http.tls_cert: {}", cert.display()))?;
     let secret = PrivateKeyDer::from_pem_file(key)
         .with_context(|| format!("http.tls_key: cannot read a key in PEM form from {}", key.display()))?;
-    let builder = rustls::ServerConfig::builder_with_provider(crate::tls_provider())
+    let builder = rustls::ServerConfig::builder_with_provider(onceq_tls::provider())
         .with_safe_default_protocol_versions()?;
     let mut config = builder
         .with_no_client_auth()

@@ -13,8 +13,10 @@ pub mod engine;
 mod http;
 pub mod identity;
 mod link;
+mod log;
 mod metrics;
 mod node;
+mod open_files;
 #[cfg(feature = "planted-faults")]
 pub mod planted;
 pub mod store;
@@ -66,11 +68,6 @@ fn wall_millis() -> u64 {
 /// The engine counts in milliseconds, so taking a fraction of one from a deadline would cost a whole one.
 fn whole_millis(duration: std::time::Duration) -> std::time::Duration {
     std::time::Duration::from_millis(store::records::millis(duration))
-}
-
-#[allow(deprecated, reason = "ring has no post-quantum key exchange, but it builds with a C compiler alone")]
-fn tls_provider() -> std::sync::Arc<rustls::crypto::CryptoProvider> {
-    rustls::crypto::ring::default_provider().into()
 }
 
 /// Random bits from the operating system.

@@ -36,6 +36,7 @@ pub(crate) struct Metrics {
     pub(crate) store_errors: IntCounter,
     pub(crate) http_responses: IntCounterVec,
     pub(crate) webhook_requests: IntCounterVec,
+    pub(crate) log_lines_dropped: IntCounterVec,
 }
 
 /// What is read anew for each scrape.
@@ -139,6 +140,12 @@ impl Metrics {
                 "Requests to webhooks.",
                 "result",
                 &["ok", "failed"],
+            )?,
+            log_lines_dropped: counters(
+                "log_lines_dropped_total",
+                "Lines that were left out of the log.",
+                "reason",
+                &["unread", "repeated"],
             )?,
             registry,
         })

@@ -1,13 +1,11 @@
 //! Starts a node's parts, and stops them in order.
 
-use std::{io::IsTerminal, sync::Arc, time::Duration};
+use std::{sync::Arc, time::Duration};
 
 use anyhow::{Context, anyhow};
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio_util::sync::CancellationToken;
-use tracing::{error, info, level_filters::LevelFilter, warn};
-use tracing_subscriber::{Registry, filter::Targets, layer::SubscriberExt, reload, util::SubscriberInitExt};
+use tracing::{error, info, warn};
 
 use crate::{
     access::Access,
@@ -17,7 +15,9 @@ use crate::{
     http::{self, App},
     identity::{Identity, PublicKey},
     link::Links,
+    log::Log,
     metrics::Metrics,
+    open_files::ConnectionLimits,
     store::DataDir,
     systemd,
     webhook::Webhooks,
@@ -33,29 +33,30 @@ const MOST_WORKERS: usize = 8;
 /// Runs a node until SIGTERM or SIGINT, or until its store fails. SIGHUP reads `sources` again.
 pub fn serve(sources: Sources) -> anyhow::Result<()> {
     let config = Config::load(&sources)?;
-    let log_filter = start_logging(&config);
-    raise_descriptor_limit();
+    let metrics = Arc::new(Metrics::new()?);
+    let log = Log::start(&config, &metrics.log_lines_dropped)?;
     // One core is left to the engine.
     let workers =
         std::thread::available_parallelism().map_or(1, |cores| (cores.get() - 1).clamp(1, MOST_WORKERS));
     let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(workers).enable_all().build()?;
-    let result = runtime.block_on(run(sources, config, log_filter));
+    let result = runtime.block_on(run(sources, config, metrics, log.clone()));
     // A DNS lookup that hangs must not hold up the exit.
     runtime.shutdown_background();
+    log.finish();
     result
 }
 
-async fn run(sources: Sources, config: Config, log_filter: LogFilter) -> anyhow::Result<()> {
+async fn run(sources: Sources, config: Config, metrics: Arc<Metrics>, log: Log) -> anyhow::Result<()> {
+    let connections = ConnectionLimits::claim(config.limits.max_connections);
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let hangups = signal(SignalKind::hangup())?;
-    let access = Access::load(&config)?;
+    let access = load_access(&config)?;
     let dir = DataDir::lock(&config.data_dir)?;
     let identity = Identity::load_or_create(&config.key_file)?;
     config.check_own_key(identity.public_key())?;
     let listener = http::bind(config.http.listen)?;
     let sockets = Links::bind(&config.link)?;
 
-    let metrics = Arc::new(Metrics::new()?);
     let cache_size = config.limits.cache_size.try_into().unwrap_or(usize::MAX);
     let (engine, mut engine_ended) =
         Driver::start(dir, config.engine_settings(), cache_size, metrics.clone())?;
@@ -65,15 +66,15 @@ async fn run(sources: Sources, config: Config, log_filter: LogFilter) -> anyhow:
     }
     let links = Links::start(sockets, &config, &identity, engine.clone(), metrics.clone())?;
     info!(
-           name = name.as_ref().map(tracing::field::display),
-           http = %listener.local_addr()?,
-           link = %links.udp_address(),
-    link_tcp = links.tcp_address().map(tracing::field::display),
-           key = %identity.public_key(),
-           data_dir = %crate::text::printable(&config.data_dir.to_string_lossy()),
-           version = env!("CARGO_PKG_VERSION"),
-           "node started",
-       );
+        name = name.as_ref().map(tracing::field::display),
+        http = %listener.local_addr()?,
+        link = %links.udp_address(),
+        link_tcp = links.tcp_address().map(tracing::field::display),
+        key = %identity.public_key(),
+        data_dir = %crate::text::printable(&config.data_dir.to_string_lossy()),
+        version = env!("CARGO_PKG_VERSION"),
+        "node started",
+    );
     let status = format!("HTTP on {}, links on {}", listener.local_addr()?, links.udp_address());
     let stop = CancellationToken::new();
     let webhooks = Webhooks::new(engine.clone(), metrics.clone());
@@ -87,15 +88,9 @@ async fn run(sources: Sources, config: Config, log_filter: LogFilter) -> anyhow:
         webhooks,
         metrics.clone(),
     );
-    let server = tokio::spawn(http::serve(listener, app.clone(), stop.clone()));
-    let reloader = Reloader {
-        sources,
-        running: config,
-        key: identity.public_key(),
-        engine: engine.clone(),
-        app,
-        log_filter,
-    };
+    let server = tokio::spawn(http::serve(listener, app.clone(), connections, stop.clone()));
+    let reloader =
+        Reloader { sources, running: config, key: identity.public_key(), engine: engine.clone(), app, log };
     systemd::ready(&status);
     tokio::spawn(stop.clone().run_until_cancelled_owned(reloader.run(hangups, metrics.clone(), status)));
     tokio::spawn(systemd::feed_watchdog(engine.clone()));
@@ -139,7 +134,7 @@ struct Reloader {
     key: PublicKey,
     engine: EngineHandle,
     app: Arc<App>,
-    log_filter: LogFilter,
+    log: Log,
 }
 
 impl Reloader {
@@ -166,10 +161,10 @@ impl Reloader {
         let mut config = tokio::task::block_in_place(|| Config::load(&self.sources))?;
         let need_restart = config.keep_fixed(&self.running);
         config.check_own_key(self.key)?;
-        let access = tokio::task::block_in_place(|| Access::load(&config))?;
+        let access = tokio::task::block_in_place(|| load_access(&config))?;
         self.engine.ask(Request::Reload(config.engine_settings().into()), None).await?;
         self.app.set_access(access);
-        self.log_filter.reload(log_filter(&config))?;
+        self.log.reload(&config)?;
         if !need_restart.is_empty() {
             warn!(settings = need_restart.join(", "), "these take effect at the next start");
         }
@@ -177,36 +172,6 @@ impl Reloader {
     }
 }
 
-type LogFilter = reload::Handle<Targets, Registry>;
-
-fn log_filter(config: &Config) -> Targets {
-    // Other crates speak up only when asked for everything: quinn warns of each failed send.
-    let others = if config.log_level == LevelFilter::TRACE { LevelFilter::DEBUG } else { LevelFilter::ERROR };
-    Targets::new().with_target("onceq", config.log_level).with_default(others)
-}
-
-fn start_logging(config: &Config) -> LogFilter {
-    let (filter, handle) = reload::Layer::new(log_filter(config));
-    let format = tracing_subscriber::fmt::layer()
-        .with_writer(std::io::stderr)
-        .with_target(false)
-        .log_internal_errors(false);
-    let logs = tracing_subscriber::registry().with(filter);
-    if config.log_json {
-        logs.with(format.json().flatten_event(true)).init();
-    } else {
-        logs.with(
-            format.with_ansi(std::io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none()),
-        )
-        .init();
-    }
-    handle
-}
-
-/// The usual soft limit of 1,024 is below the limit on HTTP connections.
-fn raise_descriptor_limit() {
-    let Rlimit { maximum, .. } = getrlimit(Resource::Nofile);
-    if let Err(error) = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }) {
-        warn!(%error, "cannot raise the limit on open files");
-    }
+fn load_access(config: &Config) -> anyhow::Result<Access> {
+    Access::load(config).inspect(|access| access.warnings.iter().for_each(|warning| warn!("{warning}")))
 }

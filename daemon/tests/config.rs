@@ -33,7 +33,12 @@ fn the_example_shows_every_setting_with_its_default() {
     let is_setting = |line: &&str| !line.is_empty() && !line.starts_with(' ');
     let uncommented: Vec<_> =
         EXAMPLE.lines().map(|line| line.strip_prefix('#').filter(is_setting).unwrap_or(line)).collect();
-    let (shown, defaults) = (load(uncommented.join("\n"), &[]).unwrap(), load(EXAMPLE, &[]).unwrap());
+    let uncommented = uncommented.join("\n");
+    assert!(load(&uncommented, &[]).unwrap_err().contains("tokens.till.secret"));
+    let uncommented = uncommented.replace("choose a long", "some other");
+    assert!(load(&uncommented, &[]).unwrap_err().contains("placeholder"));
+    let (shown, defaults) =
+        (load(uncommented.replace("whsec_bWFr", "whsec_AAAA"), &[]).unwrap(), load(EXAMPLE, &[]).unwrap());
     for setting in shown.to_table().to_string().lines().filter_map(|line| line.split_once(" = ")) {
         assert!(EXAMPLE.contains(&format!("#{} = ", setting.0)), "{setting:?} is not in the example");
     }
@@ -205,5 +210,23 @@ fn no_error_or_listing_shows_a_proxys_password() {
     ] {
         let error = load(text, &[]).unwrap_err();
         assert!(!error.contains("hunter2"), "{error}");
+    }
+}
+
+#[test]
+fn every_setting_with_one_underscore_is_refused_with_its_right_name() {
+    let table = load("", &[]).unwrap().to_table();
+    let settings = table.iter().flat_map(|(section, settings)| {
+        settings
+            .as_table()
+            .unwrap()
+            .keys()
+            .map(move |setting| (section.to_uppercase(), setting.to_uppercase()))
+    });
+    let settings: Vec<_> = settings.chain([("HTTP".into(), "TLS_CERT".into())]).collect();
+    assert!(settings.contains(&("LINK".into(), "COMPRESSION".into())));
+    for (section, setting) in settings {
+        let error = load("", &[(&format!("ONCEQ_{section}_{setting}"), "x")]).unwrap_err();
+        assert!(error.contains(&format!("write ONCEQ_{section}__{setting},")), "{error}");
     }
 }

@@ -35,7 +35,9 @@ async fn the_demo_counts_every_message() {
     let counts =
         ["sent", "received", "lost", "repeated", "kills"].map(|field| report[field].as_u64().unwrap());
     assert_eq!(counts, [3000, 3000, 0, 0, 2]);
-    assert!(report["packets_dropped"].as_u64() > Some(0));
+    // Five standard deviations of a fair 20%.
+    let [dropped, packets] = ["packets_dropped", "packets"].map(|field| report[field].as_f64().unwrap());
+    assert!(packets > 500.0 && (dropped - 0.2 * packets).abs() < 2.0 * packets.sqrt(), "{report}");
 }
 
 #[tokio::test]

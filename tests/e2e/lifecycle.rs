@@ -87,7 +87,7 @@ async fn logs_can_be_json() {
     start([a.set("log.format", "json")]).await;
     a.stop().await.unwrap();
     let lines: Vec<Value> = a.log().lines().map(|line| serde_json::from_str(line).unwrap()).collect();
-    assert_eq!((&lines[0]["message"], &lines[0]["name"]), (&json!("node started"), &json!("a")));
+    assert!(lines.iter().any(|line| line["message"] == "node started" && line["name"] == "a"));
     assert_eq!(lines.last().unwrap()["message"], "stopped");
 }
 

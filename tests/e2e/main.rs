@@ -9,6 +9,8 @@ mod consuming;
 mod crashes;
 mod delivery;
 mod duplicates;
+mod edges;
+mod files;
 mod lifecycle;
 mod links;
 mod operations;

@@ -272,7 +272,7 @@ impl World {
                     *held = deliveries;
                 }
             }
-            (Ok(Answer::Settled(stale)), Request::Settle { leases, action, .. }) => {
+            (Ok(Answer::Settled { stale, .. }), Request::Settle { leases, action, .. }) => {
                 self.judge_leases(node, leases, &serials, *action, &stale)?
             }
             (Ok(Answer::Receipt(receipt)), _) => {

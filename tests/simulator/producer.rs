@@ -35,7 +35,7 @@ impl World {
             serials.push(serial);
             messages.push((message, timing));
         }
-        (Send { address: to.address(), producer: None, messages }, serials)
+        (Send::new(to.address(), messages), serials)
     }
 }
 

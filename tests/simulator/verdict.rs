@@ -121,7 +121,7 @@ impl World {
         for place in self.oracle.flows.iter().map(|flow| flow.to.clone()).collect::<BTreeSet<_>>() {
             let (leases, serials): (Vec<_>, Vec<_>) = self.oracle.acked_leases(&place).into_iter().unzip();
             let ack = Request::Settle { queue: place.queue, leases: leases.clone(), action: Action::Ack };
-            let Some(Some(Answer::Settled(stale))) = self.ask(place.node, vec![ack])?.pop() else {
+            let Some(Some(Answer::Settled { stale, .. })) = self.ask(place.node, vec![ack])?.pop() else {
                 return Err("a repeated ack is refused".into());
             };
             self.judge_leases(place.node, &leases, &serials, Action::Ack, &stale)?;

@@ -74,7 +74,8 @@ impl Client {
         self.transport.call(&Request::new(Method::PUT, format!("/v1/peers/{name}")).json(change)?).await
     }
 
-    /// Closes a peer's link and stops trusting it. Returns its backlog, which stays in its outboxes.
+    /// Closes a peer's link and stops trusting it, and revokes any unused ticket for its name.
+    /// Returns its backlog, which stays in its outboxes.
     pub async fn remove_peer(&self, name: &Name) -> Result<u64, Error> {
         let request = Request::new(Method::DELETE, format!("/v1/peers/{name}")).job();
         self.transport.call(&request).await.map(|PeerRemoved { backlog, .. }| backlog)

@@ -33,7 +33,6 @@ mod inspect;
 #[cfg(feature = "internal")]
 mod pipe;
 mod produce;
-mod tls;
 mod transport;
 
 use std::{sync::Arc, time::Duration};
@@ -43,7 +42,7 @@ pub use consume::Receive;
 pub use error::Error;
 pub use onceq_api::{
     Address, BatchEntry, Call, Code, Delivery, Invitation, Invite, Join, KeyScope, Limit, Listed, Message,
-    Name, Node, OnExpiry, Outgoing, Page, Peer, PeerChange, PeerState, Problem, Queue, QueueChange,
+    Name, Node, OnExpiry, Outgoing, Page, Peer, PeerChange, PeerState, Problem, Producer, Queue, QueueChange,
     QueueSettings, Receipt, Redriven, Sent, Settled, State, Transport, Until,
 };
 #[cfg(feature = "internal")]
@@ -71,9 +70,10 @@ impl Client {
     }
 
     /// For HTTPS, trusts the certificates in this PEM text in place of the system's. One may be the
-    /// node's own.
+    /// node's own, which is then believed whatever its names and dates.
     pub fn with_ca(mut self, pem: &[u8]) -> Result<Self, Error> {
-        self.transport.set_tls(tls::trusting(pem)?);
+        let invalid = |why| Error::Invalid(format!("cannot use the certificates to be trusted: {why}"));
+        self.transport.set_tls(onceq_tls::trusting(pem).map_err(invalid)?);
         Ok(self)
     }
 

@@ -7,7 +7,9 @@ use std::{
 };
 
 use http::Method;
-use onceq_api::{Address, BatchEntry, BatchSent, Message, Name, Receipt, Sent, State, Until};
+use onceq_api::{
+    Address, BatchEntry, BatchSent, Message, Name, Producer, Receipt, Sent, State, Until, key_header,
+};
 use serde::{Serialize, de::IgnoredAny};
 
 use crate::{
@@ -27,6 +29,15 @@ struct Numbers {
     used: u64,
     /// Requests that may yet reach the node.
     unsettled: u64,
+}
+
+/// What a send says of its producer.
+#[derive(Clone, Copy, Serialize)]
+struct Numbered<'a> {
+    producer: &'a str,
+    seq: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    checkpoint: Option<&'a str>,
 }
 
 impl Numbering {
@@ -69,7 +80,13 @@ impl Client {
             (numbers.used, numbers.unsettled) = (numbers.used + count, numbers.unsettled + 1);
             numbers.used - count + 1
         };
-        let result = self.numbered(address, &self.numbering.producer, seq, messages).await;
+        let result = self
+            .numbered(
+                address,
+                Numbered { producer: self.numbering.producer.as_str(), seq, checkpoint: None },
+                messages,
+            )
+            .await;
         if let Some(numbers) = self.numbering.addresses().get_mut(address) {
             let never_stored =
                 matches!(result, Err(Error::Invalid(_) | Error::Unreachable { .. } | Error::Refused(_)));
@@ -96,34 +113,57 @@ impl Client {
         seq: u64,
         messages: &[Message],
     ) -> Result<Vec<BatchEntry>, Error> {
-        self.numbered(address, producer, seq, messages).await.map(|(entries, _)| entries)
+        let numbered = Numbered { producer: producer.as_str(), seq, checkpoint: None };
+        self.numbered(address, numbered, messages).await.map(|(entries, _)| entries)
+    }
+
+    /// Like [`Self::send_numbered`], and the same commit keeps `checkpoint` for [`Self::producer`] to give back.
+    /// It is any text of up to 256 bytes, such as a place in a file.
+    ///
+    /// Unless `seq` follows the producer's last number, this is refused as `ProducerConflict`.
+    pub async fn send_with_checkpoint(
+        &self,
+        address: &Address,
+        producer: &Name,
+        seq: u64,
+        checkpoint: &str,
+        messages: &[Message],
+    ) -> Result<Vec<BatchEntry>, Error> {
+        let numbered = Numbered { producer: producer.as_str(), seq, checkpoint: Some(checkpoint) };
+        self.numbered(address, numbered, messages).await.map(|(entries, _)| entries)
+    }
+
+    /// How far a producer has come.
+    pub async fn producer(&self, address: &Address, producer: &Name) -> Result<Producer, Error> {
+        self.transport
+            .call(&Request::new(Method::GET, format!("/v1/queues/{address}/producers/{producer}")))
+            .await
     }
 
     async fn numbered(
         &self,
         address: &Address,
-        producer: &Name,
-        seq: u64,
+        numbered: Numbered<'_>,
         messages: &[Message],
     ) -> Result<(Vec<BatchEntry>, bool), Error> {
         #[derive(Serialize)]
         struct Batch<'a> {
-            producer: &'a str,
-            seq: u64,
+            #[serde(flatten)]
+            numbered: Numbered<'a>,
             messages: &'a [Message],
         }
 
         // Alone and outside JSON, a message can be as large as the node allows.
         if let [message] = messages
             && message.headers.is_empty()
-            && let Ok(request) = single(address, Some((producer, seq)), message)
+            && let Ok(request) = single(address, Some(numbered), message)
         {
             let (sent, in_doubt): (Sent, _) = self.transport.call_noting_doubt(&request).await?;
             let mut entry = BatchEntry::default();
             (entry.id, entry.duplicate) = (sent.id, sent.duplicate);
             return Ok((vec![entry], in_doubt));
         }
-        let batch = Batch { producer: producer.as_str(), seq, messages };
+        let batch = Batch { numbered, messages };
         let request = Request::new(Method::POST, format!("/v1/queues/{address}/batch")).json(&batch)?;
         let (sent, in_doubt): (BatchSent, _) = self.transport.call_noting_doubt(&request).await?;
         Ok((sent.messages, in_doubt))
@@ -183,19 +223,23 @@ impl Client {
     }
 }
 
-fn single(address: &Address, numbered: Option<(&Name, u64)>, message: &Message) -> Result<Request, Error> {
+fn single(address: &Address, numbered: Option<Numbered<'_>>, message: &Message) -> Result<Request, Error> {
     let mut query = form_urlencoded::Serializer::new(String::new());
-    query.extend_pairs(
-        numbered
-            .into_iter()
-            .flat_map(|(producer, seq)| [("producer", producer.to_string()), ("seq", seq.to_string())]),
-    );
+    if let Some(Numbered { producer, seq, checkpoint }) = numbered {
+        query.append_pair("producer", producer).append_pair("seq", &seq.to_string());
+        query.extend_pairs(checkpoint.map(|text| ("checkpoint", text)));
+    }
     let options = [("ttl", &message.ttl), ("delay", &message.delay), ("group", &message.group)];
     query.extend_pairs(options.into_iter().filter_map(|(name, value)| Some((name, value.as_ref()?))));
     let path = format!("/v1/queues/{address}/messages?{}", query.finish());
     let body = message.bytes().map_err(|error| Error::Invalid(error.to_string()))?;
     let mut request = Request::new(Method::POST, path).body(body.into_owned());
-    for (name, value) in [("idempotency-key", &message.key), ("content-type", &message.content_type)] {
+    let key = message.key.as_deref().map(|key| key_header::write(key).into_owned());
+    for (name, value) in [
+        ("idempotency-key", &key),
+        ("content-type", &message.content_type),
+        ("content-encoding", &message.content_encoding),
+    ] {
         if let Some(value) = value {
             request = request.header(name, value)?;
         }

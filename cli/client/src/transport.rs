@@ -12,6 +12,7 @@ use hyper_util::{
     rt::{TokioExecutor, TokioTimer},
 };
 use onceq_api::{Code, Problem, units::format_duration};
+use onceq_tls::Failure;
 use serde::{Serialize, de::DeserializeOwned};
 use tokio::time::{Instant, sleep, timeout};
 
@@ -145,11 +146,13 @@ impl Transport {
                 "{url:?} is not a node's URL, such as http://127.0.0.1:7420"
             )));
         }
-        let connector = connector(crate::tls::system(url.starts_with("https"))?);
+        // Every path that is added has its own `/v1`.
+        let base = url.trim_end_matches('/');
+        let connector = connector(onceq_tls::system());
         Ok(Self {
             http: pool(connector.clone()),
             connector,
-            url: url.trim_end_matches('/').into(),
+            url: base.strip_suffix("/v1").filter(|rest| !rest.ends_with('/')).unwrap_or(base).into(),
             authorization: None,
             retry_for: Duration::from_secs(15),
         })
@@ -258,15 +261,7 @@ impl Transport {
         *http.headers_mut() = request.headers.clone();
         http.headers_mut().extend(self.authorization.clone().map(|value| (header::AUTHORIZATION, value)));
 
-        let response = self.http.request(http).await.map_err(|error| match root_cause(&error) {
-            cause if error.is_connect() && cause.contains("certificate") => {
-                let why = format!("the certificate of {} is not trusted ({cause}); name its authority's file in ONCEQ_CA_FILE", self.url);
-                Failed { error: Error::Invalid(why), retry: false }
-            }
-            cause if error.is_connect() => Failed { error: Error::Unreachable { url: self.url.clone(), cause }, retry: true },
-            cause if cause.starts_with("invalid HTTP") => Failed { retry: false, ..self.broken(format!("{cause}; should the URL start with https?")) },
-            cause => self.broken(cause),
-        })?;
+        let response = self.http.request(http).await.map_err(|error| self.unanswered(&error))?;
         let status = response.status();
         if status == StatusCode::OK {
             let given = response.headers().get(header::CONTENT_TYPE);
@@ -284,6 +279,28 @@ impl Transport {
             Ok(problem) => Failed { retry: problem.retry, error: self.doubt(problem.detail) },
             Err(_) => self.foreign(status),
         })
+    }
+
+    fn unanswered(&self, error: &hyper_util::client::legacy::Error) -> Failed {
+        let (url, cause) = (&self.url, root_cause(error));
+        let hopeless = |why| Failed { error: Error::Invalid(why), retry: false };
+        match Failure::find(error).filter(|_| error.is_connect()) {
+            Some(Failure::UnknownIssuer) => hopeless(format!(
+                "the certificate of {url} is not trusted; name its authority's file in --ca-file or ONCEQ_CA_FILE"
+            )),
+            Some(Failure::NotTls) => hopeless(format!(
+                "{url} does not speak HTTPS; did you mean {}?",
+                url.replacen("https", "http", 1)
+            )),
+            Some(Failure::Other(why)) => hopeless(format!("the certificate of {url} is not trusted: {why}")),
+            None if error.is_connect() => {
+                Failed { error: Error::Unreachable { url: url.clone(), cause }, retry: true }
+            }
+            None if cause.starts_with("invalid HTTP") => {
+                Failed { retry: false, ..self.broken(format!("{cause}; should the URL start with https?")) }
+            }
+            None => self.broken(cause),
+        }
     }
 
     async fn read_whole(&self, body: Incoming) -> Result<Bytes, Failed> {

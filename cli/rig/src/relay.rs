@@ -15,6 +15,8 @@ const HEADER_BYTES: usize = 28;
 pub struct Traffic {
     pub packets: u64,
     pub dropped: u64,
+    /// Those of them that were larger than the link's MTU, as a node's probes for a larger one are.
+    pub oversized: u64,
     /// All that the dialler sent, dropped or not, with headers.
     pub bytes_out: u64,
     /// The same for the target.
@@ -154,6 +156,7 @@ impl Carrier {
                         && !orders.is_cut()
                         && self.wire.admit(1 - side, &buffer[..length], size, orders.faults);
                     orders.traffic.packets += 1;
+                    orders.traffic.oversized += u64::from(orders.faults.is_oversized(size));
                     orders.traffic.dropped += u64::from(!passes);
                 }
             }

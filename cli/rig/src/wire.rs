@@ -31,6 +31,12 @@ pub struct Faults {
     pub mtu: Option<usize>,
 }
 
+impl Faults {
+    pub(crate) fn is_oversized(&self, size: usize) -> bool {
+        size > self.mtu.unwrap_or(1500)
+    }
+}
+
 /// Packets on their way to side 0 or side 1.
 pub struct Wire {
     /// By when they arrive: the side that they arrive at, and their bytes.
@@ -101,7 +107,7 @@ impl Wire {
     /// Decides when a packet arrives, and says whether it does. `size` counts its headers too.
     pub fn admit(&mut self, side: usize, packet: &[u8], size: usize, faults: Faults) -> bool {
         let now = Instant::now();
-        if size > faults.mtu.unwrap_or(1500) || self.held.len() >= HELD_PACKETS {
+        if faults.is_oversized(size) || self.held.len() >= HELD_PACKETS {
             return false;
         }
         let mut leaves = now;

@@ -12,14 +12,15 @@ use std::{
 use anyhow::{Context, Result, bail};
 use futures_util::{FutureExt, StreamExt, future::Fuse, future::FusedFuture, stream::FuturesUnordered};
 use onceq_api::units::{format_duration, parse_duration};
-use onceq_client::{Client, Delivery, Name, Receive};
+use onceq_client::{Client, Delivery, Name, Receive, Settled};
 use onceq_daemon::back_off;
+use serde_json::json;
 use tokio::time::sleep;
 
 use super::{LAST_ACK, Recv, variables::variables};
 use crate::{
     exit::Exit,
-    output::{counted, note},
+    output::{Output, counted, note},
     program::{self, Program},
     shift::{LAST_MOMENT, Phase, Shift},
     signals::Stops,
@@ -31,9 +32,9 @@ pub(super) struct Options {
     /// Run this with `sh -c` for each message, and ack if it succeeds
     ///
     /// The body is its standard input. ONCEQ_ID, ONCEQ_QUEUE, ONCEQ_FROM, ONCEQ_ATTEMPT, ONCEQ_SENT_AT,
-    /// ONCEQ_KEY, ONCEQ_GROUP, ONCEQ_CONTENT_TYPE and ONCEQ_HEADER_NAME have the rest. If it fails, the
-    /// message comes back after 1s, then 2s, and so on up to 10m. Ctrl-C waits for the commands that are
-    /// running, and a second one ends them.
+    /// ONCEQ_KEY, ONCEQ_GROUP, ONCEQ_CONTENT_TYPE, ONCEQ_CONTENT_ENCODING and ONCEQ_HEADER_NAME have the
+    /// rest. If it fails, the message comes back after 1s, then 2s, and so on up to 10m. Ctrl-C waits for
+    /// the commands that are running, and a second one ends them.
     #[arg(long = "exec", value_name = "CMD", conflicts_with = "raw", value_parser = program::not_blank)]
     pub(super) command: Option<String>,
     /// How many to run at once
@@ -58,6 +59,7 @@ struct Worker<'a> {
     queue: &'a Name,
     line: &'a str,
     options: &'a Options,
+    out: Output,
     shift: Shift,
     /// The latest lease of each message whose command has yet to end, by its id.
     leases: RefCell<HashMap<String, String>>,
@@ -66,12 +68,13 @@ struct Worker<'a> {
     failures_in_a_row: Cell<u32>,
 }
 
-pub(super) async fn run(client: &Client, queue: &Name, recv: &Recv, line: &str) -> Result<()> {
+pub(super) async fn run(client: &Client, queue: &Name, recv: &Recv, line: &str, out: Output) -> Result<()> {
     let worker = Worker {
         client,
         queue,
         line,
         options: &recv.exec,
+        out,
         shift: Shift::default(),
         leases: RefCell::default(),
         has_succeeded: false.into(),
@@ -147,6 +150,7 @@ impl Worker<'_> {
     async fn handle(&self, message: Delivery) -> Result<()> {
         let ending = if self.shift.is_working() { self.execute(&message).await } else { Ok(Ending::Aborted) };
         let (client, queue, lease) = (self.client, self.queue, self.leases.borrow_mut().remove(&message.id));
+        let delay = back_off::after(message.attempt, back_off::LONGEST_DELAY);
         let settling = async {
             match &ending {
                 Ok(Ending::Succeeded) => {
@@ -154,16 +158,9 @@ impl Worker<'_> {
                     self.failures_in_a_row.set(0);
                     client.ack(queue, lease).await
                 }
-                Ok(Ending::Failed(why)) => {
+                Ok(Ending::Failed(_)) => {
                     self.failures.update(|count| count + 1);
                     self.failures_in_a_row.update(|count| count.saturating_add(1));
-                    let delay = back_off::after(message.attempt, back_off::LONGEST_DELAY);
-                    note(format_args!(
-                        "{}: attempt {} failed ({why}); nacked for {}.",
-                        message.id,
-                        message.attempt,
-                        format_duration(delay)
-                    ));
                     client.nack(queue, lease, delay).await
                 }
                 Ok(Ending::Aborted) | Err(_) => client.give_back(queue, lease).await,
@@ -175,13 +172,34 @@ impl Worker<'_> {
             settled = settling => settled.with_context(unsettled)?,
             () = self.shift.after(Phase::Finishing, LAST_ACK) => bail!("the node does not answer; {}", unsettled()),
         };
-        if !settled.stale.is_empty() {
-            note(format_args!(
-                "warning: {} was purged meanwhile, or also went to another consumer",
-                message.id
-            ));
+        self.report(&message, ending?, &settled, delay);
+        Ok(())
+    }
+
+    fn report(
+        &self,
+        Delivery { id, attempt, .. }: &Delivery,
+        ending: Ending,
+        settled: &Settled,
+        delay: Duration,
+    ) {
+        let (outcome, fate) = match &ending {
+            _ if !settled.stale.is_empty() => ("stale", "its lease had ended".into()),
+            Ending::Succeeded => ("acked", String::new()),
+            Ending::Aborted => ("given_back", String::new()),
+            Ending::Failed(_) if settled.dead.is_some() => {
+                ("dead", format!("it is now a dead letter, which `onceq dead list {}` shows", self.queue))
+            }
+            Ending::Failed(_) => ("nacked", format!("nacked for {}", format_duration(delay))),
+        };
+        if let Ending::Failed(why) = &ending {
+            note(format_args!("{id}: attempt {attempt} failed ({why}); {fate}."));
         }
-        ending.map(drop)
+        if !settled.stale.is_empty() {
+            note(format_args!("warning: {id} was purged meanwhile, or also went to another consumer"));
+        }
+        // The message is settled whether or not anyone reads this.
+        drop(self.out.print(&json!({ "id": id, "attempt": attempt, "outcome": outcome }), String::new));
     }
 
     async fn execute(&self, message: &Delivery) -> Result<Ending> {

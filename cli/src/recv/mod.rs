@@ -1,25 +1,27 @@
 //! `onceq recv`.
 
 mod exec;
+mod folder;
 mod sink;
+mod target;
 mod variables;
 
 use std::{
-    io::{ErrorKind, IsTerminal},
+    io::ErrorKind,
+    path::PathBuf,
     pin::{Pin, pin},
-    sync::Arc,
     time::Duration,
 };
 
 use anyhow::{Context, Result, anyhow};
 use onceq_api::units::parse_duration;
 use onceq_client::{Client, Delivery, Name, Receive};
-use sink::Sink;
+use target::Target;
 use tokio::time::{Instant, interval_at, timeout};
 
 use crate::{
     exit::Exit,
-    output::{Output, counted, for_terminal, note},
+    output::{Output, counted, note},
     shift::LAST_MOMENT,
     signals,
 };
@@ -32,7 +34,7 @@ const LEASE: Duration = Duration::from_secs(30);
 /// When told to stop, how long to wait for the node to take the last ack.
 const LAST_ACK: Duration = Duration::from_secs(10);
 
-/// Print messages from a queue on this node, or hand them to a command, and ack them
+/// Print messages from a queue on this node, save them as files, or hand them to a command, and ack them
 ///
 /// A message is acked only after it has been written out, or its command has succeeded. Any other
 /// goes back to the queue.
@@ -43,10 +45,11 @@ Examples:
   onceq recv orders --max 100 --json
   onceq recv logs --follow >> app.log
   onceq recv photos --raw > photo.jpg
+  onceq recv scans --dir inbox --follow
   onceq recv photos --follow --jobs 4 --exec 'convert - -resize 200 \"small/$ONCEQ_ID.jpg\"'")]
 pub(crate) struct Recv {
     queue: onceq_client::Address,
-    /// Stop after this many messages [default: 1, or no limit with --follow]
+    /// Stop after this many messages [default: 1, or no limit with --follow or --dir]
     #[arg(long, short = 'n', value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
     max: Option<u64>,
     /// Stop once no message has come for this long [default: 0s, or no limit with --follow]
@@ -58,6 +61,12 @@ pub(crate) struct Recv {
     /// Write each body exactly, with no line end after it
     #[arg(long)]
     raw: bool,
+    /// Save each message as a file in this folder, under the name that it was sent with, or else its id
+    #[arg(long, value_name = "FOLDER", conflicts_with_all = ["raw", "command", "jobs", "timeout", "lease"])]
+    dir: Option<PathBuf>,
+    /// Replace a file of the same name. Without this, both are kept
+    #[arg(long, requires = "dir", conflicts_with_all = ["raw", "command"])]
+    overwrite: bool,
     /// How long to keep trying while the node is away [default: 15s, or no limit with --follow]
     #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
     retry_for: Option<Duration>,
@@ -72,23 +81,11 @@ impl Recv {
     }
 
     fn max(&self) -> u64 {
-        self.max.unwrap_or(if self.follow { u64::MAX } else { 1 })
+        self.max.unwrap_or(if self.follow || self.dir.is_some() { u64::MAX } else { 1 })
     }
 
     fn wait(&self) -> Duration {
         self.wait.unwrap_or(if self.follow { Duration::MAX } else { Duration::ZERO })
-    }
-
-    fn render(&self, message: &Delivery, out: Output, to_terminal: bool) -> Result<Vec<u8>> {
-        let mut bytes = if out.json { serde_json::to_vec(message)? } else { message.bytes()?.into_owned() };
-        if self.raw {
-            return Ok(bytes);
-        }
-        if to_terminal {
-            bytes = for_terminal(&bytes);
-        }
-        bytes.push(b'\n');
-        Ok(bytes)
     }
 }
 
@@ -104,10 +101,10 @@ pub(crate) async fn run(client: Client, recv: Recv, out: Output) -> Result<()> {
     }
     let queue = local_queue(&client, &recv).await?;
     if let Some(command) = &recv.exec.command {
-        return exec::run(&client, &queue, &recv, command).await;
+        return exec::run(&client, &queue, &recv, command, out).await;
     }
-    let (sink, to_terminal) = (Arc::new(Sink::stdout()?), std::io::stdout().is_terminal());
-    let (signal, closed) = (signals::stop_requested()?, sink.closed());
+    let target = Target::open(&recv, out)?;
+    let (signal, closed) = (signals::stop_requested()?, target.closed());
     let mut stop = pin!(async {
         tokio::select! {
             () = signal => Stop::Signal,
@@ -135,8 +132,7 @@ pub(crate) async fn run(client: Client, recv: Recv, out: Output) -> Result<()> {
         let batch = Batch { client: &client, queue: &queue, messages: &messages };
         let (mut written, started) = (0, Instant::now());
         if stopped.is_none() {
-            let records = messages.iter().map(|message| recv.render(message, out, to_terminal));
-            (written, stopped) = batch.write(&sink, records.collect::<Result<_>>()?, stop.as_mut()).await;
+            (written, stopped) = batch.write(&target, stop.as_mut()).await;
         }
         size =
             if started.elapsed() < BRISK { (4 * written as u64).clamp(1, BATCH) } else { (size / 4).max(1) };
@@ -183,14 +179,13 @@ struct Batch<'a> {
 }
 
 impl Batch<'_> {
-    /// Writes the records, and keeps the lease for as long as that takes. Returns how many got out.
+    /// Writes them, and keeps the lease for as long as that takes. Returns how many got out.
     async fn write(
         &self,
-        sink: &Arc<Sink>,
-        records: Vec<Vec<u8>>,
+        target: &Target,
         stop: Pin<&mut impl Future<Output = Stop>>,
     ) -> (usize, Option<Stop>) {
-        let mut writing = pin!(sink.write(records));
+        let mut writing = pin!(target.write(self.messages));
         let keep_lease = async {
             let mut ticks = interval_at(Instant::now() + LEASE / 3, LEASE / 3);
             loop {
@@ -204,15 +199,17 @@ impl Batch<'_> {
             }
         };
         let stopped = tokio::select! {
+            // The count of the last batch stands until the writing has begun.
+            biased;
             written = &mut writing => written.err().map(Stop::Output),
             why = stop => {
-                sink.interrupt();
+                target.interrupt();
                 drop(timeout(LAST_MOMENT, writing).await);
                 Some(why)
             }
             () = keep_lease => None,
         };
-        (sink.written(), stopped)
+        (target.written(), stopped)
     }
 
     async fn settle(&self, written: usize) -> Result<()> {

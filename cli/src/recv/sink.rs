@@ -71,9 +71,12 @@ impl Sink {
     }
 
     /// Writes one batch. However that ends, [`Self::written`] says how far it came.
-    pub(super) async fn write(self: &Arc<Self>, records: Vec<Vec<u8>>) -> io::Result<()> {
+    pub(super) async fn write(
+        self: &Arc<Self>,
+        records: impl Iterator<Item = io::Result<Vec<u8>>>,
+    ) -> io::Result<()> {
         self.written.store(0, SeqCst);
-        let sink = self.clone();
+        let (sink, records) = (self.clone(), records.collect::<io::Result<Vec<_>>>()?);
         spawn_blocking(
             move || if sink.is_pipe { sink.write_to_pipe(&records) } else { sink.write_whole(&records) },
         )

@@ -19,6 +19,7 @@ pub(super) fn variables(
         ("KEY", message.key.clone()),
         ("GROUP", message.group.clone()),
         ("CONTENT_TYPE", message.content_type.clone()),
+        ("CONTENT_ENCODING", message.content_encoding.clone()),
         ("HEADERS", Some(serde_json::to_string(&message.headers)?)),
     ];
     let headers = message.headers.iter().filter_map(|(name, value)| {

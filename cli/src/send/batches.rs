@@ -1,163 +1,137 @@
-//! `onceq send --lines`: sends whatever lines have arrived while the last batch was on its way.
+//! Sends whatever records have been read while the last batch was on its way.
 
 use std::{
     collections::VecDeque,
-    io::{ErrorKind, IsTerminal, Read},
     time::{Duration, Instant},
 };
 
 use anyhow::{Context, Result, anyhow, ensure};
-use indicatif::{ProgressBar, ProgressStyle};
+use indicatif::ProgressBar;
 use onceq_api::limits;
 use onceq_client::{BatchEntry, Client, Code, Error, Message, Name, Until};
 use onceq_protocol::MessageId;
 use serde::Serialize;
-use tokio::sync::mpsc;
+use tokio::{sync::mpsc, time::timeout};
 
 use super::{
-    Input, Send, judge,
-    splitter::{Line, Splitter},
+    Send,
+    checkpoint::{Checkpoint, Tracked},
+    judge,
 };
-use crate::output::{Output, counted, note};
+use crate::output::{counted, note};
 
-const READ_BYTES: usize = 128 << 10;
-/// How many reads may wait to be sent. Beyond that, the pipe fills and holds up its writer.
-const READS_AHEAD: usize = 16;
 /// Large enough to spread the cost of a commit, and small enough to leave the node's memory alone.
 const BATCH_BYTES: usize = 1 << 20;
+/// The node forgets an idle producer, so one whose input is quiet speaks up this often.
+const IDLE: Duration = Duration::from_secs(3600);
 
 #[derive(Default, Serialize)]
-struct Summary {
-    sent: u64,
-    /// Lines that an earlier run had sent.
-    duplicates: u64,
+pub(super) struct Summary {
+    pub(super) sent: u64,
+    /// Records that an earlier run had sent.
+    pub(super) duplicates: u64,
     last_id: Option<String>,
 }
 
-struct Job<'a> {
+/// The records of each read, and then any error.
+pub(super) type Reads = mpsc::Receiver<Result<Vec<Tracked>>>;
+
+pub(super) struct Producer<'a> {
     client: Client,
     send: &'a Send,
     /// The one that was asked for, or one made up for this run.
-    producer: Name,
+    name: Name,
+    /// Whether the node keeps a checkpoint for it.
+    has_checkpoints: bool,
+    last_seq: u64,
+    /// What it has sent of its input, as far as this run knows.
+    pub(super) sent: Option<Checkpoint>,
     /// Whether a request may still be on its way to the node, so that the producer must not be ended.
-    has_strays: bool,
-    summary: Summary,
+    pub(super) has_strays: bool,
+    pub(super) summary: Summary,
     /// With `--until`, the ids to wait for: the first of each span, and its length.
     spans: Vec<(MessageId, u64)>,
     /// Duplicates whose ids the node no longer has.
     nameless: u64,
 }
 
-pub(super) async fn run(client: Client, send: &Send, input: Input, out: Output) -> Result<()> {
-    let producer = match &send.producer {
-        Some(producer) => producer.clone(),
-        None => onceq_client::unique_key()?.parse()?,
-    };
-    let mut job = Job {
-        client,
-        send,
-        producer,
-        has_strays: false,
-        summary: Summary::default(),
-        spans: Vec::new(),
-        nameless: 0,
-    };
-    // A wrong address or a missing node shows now, not when a quiet pipe first speaks.
-    job.request(&[]).await?;
-    let progress = progress_bar(&input)?;
-    let result = job.send_all(input, &progress).await;
-    progress.finish_and_clear();
+impl<'a> Producer<'a> {
+    pub(super) fn new(client: Client, send: &'a Send) -> Result<Self> {
+        let name = match &send.producer {
+            Some(name) => name.clone(),
+            None => onceq_client::unique_key()?.parse()?,
+        };
+        Ok(Self {
+            client,
+            send,
+            name,
+            has_checkpoints: false,
+            last_seq: 0,
+            sent: None,
+            has_strays: false,
+            summary: Summary::default(),
+            spans: Vec::new(),
+            nameless: 0,
+        })
+    }
 
-    let Summary { sent, duplicates, .. } = job.summary;
-    let before = if duplicates > 0 {
-        format!("; {} had been sent before", counted(duplicates, "line"))
-    } else {
-        String::new()
-    };
-    if !out.json || result.is_err() {
-        note(format_args!("Sent {} to {}{before}.", counted(sent, "line"), send.address));
-    }
-    let verdict = match (result, send.until) {
-        (Ok(()), Some(until)) => job.wait(until).await,
-        (result, _) => result,
-    };
-    let printed = out.print(&job.summary, String::new);
-    // Only tidiness: the node forgets an idle producer in the end.
-    if send.producer.is_none() && !job.has_strays {
-        drop(job.client.retry_for(Duration::ZERO).end_producer(&send.address, &job.producer).await);
-    }
-    verdict.and(printed)
-}
-
-fn progress_bar(input: &Input) -> Result<ProgressBar> {
-    // It would trample on what is being typed.
-    if input.name == "standard input" && std::io::stdin().is_terminal() {
-        return Ok(ProgressBar::hidden());
-    }
-    let (bar, template) = match input.length {
-        Some(length) => {
-            (ProgressBar::new(length), "{bar:30} {percent:>3}%  {msg}  {binary_bytes_per_sec}  {eta} left")
+    /// Asks the node how far the producer has come.
+    pub(super) async fn look_up(&mut self) -> Result<()> {
+        // A wrong address or a missing node shows now, not when a quiet pipe first speaks.
+        self.request(1, None, &[]).await?;
+        if self.send.producer.is_none() {
+            return Ok(());
         }
-        None => (ProgressBar::new_spinner(), "{spinner} {msg}  {binary_bytes_per_sec}"),
-    };
-    let bar = bar.with_style(ProgressStyle::with_template(template)?).with_message("0 lines");
-    if !bar.is_hidden() {
-        bar.enable_steady_tick(Duration::from_millis(200));
-    }
-    Ok(bar)
-}
-
-/// Reads on a thread of its own, and passes on the lines of each read.
-fn read_ahead(
-    mut reader: impl Read + std::marker::Send + 'static,
-    name: String,
-    may_grow: bool,
-) -> mpsc::Receiver<Result<Vec<Line>>> {
-    let (sender, reads) = mpsc::channel(READS_AHEAD);
-    std::thread::spawn(move || {
-        let (mut splitter, mut buffer) = (Splitter::default(), vec![0; READ_BYTES]);
-        loop {
-            let mut lines = Vec::new();
-            let read = match reader.read(&mut buffer) {
-                Err(error) if error.kind() == ErrorKind::Interrupted => continue,
-                Err(error) => Err(error.into()),
-                Ok(length) => splitter.feed(&buffer[..length], &mut lines).map(|()| length),
-            };
-            if may_grow
-                && matches!(read, Ok(0))
-                && let Some(Line { number, .. }) = lines.last()
-            {
+        let (name, noun) = (&self.name, self.send.format.noun());
+        match self.client.producer(&self.send.address, name).await {
+            Ok(known) => {
+                // A follower whose producer has been ended or deleted goes on from where it is.
+                self.sent = Checkpoint::of(&known).or(self.sent.filter(|_| self.send.follow));
+                (self.has_checkpoints, self.last_seq) = (true, known.last_seq);
+                if let Some(sent) = self.sent.filter(|sent| sent.digest.is_none()) {
+                    let count = counted(sent.records, noun);
+                    note(format_args!(
+                        "warning: `{name}` has sent {count} with no checkpoint, so this time they are only counted"
+                    ));
+                }
+            }
+            Err(error) if error.code() == Some(Code::MethodNotAllowed) => {
+                ensure!(
+                    !self.send.follow && !self.send.start_over,
+                    "the node is too old to keep a place in a file; upgrade it"
+                );
                 note(format_args!(
-                    "warning: line {number} has no end; if it is still being written, a later run will not send the rest of it"
+                    "warning: the node is too old to compare {noun}s, so they are only counted"
                 ));
             }
-            match (sender.blocking_send(Ok(lines)), read) {
-                (Ok(()), Ok(1..)) => {}
-                (Ok(()), Err(error)) => {
-                    return drop(sender.blocking_send(Err(error.context(format!("cannot read {name}")))));
-                }
-                _ => return,
-            }
+            Err(error) => return Err(error.into()),
         }
-    });
-    reads
-}
+        Ok(())
+    }
 
-impl Job<'_> {
-    async fn send_all(&mut self, input: Input, progress: &ProgressBar) -> Result<()> {
-        let mut reads =
-            read_ahead(progress.wrap_read(input.reader), input.name, self.send.producer.is_some());
-        let (mut waiting, mut failure) = (VecDeque::<Line>::new(), None);
+    /// Forgets what has been counted as sent before, since the input is to be read again.
+    pub(super) fn start_again(&mut self) {
+        (self.summary.duplicates, self.nameless) = (0, 0);
+    }
+
+    pub(super) async fn send_all(&mut self, mut reads: Reads, progress: &ProgressBar) -> Result<()> {
+        let (mut waiting, mut failure) = (VecDeque::<Tracked>::new(), None);
         loop {
-            let (mut batch, mut bytes) = (Vec::new(), 0);
+            let (mut batch, mut bytes) = (Vec::<Tracked>::new(), 0);
             while batch.len() < limits::BATCH_MESSAGES && bytes < BATCH_BYTES {
-                if let Some(line) = waiting.pop_front() {
-                    bytes += line.bytes.len();
-                    batch.push(line);
+                let is_alike =
+                    |next: &mut Tracked| batch.last().is_none_or(|last| last.is_repeat == next.is_repeat);
+                if let Some(tracked) = waiting.pop_front_if(is_alike) {
+                    bytes += tracked.record.bytes.len();
+                    batch.push(tracked);
                     continue;
                 }
-                match if batch.is_empty() { reads.recv().await } else { reads.try_recv().ok() } {
-                    Some(Ok(lines)) => waiting = lines.into(),
+                let read = match batch.is_empty() {
+                    true => self.next_read(&mut reads).await,
+                    false => waiting.is_empty().then(|| reads.try_recv().ok()).flatten(),
+                };
+                match read {
+                    Some(Ok(records)) => waiting = records.into(),
                     Some(Err(error)) => failure = Some(error),
                     None => break,
                 }
@@ -166,20 +140,54 @@ impl Job<'_> {
                 return failure.map_or(Ok(()), Err);
             }
             self.send_batch(batch).await?;
-            progress.set_message(counted(self.summary.sent + self.summary.duplicates, "line"));
+            progress
+                .set_message(counted(self.summary.sent + self.summary.duplicates, self.send.format.noun()));
         }
     }
 
-    /// A batch that is too large for the node or its queue is halved until it fits, or one line is found to be at fault.
-    async fn send_batch(&mut self, lines: Vec<Line>) -> Result<()> {
-        let (numbers, messages): (Vec<_>, Vec<_>) =
-            lines.into_iter().map(|line| (line.number, self.send.message(line.bytes))).unzip();
+    async fn next_read(&self, reads: &mut Reads) -> Option<Result<Vec<Tracked>>> {
+        loop {
+            match timeout(IDLE, reads.recv()).await {
+                Ok(read) => return read,
+                Err(_) => drop(
+                    self.client
+                        .clone()
+                        .retry_for(Duration::ZERO)
+                        .send_numbered(&self.send.address, &self.name, 1, &[])
+                        .await,
+                ),
+            }
+        }
+    }
+
+    /// A batch that is too large for the node or its queue is halved until it fits, or one record is found to be at fault.
+    ///
+    /// Repeats go to the node too. It answers with their ids, and takes again any that an accident has lost.
+    async fn send_batch(&mut self, batch: Vec<Tracked>) -> Result<()> {
+        let is_repeat = batch[0].is_repeat;
+        self.warn_if_unfinished(&batch[batch.len() - 1]);
+        let parts =
+            |Tracked { record, checkpoint, .. }| ((record.line, checkpoint), self.send.message(record.bytes));
+        let (places, messages): (Vec<_>, Vec<_>) = batch.into_iter().map(parts).unzip();
         let (mut done, mut step) = (0, messages.len());
         while done < messages.len() {
             let part = &messages[done..messages.len().min(done + step)];
-            match self.request(part).await {
+            let ((first_line, first), (last_line, last)) = (places[done], places[done + part.len() - 1]);
+            let sent = self.sent.unwrap_or_default();
+            let (seq, checkpoint) = match is_repeat {
+                true => (self.last_seq - sent.records + first.records, None),
+                false => (self.last_seq + 1, self.has_checkpoints.then_some(last)),
+            };
+            match self.request(seq, checkpoint, part).await {
                 Ok(entries) => {
-                    entries.into_iter().for_each(|entry| self.record(entry));
+                    // With a checkpoint, a duplicate can only be this run's own retry.
+                    let may_be_old = self.send.producer.is_some() && checkpoint.is_none();
+                    entries.into_iter().for_each(|entry| self.record(entry, may_be_old));
+                    if !is_repeat {
+                        (self.last_seq, self.sent) = (self.last_seq + part.len() as u64, Some(last));
+                    } else if sent.digest.is_none() && last.records == sent.records {
+                        self.request(self.last_seq + 1, Some(last), &[]).await?;
+                    }
                     (done, step) = (done + part.len(), 2 * part.len());
                 }
                 Err(error)
@@ -188,34 +196,55 @@ impl Job<'_> {
                     step = part.len() / 2
                 }
                 Err(error @ Error::InDoubt { .. }) => {
-                    let (first, last) = (numbers[done], numbers[done + part.len() - 1]);
                     let advice = match self.send.producer {
                         Some(_) => "Run the same command again to go on.",
                         None => "With --producer NAME, a run can be repeated safely.",
                     };
                     return Err(anyhow!(
-                        "{error}\nLines {first} to {last} may or may not be stored. {advice}"
+                        "{error}\nLines {first_line} to {last_line} may or may not be stored. {advice}"
                     ));
                 }
                 Err(error) => {
-                    return Err(error)
-                        .context(format!("line {} and those after it were not sent", numbers[done]));
+                    return Err(error).context(format!("line {first_line} and those after it were not sent"));
                 }
             }
         }
         Ok(())
     }
 
-    async fn request(&mut self, messages: &[Message]) -> Result<Vec<BatchEntry>, Error> {
-        let (address, next) = (&self.send.address, self.summary.sent + self.summary.duplicates + 1);
-        let hasty = self.client.clone().retry_for(Duration::ZERO);
-        match hasty.send_numbered(address, &self.producer, next, messages).await {
+    fn warn_if_unfinished(&self, Tracked { record, is_repeat, .. }: &Tracked) {
+        if record.is_unfinished && !is_repeat && self.send.producer.is_some() {
+            note(format_args!(
+                "warning: line {} has no end, and is sent as it is; for a file that is still being written, use --follow",
+                record.line
+            ));
+        }
+    }
+
+    async fn request(
+        &mut self,
+        seq: u64,
+        checkpoint: Option<Checkpoint>,
+        messages: &[Message],
+    ) -> Result<Vec<BatchEntry>, Error> {
+        let (address, name, checkpoint) =
+            (&self.send.address, &self.name, checkpoint.as_ref().map(Checkpoint::text));
+        let attempt = async |client: &Client| match &checkpoint {
+            Some(checkpoint) => client.send_with_checkpoint(address, name, seq, checkpoint, messages).await,
+            None => client.send_numbered(address, name, seq, messages).await,
+        };
+        match attempt(&self.client.clone().retry_for(Duration::ZERO)).await {
             // Fewer may fit now, and this many may never.
             Err(error) if error.code() == Some(Code::QueueFull) && messages.len() > 1 => Err(error),
             Err(error) => {
                 self.has_strays = true;
-                let again = self.client.send_numbered(address, &self.producer, next, messages).await;
-                again.map_err(|last| {
+                if self.send.follow
+                    && (matches!(error, Error::Unreachable { .. })
+                        || error.code().is_some_and(is_lack_of_room))
+                {
+                    note(format_args!("{error}; still trying."));
+                }
+                attempt(&self.client).await.map_err(|last| {
                     if matches!(error, Error::InDoubt { .. }) && last.code().is_none() { error } else { last }
                 })
             }
@@ -223,8 +252,8 @@ impl Job<'_> {
         }
     }
 
-    fn record(&mut self, entry: BatchEntry) {
-        *(if entry.duplicate && self.send.producer.is_some() {
+    fn record(&mut self, entry: BatchEntry, may_be_old: bool) {
+        *(if entry.duplicate && may_be_old {
             &mut self.summary.duplicates
         } else {
             &mut self.summary.sent
@@ -239,13 +268,14 @@ impl Job<'_> {
         self.summary.last_id = entry.id;
     }
 
-    async fn wait(&self, until: Until) -> Result<()> {
+    pub(super) async fn wait(&self, until: Until) -> Result<()> {
         let (client, started) =
-            (self.client.clone().retry_for(self.send.wait.max(self.send.retry_for)), Instant::now());
+            (self.client.clone().retry_for(self.send.wait.max(self.send.patience())), Instant::now());
+        let noun = self.send.format.noun();
         if self.nameless > 0 {
             let why = format!(
                 "{} went so long ago that there are no receipts to wait for",
-                counted(self.nameless, "line")
+                counted(self.nameless, noun)
             );
             ensure!(!self.spans.is_empty(), why);
             note(format_args!("warning: {why}"));
@@ -257,10 +287,22 @@ impl Job<'_> {
                 // Sent by an earlier run, and ended so long ago that the receipts are gone.
                 Err(error) if error.code() == Some(Code::NotFound) && self.summary.duplicates > 0 => {}
                 Err(error) => {
-                    return Err(error).context("the lines are stored, but their receipts are not to be had");
+                    return Err(error)
+                        .context(format!("the {noun}s are stored, but their receipts are not to be had"));
                 }
             }
         }
         Ok(())
     }
+
+    /// Only tidiness: the node forgets an idle producer in the end.
+    pub(super) async fn close(self) {
+        if self.send.producer.is_none() && !self.has_strays {
+            drop(self.client.retry_for(Duration::ZERO).end_producer(&self.send.address, &self.name).await);
+        }
+    }
+}
+
+fn is_lack_of_room(code: Code) -> bool {
+    matches!(code, Code::QueueFull | Code::DiskFull)
 }

@@ -1,7 +1,13 @@
 //! `onceq send`.
 
-mod lines;
-mod splitter;
+mod batches;
+mod checkpoint;
+mod files;
+mod follow;
+mod reader;
+mod records;
+mod rotation;
+mod stream;
 
 use std::{ffi::OsString, path::PathBuf, time::Duration};
 
@@ -15,7 +21,7 @@ use crate::{
     output::{Output, note},
 };
 
-/// Send a message, or one for each line
+/// Send a message, or one for each line, row, item or file
 ///
 /// It returns once the node has the message on disk, and prints its id. If the node does not answer,
 /// it tries again under the same name, so the message is never stored twice.
@@ -24,28 +30,31 @@ use crate::{
 Examples:
   onceq send orders@hq '2 apples'
   onceq send orders@hq --file order.json --key order-17 --until delivered
-  onceq send sales@hq --lines --producer sales-2026 --file sales.csv
-  tail -F app.log | onceq send logs@hq --lines")]
+  onceq send sales@hq --csv --csv-header repeat --producer sales-2026 --file sales.csv
+  onceq send orders@hq --json-array --file orders.json
+  onceq send logs@hq --follow --producer app-log --file app.log
+  onceq send scans@hq --files scans/ *.pdf
+  journalctl -f | onceq send logs@hq --lines")]
 pub(crate) struct Send {
     /// `queue` on this node, or `queue@node` on a peer
     address: Address,
     /// The message. Standard input is read only with no BODY and no --file
     #[arg(allow_negative_numbers = true)]
     body: Option<OsString>,
-    /// Read the message, or the lines, from a file
+    /// Read the message, or the records, from a file. A folder, or several, is as --files
     #[arg(long, short, conflicts_with = "body")]
-    file: Option<PathBuf>,
-    /// Send each line that is not empty as a message
-    #[arg(long, group = "numbered")]
-    lines: bool,
-    /// A name for the message; sending it again adds nothing
-    #[arg(long, conflicts_with = "lines")]
+    file: Vec<PathBuf>,
+    /// Send each of these files, and each file in these folders, with its name
+    #[arg(long, value_name = "PATH", num_args = 1.., conflicts_with_all = ["body", "file"])]
+    files: Vec<PathBuf>,
+    /// A name for the message; sending it again adds nothing. For files, the start of each one's key
+    #[arg(long, conflicts_with_all = ["kind", "follow"])]
     key: Option<String>,
-    /// A name for the lines; a second run sends only those not yet sent
-    #[arg(long, value_name = "NAME", requires = "numbered")]
+    /// A name for the records of one input; a second run sends only those not yet sent
+    #[arg(long, value_name = "NAME")]
     producer: Option<Name>,
     /// The producer's number for a single message, counting from 1
-    #[arg(long, value_name = "N", group = "numbered", requires = "producer", value_parser = clap::value_parser!(u64).range(1..))]
+    #[arg(long, value_name = "N", conflicts_with_all = ["kind", "follow"], requires = "producer", value_parser = clap::value_parser!(u64).range(1..))]
     seq: Option<u64>,
     /// Let it expire if it has not been received by then
     #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
@@ -59,6 +68,9 @@ pub(crate) struct Send {
     /// The content type, such as application/json
     #[arg(long, value_name = "TYPE")]
     content_type: Option<String>,
+    /// How the body is compressed already, such as gzip
+    #[arg(long, value_name = "CODING", conflicts_with_all = ["kind", "follow"])]
+    content_encoding: Option<String>,
     /// A header that travels with the message; may be repeated
     #[arg(long, value_name = "NAME=VALUE", value_parser = parse_header)]
     header: Vec<(String, String)>,
@@ -68,9 +80,17 @@ pub(crate) struct Send {
     /// The longest wait for --until
     #[arg(long, value_name = "DURATION", value_parser = parse_duration, default_value = "30s", requires = "until")]
     wait: Duration,
-    /// How long to keep trying while the node is away or busy
-    #[arg(long, value_name = "DURATION", value_parser = parse_duration, default_value = "15s")]
-    pub(crate) retry_for: Duration,
+    /// How long to keep trying while the node is away or busy [default: 15s, or no limit with --follow]
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
+    retry_for: Option<Duration>,
+    #[command(flatten)]
+    format: records::Format,
+    /// Go on as the file grows, is rotated or is truncated, until stopped. Records are lines, unless --csv is given
+    #[arg(long, requires = "file", conflicts_with_all = ["json_array", "until", "body", "files"])]
+    follow: bool,
+    /// If the file no longer starts with what the producer has sent, send all of it as a new one
+    #[arg(long, requires_all = ["producer", "file"], conflicts_with_all = ["follow", "seq"])]
+    start_over: bool,
 }
 
 fn parse_header(text: &str) -> Result<(String, String), &'static str> {
@@ -84,9 +104,47 @@ fn parse_header(text: &str) -> Result<(String, String), &'static str> {
 }
 
 impl Send {
+    pub(crate) fn patience(&self) -> Duration {
+        self.retry_for.unwrap_or(if self.follow { Duration::MAX } else { Duration::from_secs(15) })
+    }
+
+    fn input(&self) -> Result<Input> {
+        Input::open(self.body.clone(), self.file.first().map(PathBuf::as_path))
+    }
+
+    fn has_records(&self) -> bool {
+        self.format.is_given() || self.follow
+    }
+
+    /// The paths, if each file is to be a message with its name.
+    fn named_files(&self) -> Option<&[PathBuf]> {
+        match &self.file[..] {
+            [] => Some(&self.files[..]).filter(|files| !files.is_empty()),
+            [one] if !one.is_dir() => None,
+            several => Some(several),
+        }
+    }
+
+    /// What clap cannot tell, since it depends on the paths or on one of several flags.
+    fn check_flags(&self) -> Result<(), String> {
+        let (has_records, has_files) = (self.has_records(), self.named_files().is_some());
+        match self.format.detail() {
+            _ if has_files && has_records => Err("records are read from one file; for several, or a folder, run it once for each".into()),
+            _ if has_files && self.producer.is_some() => {
+                Err("--producer numbers the records of one file; for files, --key NAME makes a second run safe".into())
+            }
+            _ if self.producer.is_some() && !has_records && self.seq.is_none() => {
+                Err("--producer needs one of --lines, --csv, --json-array and --follow, or --seq for a single message".into())
+            }
+            Some(flag) if !has_records => Err(format!("{flag} needs one of --lines, --csv, --json-array and --follow")),
+            _ => Ok(()),
+        }
+    }
+
     fn message(&self, body: Vec<u8>) -> Message {
         let mut message = Message::new(body);
-        (message.key, message.content_type) = (self.key.clone(), self.content_type.clone());
+        message.content_type = self.content_type.as_deref().or(self.format.content_type()).map(str::to_owned);
+        (message.key, message.content_encoding) = (self.key.clone(), self.content_encoding.clone());
         (message.ttl, message.delay) = (self.ttl.map(format_duration), self.delay.map(format_duration));
         message.group.clone_from(&self.group);
         message.headers = self.header.iter().cloned().collect();
@@ -94,12 +152,17 @@ impl Send {
     }
 }
 
-pub(crate) async fn run(client: Client, mut send: Send, out: Output) -> Result<()> {
-    let input = Input::open(send.body.take(), send.file.as_deref())?;
-    if send.lines {
-        return lines::run(client, &send, input, out).await;
+pub(crate) async fn run(client: Client, send: Send, out: Output) -> Result<()> {
+    send.check_flags().map_err(Exit::Usage)?;
+    if let Some(paths) = send.named_files() {
+        let result = files::run(client.clone(), &send, paths, out).await;
+        drop(client.retry_for(Duration::ZERO).close().await);
+        return result;
     }
-    let body = input.read_whole()?;
+    if send.has_records() {
+        return stream::run(client, &send, out).await;
+    }
+    let body = send.input()?.read_whole()?;
     let mut sent = send_one(&client, &send, send.message(body)).await?;
     if sent.duplicate {
         note("It had been sent before; nothing was added.");
@@ -115,7 +178,7 @@ pub(crate) async fn run(client: Client, mut send: Send, out: Output) -> Result<(
             verdict = judge(&receipt, until);
         }
         (Some(until), Some(id)) => {
-            match client.retry_for(send.wait.max(send.retry_for)).wait(id, until, send.wait).await {
+            match client.retry_for(send.wait.max(send.patience())).wait(id, until, send.wait).await {
                 Ok(receipt) => {
                     verdict = judge(&receipt, until);
                     (sent.state, sent.reason) = (Some(receipt.state), receipt.reason);

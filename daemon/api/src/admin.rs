@@ -145,6 +145,9 @@ pub struct Listed {
     pub group: Option<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub content_type: Option<String>,
+    /// How the body is compressed, as in HTTP's `Content-Encoding`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub content_encoding: Option<String>,
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub headers: BTreeMap<String, String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -214,6 +217,9 @@ pub struct PeerChange {
 pub struct PeerRemoved {
     /// Messages that stay in its outboxes, until it is added again or they are purged.
     pub backlog: u64,
+    /// Unused tickets for its name, which no longer work.
+    #[serde(default)]
+    pub tickets_revoked: u64,
 }
 
 /// Asks for a ticket with which one node can join this one.
@@ -245,6 +251,9 @@ pub struct Invitation {
     pub addresses: Vec<String>,
     /// RFC 3339.
     pub expires_at: String,
+    /// Whether the name is a peer already, whose place and backlog the joiner will take.
+    #[serde(default)]
+    pub replaces_peer: bool,
 }
 
 /// Links this node to the one that made the ticket.

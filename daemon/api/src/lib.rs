@@ -6,6 +6,8 @@
 mod admin;
 mod body_code;
 mod call;
+#[doc(hidden)]
+pub mod key_header;
 pub mod limits;
 mod message;
 mod name;
@@ -22,8 +24,8 @@ pub use admin::{
 pub use body_code::body_code;
 pub use call::{Call, Calls};
 pub use message::{
-    Ack, Batch, BatchEntry, BatchSent, BodyError, Delivery, Extend, Message, Nack, Outgoing, Received, Sent,
-    Settled,
+    Ack, Batch, BatchEntry, BatchSent, BodyError, Delivery, Extend, Message, Nack, Outgoing, Producer,
+    Received, Sent, Settled,
 };
 pub use name::{Address, Name, NameError};
 pub use problem::{Code, Problem};

@@ -6,9 +6,9 @@ use std::time::Duration;
 pub const BATCH_MESSAGES: usize = 10_000;
 /// Bytes of JSON in one request, and bytes of messages in one receive.
 pub const BATCH_BYTES: usize = 32 << 20;
-/// Bytes in a key, or in the name of a group.
+/// Bytes in a key, in the name of a group, or in a producer's checkpoint.
 pub const KEY_BYTES: usize = 256;
-/// Bytes in all of a message's header names and values, with its content type.
+/// Bytes in all of a message's header names and values, with its content type and encoding.
 pub const HEADER_BYTES: usize = 16 << 10;
 /// The longest `wait`, and the longest `timeout` of a call.
 pub const WAIT: Duration = Duration::from_secs(24 * 3600);

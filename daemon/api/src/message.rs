@@ -24,6 +24,9 @@ pub struct Message {
     pub key: Option<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub content_type: Option<String>,
+    /// How the body is compressed, as in HTTP's `Content-Encoding`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub content_encoding: Option<String>,
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     #[cfg_attr(feature = "openapi", schema(nullable))]
     pub headers: BTreeMap<String, String>,
@@ -103,6 +106,9 @@ pub struct Sent {
     pub reason: Option<String>,
     /// Whether an earlier send had the same name, so that this one added nothing.
     pub duplicate: bool,
+    /// For people: what may have been meant, if the request looks like a slip.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub hint: Option<String>,
 }
 
 /// Messages that are stored together or not at all.
@@ -117,7 +123,21 @@ pub struct Batch {
     /// The producer's number for the first message, counting from 1.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub seq: Option<u64>,
+    /// Kept with the producer, in the same commit. The batch must then follow the producer's last number.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub checkpoint: Option<String>,
     pub messages: Vec<Message>,
+}
+
+/// How far a producer has come.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[non_exhaustive]
+pub struct Producer {
+    /// Its highest number; 0 if the node knows of none.
+    pub last_seq: u64,
+    /// The text that came with that number, if any did.
+    pub checkpoint: Option<String>,
 }
 
 /// The answer to a batch, in the batch's order.
@@ -159,6 +179,9 @@ pub struct Delivery {
     pub key: Option<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub content_type: Option<String>,
+    /// How the body is compressed, as in HTTP's `Content-Encoding`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub content_encoding: Option<String>,
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub headers: BTreeMap<String, String>,
     /// The body, if it is UTF-8.
@@ -250,6 +273,9 @@ pub struct Settled {
     pub done: u64,
     /// The leases that no longer hold their message.
     pub stale: Vec<String>,
+    /// For a nack, how many messages this request made dead letters, if any.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub dead: Option<u64>,
     /// For an ack with `send`, the messages that this request stored. A repeat has none.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub sent: Vec<BatchEntry>,

@@ -2,7 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-/// What went wrong, for programs. Each code has one HTTP status.
+/// What went wrong, for programs. Each code has one HTTP status, except that a request's head which
+/// is `too_large` gets 414 or 431.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[serde(rename_all = "snake_case")]
@@ -27,6 +28,10 @@ pub enum Code {
     NotRun,
     /// A call may have run, and will not run again.
     OutcomeUnknown,
+    /// A send with a checkpoint does not follow its producer's last number.
+    ProducerConflict,
+    /// The request's body is compressed in a way that the node cannot undo.
+    UnsupportedEncoding,
     /// A code from a later release.
     #[serde(other)]
     Other,
@@ -41,7 +46,9 @@ impl Code {
             Self::NotFound | Self::UnknownPeer => 404,
             Self::MethodNotAllowed => 405,
             Self::Timeout => 408,
+            Self::ProducerConflict => 409,
             Self::TooLarge => 413,
+            Self::UnsupportedEncoding => 415,
             Self::KeyConflict => 422,
             Self::Unreachable => 424,
             Self::QueueFull | Self::Busy => 429,

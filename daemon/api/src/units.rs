@@ -4,24 +4,29 @@ use std::time::Duration;
 
 /// Why a text is not a duration, a size or a rate.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-#[error("{shown:?} is not {wanted}")]
+#[error("{shown:?} is not {wanted}{hint}")]
 pub struct UnitError {
     shown: String,
     wanted: &'static str,
+    hint: String,
 }
 
 fn refuse(text: &str, wanted: &'static str) -> UnitError {
-    UnitError { shown: text.chars().take(64).collect(), wanted }
+    UnitError { shown: text.chars().take(64).collect(), wanted, hint: String::new() }
 }
 
-/// Reads `250ms`, `30s`, `1h30m`, `7d` or `1w`.
+/// Reads `250ms`, `30s`, `1h30m`, `7d` or `1w`, in either case.
 pub fn parse_duration(text: &str) -> Result<Duration, UnitError> {
-    let error = || refuse(text, "a duration such as 250ms, 30s, 1h30m or 7d");
-    // The parser takes `5M` for five months, which whoever typed it is unlikely to have meant.
-    if text.contains('M') {
-        return Err(error());
+    let error = refuse(text, "a duration such as 250ms, 30s, 1h30m or 7d");
+    let lower = text.trim().to_ascii_lowercase();
+    let guess = |meant: String| UnitError { hint: format!("; did you mean {meant}?"), ..error.clone() };
+    match humantime::parse_duration(&lower) {
+        // Elsewhere `5M` is five months.
+        Ok(_) if text.trim().ends_with('M') && !lower.contains('h') => Err(guess(lower)),
+        Ok(duration) => Ok(duration),
+        Err(_) if humantime::parse_duration(&format!("{lower}s")).is_ok() => Err(guess(lower + "s")),
+        Err(_) => Err(error),
     }
-    humantime::parse_duration(text.trim()).map_err(|_| error())
 }
 
 /// Writes a duration in a form that [`parse_duration`] reads, to the millisecond.
@@ -88,6 +93,12 @@ mod tests {
             assert_eq!(format_duration(Duration::from_millis(millis)), text);
         }
         assert_eq!(parse_duration("1w"), parse_duration("7d"));
+        for text in ["1H", "1H30M", "250MS", "2D", "5 MIN"] {
+            assert_eq!(parse_duration(text).unwrap(), parse_duration(&text.to_lowercase()).unwrap());
+        }
+        for (text, meant) in [("300", "did you mean 300s?"), ("5M", "did you mean 5m?")] {
+            assert!(parse_duration(text).unwrap_err().to_string().ends_with(meant), "{text}");
+        }
         for text in ["", "30", "soon", "-1s", "5M", "99999999999999999999d"] {
             assert!(parse_duration(text).is_err(), "{text}");
         }

@@ -12,6 +12,8 @@ const HAS_CONTENT_TYPE: u8 = 2;
 const HAS_HEADERS: u8 = 4;
 const HAS_GROUP: u8 = 8;
 const KNOWN_FLAGS: u8 = HAS_KEY | HAS_CONTENT_TYPE | HAS_HEADERS | HAS_GROUP;
+/// The encoding is kept as the first header, so that a peer of an earlier release takes the message and shows it.
+const ENCODING_HEADER: &str = ":content-encoding";
 
 /// The bytes of a message, known to be well formed and to match their checksum.
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -28,6 +30,7 @@ pub struct Parts<'a> {
     pub key: Option<&'a str>,
     pub group: Option<&'a str>,
     pub content_type: Option<&'a str>,
+    pub content_encoding: Option<&'a str>,
     pub headers: Vec<(&'a str, &'a str)>,
     pub body: &'a [u8],
 }
@@ -53,20 +56,22 @@ impl Message {
         bytes.clear();
         bytes.reserve(Self::MIN_BYTES + parts.body.len());
         bytes.put_u32(0);
+        let encoding = parts.content_encoding.map(|encoding| (ENCODING_HEADER, encoding));
+        let header_count = parts.headers.len() + usize::from(encoding.is_some());
         let flag = |present: bool, flag: u8| if present { flag } else { 0 };
         bytes.put_u8(
             flag(parts.key.is_some(), HAS_KEY)
                 | flag(parts.group.is_some(), HAS_GROUP)
                 | flag(parts.content_type.is_some(), HAS_CONTENT_TYPE)
-                | flag(!parts.headers.is_empty(), HAS_HEADERS),
+                | flag(header_count > 0, HAS_HEADERS),
         );
         bytes.put_uint(parts.sent_at.min((1 << (8 * TIME_BYTES)) - 1), TIME_BYTES);
         for text in [parts.key, parts.group, parts.content_type].into_iter().flatten() {
             put_text(bytes, text)?;
         }
-        if !parts.headers.is_empty() {
-            bytes.put_u16(parts.headers.len().try_into().ok()?);
-            for (name, value) in &parts.headers {
+        if header_count > 0 {
+            bytes.put_u16(header_count.try_into().ok()?);
+            for (name, value) in encoding.iter().chain(&parts.headers) {
                 put_text(bytes, name)?;
                 put_text(bytes, value)?;
             }
@@ -149,8 +154,11 @@ fn parse(bytes: &[u8]) -> Option<Parts<'_>> {
         parts.content_type = Some(rest.text()?);
     }
     if flags & HAS_HEADERS != 0 {
-        for _ in 0..rest.number(2)? {
-            parts.headers.push((rest.text()?, rest.text()?));
+        for nth in 0..rest.number(2)? {
+            match (rest.text()?, rest.text()?) {
+                (ENCODING_HEADER, encoding) if nth == 0 => parts.content_encoding = Some(encoding),
+                header => parts.headers.push(header),
+            }
         }
     }
     parts.body = rest.0;

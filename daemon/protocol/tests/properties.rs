@@ -36,7 +36,7 @@ prop_compose! {
         body in vec(any::<u8>(), 0..100),
     ) -> Message {
         let headers = headers.iter().map(|(name, value)| (name.as_str(), value.as_str())).collect();
-        let parts = Parts { sent_at, key: key.as_deref(), group: group.as_deref(), content_type: content_type.as_deref(), headers, body: &body };
+        let parts = Parts { sent_at, key: key.as_deref(), group: group.as_deref(), content_type: content_type.as_deref(), content_encoding: group.as_deref(), headers, body: &body };
         let message = Message::new(&parts).unwrap();
         assert_eq!((message.parts(), message.key(), message.body()), (parts.clone(), parts.key, parts.body));
         message

@@ -13,7 +13,7 @@ use std::{
 use anyhow::{Context, bail, ensure};
 use config::{ConfigError, FileFormat, Format, Map, Source, Value, ValueKind};
 
-const PREFIX: &str = "ONCEQ_";
+pub(super) const PREFIX: &str = "ONCEQ_";
 /// Far above any real file; it stops a wrong path from being read into memory.
 const MAX_FILE_BYTES: u64 = 16 << 20;
 
@@ -61,11 +61,6 @@ impl Sources {
                     }
                     layers.push(single(path, variable, value)?);
                 }
-            } else if path == "data_dir" || path == "key_file" {
-                bail!("{variable} is not a setting; write {PREFIX}NODE__{}", path.to_ascii_uppercase());
-            } else if let Some((section, setting)) = split_section(&path).filter(|_| is_slip(&path)) {
-                let meant = format!("{PREFIX}{section}__{setting}").to_ascii_uppercase();
-                bail!("{variable} is not a setting; write {meant}, with two underscores after the section");
             }
         }
         for (flag, setting, value) in &self.flags {
@@ -107,33 +102,6 @@ impl Sources {
     fn folder(&self, variable: &str) -> Option<PathBuf> {
         self.environment.get(variable).map(PathBuf::from).filter(|folder| folder.is_absolute())
     }
-}
-
-fn split_section(path: &str) -> Option<(&str, &str)> {
-    path.strip_prefix("queue_defaults_").map(|setting| ("queue_defaults", setting)).or(path.split_once('_'))
-}
-
-/// Whether a variable is a setting but for one underscore. Any other, such as the `ONCEQ_HTTP_PORT`
-/// that Kubernetes makes for a service called `onceq-http`, is none of our business.
-fn is_slip(path: &str) -> bool {
-    let whole_sections = ["node_", "peers_", "limits_", "log_", "tokens_", "queues_", "queue_defaults_"];
-    let settings = [
-        "http_listen",
-        "http_tls_cert",
-        "http_tls_key",
-        "http_hosts",
-        "http_allow_remote_without_token",
-        "link_listen",
-        "link_listen_tcp",
-        "link_proxy",
-        "link_keep_alive",
-        "link_remember",
-        "link_idle_timeout",
-        "link_segmentation_offload",
-    ];
-    let from_kubernetes = path.contains("_port") || path.contains("_service_");
-    settings.contains(&path)
-        || (whole_sections.iter().any(|section| path.starts_with(section)) && !from_kubernetes)
 }
 
 /// A layer with one value.

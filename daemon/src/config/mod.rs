@@ -6,6 +6,7 @@ mod layers;
 mod proxy;
 mod section;
 mod show;
+mod slips;
 mod values;
 
 use std::{collections::BTreeMap, net::SocketAddr, path::PathBuf, time::Duration};
@@ -57,6 +58,7 @@ pub struct HttpConfig {
     pub tls: Option<(PathBuf, PathBuf)>,
     pub allow_remote_without_token: bool,
     pub hosts: Vec<String>,
+    pub origins: Vec<String>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -99,9 +101,21 @@ pub struct PeerConfig {
 
 impl Config {
     pub fn load(sources: &Sources) -> anyhow::Result<Self> {
-        let defaults = Settings::new(host_name());
-        let mut root = Section::root(sources.merge()?);
+        slips::check(&sources.environment, &Self::setting_names())?;
+        Self::read(Section::root(sources.merge()?), sources)
+    }
 
+    /// Every section and setting, with dots between its parts, as [`Self::read`] asks for them.
+    fn setting_names() -> Vec<String> {
+        let root = Section::root(Default::default());
+        let asked = root.asked();
+        let environment = [("HOME".to_owned(), "/".to_owned())].into();
+        drop(Self::read(root, &Sources { environment, ..Sources::default() }));
+        asked.take()
+    }
+
+    fn read(mut root: Section, sources: &Sources) -> anyhow::Result<Self> {
+        let defaults = Settings::new(host_name());
         let mut node = root.section("node")?;
         let name = node.get("name", |text| Ok(text.parse::<Name>()?))?;
         let data_dir = match node.get_with_origin("data_dir", |text, origin| sources.path(text, origin))? {
@@ -288,12 +302,13 @@ fn read_http(mut section: Section, sources: &Sources) -> anyhow::Result<HttpConf
     let key = section.get_with_origin("tls_key", |text, origin| sources.path(text, origin))?;
     let allow_remote_without_token = section.get("allow_remote_without_token", switch)?.unwrap_or(false);
     let hosts = section.list("hosts", |host| Ok(host.to_ascii_lowercase()))?.unwrap_or_default();
+    let origins = section.list("origins", web_origin)?.unwrap_or_default();
     section.finish()?;
     ensure!(
         cert.is_some() == key.is_some(),
         "http.tls_cert and http.tls_key go together; set both or neither"
     );
-    Ok(HttpConfig { listen, tls: cert.zip(key), allow_remote_without_token, hosts })
+    Ok(HttpConfig { listen, tls: cert.zip(key), allow_remote_without_token, hosts, origins })
 }
 
 fn read_tokens(all: Section, sources: &Sources) -> anyhow::Result<BTreeMap<Name, TokenConfig>> {

@@ -1,5 +1,7 @@
 //! Reads merged settings strictly, so that each error names the setting and where it was set.
 
+use std::{cell::RefCell, rc::Rc};
+
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use config::{Map, Value, ValueKind};
 
@@ -8,11 +10,17 @@ pub(super) struct Section {
     unread: Map<String, Value>,
     /// The keys that were asked for, as suggestions for one that is misspelt.
     known: Vec<&'static str>,
+    /// The same in full, for this section and all others of its root.
+    asked: Rc<RefCell<Vec<String>>>,
 }
 
 impl Section {
     pub(super) fn root(values: Map<String, Value>) -> Self {
-        Self { path: String::new(), unread: values, known: Vec::new() }
+        Self { path: String::new(), unread: values, known: Vec::new(), asked: Rc::default() }
+    }
+
+    pub(super) fn asked(&self) -> Rc<RefCell<Vec<String>>> {
+        self.asked.clone()
     }
 
     pub(super) fn section(&mut self, key: &'static str) -> Result<Self> {
@@ -81,6 +89,7 @@ impl Section {
 
     fn take(&mut self, key: &'static str) -> Option<Value> {
         self.known.push(key);
+        self.asked.borrow_mut().push(self.name(key));
         self.unread.remove(key)
     }
 
@@ -90,7 +99,7 @@ impl Section {
             Some(Value { kind: ValueKind::Table(table), .. }) => table,
             Some(other) => bail!("{} must be a section, as in [{}]", self.place(key, &other), self.name(key)),
         };
-        Ok(Self { path: self.name(key), unread, known: Vec::new() })
+        Ok(Self { path: self.name(key), unread, known: Vec::new(), asked: self.asked() })
     }
 
     fn name(&self, key: &str) -> String {

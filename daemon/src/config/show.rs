@@ -39,7 +39,7 @@ fn peer(peer: &PeerConfig) -> Table {
 
 fn token(token: &TokenConfig) -> Table {
     let secret = match &token.secret {
-        Secret::Digest(_) => ("secret", text(Secret::HIDDEN)),
+        Secret::Given(_) => ("secret", text(Secret::HIDDEN)),
         Secret::File(file) => ("secret_file", path(file)),
     };
     table([secret, ("allow", list(&token.allow)), ("queues", list(&token.queues))])
@@ -64,6 +64,7 @@ impl Config {
             ("tls_key", http.tls.as_ref().and_then(|(_, key)| path(key))),
             ("allow_remote_without_token", Some(http.allow_remote_without_token.into())),
             ("hosts", list(&http.hosts)),
+            ("origins", list(&http.origins)),
         ];
         let proxy = match &link.proxy {
             ProxySetting::Environment => None,

@@ -102,3 +102,20 @@ pub(super) fn count_up_to(most: u64) -> impl Fn(&str) -> anyhow::Result<u64> {
 pub(crate) fn rate_limit(text: &str) -> anyhow::Result<Option<u64>> {
     Ok((!text.eq_ignore_ascii_case("none")).then(|| parse_rate(text)).transpose()?)
 }
+
+/// As a browser writes it in `Origin`, from the address in the browser's bar.
+pub(super) fn web_origin(text: &str) -> anyhow::Result<String> {
+    let text = text.to_ascii_lowercase();
+    let (scheme, rest) = text.split_at(text.find("://").map_or(0, |at| at + "://".len()));
+    let host = rest.split('/').next().unwrap_or_default();
+    let host = match scheme {
+        "https://" => host.trim_end_matches(":443"),
+        "http://" => host.trim_end_matches(":80"),
+        _ => host,
+    };
+    anyhow::ensure!(
+        !host.is_empty() && !host.contains('*'),
+        "it must name one site, such as https://mq.example.com"
+    );
+    Ok(format!("{scheme}{host}"))
+}

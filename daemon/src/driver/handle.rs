@@ -6,6 +6,7 @@
 
 use std::{
     collections::BTreeMap,
+    future::pending,
     sync::{
         Arc,
         atomic::{AtomicU64, Ordering},
@@ -41,6 +42,8 @@ pub(super) enum Envelope {
         memory: Option<Permit>,
     },
     Cancel(RequestId, Option<Permit>),
+    /// A request has at most one, so its slot bounds these too.
+    EndWait(RequestId),
     LinkUp {
         link: LinkId,
         key: String,
@@ -74,7 +77,12 @@ impl Envelope {
             | Self::Cancel(_, permit)
             | Self::LinkUp { slot: permit, .. }
             | Self::Frame(_, _, permit) => permit.take(),
-            Self::LinkDown(_) | Self::Snapshot(_) | Self::Probe(_) | Self::Drain | Self::Stop => None,
+            Self::EndWait(_)
+            | Self::LinkDown(_)
+            | Self::Snapshot(_)
+            | Self::Probe(_)
+            | Self::Drain
+            | Self::Stop => None,
         }
     }
 }
@@ -198,17 +206,27 @@ impl EngineHandle {
         request: Request,
         memory: Option<Permit>,
     ) -> Result<(Answer, Debt), Problem> {
+        self.ask_until(request, memory, pending()).await
+    }
+
+    /// The same, but once `end_wait` completes, a request that is waiting is answered at once.
+    pub(crate) async fn ask_until(
+        &self,
+        request: Request,
+        memory: Option<Permit>,
+        end_wait: impl Future<Output = ()>,
+    ) -> Result<(Answer, Debt), Problem> {
         let undo_in = match &request {
             Request::Receive(receive) if receive.key.is_none() => Some(receive.queue.clone()),
             _ => None,
         };
-        self.ask_undoing(request, memory, undo_in).await
+        self.ask_undoing(request, memory, undo_in, end_wait).await
     }
 
     /// For a caller that will not repeat a receive which it drops, though the receive has a key.
     pub(crate) async fn receive_or_undo(&self, receive: Receive) -> Result<(Answer, Debt), Problem> {
         let queue = receive.queue.clone();
-        self.ask_undoing(Request::Receive(receive), None, Some(queue)).await
+        self.ask_undoing(Request::Receive(receive), None, Some(queue), pending()).await
     }
 
     async fn ask_undoing(
@@ -216,6 +234,7 @@ impl EngineHandle {
         request: Request,
         memory: Option<Permit>,
         undo_in: Option<Name>,
+        end_wait: impl Future<Output = ()>,
     ) -> Result<(Answer, Debt), Problem> {
         let slot =
             self.slot().ok_or_else(|| Problem::new(Code::Busy, "the node has too many requests waiting"))?;
@@ -226,7 +245,7 @@ impl EngineHandle {
             Request::Call(place) => place.timeout + CALL_PATIENCE,
             _ => PATIENCE,
         };
-        let (answer, answered) = oneshot::channel();
+        let (answer, mut answered) = oneshot::channel();
         let reply = Reply {
             answer,
             is_send: matches!(request, Request::Send(_) | Request::AckAndSend { .. }),
@@ -236,6 +255,14 @@ impl EngineHandle {
         let id = RequestId(self.next_id());
         let mut withdrawal = Withdrawal { engine: self, id, slot: Some(slot) };
         self.post(Envelope::Request { id, request, reply, memory });
+        let answered = async {
+            tokio::select! {
+                biased;
+                answer = &mut answered => return answer,
+                () = end_wait => self.post(Envelope::EndWait(id)),
+            }
+            answered.await
+        };
         let why = match tokio::time::timeout(patience, answered).await {
             Ok(Ok(answer)) => {
                 withdrawal.slot = None;

@@ -268,6 +268,7 @@ impl Driver {
             Envelope::Cancel(id, _) => {
                 return Ok(self.replies.remove(&id).map(|_| Input::Cancel(id)));
             }
+            Envelope::EndWait(id) => Input::EndWait(id),
             Envelope::LinkUp { link, key, hello, outlet, own_boot, .. } => {
                 if own_boot != engine.boot() {
                     outlet.close("the store was reopened");

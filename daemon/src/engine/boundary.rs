@@ -54,6 +54,8 @@ pub enum Input {
     Request(RequestId, Request),
     /// Nobody wants the answer any more. If the request is waiting, it gets none.
     Cancel(RequestId),
+    /// If the request is waiting, it is to be answered now, as if its time were up.
+    EndWait(RequestId),
     /// A node has proved this key and said Hello.
     LinkUp(LinkId, String, Hello),
     LinkDown(LinkId),
@@ -65,6 +67,10 @@ pub enum Input {
 #[derive(Debug, Clone)]
 pub enum Request {
     Send(Send),
+    Producer {
+        address: Address,
+        producer: Name,
+    },
     EndProducer {
         address: Address,
         producer: Name,
@@ -158,7 +164,17 @@ pub struct Send {
     pub address: Address,
     /// A producer, and its number for the first message.
     pub producer: Option<(Name, u64)>,
+    /// To be kept with the producer, if this send follows its last number. If not, the send is refused.
+    pub checkpoint: Option<String>,
+    /// For a single message, the key under which an earlier release would have stored it, if that is another.
+    pub former_key: Option<String>,
     pub messages: Vec<(Message, Timing)>,
+}
+
+impl Send {
+    pub fn new(address: Address, messages: Vec<(Message, Timing)>) -> Self {
+        Self { address, producer: None, checkpoint: None, former_key: None, messages }
+    }
 }
 
 #[derive(Debug, Clone)]
@@ -233,9 +249,14 @@ pub enum Answer {
     Sent(Sent),
     Done,
     Received(Vec<Delivery>),
-    /// The indices of the leases that were stale.
-    Settled(Vec<usize>),
-    /// The same, and the answer to each send. There are none unless this request stored them.
+    Producer(api::Producer),
+    Settled {
+        /// The indices of the leases that were stale.
+        stale: Vec<usize>,
+        /// How many messages became dead letters.
+        dead: u64,
+    },
+    /// The stale leases, and the answer to each send. There are none unless this request stored them.
     AckedAndSent(Vec<usize>, Vec<Sent>),
     Receipt(Receipt),
     Peeked(Page),
@@ -243,8 +264,7 @@ pub enum Answer {
     Status(Status),
     /// How many messages a job dealt with, and how many dead letters are left.
     JobDone(u64, u64),
-    /// A removed peer's backlog.
-    PeerRemoved(u64),
+    PeerRemoved(api::PeerRemoved),
     Replied(Bytes),
     /// None if the wait ran out.
     Taken(Option<Taken>),

@@ -47,7 +47,7 @@ impl Turn<'_, '_> {
             )
         };
         let invite = self.txn.get(INVITES, digest)?.filter(|invite| invite.until > self.now.time);
-        let invite = invite.ok_or_else(|| refuse("has expired"))?;
+        let invite = invite.ok_or_else(|| refuse("has expired or been revoked"))?;
         match &invite.used_by {
             // Its answer may have been lost. But a peer that has been removed since must stay out.
             Some(user) if *user == key && self.state.peers.with_key(&key).is_some() => return Ok(()),
@@ -61,14 +61,12 @@ impl Turn<'_, '_> {
         Ok(self.txn.put(INVITES, digest, &InviteRecord { used_by: Some(key), ..invite })?)
     }
 
-    /// So that a peer that is removed cannot come back with a spare ticket.
-    pub(super) fn revoke_invites(&mut self, name: &Name) -> Result {
-        for (digest, invite) in self.txn.scan(INVITES, .., usize::MAX)? {
-            if invite.name == *name && invite.used_by.is_none() {
-                self.expire_invite(&digest)?;
-            }
-        }
-        Ok(())
+    /// So that a peer that is removed cannot come back with a spare ticket. Returns how many there were.
+    pub(super) fn revoke_invites(&mut self, name: &Name) -> Result<u64> {
+        let mut unused = self.txn.scan(INVITES, .., usize::MAX)?;
+        unused.retain(|(_, invite)| invite.name == *name && invite.used_by.is_none());
+        unused.iter().try_for_each(|(digest, _)| self.expire_invite(digest))?;
+        Ok(unused.len() as u64)
     }
 
     pub(super) fn expire_invite(&mut self, digest: &String) -> Result {

@@ -52,9 +52,11 @@ impl Turn<'_, '_> {
         let producer = send
             .producer
             .as_ref()
-            .map(|(name, seq)| Producer::load(self.txn, space, name, *seq, count, most))
+            .map(|(name, seq)| {
+                Producer::load(self.txn, space, name, *seq, count, send.checkpoint.as_deref(), most)
+            })
             .transpose()?;
-        let plans = self.plan(queue, &send.messages, producer.as_ref())?;
+        let plans = self.plan(queue, send, producer.as_ref())?;
         let is_new = |(plan, message)| matches!(plan, &Plan::New(_)).then_some(message);
         let new: Vec<_> = plans.iter().zip(&send.messages).filter_map(is_new).collect();
         self.check_limits(&send.address, node, &new)?;
@@ -65,7 +67,7 @@ impl Turn<'_, '_> {
     fn plan(
         &mut self,
         queue: Option<QueueId>,
-        messages: &[(Message, Timing)],
+        Send { messages, former_key, .. }: &Send,
         producer: Option<&Producer>,
     ) -> Refusable<Vec<Plan>> {
         let mut plans = Vec::with_capacity(messages.len());
@@ -74,8 +76,12 @@ impl Turn<'_, '_> {
         for (index, (message, _)) in messages.iter().enumerate() {
             let mut known = None;
             if let Some(key) = message.key() {
-                let stored =
-                    queue.map(|queue| self.recall_key(queue, PeerId::HERE, key)).transpose()?.flatten();
+                let mut recall =
+                    |key| queue.map_or(Ok(None), |queue| self.recall_key(queue, PeerId::HERE, key));
+                let stored = match (recall(key)?, former_key) {
+                    (None, Some(former)) => recall(former)?,
+                    (stored, _) => stored,
+                };
                 let stored =
                     stored.map(|record| (Plan::Duplicate(Layer::Key, Some(record.id)), record.digest));
                 match stored.or_else(|| new_keys.get(key).copied()) {

@@ -2,14 +2,17 @@
 
 use std::{ops::Range, time::Duration};
 
-use onceq_api::{Address, Code, Name, Problem};
+use onceq_api::{self as api, Address, Code, Name, Problem};
 use onceq_protocol::MessageId;
 
 use super::{Accepted, Refusable, Result, sweep, turn::Turn};
-use crate::store::{
-    StoreError, Txn,
-    records::{Expiry, ProducerRecord, QueueId, Uptime},
-    tables::{EXPIRIES, PRODUCERS},
+use crate::{
+    build,
+    store::{
+        StoreError, Txn,
+        records::{Expiry, ProducerRecord, QueueId, Uptime},
+        tables::{EXPIRIES, PRODUCERS},
+    },
 };
 
 /// The most gaps in a producer's numbers. Its record is rewritten by each of its sends.
@@ -32,6 +35,7 @@ impl Producer {
         name: &Name,
         seq: u64,
         count: usize,
+        checkpoint: Option<&str>,
         max_producers: u64,
     ) -> Refusable<Self> {
         let invalid = |detail| Err(Problem::new(Code::Invalid, detail).into());
@@ -49,7 +53,7 @@ impl Producer {
             );
             return Err(Problem::new(Code::Busy, detail).into());
         }
-        let record = stored.unwrap_or_default();
+        let mut record = stored.unwrap_or_default();
         if record.seen.ranges().len() >= MAX_RANGES
             && record.seen.within(seq - 1..end.saturating_add(1)).is_empty()
         {
@@ -57,6 +61,18 @@ impl Producer {
                 "the producer `{name}` has left {MAX_RANGES} gaps in its numbers; \
                  count `seq` without gaps, or name messages by key"
             ));
+        }
+        let last = record.seen.last().unwrap_or(0);
+        let is_repeat = end - 1 == last && record.checkpoint.as_deref() == checkpoint;
+        if checkpoint.is_some() && seq - 1 != last && !is_repeat {
+            let detail = format!(
+                "the producer `{name}` has come to number {last}, so a send with a checkpoint must start at {}",
+                last + 1
+            );
+            return Err(Problem::new(Code::ProducerConflict, detail).into());
+        }
+        if checkpoint.is_some() || (count > 0 && end - 1 > last) {
+            record.checkpoint = checkpoint.map(str::to_owned);
         }
         Ok(Self { name: name.clone(), record, is_new, numbers: seq..end })
     }
@@ -102,6 +118,15 @@ impl Producer {
 }
 
 impl Turn<'_, '_> {
+    pub(super) fn producer_status(&mut self, address: &Address, name: Name) -> Refusable<api::Producer> {
+        let record = match self.state.queues.find(self.state.node_of(address)?, &address.queue) {
+            Some(queue) => self.txn.get(PRODUCERS, &(self.state.queues.get(queue)?.key_space(), name))?,
+            None => None,
+        };
+        let ProducerRecord { seen, checkpoint, .. } = record.unwrap_or_default();
+        Ok(build!(api::Producer { last_seq: seen.last().unwrap_or(0), checkpoint: checkpoint }))
+    }
+
     /// Forgets a producer. Ending one that is not known succeeds, so that the request can be repeated.
     pub(super) fn end_producer(&mut self, address: &Address, name: Name) -> Refusable {
         if let Some(queue) = self.state.queues.find(self.state.node_of(address)?, &address.queue) {

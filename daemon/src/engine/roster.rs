@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use onceq_api::{Code, Name, Problem};
+use onceq_api::{Code, Name, PeerRemoved, Problem};
 
 use super::{PeerEdit, Refusable, Result, Settings, Trust, turn::Turn};
 use crate::store::{
@@ -61,17 +61,19 @@ impl Turn<'_, '_> {
         Ok(self.override_peer(name, Some(trust))?)
     }
 
-    /// Returns its backlog, which stays.
-    pub(super) fn remove_peer(&mut self, name: &Name) -> Refusable<u64> {
-        let id = self
-            .state
-            .peers
-            .find(name)
-            .filter(|_| self.trust_in(name).is_some())
-            .ok_or_else(|| self.state.unknown_peer(name))?;
-        self.override_peer(name, None)?;
-        self.revoke_invites(name)?;
-        Ok(self.state.describe_peer(self.state.peers.get(id)?, self.now.time)?.backlog)
+    /// Its backlog stays. A name that has only been invited counts as a peer here.
+    pub(super) fn remove_peer(&mut self, name: &Name) -> Refusable<PeerRemoved> {
+        let id = self.state.peers.find(name).filter(|_| self.trust_in(name).is_some());
+        let tickets_revoked = self.revoke_invites(name)?;
+        let backlog = match id {
+            Some(id) => {
+                self.override_peer(name, None)?;
+                self.state.describe_peer(self.state.peers.get(id)?, self.now.time)?.backlog
+            }
+            None if tickets_revoked > 0 => 0,
+            None => return Err(self.state.unknown_peer(name).into()),
+        };
+        Ok(crate::build!(PeerRemoved { backlog: backlog, tickets_revoked: tickets_revoked }))
     }
 
     fn trust_in(&self, name: &Name) -> Option<&Trust> {

@@ -29,11 +29,12 @@ struct Standing {
 }
 
 impl Turn<'_, '_> {
-    /// Applies `action` to each lease that still holds its message, and returns the indices of the rest.
-    pub(super) fn settle(&mut self, queue: &Name, leases: &[Lease], action: Action) -> Result<Vec<usize>> {
-        let standing = self.standing(queue, leases, action)?;
-        self.act_on(queue, &standing.live, action)?;
-        Ok(standing.stale)
+    /// Applies `action` to each lease that still holds its message.
+    pub(super) fn settle(&mut self, queue: &Name, leases: &[Lease], action: Action) -> Result<Answer> {
+        let Standing { stale, live, .. } = self.standing(queue, leases, action)?;
+        let dead_before: u64 = self.step.counts.dead.values().sum();
+        self.act_on(queue, &live, action)?;
+        Ok(Answer::Settled { stale, dead: self.step.counts.dead.values().sum::<u64>() - dead_before })
     }
 
     /// The leases are what makes this safe to repeat: once they are acked, the sends have been made.

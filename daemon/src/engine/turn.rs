@@ -103,6 +103,7 @@ impl<'a, 't> Turn<'a, 't> {
                     self.forget_wait(id)?;
                     self.cancel_call(id)?;
                 }
+                Input::EndWait(id) => self.end_wait_now(id)?,
                 Input::LinkUp(link, key, hello) => self.link_up(link, &key, hello)?,
                 Input::LinkDown(link) => self.link_down(link)?,
                 Input::Frame(link, frame) => self.frame(link, frame)?,
@@ -149,13 +150,14 @@ impl<'a, 't> Turn<'a, 't> {
     fn carry_out(&mut self, id: RequestId, request: Request) -> Refusable<Option<Answer>> {
         Ok(Some(match request {
             Request::Send(send) => Answer::Sent(self.send(&send)?),
+            Request::Producer { address, producer } => {
+                Answer::Producer(self.producer_status(&address, producer)?)
+            }
             Request::EndProducer { address, producer } => {
                 self.end_producer(&address, producer).map(|()| Answer::Done)?
             }
             Request::Receive(receive) => return self.poll(id, receive).map(|()| None),
-            Request::Settle { queue, leases, action } => {
-                Answer::Settled(self.settle(&queue, &leases, action)?)
-            }
+            Request::Settle { queue, leases, action } => self.settle(&queue, &leases, action)?,
             Request::AckAndSend { queue, leases, sends } => self.ack_and_send(&queue, &leases, &sends)?,
             Request::Receipt(query) => return self.watch_receipt(id, query),
             Request::Peek(peek) => Answer::Peeked(self.peek(&peek)?),

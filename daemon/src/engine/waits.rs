@@ -22,6 +22,13 @@ impl Turn<'_, '_> {
         self.state.wait_ends.set(id, self.now.time.plus(limit));
     }
 
+    pub(super) fn end_wait_now(&mut self, id: RequestId) -> Result {
+        if self.state.waits.contains_key(&id) {
+            self.state.wait_ends.set(id, self.now.time);
+        }
+        self.cut_call_short(id)
+    }
+
     pub(super) fn forget_wait(&mut self, id: RequestId) -> Result {
         self.state.wait_ends.clear(&id);
         match self.state.waits.remove(&id) {

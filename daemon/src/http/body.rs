@@ -14,7 +14,7 @@ use tokio::{
     time::{Instant, timeout, timeout_at},
 };
 
-use super::{Result, invalid, too_large};
+use super::{Result, encoding, invalid, too_large};
 
 /// A client has this long for a body, and one more second for each `BYTES_PER_SECOND` that it sends.
 const PATIENCE: Duration = Duration::from_secs(15);
@@ -32,6 +32,8 @@ const DISCARD_PAUSE: Duration = Duration::from_secs(1);
 pub(super) struct Limit {
     pub(super) bytes: u64,
     pub(super) name: &'static str,
+    /// Whether the node reads the body itself, and so must undo any compression.
+    pub(super) is_decoded: bool,
 }
 
 pub(super) async fn read(
@@ -41,11 +43,19 @@ pub(super) async fn read(
     budget: &Arc<Semaphore>,
 ) -> Result<(Bytes, Option<OwnedSemaphorePermit>)> {
     let mut asked_to_send = !headers.contains_key(EXPECT);
-    let result = collect(&mut body, &limit, budget, &mut asked_to_send).await;
+    let mut share = Share { budget, limit: &limit, permit: None };
+    let result = collect(&mut body, &mut share, &mut asked_to_send).await;
     if asked_to_send && result.as_ref().is_err_and(|failure| failure.0.code != Code::Timeout) {
         discard(body).await;
     }
-    result
+    let mut bytes = result?;
+    if limit.is_decoded
+        && !bytes.is_empty()
+        && let Some(codings) = encoding::of(headers)?
+    {
+        bytes = encoding::decode(&codings, bytes, &mut share).await?;
+    }
+    Ok((bytes, share.permit))
 }
 
 /// For a request that is refused before its body is read.
@@ -61,13 +71,7 @@ async fn discard(mut body: Body) {
     let _ = timeout(DISCARD_PATIENCE, reading).await;
 }
 
-async fn collect(
-    body: &mut Body,
-    limit: &Limit,
-    budget: &Arc<Semaphore>,
-    asked_to_send: &mut bool,
-) -> Result<(Bytes, Option<OwnedSemaphorePermit>)> {
-    let mut share = Share { budget, limit, permit: None };
+async fn collect(body: &mut Body, share: &mut Share<'_>, asked_to_send: &mut bool) -> Result<Bytes> {
     let declared = body.size_hint().exact().unwrap_or(0);
     share.grow_to(declared).await?;
     *asked_to_send = true;
@@ -79,14 +83,14 @@ async fn collect(
             Ok(Some(frame)) => {
                 frame.map_err(|error| invalid(format!("cannot read the request's body: {error}")))?
             }
-            Ok(None) => return Ok((bytes.into(), share.permit)),
+            Ok(None) => return Ok(bytes.into()),
             Err(_) => {
                 return Err(Problem::new(Code::Timeout, "the request's body is arriving too slowly").into());
             }
         };
         let Ok(data) = frame.into_data() else { continue };
         if bytes.is_empty() && data.len() as u64 == declared {
-            return Ok((data, share.permit));
+            return Ok(data);
         }
         share.grow_to((bytes.len() + data.len()) as u64).await?;
         bytes.reserve((declared as usize).saturating_sub(bytes.len()));
@@ -95,16 +99,17 @@ async fn collect(
     }
 }
 
-struct Share<'a> {
+/// One body's part of the memory for all of them.
+pub(super) struct Share<'a> {
     budget: &'a Arc<Semaphore>,
     limit: &'a Limit,
     permit: Option<OwnedSemaphorePermit>,
 }
 
 impl Share<'_> {
-    async fn grow_to(&mut self, bytes: u64) -> Result<()> {
+    pub(super) async fn grow_to(&mut self, bytes: u64) -> Result<()> {
         if bytes > self.limit.bytes {
-            let Limit { bytes: most, name } = self.limit;
+            let Limit { bytes: most, name, .. } = self.limit;
             return Err(too_large(format!(
                 "the body is larger than {}, which is {name}",
                 format_size(*most)

@@ -1,6 +1,7 @@
 //! A request as handlers see it. Its body is read first, so that any refusal reaches the client.
 
 use std::{
+    borrow::Cow,
     fmt::Display,
     str::FromStr,
     sync::Arc,
@@ -13,7 +14,7 @@ use axum::{
 };
 use bytes::Bytes;
 use onceq_api::{
-    Address, Name, limits,
+    Address, Name, Problem, key_header, limits,
     units::{format_duration, parse_duration},
 };
 use tokio::sync::OwnedSemaphorePermit;
@@ -21,21 +22,26 @@ use tokio::sync::OwnedSemaphorePermit;
 use super::{
     App, Failure, Result, SEND_ROUTE,
     body::{self, Limit},
+    client::Client,
     gate, invalid, too_large,
 };
 use crate::{
     access::{Grant, Right},
     driver::Debt,
+    engine::{Answer, Request as EngineRequest},
 };
 
 /// For the routes that carry no messages or leases.
 const SMALL_REQUEST: u64 = 64 << 10;
 
+pub(super) const KEY_HEADER: &str = "Idempotency-Key";
+
 pub(super) struct Call {
     pub(super) app: Arc<App>,
+    pub(super) client: Arc<Client>,
     pub(super) head: Parts,
     pub(super) body: Bytes,
-    pub(super) memory: Option<OwnedSemaphorePermit>,
+    memory: Option<OwnedSemaphorePermit>,
     pub(super) debt: Debt,
     pub(super) grant: Arc<Grant>,
     /// When its head had been read.
@@ -57,17 +63,22 @@ impl FromRequest<Arc<App>> for Call {
         };
         let route = head.extensions.get::<MatchedPath>().map_or("", MatchedPath::as_str);
         let limit = match route.rsplit('/').next() {
-            last if route == SEND_ROUTE || matches!(last, Some("call" | "reply")) => {
-                Limit { bytes: app.max_message_size, name: "this node's limits.max_message_size" }
-            }
-            Some("batch" | "ack" | "nack" | "extend") => {
-                Limit { bytes: limits::BATCH_BYTES as u64, name: "the limit for one request" }
-            }
-            _ => Limit { bytes: SMALL_REQUEST, name: "the limit for this path" },
+            last if route == SEND_ROUTE || matches!(last, Some("call" | "reply")) => Limit {
+                bytes: app.max_message_size,
+                name: "this node's limits.max_message_size",
+                is_decoded: false,
+            },
+            Some("batch" | "ack" | "nack" | "extend") => Limit {
+                bytes: limits::BATCH_BYTES as u64,
+                name: "the limit for one request",
+                is_decoded: true,
+            },
+            _ => Limit { bytes: SMALL_REQUEST, name: "the limit for this path", is_decoded: true },
         };
         let (body, memory) = body::read(&head.headers, body, limit, &app.bodies).await?;
         let path = RawPathParams::from_request_parts(&mut head, app).await.ok();
-        Ok(Self { app: app.clone(), head, body, memory, debt: Debt::default(), grant, arrived, path })
+        let client = head.extensions.remove().unwrap_or_default();
+        Ok(Self { app: app.clone(), client, head, body, memory, debt: Debt::default(), grant, arrived, path })
     }
 }
 
@@ -78,9 +89,12 @@ impl Call {
         text.parse().map_err(|error| invalid(format!("{name}: {error}")))
     }
 
-    /// Keeps an answer's share of memory until the response is written.
-    pub(super) fn owe(&mut self, debt: Debt) {
+    /// The answer's share of memory is kept until the response is written.
+    pub(super) async fn ask(&mut self, request: EngineRequest) -> std::result::Result<Answer, Problem> {
+        let end_of_wait = self.client.end_of_wait(&request);
+        let (answer, debt) = self.app.engine.ask_until(request, self.memory.take(), end_of_wait).await?;
         self.debt = debt;
+        Ok(answer)
     }
 
     /// Holds the request against the tokens as they are now.
@@ -175,8 +189,10 @@ impl Call {
         }
     }
 
-    pub(super) fn key(&self) -> Result<Option<&str>> {
-        self.header("Idempotency-Key")?.map(|key| check_name("key", key)).transpose()
+    pub(super) fn key(&self) -> Result<Option<Cow<'_, str>>> {
+        let key = self.header(KEY_HEADER)?.map(key_header::read);
+        key.as_deref().map(|key| check_name("key", key)).transpose()?;
+        Ok(key)
     }
 }
 
@@ -184,7 +200,7 @@ pub(super) fn header_text<'a>(name: &str, value: &'a [u8]) -> Result<&'a str> {
     str::from_utf8(value).map_err(|_| invalid(format!("the header {name} is not UTF-8")))
 }
 
-/// A key or a group.
+/// A key, a group or a checkpoint.
 pub(super) fn check_name<'a>(what: &str, name: &'a str) -> Result<&'a str> {
     match name.len() {
         0 => Err(invalid(format!("the {what} is empty"))),

@@ -44,12 +44,20 @@ pub(super) async fn receive(mut call: Call) -> Result {
         lease: parameters.text("lease").map(lease_length).transpose()?,
         key: call.key()?.map(|key| xxhash_rust::xxh3::xxh3_64(key.as_bytes())),
     };
+    // A receive with a key may be repeated, and must then find its leases still good.
+    let may_be_undone = receive.key.is_none();
     let deliveries = ask!(call, Request::Receive(receive), Answer::Received(deliveries) => deliveries)?;
+    let undo = || {
+        let leases = deliveries.iter().map(|delivery| delivery.lease).collect();
+        Request::Settle { queue, leases, action: Action::Undo }
+    };
     // A poll can outlast its token.
     if let Err(refusal) = call.admit_again().and_then(|()| call.local_queue()) {
-        let leases = deliveries.iter().map(|delivery| delivery.lease).collect();
-        ask!(call, Request::Settle { queue, leases, action: Action::Undo }, Answer::Settled(_) => ())?;
+        ask!(call, undo(), Answer::Settled { .. } => ())?;
         return Err(refusal);
+    }
+    if may_be_undone && !deliveries.is_empty() && call.client.has_closed() {
+        call.client.undo_if_gone(undo());
     }
     Ok(response::in_debt(listing::deliveries(&deliveries), call.debt))
 }
@@ -104,10 +112,7 @@ async fn ack_and_send(mut call: Call, queue: Name, texts: &[Text<'_>], drafts: &
         messages.push(message);
     }
     let addresses: Vec<_> = by_address.keys().cloned().collect();
-    let sends = by_address
-        .into_iter()
-        .map(|(address, messages)| Send { address, producer: None, messages })
-        .collect();
+    let sends = by_address.into_iter().map(|(address, messages)| Send::new(address, messages)).collect();
     let request = Request::AckAndSend { queue, leases, sends };
     let (stale, sent) = ask!(call, request, Answer::AckedAndSent(stale, sent) => (stale, sent))?;
     let sent: BTreeMap<_, _> = addresses.into_iter().zip(sent).collect();
@@ -175,10 +180,12 @@ pub(super) async fn extend(call: Call) -> Result {
 
 async fn settle(mut call: Call, queue: Name, List(texts): List<Text<'_>>, action: Action) -> Result {
     let leases = parse_leases(&call, &texts)?;
-    let stale = ask!(call, Request::Settle { queue, leases, action }, Answer::Settled(stale) => stale)?;
+    let request = Request::Settle { queue, leases, action };
+    let (stale, dead) = ask!(call, request, Answer::Settled { stale, dead } => (stale, dead))?;
     response::json(&build!(api::Settled {
         done: (texts.len() - stale.len()) as u64,
-        stale: pick(&texts, &stale)
+        stale: pick(&texts, &stale),
+        dead: (dead > 0).then_some(dead)
     }))
 }
 

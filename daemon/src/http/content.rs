@@ -10,7 +10,7 @@ use super::{
     Failure, Result,
     call::{check_name, duration},
     invalid,
-    json::{Headers, Text},
+    json::{Body, Headers, Text},
     too_large,
 };
 use crate::store::records::millis;
@@ -22,13 +22,15 @@ pub(super) struct Draft<'a> {
     #[serde(borrow)]
     pub(super) to: Option<Text<'a>>,
     #[serde(borrow)]
-    body: Option<Text<'a>>,
+    body: Option<Body<'a>>,
     #[serde(borrow)]
     body_base64: Option<Text<'a>>,
     #[serde(borrow)]
     key: Option<Text<'a>>,
     #[serde(borrow)]
     content_type: Option<Text<'a>>,
+    #[serde(borrow)]
+    content_encoding: Option<Text<'a>>,
     #[serde(borrow)]
     ttl: Option<Text<'a>>,
     #[serde(borrow)]
@@ -64,7 +66,7 @@ impl Encoder {
     pub(super) fn encode(&mut self, draft: &Draft<'_>) -> Result<(Message, Timing)> {
         let refuse = |error: BodyError| invalid(error.to_string());
         let body = match (&draft.body, &draft.body_base64) {
-            (Some(text), None) => text.as_bytes(),
+            (Some(Body(text)), None) => text.as_bytes(),
             (None, Some(code)) => {
                 self.decoded.clear();
                 body_code()
@@ -79,6 +81,7 @@ impl Encoder {
             key: draft.key.as_deref(),
             group: draft.group.as_deref(),
             content_type: draft.content_type.as_deref(),
+            content_encoding: draft.content_encoding.as_deref(),
             headers: draft
                 .headers
                 .iter()
@@ -122,7 +125,8 @@ pub(super) fn encode(into: &mut BytesMut, parts: &Parts<'_>, max_message_size: u
         )));
     }
     let headers: usize = parts.headers.iter().map(|(name, value)| name.len() + value.len()).sum();
-    let fits = headers + parts.content_type.map_or(0, str::len) <= limits::HEADER_BYTES;
+    let labels: usize = parts.content_type.into_iter().chain(parts.content_encoding).map(str::len).sum();
+    let fits = headers + labels <= limits::HEADER_BYTES;
     fits.then(|| Message::new_in(into, parts)).flatten().ok_or_else(|| {
         too_large(format!("the headers and content type come to more than {} bytes", limits::HEADER_BYTES))
     })

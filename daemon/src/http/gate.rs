@@ -50,7 +50,14 @@ fn keep_out_web_pages(access: &Access, head: &Parts) -> Result<(), Problem> {
             .is_some_and(|((_, origin), host)| origin.eq_ignore_ascii_case(host))
     };
     match text(header::ORIGIN) {
-        Some(origin) if !is_own(&origin) => refuse(format!("the Origin {origin:?} is another site")),
+        Some(origin) if access.is_own_origin(&origin) => Ok(()),
+        Some(origin) if !is_own(&origin) => Err(Problem::new(
+            Code::Forbidden,
+            format!(
+                "the Origin {origin:?} is another site, and this node has no tokens; \
+                 if that is this node's own console behind a proxy, add it to http.origins"
+            ),
+        )),
         // An image or a script is fetched with no Origin.
         None if head
             .headers

@@ -16,6 +16,9 @@ const OVER_LIMIT: &str = "more than";
 
 /// A body as UTF-8 with no byte-order mark, however an editor or PowerShell saved it.
 pub(super) fn utf8(body: &[u8]) -> Result<Cow<'_, str>> {
+    if body.starts_with(&[0x1f, 0x8b]) {
+        return Err(invalid("the body is gzip; say so with the header `Content-Encoding: gzip`"));
+    }
     let (encoding, mark) = crate::text::sniff(body);
     let text = encoding.decode_without_bom_handling_and_without_replacement(&body[mark..]);
     let hint = if encoding == UTF_8 { "; send other bytes as `body_base64`" } else { "" };
@@ -51,6 +54,9 @@ impl Deref for Text<'_> {
     }
 }
 
+/// A message's body. Its error says what to do with JSON that is not a string.
+pub(super) struct Body<'a>(pub(super) Cow<'a, str>);
+
 /// An array of at most [`limits::BATCH_MESSAGES`].
 pub(super) struct List<T>(pub(super) Vec<T>);
 
@@ -59,6 +65,28 @@ pub(super) struct List<T>(pub(super) Vec<T>);
 pub(super) struct Headers<'a>(pub(super) Vec<(Text<'a>, Text<'a>)>);
 
 struct Reader<T>(PhantomData<T>);
+
+impl<'de: 'a, 'a> Deserialize<'de> for Body<'a> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> std::result::Result<Self, D::Error> {
+        deserializer.deserialize_str(Reader::<Self>(PhantomData))
+    }
+}
+
+impl<'de: 'a, 'a> Visitor<'de> for Reader<Body<'a>> {
+    type Value = Body<'a>;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(r#"a string; to send JSON, encode it as a string first, as in {"body": "{\"item\": 1}"}"#)
+    }
+
+    fn visit_borrowed_str<E: Error>(self, text: &'de str) -> std::result::Result<Body<'a>, E> {
+        Ok(Body(text.into()))
+    }
+
+    fn visit_str<E: Error>(self, text: &str) -> std::result::Result<Body<'a>, E> {
+        Ok(Body(text.to_owned().into()))
+    }
+}
 
 impl<'de, T: Deserialize<'de>> Deserialize<'de> for List<T> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> std::result::Result<Self, D::Error> {

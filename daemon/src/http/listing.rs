@@ -143,8 +143,12 @@ impl Listing {
         self.bytes.extend(
             self.sent_at.text(parts.sent_at, |millis| format!(r#","sent_at":"{}""#, rfc3339(millis))),
         );
-        for (name, text) in [("key", parts.key), ("group", parts.group), ("content_type", parts.content_type)]
-        {
+        for (name, text) in [
+            ("key", parts.key),
+            ("group", parts.group),
+            ("content_type", parts.content_type),
+            ("content_encoding", parts.content_encoding),
+        ] {
             text.into_iter().for_each(|text| self.field(name, text));
         }
         if !parts.headers.is_empty() {

@@ -4,9 +4,12 @@ mod admin;
 mod backup;
 mod body;
 mod call;
+mod client;
+mod connection;
 mod console;
 mod consume;
 mod content;
+mod encoding;
 mod gate;
 mod inspect;
 mod json;
@@ -17,6 +20,7 @@ mod produce;
 mod response;
 mod server;
 mod services;
+mod socket;
 
 use std::{
     sync::{Arc, Mutex},
@@ -25,7 +29,7 @@ use std::{
 
 use axum::{
     Router,
-    routing::{delete, get, post},
+    routing::{get, post},
 };
 use call::Call;
 pub(crate) use listing::rfc3339;
@@ -52,7 +56,6 @@ pub(crate) struct App {
     /// One permit for each byte.
     bodies: Arc<Semaphore>,
     started: Instant,
-    max_connections: usize,
     access: Mutex<Arc<Access>>,
     /// One permit, since a backup pins the pages of the store.
     backups: Arc<Semaphore>,
@@ -79,7 +82,6 @@ impl App {
             max_message_size,
             bodies,
             started: Instant::now(),
-            max_connections: config.limits.max_connections as usize,
             access: Mutex::new(access.into()),
             backups: Semaphore::new(1).into(),
         })
@@ -102,7 +104,10 @@ fn router(app: Arc<App>) -> Router {
         .route("/v1/queues/{address}/dead", get(admin::dead).delete(admin::purge_dead))
         .route("/v1/queues/{address}/dead/redrive", post(admin::redrive))
         .route("/v1/queues/{address}/batch", post(produce::batch))
-        .route("/v1/queues/{address}/producers/{name}", delete(produce::end_producer))
+        .route(
+            "/v1/queues/{address}/producers/{name}",
+            get(produce::producer_status).delete(produce::end_producer),
+        )
         .route("/v1/messages/{id}", get(produce::receipt))
         .route("/v1/queues/{address}/receive", post(consume::receive))
         .route("/v1/queues/{address}/ack", post(consume::ack))
@@ -159,11 +164,8 @@ fn too_large(detail: impl Into<String>) -> Failure {
 /// Asks the engine, and takes the kind of answer that the request has.
 macro_rules! ask {
     ($call:expr, $request:expr, $answer:pat => $value:expr) => {
-        match $call.app.engine.ask($request, $call.memory.take()).await {
-            Ok(($answer, debt)) => {
-                $call.owe(debt);
-                Ok($value)
-            }
+        match $call.ask($request).await {
+            Ok($answer) => Ok($value),
             Ok(_) => Err(onceq_api::Problem::new(
                 onceq_api::Code::Other,
                 "the engine gave the wrong kind of answer",

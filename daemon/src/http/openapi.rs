@@ -20,6 +20,7 @@ use super::{Call, Result, admin, backup, consume, inspect, peers, produce, respo
     paths(
         produce::send,
         produce::batch,
+        produce::producer_status,
         produce::end_producer,
         produce::receipt,
         consume::receive,

@@ -51,7 +51,8 @@ pub(super) async fn put(mut call: Call) -> Result {
 
 /// Remove a peer
 ///
-/// Its link closes at once. Its outboxes stay, until it is added again or they are deleted.
+/// Its link closes at once, and any unused ticket for its name is revoked, even if it has never joined.
+/// Its outboxes stay, until it is added again or they are deleted.
 #[utoipa::path(delete, path = "/v1/peers/{name}", tag = "admin",
     params(("name" = String, Path, example = "hq")),
     responses((status = 200, description = "It is no longer a peer", body = api::PeerRemoved)))]
@@ -59,9 +60,9 @@ pub(super) async fn remove(mut call: Call) -> Result {
     call.require_full_admin()?;
     call.parameters(&[])?;
     let name: Name = call.path("name")?;
-    let backlog = ask!(call, Request::RemovePeer(name.clone()), Answer::PeerRemoved(backlog) => backlog)?;
-    info!(peer = %name, backlog, "a peer has been removed");
-    response::json(&build!(api::PeerRemoved { backlog: backlog }))
+    let removed = ask!(call, Request::RemovePeer(name.clone()), Answer::PeerRemoved(removed) => removed)?;
+    info!(peer = %name, backlog = removed.backlog, tickets_revoked = removed.tickets_revoked, "a peer has been removed");
+    response::json(&removed)
 }
 
 /// Invite a peer
@@ -91,6 +92,7 @@ pub(super) async fn invite(mut call: Call) -> Result {
     response::json(&build!(api::Invitation {
         ticket: ticket.to_string(),
         addresses: ticket.addresses,
+        replaces_peer: call.app.engine.roster().borrow().peers.contains_key(&name),
         expires_at: rfc3339(crate::wall_millis() + millis(ttl)).to_string(),
     }))
 }

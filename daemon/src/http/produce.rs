@@ -3,15 +3,15 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use bytes::BytesMut;
-use onceq_api::{self as api, Code, Name, Problem, State};
+use onceq_api::{self as api, Code, Problem, State};
 use onceq_protocol::{CONTEXT_MESSAGES, Message, Outcome, Parts, Progress, Timing};
-use serde::Deserialize;
+use serde::{Deserialize, de::IgnoredAny};
 
 use super::{
-    Call, Result, ask,
-    call::{Parameters, header_text},
+    Call, Failure, Result, ask,
+    call::{KEY_HEADER, Parameters, check_name, header_text},
     content::{self, Draft, Encoder},
-    invalid,
+    encoding, invalid,
     json::{self, List, Text},
     listing, response,
 };
@@ -22,17 +22,21 @@ use crate::{
 };
 
 const HEADER_PREFIX: &str = "onceq-header-";
+const FORM_HINT: &str = "the whole multipart form has been stored as the message; \
+    to send a file by itself, use `curl --data-binary @FILE` in place of `-F`";
 const DEFAULT_WAIT: Duration = Duration::from_secs(30);
 
 /// Send one message
 ///
-/// The body is the message, and may be any bytes. Headers named `Onceq-Header-NAME` travel with it.
+/// The body is the message, and may be any bytes. Headers named `Onceq-Header-NAME` travel with it, as do
+/// `Content-Type` and `Content-Encoding`.
 #[utoipa::path(post, path = "/v1/queues/{address}/messages", tag = "send",
     params(
         ("address" = String, Path, description = "`queue` or `queue@node`", example = "orders@hq"),
         ("Idempotency-Key" = Option<String>, Header, description = "A repeat with the same key adds nothing"),
         ("producer" = Option<String>, Query, description = "With `seq`, another name for the message"),
         ("seq" = Option<u64>, Query, minimum = 1),
+        ("checkpoint" = Option<String>, Query, description = "Kept with the producer, whose last number `seq` must then follow"),
         ("ttl" = Option<String>, Query, description = "How long until it expires", example = "1h"),
         ("delay" = Option<String>, Query, description = "How long until it may first be received", example = "5m"),
         ("group" = Option<String>, Query, description = "Messages of one group are leased one at a time, in order"),
@@ -43,10 +47,16 @@ const DEFAULT_WAIT: Duration = Duration::from_secs(30);
     responses((status = 200, description = "The message is on disk", body = api::Sent)))]
 pub(super) async fn send(mut call: Call) -> Result {
     let address = call.address(Right::Send)?;
-    let parameters = call.parameters(&["producer", "seq", "until", "wait", "ttl", "delay", "group"])?;
+    let parameters =
+        call.parameters(&["producer", "seq", "checkpoint", "until", "wait", "ttl", "delay", "group"])?;
     let (until, wait) = (parameters.get("until")?, parameters.wait()?.unwrap_or(DEFAULT_WAIT));
-    let producer = producer(parameters.text("producer"), parameters.get("seq")?)?;
-    let send = Send { address, producer, messages: vec![single_message(&call, &parameters)?] };
+    let message = single_message(&call, &parameters)?;
+    let former_key =
+        call.header(KEY_HEADER)?.filter(|header| message.0.key() != Some(header)).map(str::to_owned);
+    let send = Send { former_key, ..Send::new(address, vec![message]) };
+    let send =
+        numbered(send, parameters.text("producer"), parameters.get("seq")?, parameters.text("checkpoint"))?;
+    let is_form = call.header("Content-Type")?.is_some_and(|text| text.starts_with("multipart/form-data"));
     call.body = Default::default();
     let sent = ask!(call, Request::Send(send), Answer::Sent(sent) => sent)?;
     let Accepted { id, duplicate } =
@@ -70,7 +80,8 @@ pub(super) async fn send(mut call: Call) -> Result {
         id: id.map(|id| id.to_string()),
         state: state,
         reason: reason.flatten(),
-        duplicate: duplicate
+        duplicate: duplicate,
+        hint: is_form.then(|| FORM_HINT.into())
     }))
 }
 
@@ -85,11 +96,13 @@ fn single_message(call: &Call, parameters: &Parameters) -> Result<(Message, Timi
         // HTTP gives a repeated header the meaning of one list.
         headers.entry(name).and_modify(|list| list.extend([", ", value])).or_insert_with(|| value.into());
     }
+    let (key, encoding) = (call.key()?, encoding::of(&call.head.headers)?);
     let parts = Parts {
         sent_at: crate::wall_millis(),
-        key: call.key()?,
+        key: key.as_deref(),
         group: parameters.text("group"),
         content_type: call.header("Content-Type")?,
+        content_encoding: encoding.as_deref(),
         headers: headers.iter().map(|(name, value)| (*name, value.as_str())).collect(),
         body: &call.body,
     };
@@ -107,12 +120,14 @@ struct Batch<'a> {
     producer: Option<Text<'a>>,
     seq: Option<u64>,
     #[serde(borrow)]
+    checkpoint: Option<Text<'a>>,
+    #[serde(borrow)]
     messages: List<Draft<'a>>,
 }
 
 /// Send a batch
 ///
-/// All of its messages are stored, or none.
+/// All of its messages are stored, or none. It may be compressed with gzip, deflate or zstd.
 #[utoipa::path(post, path = "/v1/queues/{address}/batch", tag = "send",
     params(("address" = String, Path, description = "`queue` or `queue@node`", example = "orders@hq")),
     request_body = api::Batch,
@@ -134,7 +149,7 @@ pub(super) async fn batch(mut call: Call) -> Result {
 fn read_batch(call: &Call) -> Result<Send> {
     let address = call.address(Right::Send)?;
     let text = json::utf8(&call.body)?;
-    let batch: Batch<'_> = json::parse(&text)?;
+    let batch: Batch<'_> = json::parse(&text).map_err(|failure| explain_shape(&text).unwrap_or(failure))?;
     let mut encoder = Encoder::new(text.len(), call.app.max_message_size);
     let encode = |(index, draft): (usize, &Draft<'_>)| {
         let encoded = match draft.to {
@@ -143,21 +158,51 @@ fn read_batch(call: &Call) -> Result<Send> {
         };
         encoded.map_err(content::at("messages", index))
     };
-    Ok(Send {
-        address,
-        producer: producer(batch.producer.as_deref(), batch.seq)?,
-        messages: batch.messages.0.iter().enumerate().map(encode).collect::<Result<_>>()?,
-    })
+    let messages = batch.messages.0.iter().enumerate().map(encode).collect::<Result<_>>()?;
+    numbered(Send::new(address, messages), batch.producer.as_deref(), batch.seq, batch.checkpoint.as_deref())
 }
 
-fn producer(name: Option<&str>, seq: Option<u64>) -> Result<Option<(Name, u64)>> {
-    match (name, seq) {
-        (None, None) => Ok(None),
-        (Some(name), Some(seq)) => {
-            Ok(Some((name.parse().map_err(|error| invalid(format!("producer: {error}")))?, seq)))
+/// For JSON that is sound, but is a list in another form than a batch's.
+fn explain_shape(text: &str) -> Option<Failure> {
+    let mut values = serde_json::Deserializer::from_str(text).into_iter::<IgnoredAny>();
+    values.next()?.ok()?;
+    let (shape, flag) = match values.next() {
+        Some(Ok(_)) => ("JSON Lines", "--lines"),
+        None if text.trim_start().starts_with('[') => ("a JSON array", "--json-array"),
+        _ => return None,
+    };
+    Some(invalid(format!(
+        "the body is {shape}, but a batch is one JSON object, as in {{\"messages\": [{{\"body\": \"text\"}}]}}; \
+         `onceq send ADDRESS {flag}` sends such a file as it is"
+    )))
+}
+
+fn numbered(send: Send, name: Option<&str>, seq: Option<u64>, checkpoint: Option<&str>) -> Result<Send> {
+    let producer = match (name, seq) {
+        (None, None) if checkpoint.is_some() => {
+            return Err(invalid("`checkpoint` needs `producer` and `seq`"));
         }
-        _ => Err(invalid("`producer` and `seq` go together; give both or neither")),
-    }
+        (None, None) => None,
+        (Some(name), Some(seq)) => {
+            Some((name.parse().map_err(|error| invalid(format!("producer: {error}")))?, seq))
+        }
+        _ => return Err(invalid("`producer` and `seq` go together; give both or neither")),
+    };
+    let checkpoint = checkpoint.map(|text| check_name("checkpoint", text)).transpose()?.map(str::to_owned);
+    Ok(Send { producer, checkpoint, ..send })
+}
+
+/// Show a producer
+///
+/// A program that starts again learns here where to go on.
+#[utoipa::path(get, path = "/v1/queues/{address}/producers/{name}", tag = "send",
+    params(("address" = String, Path), ("name" = String, Path)),
+    responses((status = 200, description = "How far it has come", body = api::Producer)))]
+pub(super) async fn producer_status(mut call: Call) -> Result {
+    call.parameters(&[])?;
+    let address = call.address(Right::Read).or_else(|_| call.address(Right::Send))?;
+    let request = Request::Producer { address, producer: call.path("name")? };
+    response::json(&ask!(call, request, Answer::Producer(producer) => producer)?)
 }
 
 /// End a producer

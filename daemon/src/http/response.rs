@@ -16,6 +16,8 @@ pub(super) type Result<T = Response> = std::result::Result<T, Failure>;
 /// The most characters in an error's detail, which may quote what the client sent.
 const DETAIL_CHARS: usize = 1000;
 
+const PROBLEM_TYPE: &str = "application/problem+json";
+
 pub(super) struct Failure(pub(super) Problem);
 
 impl From<Problem> for Failure {
@@ -29,9 +31,12 @@ impl IntoResponse for Failure {
         if let Some((end, _)) = self.0.detail.char_indices().nth(DETAIL_CHARS) {
             self.0.detail.replace_range(end.., "...");
         }
-        let status = StatusCode::from_u16(self.0.status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
-        let body = serde_json::to_string(&self.0).unwrap_or_default() + "\n";
-        let mut response = (status, typed("application/problem+json", body)).into_response();
+        let mut response = (status_of(&self.0), typed(PROBLEM_TYPE, body_of(&self.0))).into_response();
+        if self.0.code == Code::UnsupportedEncoding {
+            response
+                .headers_mut()
+                .insert(header::ACCEPT_ENCODING, HeaderValue::from_static(super::encoding::DECODED));
+        }
         if self.0.code == Code::Unauthorized {
             response.headers_mut().insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
         }
@@ -40,6 +45,24 @@ impl IntoResponse for Failure {
         }
         response
     }
+}
+
+pub(super) fn status_of(problem: &Problem) -> StatusCode {
+    StatusCode::from_u16(problem.status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR)
+}
+
+fn body_of(problem: &Problem) -> String {
+    serde_json::to_string(problem).unwrap_or_default() + "\n"
+}
+
+/// A whole response, for a connection that ends before hyper has had a request to answer.
+pub(super) fn last_words(problem: &Problem) -> String {
+    let (status, body) = (status_of(problem), body_of(problem));
+    let retry = if problem.retry { "retry-after: 1\r\n" } else { "" };
+    format!(
+        "HTTP/1.1 {status}\r\ncontent-type: {PROBLEM_TYPE}\r\n{retry}connection: close\r\ncontent-length: {}\r\n\r\n{body}",
+        body.len()
+    )
 }
 
 pub(super) fn json(value: &impl Serialize) -> Result {

@@ -1,53 +1,35 @@
 //! Accepting HTTP connections. `axum::serve` has no time-outs, no limit and no end to its shutdown.
 
-use std::{convert::Infallible, net::SocketAddr, sync::Arc, time::Duration};
+use std::{collections::VecDeque, fs::File, net::SocketAddr, sync::Arc, time::Duration};
 
 use anyhow::Context;
 use axum::{
-    Router,
     extract::Request,
     http::header::CONNECTION,
     middleware::{self, Next},
     response::IntoResponse,
 };
-use hyper::{server::conn::http1, service::Service};
-use hyper_util::{
-    rt::{TokioIo, TokioTimer},
-    service::TowerToHyperService,
-};
 use onceq_api::{Code, Problem};
-use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use tokio::{
-    io::{AsyncRead, AsyncWrite},
     net::{TcpListener, TcpSocket, TcpStream},
-    sync::Semaphore,
+    sync::{OwnedSemaphorePermit, Semaphore},
     task::JoinSet,
-    time::{sleep, timeout},
+    time::{Instant, sleep, timeout, timeout_at},
 };
-use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 use tracing::{debug, warn};
 
-use super::{App, Failure, router};
+use super::{App, Failure, connection::Connection, router};
+use crate::open_files::ConnectionLimits;
 
 const BACKLOG: u32 = 4096;
-/// Beyond the limit on connections, this many are let in only to be told that the node is busy.
-const TURNED_AWAY: usize = 256;
-/// How long a connection may take over a request's head, or sit idle between requests.
-const HEAD_PATIENCE: Duration = Duration::from_secs(30);
-const TLS_PATIENCE: Duration = Duration::from_secs(10);
-/// How long a client may leave a response unread.
-const READER_PATIENCE: Duration = Duration::from_secs(60);
-/// The most that hyper buffers for one connection, and so the largest head.
-const BUFFER_BYTES: usize = 128 << 10;
-const HEADER_LINES: usize = 512;
+/// How long a connection that is over the limit has for its request, if another wants its place.
+const OVERFLOW_PATIENCE: Duration = Duration::from_millis(100);
+/// After a failure to accept, since trying again at once would spin.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
+const WARN_EVERY: Duration = Duration::from_secs(30);
 /// How long a stop waits for requests that are under way.
 const GRACE: Duration = Duration::from_secs(3);
-
-/// Marks a request whose client had hung up before its connection was accepted, as when the node was
-/// frozen meanwhile. hyper would find that out only after it has started the handler.
-#[derive(Clone, Copy)]
-pub(super) struct Abandoned;
 
 pub(crate) fn bind(address: SocketAddr) -> anyhow::Result<TcpListener> {
     let listen = || {
@@ -59,122 +41,124 @@ pub(crate) fn bind(address: SocketAddr) -> anyhow::Result<TcpListener> {
     listen().with_context(|| format!("cannot listen for HTTP on {address} (set by http.listen or --http)"))
 }
 
-pub(crate) async fn serve(listener: TcpListener, app: Arc<App>, stop: CancellationToken) {
-    let router = router(app.clone());
-    let most = app.max_connections;
-    let busy = router.clone().layer(middleware::from_fn(move |request, next| turn_away(request, next, most)));
-    let (served, turned_away) = (Arc::new(Semaphore::new(most)), Arc::new(Semaphore::new(TURNED_AWAY)));
+pub(crate) async fn serve(
+    listener: TcpListener,
+    app: Arc<App>,
+    limits: ConnectionLimits,
+    stop: CancellationToken,
+) {
+    let (router, busy) = (router(app.clone()), Problem::new(Code::Busy, limits.why_busy()));
+    let refusal = busy.clone();
+    let busy_router = router
+        .clone()
+        .layer(middleware::from_fn(move |request, next| turn_away(request, next, refusal.clone())));
+    let mut acceptor = Acceptor {
+        listener,
+        served: Semaphore::new(limits.served).into(),
+        overflow: Semaphore::new(limits.overflow).into(),
+        overflowed: VecDeque::new(),
+        spare_file: spare_file(),
+        last_warning: None,
+    };
     let mut connections = JoinSet::new();
-    while let Some(accepted) = stop.run_until_cancelled(listener.accept()).await {
+    while let Some(Admitted { stream, permit, eviction }) = stop.run_until_cancelled(acceptor.next()).await {
         while connections.try_join_next().is_some() {}
-        let stream = match accepted {
-            Ok((stream, _)) => stream,
-            Err(error) => {
-                warn!(%error, "cannot accept an HTTP connection");
-                // Most likely there are no descriptors left, and trying again at once would spin.
-                sleep(Duration::from_millis(100)).await;
-                continue;
+        let connection = Connection {
+            app: app.clone(),
+            router: if eviction.is_some() { &busy_router } else { &router }.clone(),
+            stop: stop.clone(),
+            eviction: eviction.clone().map(|eviction| (eviction, busy.clone())),
+        };
+        connections.spawn(async move {
+            if let Err(error) = connection.serve(stream).await {
+                debug!(%error, "an HTTP connection has failed");
             }
-        };
-        let admit = |limit: &Arc<Semaphore>, router: &Router| {
-            Some((limit.clone().try_acquire_owned().ok()?, router.clone()))
-        };
-        if let Some((permit, router)) = admit(&served, &router).or_else(|| admit(&turned_away, &busy)) {
-            let (app, stop) = (app.clone(), stop.clone());
-            connections.spawn(async move {
-                if let Err(error) = converse(stream, router, app, stop).await {
-                    debug!(%error, "an HTTP connection has failed");
-                }
-                drop(permit);
-            });
-        }
+            eviction.inspect(CancellationToken::cancel);
+            drop(permit);
+        });
     }
-    drop(listener);
+    drop(acceptor);
     if timeout(GRACE, connections.join_all()).await.is_err() {
         debug!("cutting off HTTP clients that are still sending or reading");
     }
 }
 
 /// Probes and scrapes are still answered, lest a node be restarted for being popular.
-async fn turn_away(request: Request, next: Next, most: usize) -> impl IntoResponse {
+async fn turn_away(request: Request, next: Next, busy: Problem) -> impl IntoResponse {
     let response = if matches!(request.uri().path(), "/healthz" | "/readyz" | "/metrics") {
         next.run(request).await
     } else {
         let (head, body) = request.into_parts();
         super::body::decline(&head.headers, body).await;
-        let detail = format!("the node has {most} connections, which is limits.max_connections");
-        Failure::from(Problem::new(Code::Busy, detail)).into_response()
+        Failure::from(busy).into_response()
     };
     ([(CONNECTION, "close")], response)
 }
 
-async fn converse(
+struct Acceptor {
+    listener: TcpListener,
+    served: Arc<Semaphore>,
+    /// For connections that are let in only for a probe, or to be told that the node is busy.
+    overflow: Arc<Semaphore>,
+    /// Those, oldest first. Each token is cancelled to evict its connection, or once that has ended.
+    overflowed: VecDeque<(Instant, CancellationToken)>,
+    /// Closed to let a connection in, if links and webhooks have taken all other descriptors.
+    spare_file: Option<File>,
+    last_warning: Option<Instant>,
+}
+
+struct Admitted {
     stream: TcpStream,
-    router: Router,
-    app: Arc<App>,
-    stop: CancellationToken,
-) -> anyhow::Result<()> {
-    stream.set_nodelay(true)?;
-    let socket = socket2::SockRef::from(&stream);
-    // A long poll whose client has vanished would otherwise go on being given messages.
-    socket.set_tcp_keepalive(
-        &socket2::TcpKeepalive::new().with_time(HEAD_PATIENCE).with_interval(HEAD_PATIENCE / 3),
-    )?;
-    #[cfg(target_os = "linux")]
-    socket.set_tcp_user_timeout(Some(READER_PATIENCE))?;
-    let abandoned = has_hung_up(&stream).then_some(Abandoned);
-    match app.access().tls.clone() {
-        Some(tls) => {
-            exchange(
-                timeout(TLS_PATIENCE, TlsAcceptor::from(tls).accept(stream)).await??,
-                abandoned,
-                router,
-                app,
-                stop,
-            )
-            .await
+    permit: OwnedSemaphorePermit,
+    /// Set if it is over the limit.
+    eviction: Option<CancellationToken>,
+}
+
+fn spare_file() -> Option<File> {
+    File::open("/").ok()
+}
+
+impl Acceptor {
+    async fn next(&mut self) -> Admitted {
+        let stream = self.accept().await;
+        self.spare_file = self.spare_file.take().or_else(spare_file);
+        if self.spare_file.is_some()
+            && let Ok(permit) = self.served.clone().try_acquire_owned()
+        {
+            return Admitted { stream, permit, eviction: None };
         }
-        None => exchange(stream, abandoned, router, app, stop).await,
+        let (permit, eviction) = (self.overflow_permit().await, CancellationToken::new());
+        self.overflowed.push_back((Instant::now(), eviction.clone()));
+        Admitted { stream, permit, eviction: Some(eviction) }
     }
-}
 
-fn has_hung_up(stream: &TcpStream) -> bool {
-    let mut asked = [PollFd::new(stream, PollFlags::RDHUP)];
-    poll(&mut asked, Some(&Timespec::default())).is_ok_and(|ready| ready > 0)
-}
+    async fn accept(&mut self) -> TcpStream {
+        loop {
+            let error = match self.listener.accept().await {
+                Ok((stream, _)) => return stream,
+                Err(error) => error,
+            };
+            if self.last_warning.is_none_or(|last| last.elapsed() >= WARN_EVERY) {
+                self.last_warning = Some(Instant::now());
+                warn!(%error, "cannot accept an HTTP connection");
+            }
+            if self.spare_file.take().is_none() {
+                sleep(ACCEPT_PAUSE).await;
+                self.overflowed.drain(..).for_each(|(_, eviction)| eviction.cancel());
+            }
+        }
+    }
 
-async fn exchange(
-    stream: impl AsyncRead + AsyncWrite + Unpin + 'static,
-    abandoned: Option<Abandoned>,
-    router: Router,
-    app: Arc<App>,
-    stop: CancellationToken,
-) -> anyhow::Result<()> {
-    let routes = TowerToHyperService::new(router);
-    let service = hyper::service::service_fn(|mut request: hyper::Request<_>| {
-        if let Some(abandoned) = abandoned {
-            request.extensions_mut().insert(abandoned);
+    /// Connections that say nothing must not keep a probe out, so the oldest makes room.
+    async fn overflow_permit(&mut self) -> OwnedSemaphorePermit {
+        self.overflowed.retain(|(_, eviction)| !eviction.is_cancelled());
+        let permit = async || self.overflow.clone().acquire_owned().await.expect("it is never closed");
+        if let Some((since, eviction)) = self.overflowed.front() {
+            match timeout_at(*since + OVERFLOW_PATIENCE, permit()).await {
+                Ok(permit) => return permit,
+                Err(_) => eviction.cancel(),
+            }
         }
-        let (response, app) = (routes.call(request), &app);
-        async move {
-            let response = response.await?;
-            app.metrics.http_responses.with_label_values(&[response.status().as_str()]).inc();
-            Ok::<_, Infallible>(response)
-        }
-    });
-    let mut http = http1::Builder::new();
-    http.timer(TokioTimer::new())
-        .header_read_timeout(HEAD_PATIENCE)
-        // Else a large answer is copied into a buffer, where its memory is no longer counted.
-        .writev(true)
-        .max_buf_size(BUFFER_BYTES)
-        .max_headers(HEADER_LINES);
-    let mut connection = std::pin::pin!(http.serve_connection(TokioIo::new(stream), service));
-    match stop.run_until_cancelled(connection.as_mut()).await {
-        Some(ended) => Ok(ended?),
-        None => {
-            connection.as_mut().graceful_shutdown();
-            Ok(connection.await?)
-        }
+        permit().await
     }
 }

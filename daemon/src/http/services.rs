@@ -5,7 +5,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use onceq_api::{self as api, Code, Problem, limits};
 
-use super::{Call, Result, ask, call::duration, invalid, response, server::Abandoned};
+use super::{Call, Result, ask, call::duration, invalid, response};
 use crate::{
     access::Right,
     build,
@@ -42,9 +42,9 @@ pub(super) async fn place(mut call: Call) -> Result {
             "a call takes no Idempotency-Key; each request is a new call, so repeat one only after `not_run`",
         ));
     }
-    if call.head.extensions.get::<Abandoned>().is_some() {
+    if call.client.has_closed() {
         return Err(
-            Problem::new(Code::NotRun, "the call has not run: its client had closed the connection").into()
+            Problem::new(Code::NotRun, "the call has not run: its client had closed its side of the connection; keep that open until the reply").into()
         );
     }
     let (body, timeout) =
@@ -83,14 +83,13 @@ pub(super) async fn next(mut call: Call) -> Result {
     if !matches!(call.body.trim_ascii(), b"" | b"{}") {
         return Err(invalid("`next` takes no body; give wait in the query"));
     }
-    let taken = ask!(call, Request::NextCall { service, wait }, Answer::Taken(taken) => taken)?;
-    // A poll can outlast its token.
-    if let Err(refusal) = call.admit_again().and_then(|()| call.here("answer")) {
-        if let Some(taken) = taken {
-            ask!(call, Request::GiveBack(taken), Answer::Done => ())?;
-        }
-        return Err(refusal);
+    let mut taken = ask!(call, Request::NextCall { service, wait }, Answer::Taken(taken) => taken)?;
+    // A poll can outlast its token. And a call is handed out only once, so not to a client that may have gone.
+    let allowed = call.admit_again().and_then(|()| call.here("answer"));
+    if let Some(unwanted) = taken.take_if(|_| allowed.is_err() || call.client.has_closed()) {
+        ask!(call, Request::GiveBack(unwanted), Answer::Done => ())?;
     }
+    allowed?;
     let calls = taken.map(|taken| {
         build!(api::Call {
             call: taken.handle.to_string(),

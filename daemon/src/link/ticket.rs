@@ -10,6 +10,8 @@ use onceq_protocol::cbor;
 use crate::config::{DialAddress, DialAddresses, HostPort, IpAddress, WebSocketUrl};
 
 const PREFIX: &str = "onceq1-";
+/// None of these is ever in a ticket.
+const QUOTE_MARKS: &str = "\"'`<>|“”„‘’«»";
 
 #[derive(Encode, Decode)]
 pub(crate) struct Ticket {
@@ -102,11 +104,12 @@ impl fmt::Display for Ticket {
 impl FromStr for Ticket {
     type Err = &'static str;
 
-    /// A ticket that has been through a mail or a chat may have been broken over lines.
+    /// A ticket that has been through a mail or a chat may have been broken over lines, quoted or both.
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let text: String = text.split_whitespace().collect();
-        let code = text
-            .strip_prefix(PREFIX)
+        let text: String = text.chars().filter(|c| !c.is_whitespace() && !QUOTE_MARKS.contains(*c)).collect();
+        let (_, code) = text
+            .trim_end_matches(['.', ','])
+            .split_once(PREFIX)
             .ok_or("this is not a ticket; `onceq peer invite` on the other node prints one")?;
         let read = |bytes: Vec<u8>| {
             let (cbor, checksum) = bytes.split_last_chunk()?;

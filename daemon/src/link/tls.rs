@@ -65,7 +65,7 @@ pub(super) struct Tls {
 
 impl Tls {
     pub(super) fn new(identity: &Identity) -> anyhow::Result<Self> {
-        let provider = crate::tls_provider();
+        let provider = onceq_tls::provider();
         let secret =
             provider.key_provider.load_private_key(PrivatePkcs8KeyDer::from(identity.pkcs8()).into())?;
         let own = Arc::new(CertifiedKey::new(vec![identity.public_key().spki().into()], secret));

@@ -9,13 +9,15 @@ use std::{
 };
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use onceq_api::Name;
 use redb::{ReadTransaction, ReadableDatabase};
 use xxhash_rust::xxh3::Xxh3;
 
 use super::{
     DataDir, FORMAT, Store, StoreError, Txn,
     copy::{fill, walk},
-    tables::{CONTEXTS, NAMES},
+    directory::{guarded, inspect},
+    tables::{CONTEXTS, NAMES, NODE},
     txn::is_sound_row,
 };
 
@@ -31,6 +33,10 @@ impl Store {
     pub(crate) fn snapshot(&mut self) -> Result<Snapshot, StoreError> {
         self.settle()?;
         Ok(Snapshot(self.db.begin_read()?))
+    }
+
+    fn node_name(&mut self) -> Result<Option<Name>, StoreError> {
+        Ok(self.transact(|txn| txn.get(NODE, &()))?.0.map(|node| node.name))
     }
 
     /// The store that this is a backup of may have gone on to send any of its messages.
@@ -101,10 +107,22 @@ fn read_rows(
 }
 
 impl DataDir {
+    /// Whose store is here, if there is one and that can be read.
+    pub fn node_name(&self) -> Option<Name> {
+        guarded(|| inspect(&self.store_path(), 1 << 20)?.node_name()).ok()?
+    }
+
     /// Makes the store from a backup. If there was one already, it is kept, and this returns where.
-    pub fn restore(&self, backup: impl Read) -> Result<Option<PathBuf>> {
+    ///
+    /// Once the backup is known to be whole, `approve` is told whose it is, and may refuse it.
+    pub fn restore(
+        &self,
+        backup: impl Read,
+        approve: impl FnOnce(Option<Name>) -> Result<()>,
+    ) -> Result<Option<PathBuf>> {
         self.rebuild(|new| {
             fill(new, |each| Ok(read_rows(backup, each)))??;
+            approve(new.node_name()?)?;
             Ok(new.note_restore()?)
         })?;
         let kept = self.store_path().try_exists()?.then(|| self.keep_store_as("replaced")).transpose()?;

@@ -428,6 +428,9 @@ pub(crate) struct ProducerRecord {
     /// The key of its row in the expiries.
     #[n(3)]
     pub(crate) expiry: (Uptime, u64),
+    /// The application's text that came with its highest number.
+    #[n(4)]
+    pub(crate) checkpoint: Option<String>,
 }
 
 /// Something to forget, or at least to look at again, at a later uptime.

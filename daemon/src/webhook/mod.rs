@@ -15,10 +15,7 @@ use pusher::Pusher;
 use request::Client;
 pub use settings::{Secrets, Webhook};
 pub(crate) use settings::{check_url, origin};
-use tokio::{
-    sync::{OnceCell, Semaphore},
-    task::JoinHandle,
-};
+use tokio::{sync::Semaphore, task::JoinHandle};
 use tokio_util::sync::CancellationToken;
 
 use crate::{driver::EngineHandle, lock, metrics::Metrics};
@@ -34,8 +31,7 @@ const SMALL_BYTES: usize = 16 << 10;
 pub(crate) struct Webhooks {
     engine: EngineHandle,
     metrics: Arc<Metrics>,
-    /// Made for the first webhook, so that other nodes read no certificates.
-    client: OnceCell<Client>,
+    client: Client,
     /// One permit for each byte.
     posting: Semaphore,
     pushers: Mutex<BTreeMap<Name, Arc<Pusher>>>,
@@ -46,7 +42,7 @@ impl Webhooks {
         Arc::new(Self {
             engine,
             metrics,
-            client: OnceCell::new(),
+            client: Client::new(),
             posting: Semaphore::new(POSTING_BYTES),
             pushers: Mutex::default(),
         })
@@ -84,8 +80,7 @@ impl Webhooks {
         if let Some(before) = before {
             drop(before.await);
         }
-        let client = self.client.get_or_init(async || tokio::task::block_in_place(Client::new)).await;
-        pusher.run(&self, client, &stop).await;
+        pusher.run(&self, &stop).await;
     }
 
     /// Adds what the engine does not know.

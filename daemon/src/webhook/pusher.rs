@@ -12,7 +12,7 @@ use tracing::{info, warn};
 
 use super::{
     POSTING_BYTES, SMALL_BYTES, Secrets, Webhook, Webhooks,
-    request::{Client, Failure, Fault},
+    request::{Failure, Fault},
 };
 use crate::{
     back_off,
@@ -27,6 +27,10 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 const LEASE_MARGIN: Duration = Duration::from_secs(30);
 /// After the engine has refused something, as it does while its disk is full.
 const ENGINE_PAUSE: Duration = Duration::from_secs(1);
+/// The end of shorter trouble is not logged, or a receiver that fails every other message would flood the log.
+const NOTABLE_TROUBLE: Duration = Duration::from_millis(500);
+/// The way out never suggests a lower `max_attempts`, which would leave other messages no room for a mishap.
+const LEAST_ATTEMPTS: u32 = 3;
 /// How long a node that is stopping waits for requests that are under way.
 const GRACE: Duration = Duration::from_secs(3);
 
@@ -41,6 +45,8 @@ pub(super) struct Pusher {
 /// A run of failures with no success between.
 struct Trouble {
     why: String,
+    /// Which message the queue is waiting on, and how to get past it.
+    way_out: Option<String>,
     since: Instant,
     failures: u32,
     /// How often the receiver has been left alone, and until when.
@@ -55,16 +61,18 @@ impl Pusher {
 
     /// Why its last request failed, and for how long they all have.
     pub(super) fn trouble(&self) -> Option<(String, Duration)> {
-        lock(&self.trouble).as_ref().map(|trouble| (trouble.why.clone(), trouble.since.elapsed()))
+        let describe =
+            |trouble: &Trouble| trouble.why.clone() + trouble.way_out.as_deref().unwrap_or_default();
+        lock(&self.trouble).as_ref().map(|trouble| (describe(trouble), trouble.since.elapsed()))
     }
 
-    pub(super) async fn run(&self, all: &Arc<Webhooks>, client: &Client, stop: &CancellationToken) {
+    pub(super) async fn run(&self, all: &Arc<Webhooks>, stop: &CancellationToken) {
         let Some(secrets) = &self.webhook.secrets else {
             let why = "nothing is sent, since the queue has no webhook_secret".into();
-            self.note_failure(Failure { fault: Fault::Receiver, why, retry_after: None }, 0);
+            self.note_failure(Failure { fault: Fault::Unreachable, why, retry_after: None }, None);
             return;
         };
-        let job = |number| Job { pusher: self, number, all, client, secrets, stop }.run();
+        let job = |number| Job { pusher: self, number, all, secrets, stop }.run();
         futures_util::future::join_all((0..self.webhook.jobs).map(job)).await;
     }
 
@@ -77,16 +85,23 @@ impl Pusher {
 
     fn note_success(&self) {
         // A pause stands even if a request that was begun before it succeeds.
-        if lock(&self.trouble).take_if(|trouble| trouble.paused_until <= Instant::now()).is_some() {
+        let ended = lock(&self.trouble).take_if(|trouble| trouble.paused_until <= Instant::now());
+        if ended.is_some_and(|trouble| trouble.since.elapsed() >= NOTABLE_TROUBLE) {
             info!(queue = %self.queue, "the webhook works again");
         }
     }
 
     /// Says what is to become of the message.
-    fn note_failure(&self, Failure { fault, why, retry_after }: Failure, attempt: u32) -> Action {
+    fn note_failure(
+        &self,
+        Failure { fault, why, retry_after }: Failure,
+        delivery: Option<&Delivery>,
+    ) -> Action {
+        let attempt = delivery.map_or(0, |delivery| delivery.lease.attempt());
         let (now, mut trouble) = (Instant::now(), lock(&self.trouble));
         let trouble = trouble.get_or_insert(Trouble {
             why: String::new(),
+            way_out: None,
             since: now,
             failures: 0,
             pauses: 0,
@@ -96,11 +111,13 @@ impl Pusher {
             warn!(queue = %self.queue, why, "a request to the webhook has failed");
         }
         (trouble.why, trouble.failures) = (why, trouble.failures.saturating_add(1));
+        trouble.way_out =
+            delivery.filter(|_| fault == Fault::Receiver).map(|delivery| way_out(&self.queue, delivery));
         let at_least = |wait: Duration| wait.max(retry_after.unwrap_or_default());
         let between = back_off::between_messages(trouble.failures);
         let (pause, action) = match fault {
             // The message keeps its place, so an outage of the receiver does not change the order.
-            Fault::Receiver => {
+            Fault::Unreachable | Fault::Receiver => {
                 trouble.pauses = trouble.pauses.saturating_add((trouble.paused_until <= now).into());
                 (at_least(back_off::after(trouble.pauses, LONGEST_PAUSE)), Action::Nack(Duration::ZERO))
             }
@@ -115,11 +132,22 @@ impl Pusher {
     }
 }
 
+/// A receiver that refuses only this message looks just like one that refuses all.
+fn way_out(queue: &Name, Delivery { id, lease, message, .. }: &Delivery) -> String {
+    let is_binary = str::from_utf8(message.body()).is_err();
+    let hint =
+        if is_binary { ", whose body is not UTF-8, which some signature libraries cannot check" } else { "" };
+    format!(
+        "; the queue waits on message {id}{hint}; if only that one fails, \
+         `onceq queue set {queue} --max-attempts {}` makes it a dead letter, and the rest go on",
+        lease.attempt().max(LEAST_ATTEMPTS)
+    )
+}
+
 struct Job<'a> {
     pusher: &'a Pusher,
     number: u64,
     all: &'a Webhooks,
-    client: &'a Client,
     secrets: &'a Secrets,
     stop: &'a CancellationToken,
 }
@@ -154,7 +182,7 @@ impl Job<'_> {
                 sleep(GRACE).await;
             };
             let posted = tokio::select! {
-                posted = self.client.post(webhook, self.secrets, queue, &delivery) => posted,
+                posted = self.all.client.post(webhook, self.secrets, queue, &delivery) => posted,
                 () = cut_off => return self.settle(&delivery, Action::Undo).await,
             };
             self.all
@@ -171,7 +199,7 @@ impl Job<'_> {
                     if failure.fault == Fault::Gone {
                         self.pause_queue().await;
                     }
-                    self.pusher.note_failure(failure, delivery.lease.attempt())
+                    self.pusher.note_failure(failure, Some(&delivery))
                 }
             };
             self.settle(&delivery, action).await;

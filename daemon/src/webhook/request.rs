@@ -35,7 +35,9 @@ const IN_NAMES: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b
 /// Whose fault a failure is taken to be.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Fault {
-    /// Any message would fail now.
+    /// Nothing was sent.
+    Unreachable,
+    /// Any message would most likely fail now.
     Receiver,
     /// The receiver wants no more.
     Gone,
@@ -61,15 +63,7 @@ impl Failure {
 pub(super) struct Client(legacy::Client<HttpsConnector<HttpConnector>, Full<Bytes>>);
 
 impl Client {
-    /// Reads the system's certificates, and so blocks.
     pub(super) fn new() -> Self {
-        let mut roots = rustls::RootCertStore::empty();
-        roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-        let tls = rustls::ClientConfig::builder_with_provider(crate::tls_provider())
-            .with_safe_default_protocol_versions()
-            .expect("ring has the default versions")
-            .with_root_certificates(roots)
-            .with_no_client_auth();
         let mut connector = HttpConnector::new();
         connector.enforce_http(false);
         connector.set_nodelay(true);
@@ -79,7 +73,7 @@ impl Client {
             builder
                 .pool_timer(TokioTimer::new())
                 .pool_idle_timeout(IDLE_CONNECTION)
-                .build((connector, tls).into()),
+                .build((connector, onceq_tls::system()).into()),
         )
     }
 
@@ -96,12 +90,9 @@ impl Client {
         let connection = capture_connection(&mut request);
         let (head, body) = match timeout(webhook.patience, self.0.request(request)).await {
             Ok(Ok(answer)) => answer.into_parts(),
-            Ok(Err(error)) => {
-                let fault = if error.is_connect() { Fault::Receiver } else { Fault::Message };
-                return Err(Failure::new(fault, anyhow::Error::new(error).root_cause().to_string()));
-            }
+            Ok(Err(error)) => return Err(without_answer(error)),
             Err(_) if connection.connection_metadata().is_none() => {
-                return Err(Failure::new(Fault::Receiver, "no connection in time"));
+                return Err(Failure::new(Fault::Unreachable, "no connection in time"));
             }
             Err(_) => {
                 return Err(Failure::new(
@@ -112,6 +103,22 @@ impl Client {
         };
         drop(timeout(ANSWER_PATIENCE, Limited::new(body, ANSWER_BYTES).collect()).await);
         judge(head.status, &head.headers)
+    }
+}
+
+/// A container's port accepts and closes while its program is down, so a close is an outage too.
+fn without_answer(error: legacy::Error) -> Failure {
+    if let Some(failure) = onceq_tls::Failure::find(&error) {
+        return Failure::new(Fault::Unreachable, failure.to_string());
+    }
+    let is_connect = error.is_connect();
+    let error = anyhow::Error::new(error);
+    match error.root_cause().downcast_ref::<hyper::Error>() {
+        _ if is_connect => Failure::new(Fault::Unreachable, error.root_cause().to_string()),
+        Some(cause) if cause.is_parse() => {
+            Failure::new(Fault::Receiver, format!("its answer is not HTTP: {cause}"))
+        }
+        _ => Failure::new(Fault::Receiver, "it closed the connection with no answer"),
     }
 }
 
@@ -139,6 +146,9 @@ fn request(
         .header("onceq-from", delivery.from.as_str())
         .header("onceq-attempt", delivery.lease.attempt())
         .header("onceq-sent-at", crate::http::rfc3339(parts.sent_at).to_string());
+    if let Some(encoding) = parts.content_encoding.and_then(|text| HeaderValue::from_str(text).ok()) {
+        request = request.header(header::CONTENT_ENCODING, encoding);
+    }
     let named = [("onceq-key", parts.key), ("onceq-group", parts.group)];
     let named = named.into_iter().filter_map(|(name, text)| Some((name.to_owned(), text?)));
     let own = parts

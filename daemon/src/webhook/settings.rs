@@ -14,6 +14,9 @@ use ring::hmac;
 const URL_BYTES: usize = 2000;
 /// Two are enough to change from one to the next.
 const MOST_SECRETS: usize = 4;
+/// Anyone can read it in the example file.
+const PLACEHOLDER: &str = "whsec_bWFrZSBvbmUgb2YgeW91ciBvd24gaW5zdGVhZA";
+const HOW_TO_MAKE_ONE: &str = "`echo whsec_$(openssl rand -base64 32)` makes one";
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Webhook {
@@ -67,9 +70,14 @@ impl FromStr for Secrets {
             (24..=64).contains(&bytes.len()).then(|| bytes.into())
         };
         match text.split_whitespace().map(read).collect::<Option<Vec<_>>>() {
-            Some(secrets) if secrets.len() > MOST_SECRETS => Err(format!("there may be {MOST_SECRETS} secrets at most")),
+            _ if text.contains(PLACEHOLDER) => {
+                Err(format!("this is the example's placeholder, and no secret; {HOW_TO_MAKE_ONE}"))
+            }
+            Some(secrets) if secrets.len() > MOST_SECRETS => {
+                Err(format!("there may be {MOST_SECRETS} secrets at most"))
+            }
             Some(secrets) if !secrets.is_empty() => Ok(Self(secrets)),
-            _ => Err("a secret is whsec_ and the base64 of 24 to 64 bytes; `echo whsec_$(openssl rand -base64 32)` makes one".into()),
+            _ => Err(format!("a secret is whsec_ and the base64 of 24 to 64 bytes; {HOW_TO_MAKE_ONE}")),
         }
     }
 }

@@ -3,7 +3,7 @@
 mod exec;
 mod orders;
 mod recipes;
-mod webhook;
+pub(crate) mod webhook;
 
 use std::{
     path::{Path, PathBuf},

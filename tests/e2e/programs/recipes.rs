@@ -14,14 +14,17 @@ pub(super) async fn shop_and_hq(lab: &Lab) -> (Node, Node, Relay) {
 /// It writes no cache into the checkout.
 pub(super) fn python(file: &str) -> Command {
     let mut python = Command::new("python3");
-    python.arg("-B").arg(example(file)).env("no_proxy", "*");
+    python.arg("-B").arg(example(file));
     python
 }
 
 async fn sends_and_consumes_an_order(mut recipe: Command) {
     let lab = Lab::new();
     let (shop, hq, _relay) = shop_and_hq(&lab).await;
-    recipe.env("SHOP_URL", shop.url()).env("HQ_URL", hq.url()).env("no_proxy", "*");
+    // Nothing listens there.
+    let proxy = format!("http://127.0.0.1:{}", onceq_rig::free_port().unwrap());
+    recipe.env("SHOP_URL", shop.url()).env("HQ_URL", hq.url()).env("http_proxy", proxy);
+    recipe.env_remove("no_proxy").env_remove("NO_PROXY");
     assert_eq!(run(recipe, b"").await.ok(), "shop wants 2 apples\nconsumed\n");
 }
 

@@ -11,7 +11,7 @@ use tokio::{
 
 use super::*;
 
-pub(super) const SECRET: &str = "whsec_bWFkZSB1cCBmb3IgdGhlc2UgdGVzdHMgb25seQ==";
+pub(crate) const SECRET: &str = "whsec_bWFkZSB1cCBmb3IgdGhlc2UgdGVzdHMgb25seQ==";
 
 struct Receiver {
     url: String,
@@ -84,7 +84,7 @@ impl Receiver {
     }
 }
 
-async fn await_blocked(node: &Node, why: &str) {
+pub(crate) async fn await_blocked(node: &Node, why: &str) {
     eventually(why, async || {
         node.queue("q").await["blocked"].as_str().is_some_and(|blocked| blocked.contains(why))
     })
@@ -103,7 +103,7 @@ async fn a_message_from_a_peer_is_posted_under_its_id_and_its_text_stays_in_its_
     ])
     .await;
     let headers = json!({ "a b": "1\r\nAuthorization: é 100%" });
-    let message = json!({ "body_base64": "AP8=", "key": "k", "group": "g", "content_type": "image/png", "headers": headers });
+    let message = json!({ "body_base64": "AP8=", "key": "k", "group": "g", "content_type": "image/png", "content_encoding": "br", "headers": headers });
     let sent = a.call("POST /v1/queues/q@b/batch", json!({ "messages": [message] })).await.ok();
     let (id, post) = (text(&sent["messages"][0]["id"]), receiver.next().await);
     assert_eq!(
@@ -114,6 +114,7 @@ async fn a_message_from_a_peer_is_posted_under_its_id_and_its_text_stays_in_its_
         ("idempotency-key", id),
         ("webhook-id", id),
         ("content-type", "image/png"),
+        ("content-encoding", "br"),
         ("onceq-from", "a"),
         ("onceq-queue", "q"),
         ("onceq-key", "k"),
@@ -158,6 +159,47 @@ async fn an_outage_of_the_receiver_keeps_the_order_and_heeds_retry_after_but_no_
     a.flush("q").await;
     assert!(elsewhere.posts.try_recv().is_err() && !a.log().contains("private"));
     assert_eq!(a.queue("q").await["blocked"], Value::Null);
+}
+
+#[tokio::test]
+async fn a_port_that_accepts_and_closes_is_an_outage_that_keeps_the_order() {
+    let lab = Lab::new();
+    let a = lab.running("a").await;
+    let port = onceq_rig::free_port().unwrap();
+    let listener = TcpListener::bind(("127.0.0.1", port)).await.unwrap();
+    let url = format!("http://127.0.0.1:{port}");
+    a.call("PATCH /v1/queues/q", json!({ "webhook": url, "webhook_secret": SECRET })).await.ok();
+    a.batch("q", &numbered(1..=3)).await;
+    drop((listener.accept().await.unwrap(), listener));
+    await_blocked(&a, "is failing").await;
+    let mut receiver = Receiver::at(port).await;
+    // A proxy may read the whole request before it finds that nothing is behind it.
+    assert_eq!(receiver.next().await.body, "m1");
+    for body in numbered(1..=3) {
+        let post = receiver.next().await;
+        assert_eq!(post.body, body);
+        post.answer(200, &[]);
+    }
+}
+
+#[tokio::test]
+async fn status_names_the_message_that_a_receiver_always_refuses_and_the_way_out_works() {
+    let lab = Lab::new();
+    let a = lab.running("a").await;
+    let id = a.send("q", vec![0xff]).await["id"].take();
+    a.send("q", "next").await;
+    let mut receiver = Receiver::of(&a, json!({})).await;
+    receiver.next().await.answer(401, &[]);
+    await_blocked(&a, "401").await;
+    let status = a.cli(&["status"], b"").await.ok();
+    assert!(status.contains(text(&id)) && status.contains("not UTF-8"), "{status}");
+    a.shell(status.split('`').nth(1).unwrap()).await.ok();
+    while let post = receiver.next().await
+        && post.body != "next"
+    {
+        post.answer(401, &[]);
+    }
+    assert_eq!(a.get("/v1/queues/q/dead").await["messages"][0]["id"], id);
 }
 
 #[tokio::test]

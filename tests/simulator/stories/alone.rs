@@ -49,7 +49,7 @@ impl Alone {
         let messages = keys.iter().filter_map(message).map(|message| (message, Default::default())).collect();
         let producer = producer.map(|name| (name.parse().unwrap(), 1));
         let Some(Answer::Sent(sent)) =
-            self.ask(Request::Send(Send { address: "q".parse().unwrap(), producer, messages }))
+            self.ask(Request::Send(Send { producer, ..Send::new("q".parse().unwrap(), messages) }))
         else {
             panic!("refused")
         };

@@ -127,7 +127,7 @@ impl Pair {
     }
 
     pub(crate) fn send(&mut self, queue: &str, messages: Vec<(Message, Timing)>) -> Vec<Accepted> {
-        let send = Send { address: format!("{queue}@n1").parse().unwrap(), producer: None, messages };
+        let send = Send::new(format!("{queue}@n1").parse().unwrap(), messages);
         let Answer::Sent(sent) = self.ask(SENDER, Request::Send(send)) else { unreachable!() };
         sent.messages
     }
@@ -150,7 +150,7 @@ impl Pair {
     pub(crate) fn ack(&mut self, queue: &str, deliveries: &[Delivery]) -> usize {
         let leases = deliveries.iter().map(|delivery| delivery.lease).collect();
         let ack = Request::Settle { queue: queue.parse().unwrap(), leases, action: Action::Ack };
-        let Answer::Settled(stale) = self.ask(RECEIVER, ack) else { unreachable!() };
+        let Answer::Settled { stale, .. } = self.ask(RECEIVER, ack) else { unreachable!() };
         stale.len()
     }
 

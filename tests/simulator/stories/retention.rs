@@ -100,11 +100,7 @@ fn a_key_from_a_store_of_format_1_lasts_out_its_window() {
     for (pause, is_duplicate) in [(23 * HOUR, true), (2 * HOUR, false), (HOUR, true)] {
         alone.pass(pause);
         let message = Message::new(&Parts { key: Some("k"), body: b"acked", ..Parts::default() }).unwrap();
-        let send = Send {
-            address: "local".parse().unwrap(),
-            producer: None,
-            messages: vec![(message, Default::default())],
-        };
+        let send = Send::new("local".parse().unwrap(), vec![(message, Default::default())]);
         let Some(Answer::Sent(sent)) = alone.ask(Request::Send(send)) else { panic!("refused") };
         assert_eq!(sent.messages[0].duplicate, is_duplicate);
     }
@@ -122,7 +118,7 @@ fn the_lease_of_a_purged_message_is_stale_though_the_clock_jumps_during_a_crash(
     alone.restart();
     alone.pass(HOUR / 2);
     let ack = Request::Settle { queue: queue(), leases: vec![got[0].lease], action: Action::Ack };
-    assert!(matches!(alone.ask(ack), Some(Answer::Settled(stale)) if stale == [0]));
+    assert!(matches!(alone.ask(ack), Some(Answer::Settled { stale, .. }) if stale == [0]));
 }
 
 #[test]

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use onceq_daemon::{
-    engine::{Input, Output, Request, Send},
+    engine::{Input, LinkId, Output, Request, Send},
     planted::{self, Fault},
 };
 use onceq_protocol::{Outcome, Progress};
@@ -149,7 +149,7 @@ fn an_ack_from_a_receivers_lost_future_that_comes_late_on_an_old_link_is_found_o
         };
         outputs.filter_map(frame).collect::<Vec<_>>()
     };
-    let send = Send { address: "q@n1".parse().unwrap(), producer: None, messages: vec![plain("1")] };
+    let send = Send::new("q@n1".parse().unwrap(), vec![plain("1")]);
     let messages = step(&mut pair, SENDER, questions(vec![Request::Send(send)]));
     let late_acks = step(&mut pair, RECEIVER, messages);
     pair.revert(RECEIVER, snapshot);
@@ -160,4 +160,22 @@ fn an_ack_from_a_receivers_lost_future_that_comes_late_on_an_old_link_is_found_o
     pair.nodes[SENDER].inbox.extend(late_acks.into_iter().chain([Input::LinkDown(old_link)]));
     pair.pass(0);
     assert_eq!((pair.outbox("q").depth, pair.missing()), (0, [1, 1]));
+}
+
+#[test]
+fn numbers_that_a_receiver_has_lost_do_not_hide_those_before_them_from_a_reverted_sender() {
+    let mut pair = Pair::new(|_| {});
+    pair.send_each("q", &["1"]);
+    let sender = pair.snapshot(SENDER);
+    pair.send_each("q", &["2"]);
+    let receiver = pair.snapshot(RECEIVER);
+    pair.send_each("q", &["lost"]);
+    pair.revert(RECEIVER, receiver);
+    pair.restart(RECEIVER);
+    pair.revert(SENDER, sender);
+    pair.nodes[SENDER].inbox.push(Input::LinkDown(LinkId(1)));
+    pair.link_down();
+    pair.send_each("q", &["3", "4", "5"]);
+    pair.link_up();
+    assert_eq!(bodies(&pair.drain("q")), ["1", "2", "3", "4", "5"]);
 }

@@ -55,9 +55,17 @@ impl Turn<'_, '_> {
 
     /// If this request is a call, it is withdrawn, and gets no answer.
     pub(in crate::engine) fn cancel_call(&mut self, id: RequestId) -> Result {
-        let Some(placement) = self.state.calls.placed.calls.get_mut(&id) else { return Ok(()) };
-        placement.is_wanted = false;
-        let node = placement.node;
+        if let Some(placement) = self.state.calls.placed.calls.get_mut(&id) {
+            placement.is_wanted = false;
+        }
+        self.cut_call_short(id)
+    }
+
+    /// Withdraws a call if it has not been taken, and tells its caller how it stands.
+    pub(in crate::engine) fn cut_call_short(&mut self, id: RequestId) -> Result {
+        let Some(node) = self.state.calls.placed.calls.get(&id).map(|placement| placement.node) else {
+            return Ok(());
+        };
         self.with_party(node, |party, now, out| party.caller.cut_short(now, Tag(id.0), 0, out))
     }
 
