@@ -60,8 +60,8 @@ function showFacts(queue) {
 }
 
 function messageItem(message) {
-  const { id, from, sent_at, reason, key, group, content_type, headers = {}, body, body_base64 } = message;
-  const named = [...Object.entries({ from, key, group, type: content_type }), ...Object.entries(headers)];
+  const { id, from, sent_at, reason, key, group, content_type, content_encoding, headers = {}, body, body_base64 } = message;
+  const named = [...Object.entries({ from, key, group, type: content_type, encoding: content_encoding }), ...Object.entries(headers)];
   const facts = named.filter(([, value]) => value !== undefined).map(([name, value]) => `${name}: ${value}`);
   const text = body ?? body_base64 ?? "";
   const notes = [

@@ -101,7 +101,8 @@ pub(super) struct Rows {
     separators: Vec<u8>,
     skip_lines: u64,
     header: Option<Vec<u8>>,
-    rows_sent: u64,
+    /// Whether the header has one field, and no row has had more.
+    may_be_title: bool,
     partial: Vec<u8>,
     place: Place,
     /// The present line, and those at which the row and its last quoted field began.
@@ -118,7 +119,7 @@ impl Rows {
             separators: separator.map_or(USUAL_SEPARATORS.into(), |separator| vec![separator]),
             skip_lines,
             header: None,
-            rows_sent: 0,
+            may_be_title: false,
             partial: Vec::new(),
             place: Place::FieldStart,
             line: 1,
@@ -173,14 +174,13 @@ impl Rows {
         match &self.header {
             _ if self.header_use == Header::Send => {}
             None => {
+                self.may_be_title = self.filled_fields(&bytes).count() == 1;
                 self.header = Some(bytes);
                 return Ok(());
             }
             Some(header) => {
-                if self.rows_sent == 0
-                    && self.filled_fields(header).count() == 1
-                    && self.filled_fields(&bytes).count() > 1
-                {
+                if self.may_be_title && self.filled_fields(&bytes).count() > 1 {
+                    self.may_be_title = false;
                     found.warnings.push(format!(
                         "the header has one field, and line {line} has more; if that is a title, add --skip-lines {}",
                         line - 1
@@ -191,7 +191,6 @@ impl Rows {
                 }
             }
         }
-        self.rows_sent += 1;
         found.records.push(Record { line, bytes, is_unfinished });
         Ok(())
     }

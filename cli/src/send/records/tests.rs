@@ -81,7 +81,7 @@ fn a_separator_can_be_named_by_a_flag_or_as_excel_does_and_a_title_skipped() {
         &[(3, "1,\"5;2"), (4, "3;4")],
     );
     assert_records("--csv --csv-header skip --skip-lines 2", "\"Sales\r\n\r\na,b\r\n1,2\r\n", &[(4, "1,2")]);
-    let (found, _) = split("--csv --csv-header repeat", b"Sales,,\n,,\na,b,c\n1,2,3\n", 64);
+    let (found, _) = split("--csv --csv-header repeat", b"Sales,,\nMonday\na,b,c\n1,2,3\n", 64);
     assert!(found.warnings.len() == 1 && found.warnings[0].ends_with("--skip-lines 2"));
 }
 
