@@ -41,8 +41,7 @@ impl Input {
         };
         let name = path.display().to_string();
         let file = File::open(path).with_context(|| format!("cannot read {name}"))?;
-        let metadata =
-            file.metadata().ok().filter(|metadata| metadata.is_file() && !path.starts_with("/dev"));
+        let metadata = file.metadata().ok().filter(Metadata::is_file);
         Ok(Self { name, reader: Box::new(file), file: metadata })
     }
 

@@ -104,10 +104,6 @@ pub(crate) async fn back_up(
 ) -> Result<()> {
     let to_stdout = file == Path::new("-");
     ensure!(
-        !to_stdout || !out.json,
-        Exit::Usage("--json cannot be used when the backup goes to standard output".into())
-    );
-    ensure!(
         !to_stdout || !std::io::stdout().is_terminal(),
         Exit::Usage("a backup is not text; name a file, or use a pipe".into())
     );
@@ -118,7 +114,12 @@ pub(crate) async fn back_up(
             "Wrote a backup of the node `{node}`, {}, to {place}. Its key file is not in it.",
             size(bytes)
         ));
-        out.print(&json!({ "bytes": bytes, "node": node }), String::new)
+        let summary = json!({ "bytes": bytes, "node": node });
+        if to_stdout && out.json {
+            note(summary);
+            return Ok(());
+        }
+        out.print(&summary, String::new)
     };
     if to_stdout {
         return report(client.backup(bar.wrap_write(std::io::stdout())).await?, &"standard output");

@@ -88,7 +88,7 @@ impl<'a> Producer<'a> {
                 // A follower whose producer has been ended or deleted goes on from where it is.
                 self.sent = Checkpoint::of(&known).or(self.sent.filter(|_| self.send.follow));
                 (self.has_checkpoints, self.last_seq) = (true, known.last_seq);
-                if let Some(sent) = self.sent.filter(|sent| sent.digest.is_none()) {
+                if let Some(sent) = self.sent.filter(|sent| sent.records > 0 && sent.digest.is_none()) {
                     let count = counted(sent.records, noun);
                     note(format_args!(
                         "warning: `{name}` has sent {count} with no checkpoint, so this time they are only counted"
@@ -106,6 +106,15 @@ impl<'a> Producer<'a> {
             }
             Err(error) => return Err(error.into()),
         }
+        Ok(())
+    }
+
+    /// Has the node keep the place from which a follower starts, in case the file is rotated before its first record.
+    pub(super) async fn begin_at(&mut self, start: Checkpoint) -> Result<()> {
+        if self.sent.is_none() && self.has_checkpoints {
+            self.request(self.last_seq + 1, Some(start), &[]).await?;
+        }
+        self.sent.get_or_insert(start);
         Ok(())
     }
 
@@ -195,6 +204,11 @@ impl<'a> Producer<'a> {
                 {
                     step = part.len() / 2
                 }
+                Err(error) if error.code() == Some(Code::TooLarge) && self.send.producer.is_some() => {
+                    return Err(anyhow!(
+                        "line {first_line} and those after it were not sent: {error}\nRaise that limit, and run the same command again to go on."
+                    ));
+                }
                 Err(error @ Error::InDoubt { .. }) => {
                     let advice = match self.send.producer {
                         Some(_) => "Run the same command again to go on.",
@@ -269,8 +283,7 @@ impl<'a> Producer<'a> {
     }
 
     pub(super) async fn wait(&self, until: Until) -> Result<()> {
-        let (client, started) =
-            (self.client.clone().retry_for(self.send.wait.max(self.send.patience())), Instant::now());
+        let (client, started) = (self.send.waiting_client(&self.client), Instant::now());
         let noun = self.send.format.noun();
         if self.nameless > 0 {
             let why = format!(

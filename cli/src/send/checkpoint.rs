@@ -1,6 +1,6 @@
 //! What a producer has sent of its input. The node keeps it, in the same commit as the records.
 
-use std::{fs::Metadata, os::unix::fs::MetadataExt};
+use std::{fs::Metadata, os::unix::fs::MetadataExt, path::Path, time::UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
@@ -41,7 +41,14 @@ impl Checkpoint {
         let own = producer.checkpoint.as_ref().and_then(|text| serde_json::from_str::<Self>(text).ok());
         let own = own.filter(|own| own.records <= producer.last_seq);
         Some(own.unwrap_or(Self { records: producer.last_seq, ..Self::default() }))
-            .filter(|sent| sent.records > 0)
+            .filter(|sent| *sent != Self::default())
+    }
+
+    /// Before the first record of a file, which need not exist yet.
+    pub(super) fn start_of(path: &Path) -> Self {
+        let now = UNIX_EPOCH.elapsed().map_or(0, |time| time.as_micros() as i64);
+        let file = path.metadata().map_or(FileMark { inode: 0, modified: now }, |file| FileMark::of(&file));
+        Self { file: Some(file), ..Self::default() }
     }
 
     pub(super) fn text(&self) -> String {

@@ -16,7 +16,7 @@ use super::{Send, judge};
 use crate::{
     file_name::{NAME_HEADER, PARTIAL_PREFIX},
     input::Input,
-    output::{Output, counted, note},
+    output::{Output, note},
 };
 
 #[derive(Serialize)]
@@ -39,15 +39,14 @@ pub(super) async fn run(client: Client, send: &Send, paths: &[PathBuf], out: Out
         }
     }
     let duplicates = sent.iter().filter(|file| file.duplicate).count() as u64;
-    let before = (duplicates > 0).then(|| format!("; {} had been sent before", counted(duplicates, "file")));
     let new = sent.len() as u64 - duplicates;
-    note(format_args!("Sent {} to {}{}.", counted(new, "file"), send.address, before.unwrap_or_default()));
+    send.note_counts("file", new, duplicates);
     let ids = || sent.iter().filter_map(|file| file.id.as_deref());
     let summary = serde_json::json!({ "sent": new, "duplicates": duplicates, "files": sent });
     let printed = out.print(&summary, || ids().collect::<Vec<_>>().join("\n"));
     result?;
     if let Some(until) = send.until {
-        let (client, started) = (client.clone().retry_for(send.wait.max(send.patience())), Instant::now());
+        let (client, started) = (send.waiting_client(&client), Instant::now());
         for id in ids() {
             let receipt = client.wait(id, until, send.wait.saturating_sub(started.elapsed())).await;
             judge(&receipt.context("the files are stored, but their receipts are not to be had")?, until)?;

@@ -6,7 +6,6 @@ mod files;
 mod follow;
 mod reader;
 mod records;
-mod rotation;
 mod stream;
 
 use std::{ffi::OsString, path::PathBuf, time::Duration};
@@ -18,7 +17,7 @@ use onceq_client::{Address, Client, Error, Message, Name, Receipt, Sent, State, 
 use crate::{
     exit::Exit,
     input::Input,
-    output::{Output, note},
+    output::{Output, counted, note},
 };
 
 /// Send a message, or one for each line, row, item or file
@@ -108,6 +107,17 @@ impl Send {
         self.retry_for.unwrap_or(if self.follow { Duration::MAX } else { Duration::from_secs(15) })
     }
 
+    /// A wait for receipts goes on through a restart of the node.
+    fn waiting_client(&self, client: &Client) -> Client {
+        client.clone().retry_for(self.wait.max(self.patience()))
+    }
+
+    fn note_counts(&self, noun: &str, sent: u64, duplicates: u64) {
+        let before =
+            (duplicates > 0).then(|| format!("; {} had been sent before", counted(duplicates, noun)));
+        note(format_args!("Sent {} to {}{}.", counted(sent, noun), self.address, before.unwrap_or_default()));
+    }
+
     fn input(&self) -> Result<Input> {
         Input::open(self.body.clone(), self.file.first().map(PathBuf::as_path))
     }
@@ -177,18 +187,16 @@ pub(crate) async fn run(client: Client, send: Send, out: Output) -> Result<()> {
             (receipt.id, receipt.state, receipt.reason) = (id.clone(), state, sent.reason.clone());
             verdict = judge(&receipt, until);
         }
-        (Some(until), Some(id)) => {
-            match client.retry_for(send.wait.max(send.patience())).wait(id, until, send.wait).await {
-                Ok(receipt) => {
-                    verdict = judge(&receipt, until);
-                    (sent.state, sent.reason) = (Some(receipt.state), receipt.reason);
-                }
-                Err(error) => {
-                    verdict =
-                        Err(anyhow!(error).context("the message is stored, but its receipt is not to be had"))
-                }
+        (Some(until), Some(id)) => match send.waiting_client(&client).wait(id, until, send.wait).await {
+            Ok(receipt) => {
+                verdict = judge(&receipt, until);
+                (sent.state, sent.reason) = (Some(receipt.state), receipt.reason);
             }
-        }
+            Err(error) => {
+                verdict =
+                    Err(anyhow!(error).context("the message is stored, but its receipt is not to be had"))
+            }
+        },
         (Some(_), None) => {
             verdict = Err(anyhow!("the node no longer has its id, so there is no receipt to wait for"))
         }

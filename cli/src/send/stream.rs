@@ -39,9 +39,7 @@ pub(super) async fn run(client: Client, send: &Send, out: Output) -> Result<()> 
     let (sent, duplicates) = (producer.summary.sent, producer.summary.duplicates);
     let is_worth_saying = if result.is_ok() { !out.json } else { sent + duplicates > 0 };
     if is_worth_saying {
-        let before =
-            (duplicates > 0).then(|| format!("; {} had been sent before", counted(duplicates, noun)));
-        note(format_args!("Sent {} to {}{}.", counted(sent, noun), send.address, before.unwrap_or_default()));
+        send.note_counts(noun, sent, duplicates);
     }
     let verdict = match (result, send.until) {
         (Ok(()), Some(until)) => producer.wait(until).await,
@@ -83,8 +81,10 @@ async fn send_input(producer: &mut Producer<'_>, send: &Send) -> Result<()> {
             Some(mismatch) => {
                 producer.start_again();
                 let explained = explain(*mismatch, &name, send, producer.sent);
-                // Nothing is passed over in an empty input, and a job that runs often may well have one.
-                let Mismatch::Shorter { records: 0 } = mismatch else { return Err(explained) };
+                // A job that runs often may well have nothing to put into its pipe.
+                if is_file || !matches!(mismatch, Mismatch::Shorter { records: 0 }) {
+                    return Err(explained);
+                }
                 format!("warning: {explained}").lines().for_each(note);
                 return Ok(());
             }
@@ -128,6 +128,10 @@ async fn follow(producer: &mut Producer<'_>, send: &Send, path: &Path) -> Result
     let progress = progress_bar(None)?;
     loop {
         producer.look_up().await?;
+        match producer.begin_at(Checkpoint::start_of(path)).await {
+            Err(error) if is_overtaken(&error) => continue,
+            begun => begun?,
+        }
         let (path, format, sent) = (path.to_owned(), send.format.clone(), producer.sent);
         let reads = read_ahead(move |emit| Follower { path: &path, format: &format, sent, emit }.run());
         match producer.send_all(reads, &progress).await {
@@ -150,7 +154,9 @@ fn is_overtaken(error: &anyhow::Error) -> bool {
 fn explain(mismatch: Mismatch, name: &str, send: &Send, sent: Option<Checkpoint>) -> anyhow::Error {
     let (noun, producer) = (send.format.noun(), send.producer.as_ref().map_or("", |name| name.as_str()));
     let sent = format!("the {} that `{producer}` has sent", counted(sent.unwrap_or_default().records, noun));
-    let if_new = "If it is a new file, send all of it: give another --producer, or add --start-over.";
+    let or_start_over =
+        if send.file.first().is_some_and(|path| path.is_file()) { ", or add --start-over" } else { "" };
+    let if_new = format!("If it is a new file, send all of it: give another --producer{or_start_over}.");
     match mismatch {
         Mismatch::Shorter { records } => {
             anyhow!(

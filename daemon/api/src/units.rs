@@ -21,12 +21,18 @@ pub fn parse_duration(text: &str) -> Result<Duration, UnitError> {
     let lower = text.trim().to_ascii_lowercase();
     let guess = |meant: String| UnitError { hint: format!("; did you mean {meant}?"), ..error.clone() };
     match humantime::parse_duration(&lower) {
-        // Elsewhere `5M` is five months.
-        Ok(_) if text.trim().ends_with('M') && !lower.contains('h') => Err(guess(lower)),
+        Ok(_) if may_mean_months(text) => Err(guess(lower)),
         Ok(duration) => Ok(duration),
         Err(_) if humantime::parse_duration(&format!("{lower}s")).is_ok() => Err(guess(lower + "s")),
         Err(_) => Err(error),
     }
+}
+
+/// Elsewhere `5M` is five months. Only after hours is it surely minutes.
+fn may_mean_months(text: &str) -> bool {
+    let mut units = text.split(|c: char| !c.is_alphabetic()).filter(|unit| !unit.is_empty());
+    units.clone().any(|unit| unit == "M")
+        && !units.by_ref().take_while(|unit| *unit != "M").any(|unit| unit.starts_with(['h', 'H']))
 }
 
 /// Writes a duration in a form that [`parse_duration`] reads, to the millisecond.
@@ -99,7 +105,7 @@ mod tests {
         for (text, meant) in [("300", "did you mean 300s?"), ("5M", "did you mean 5m?")] {
             assert!(parse_duration(text).unwrap_err().to_string().ends_with(meant), "{text}");
         }
-        for text in ["", "30", "soon", "-1s", "5M", "99999999999999999999d"] {
+        for text in ["", "30", "soon", "-1s", "5M", "6M1d", "99999999999999999999d"] {
             assert!(parse_duration(text).is_err(), "{text}");
         }
     }

@@ -169,6 +169,9 @@ fn explain_shape(text: &str) -> Option<Failure> {
     let (shape, flag) = match values.next() {
         Some(Ok(_)) => ("JSON Lines", "--lines"),
         None if text.trim_start().starts_with('[') => ("a JSON array", "--json-array"),
+        None if text.trim_start().strip_prefix('{')?.trim_start().starts_with("\"body\"") => {
+            ("one message", "--lines")
+        }
         _ => return None,
     };
     Some(invalid(format!(

@@ -41,7 +41,7 @@ async fn no_flag_is_ignored_in_silence() {
     }
     a.shell("onceq key --name hq").await.failed(0, "--name has no effect");
     a.shell("onceq health --url $ONCEQ_URL --config other.toml").await.failed(0, "--config has no effect");
-    a.shell("onceq store backup - --json").await.failed(2, "--json");
+    a.shell("onceq store backup - --json").await.failed(0, r#""node":"a""#);
     a.cli(&["health", "--config", stopped.config_path().to_str().unwrap()], b"")
         .await
         .failed(1, &stopped.url());

@@ -147,6 +147,7 @@ async fn a_body_in_the_wrong_form_is_told_what_to_do() {
         (r#"{"messages": [{"body": {"item": 1}}]}"#, "encode it as a string"),
         ("{\"body\": \"a\"}\n{\"body\": \"b\"}\n", "JSON Lines"),
         ("{\"messages\": []}\n{\"messages\": []}\n", "--lines"),
+        (r#"{"body": "a"}"#, r#"{"messages": ["#),
         (r#"[{"body": "a"}]"#, "--json-array"),
     ] {
         a.request("POST /v1/queues/q/batch", &[], body).await.refused(400, "invalid", names);

@@ -76,6 +76,92 @@ async fn a_follower_that_was_down_through_rotations_finds_its_place() {
 }
 
 #[tokio::test]
+async fn a_follower_is_not_misled_by_what_surrounds_a_rotation() {
+    let rotate = "mv app.log app.log.1";
+    // What is there at first, what of that is sent, what happens while the follower is down, and what it then sends.
+    let cases: [(&str, &[&str], &str, &[&str]); 7] = [
+        (": > app.log", &[], &format!("echo a >> app.log; {rotate}; echo b > app.log"), &["a", "b"]),
+        (
+            "echo hi > app.log",
+            &["hi"],
+            "echo a >> app.log; cp app.log app.log.1; printf 'hi\\nb\\n' > app.log",
+            &["a", "hi", "b"],
+        ),
+        ("echo a > app.log", &["a"], &format!("echo b >> app.log; {rotate}"), &["b"]),
+        (
+            "echo a > app.log",
+            &["a"],
+            &format!("{rotate}; echo old | gzip > app.log.2.gz; echo b > app.log"),
+            &["b"],
+        ),
+        ("echo a > app.log", &["a"], &format!("{rotate}; echo other > app.1.log; echo b > app.log"), &["b"]),
+        (
+            "echo a > app.log",
+            &["a"],
+            "cp app.log app.log.1; : > app.log; truncate -s 1M app.log; echo b >> app.log",
+            &["b"],
+        ),
+        (
+            "mkdir d; echo a > d/x; ln -s d/x app.log",
+            &["a"],
+            "echo b >> d/x; mv d/x d/x.1; echo c > d/x",
+            &["b", "c"],
+        ),
+    ];
+    let lab = Lab::new();
+    for (at_first, sent, meanwhile, rest) in cases {
+        let a = lab.running("a").await;
+        a.shell(at_first).await.ok();
+        let mut follower = follow(&a, &[]);
+        eventually("it has a place", async || {
+            a.get("/v1/queues/q/producers/p").await["checkpoint"].is_string()
+        })
+        .await;
+        expect(&a, sent).await;
+        follower.kill().await.unwrap();
+        // Files' times move in ticks.
+        let (before, now) =
+            (fs::metadata(a.home.join("app.log")).unwrap().modified().unwrap(), a.home.join("now"));
+        eventually("a tick has passed", async || {
+            fs::write(&now, "x").and_then(|()| fs::metadata(&now)?.modified()).unwrap() > before
+        })
+        .await;
+        a.shell(meanwhile).await.ok();
+        let _follower = follow(&a, &[]);
+        expect(&a, rest).await;
+    }
+}
+
+#[tokio::test]
+async fn a_follower_that_starts_before_the_writer_has_changed_over_stays_with_the_old_file() {
+    let lab = Lab::new();
+    let a = lab.running("a").await;
+    append(&a, "app.log", "m1\n");
+    let mut follower = follow(&a, &[]);
+    expect(&a, &["m1"]).await;
+    follower.kill().await.unwrap();
+    a.shell("mv app.log app.log.1; : > app.log; echo m2 >> app.log.1").await.ok();
+    let _follower = follow(&a, &[]);
+    expect(&a, &["m2"]).await;
+    a.shell("echo m3 >> app.log.1; echo m4 >> app.log").await.ok();
+    expect(&a, &["m3", "m4"]).await;
+}
+
+#[tokio::test]
+async fn a_file_that_is_copied_and_truncated_faster_than_it_is_read_loses_nothing() {
+    let lab = Lab::new();
+    let a = lab.running("a").await;
+    append(&a, "app.log", "m0\n");
+    let _follower = follow(&a, &[]);
+    expect(&a, &["m0"]).await;
+    let rotate = "cp app.log copy; mv copy app.log-202612$n; : > app.log";
+    a.shell(&format!("for n in $(seq 10 49); do echo m$n >> app.log; {rotate}; done; echo m50 >> app.log"))
+        .await
+        .ok();
+    expect(&a, &numbered(10..=50).iter().map(String::as_str).collect::<Vec<_>>()).await;
+}
+
+#[tokio::test]
 async fn kills_of_both_sides_amid_a_busy_log_lose_and_repeat_nothing() {
     let lab = Lab::new();
     let mut a = lab.running("a").await;

@@ -12,7 +12,7 @@ async fn an_input_that_was_replaced_shortened_edited_or_completed_sends_nothing(
     a.shell(&format!("{SEND} --file f")).await.failed(0, "line 3 has no end");
     crash(&mut a).await;
     for (text, names) in [
-        ("t1\nt2\nt3\nt4\n", "--start-over"),
+        ("t1\nt2\nt3\nt4\n", "give another --producer"),
         ("m1\nXX\nm3\nm4\n", "does not start with the 3 lines"),
         ("m1\nm2\n", "has 2 lines, fewer"),
         ("m1\nm2\nm33\nm4\n", "--skip-lines 2"),
@@ -21,6 +21,7 @@ async fn an_input_that_was_replaced_shortened_edited_or_completed_sends_nothing(
         a.shell(&format!("{SEND} --file f")).await.failed(1, names);
         a.shell(&format!("cat f | {SEND}")).await.failed(1, names);
     }
+    a.shell(&format!(": > empty; {SEND} --file empty")).await.failed(1, "--start-over");
     a.shell(&format!(": | {SEND}")).await.failed(0, "nothing was sent");
     assert_eq!(bodies(&a).await, ["m1", "m2", "m3"]);
 

@@ -99,6 +99,8 @@ impl Shape {
 pub(super) struct Rows {
     header_use: Header,
     separators: Vec<u8>,
+    /// Those of them that rows have had, once there has been a row.
+    separators_seen: Option<Vec<u8>>,
     skip_lines: u64,
     header: Option<Vec<u8>>,
     /// Whether the header has one field, and no row has had more.
@@ -117,6 +119,7 @@ impl Rows {
         Self {
             header_use,
             separators: separator.map_or(USUAL_SEPARATORS.into(), |separator| vec![separator]),
+            separators_seen: None,
             skip_lines,
             header: None,
             may_be_title: false,
@@ -161,7 +164,7 @@ impl Rows {
             (std::mem::take(&mut self.partial), std::mem::replace(&mut self.row_line, self.line));
         self.place = Place::FieldStart;
         require_utf8(&bytes, line)?;
-        if self.filled_fields(&bytes).next().is_none() {
+        if self.is_empty(&bytes) {
             return Ok(());
         }
         // Excel's own way to name the separator.
@@ -195,7 +198,22 @@ impl Rows {
         Ok(())
     }
 
-    /// Yields once for each field that has something in it. A spreadsheet saves an empty row as separators alone.
+    /// A spreadsheet saves an empty row as separators alone. But `;` is a value in a file that has no such separator.
+    fn is_empty(&mut self, row: &[u8]) -> bool {
+        let mut used = self.separators.iter().filter(|separator| row.contains(separator));
+        if self.filled_fields(row).next().is_none() {
+            return self
+                .separators_seen
+                .as_ref()
+                .is_none_or(|seen| used.all(|separator| seen.contains(separator)));
+        }
+        let seen = self.separators_seen.take().unwrap_or_default();
+        let new = used.filter(|separator| !seen.contains(separator));
+        self.separators_seen = Some(new.chain(&seen).copied().collect());
+        false
+    }
+
+    /// Yields once for each field that has something in it.
     fn filled_fields(&self, row: &[u8]) -> impl Iterator<Item = ()> {
         let mut is_counted = false;
         places(row, &self.separators).filter_map(move |(byte, place)| {
@@ -214,7 +232,7 @@ impl Cutter for Rows {
     fn finish(&mut self, found: &mut Found) -> Result<()> {
         ensure!(
             self.place != Place::Quoted,
-            "the quote that opens a field in line {} is never closed",
+            "the quote that opens a field in line {} is never closed; if it opens none, name the --separator",
             self.field_line
         );
         self.end_row(true, found)

@@ -74,6 +74,7 @@ fn a_line_break_in_quotes_stays_in_its_row_with_any_separator_and_line_end() {
 
 #[test]
 fn a_separator_can_be_named_by_a_flag_or_as_excel_does_and_a_title_skipped() {
+    assert_records("--csv", ",,\na\n|\n;", &[(2, "a"), (3, "|"), (4, ";")]);
     assert_records("--csv --separator :", "a,\"b:\"c\nd\"\n", &[(1, "a,\"b:\"c\nd\"")]);
     assert_records(
         "--csv --csv-header skip",
