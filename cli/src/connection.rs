@@ -8,7 +8,7 @@ use std::{
 
 use anyhow::{Context, Result};
 use onceq_client::Client;
-use onceq_daemon::config::HttpConfig;
+use onceq_http::HttpConfig;
 
 use crate::{exit::Exit, output::note};
 

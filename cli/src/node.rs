@@ -7,11 +7,8 @@ use std::{
 
 use anyhow::Result;
 use onceq_client::Error;
-use onceq_daemon::{
-    access::Access,
-    config::{Config, Sources},
-    identity::Identity,
-};
+use onceq_daemon::config::{Config, Sources};
+use onceq_peer::Identity;
 use serde_json::json;
 
 use crate::{
@@ -173,7 +170,8 @@ pub(crate) fn config(command: &ConfigCommand, out: Output) -> Result<()> {
     match command {
         ConfigCommand::Check(settings) => {
             let config = settings.load()?;
-            Access::load(&config)?
+            config
+                .load_access()?
                 .warnings
                 .iter()
                 .for_each(|warning| note(format_args!("warning: {warning}")));

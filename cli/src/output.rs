@@ -9,8 +9,8 @@ use std::{
 use anyhow::{Context, Result};
 use comfy_table::{CellAlignment, Table, presets::NOTHING};
 use onceq_api::units::format_duration;
-pub(crate) use onceq_daemon::text::counted;
-use onceq_daemon::text::printable;
+pub(crate) use onceq_common::text::counted;
+use onceq_common::text::printable;
 use serde::Serialize;
 
 use crate::exit::Exit;

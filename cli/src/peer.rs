@@ -178,7 +178,7 @@ pub(crate) async fn run(client: Client, command: PeerCommand, out: Output) -> Re
 fn read_ticket() -> Result<String> {
     let mut bytes = Vec::new();
     std::io::stdin().take(32 << 10).read_to_end(&mut bytes)?;
-    Ok(onceq_daemon::text::decode(&bytes).into())
+    Ok(onceq_common::text::decode(&bytes).into())
 }
 
 fn round_trip(peer: &Peer) -> String {

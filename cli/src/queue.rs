@@ -126,7 +126,7 @@ impl Set {
         // Not the secret itself, since any user of the machine can read a command line.
         if let Some(Value::String(file)) = given.get_mut("webhook_secret") {
             let bytes = std::fs::read(&*file).with_context(|| format!("cannot read {file}"))?;
-            *file = onceq_daemon::text::decode(&bytes).into();
+            *file = onceq_common::text::decode(&bytes).into();
         }
         if given.is_empty() {
             return Err(

@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::Result;
 use onceq_api::{Trouble, units::parse_duration};
 use onceq_client::{Client, Node, Peer, Queue, Until};
-use onceq_daemon::trouble::troubles;
+use onceq_common::trouble::troubles;
 use serde_json::json;
 
 use crate::{

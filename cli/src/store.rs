@@ -10,10 +10,8 @@ use std::{
 use anyhow::{Context, Result, bail, ensure};
 use indicatif::{ProgressBar, ProgressStyle};
 use onceq_client::{Client, Name};
-use onceq_daemon::{
-    identity::Identity,
-    store::{DataDir, Findings, may_be_backup, verify_backup},
-};
+use onceq_peer::Identity;
+use onceq_store::{DataDir, Findings, may_be_backup, verify_backup};
 use serde_json::json;
 
 use crate::{

@@ -3,24 +3,22 @@
 use std::{sync::Arc, time::Duration};
 
 use anyhow::{Context, anyhow};
+use onceq_driver::{Driver, EngineHandle, Metrics};
+use onceq_engine::Request;
+use onceq_http::{Access, App, ConnectionLimits};
+use onceq_link::Links;
+use onceq_peer::{Identity, PublicKey};
+use onceq_store::DataDir;
+use onceq_webhook::Webhooks;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 use tracing::{error, info, warn};
 
 use crate::{
-    access::Access,
     config::{Config, Sources},
-    driver::{Driver, EngineHandle},
-    engine::Request,
-    http::{self, App},
-    identity::{Identity, PublicKey},
-    link::Links,
+    fronts::Fronts,
     log::Log,
-    metrics::Metrics,
-    open_files::ConnectionLimits,
-    store::DataDir,
     systemd,
-    webhook::Webhooks,
 };
 
 /// How long a stop waits for the store to close. All that was answered is on disk whether it does or not.
@@ -54,7 +52,7 @@ async fn run(sources: Sources, config: Config, metrics: Arc<Metrics>, log: Log) 
     let dir = DataDir::lock(&config.data_dir)?;
     let identity = Identity::load_or_create(&config.key_file)?;
     config.check_own_key(identity.public_key())?;
-    let listener = http::bind(config.http.listen)?;
+    let listener = onceq_http::bind(config.http.listen)?;
     let sockets = Links::bind(&config.link)?;
 
     let cache_size = config.limits.cache_size.try_into().unwrap_or(usize::MAX);
@@ -64,14 +62,15 @@ async fn run(sources: Sources, config: Config, metrics: Arc<Metrics>, log: Log) 
     if let Some(name) = name.as_ref().filter(|name| config.peers.contains_key(name)) {
         anyhow::bail!("peers.{name} has this node's own name; set node.name");
     }
-    let links = Links::start(sockets, &config, &identity, engine.clone(), metrics.clone())?;
+    let links =
+        Links::start(sockets, &config.link, &config.data_dir, &identity, engine.clone(), metrics.clone())?;
     info!(
         name = name.as_ref().map(tracing::field::display),
         http = %listener.local_addr()?,
         link = %links.udp_address(),
         link_tcp = links.tcp_address().map(tracing::field::display),
         key = %identity.public_key(),
-        data_dir = %crate::text::printable(&config.data_dir.to_string_lossy()),
+        data_dir = %onceq_common::text::printable(&config.data_dir.to_string_lossy()),
         version = env!("CARGO_PKG_VERSION"),
         "node started",
     );
@@ -79,16 +78,16 @@ async fn run(sources: Sources, config: Config, metrics: Arc<Metrics>, log: Log) 
     let stop = CancellationToken::new();
     let webhooks = Webhooks::new(engine.clone(), metrics.clone());
     let pushing = tokio::spawn(webhooks.clone().run(stop.clone()));
+    let fronts = Box::new(Fronts { links: links.clone(), webhooks });
     let app = App::new(
-        &config,
+        config.limits.max_message_size,
         access,
         identity.public_key(),
         engine.clone(),
-        links.clone(),
-        webhooks,
+        fronts,
         metrics.clone(),
     );
-    let server = tokio::spawn(http::serve(listener, app.clone(), connections, stop.clone()));
+    let server = tokio::spawn(onceq_http::serve(listener, app.clone(), connections, stop.clone()));
     let reloader =
         Reloader { sources, running: config, key: identity.public_key(), engine: engine.clone(), app, log };
     systemd::ready(&status);
@@ -173,5 +172,5 @@ impl Reloader {
 }
 
 fn load_access(config: &Config) -> anyhow::Result<Access> {
-    Access::load(config).inspect(|access| access.warnings.iter().for_each(|warning| warn!("{warning}")))
+    config.load_access().inspect(|access| access.warnings.iter().for_each(|warning| warn!("{warning}")))
 }

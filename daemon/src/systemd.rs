@@ -7,10 +7,9 @@ use std::{
     time::Duration,
 };
 
+use onceq_driver::EngineHandle;
 use rustix::time::{ClockId, clock_gettime};
 use tracing::warn;
-
-use crate::driver::EngineHandle;
 
 /// How long a message may wait for room in systemd's socket.
 const SEND_PATIENCE: Duration = Duration::from_secs(5);
@@ -18,7 +17,7 @@ const SEND_PATIENCE: Duration = Duration::from_secs(5);
 const REPORTS_IN_TIME: u32 = 4;
 
 pub(crate) fn ready(status: &str) {
-    notify(&format!("READY=1\nSTATUS={}", crate::text::printable(status)));
+    notify(&format!("READY=1\nSTATUS={}", onceq_common::text::printable(status)));
 }
 
 /// [`ready`] must follow.

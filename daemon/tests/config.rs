@@ -44,8 +44,8 @@ fn the_example_shows_every_setting_with_its_default() {
     }
     // These are examples, or are defaults that the engine fills in.
     let Config { name, data_dir, key_file, peers, tokens, queue_defaults, queues, .. } = defaults.clone();
-    let http = onceq_daemon::config::HttpConfig { tls: None, ..shown.http };
-    let link = onceq_daemon::config::LinkConfig { proxy: defaults.link.proxy.clone(), ..shown.link };
+    let http = onceq_http::HttpConfig { tls: None, ..shown.http };
+    let link = onceq_link::LinkConfig { proxy: defaults.link.proxy.clone(), ..shown.link };
     assert_eq!(
         Config { name, data_dir, key_file, peers, tokens, queue_defaults, queues, http, link, ..shown },
         defaults

@@ -1,6 +1,6 @@
 //! Stores and whole machines that go back in time, or are cloned.
 
-use onceq_daemon::engine::{Engine, Input, LinkId, Memory};
+use onceq_engine::{Engine, Input, LinkId, Memory};
 
 use crate::{
     disk::{Disk, Image},

@@ -1,7 +1,7 @@
 //! An operator who changes settings, purges, deletes, redrives and removes peers while all else goes on.
 
 use onceq_api::Address;
-use onceq_daemon::engine::{Job, PeerEdit, QueueRules, Request};
+use onceq_engine::{Job, PeerEdit, QueueRules, Request};
 
 use crate::{names::node_name, world::World};
 

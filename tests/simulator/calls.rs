@@ -4,7 +4,7 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use onceq_api::{Address, Code, Problem};
-use onceq_daemon::engine::{Answer, Input, LinkId, Place, Request, RequestId, Taken};
+use onceq_engine::{Answer, Input, LinkId, Place, Request, RequestId, Taken};
 use onceq_protocol::{
     BootId, Frame,
     call::{CallFrame, GRACE},

@@ -3,7 +3,7 @@
 use std::{collections::BTreeSet, time::Duration};
 
 use onceq_api::{Code, Name, Problem, Until};
-use onceq_daemon::engine::{
+use onceq_engine::{
     Accepted, Action, Answer, Delivery, Input, Lease, ReceiptQuery, Receive, Request, RequestId, Send,
 };
 use onceq_protocol::Outcome;

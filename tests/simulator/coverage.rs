@@ -1,6 +1,6 @@
 //! What the seeds must reach among them, or they prove less than is claimed.
 
-use onceq_daemon::engine::{Layer, Step};
+use onceq_engine::{Layer, Step};
 use onceq_protocol::{Ack, AckAck, Blocked, Frame, Limit, call::Way};
 
 use crate::world::World;

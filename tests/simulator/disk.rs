@@ -6,10 +6,8 @@ use std::{
     sync::{Arc, LazyLock, Mutex, MutexGuard},
 };
 
-use onceq_daemon::{
-    planted::{self, Fault},
-    store::{Journal, Store, StoreError},
-};
+use onceq_common::planted::{self, Fault};
+use onceq_store::{Journal, Store, StoreError};
 use redb::{BackendError, StorageBackend};
 
 /// The unit that a disk writes whole or not at all.

@@ -29,7 +29,7 @@ use std::{
     },
 };
 
-use onceq_daemon::planted::{self, Fault};
+use onceq_common::planted::{self, Fault};
 use world::{Report, World};
 
 const SEEDS_IN_CI: Range<u64> = 0..800;
@@ -137,7 +137,7 @@ planted_faults! {
 #[test]
 fn no_build_of_the_product_has_the_planted_faults() {
     let features = |edges| {
-        let words = ["tree", "--offline", "--workspace", "--invert", "onceq-daemon", "--edges", edges];
+        let words = ["tree", "--offline", "--workspace", "--invert", "onceq-common", "--edges", edges];
         let tree = std::process::Command::new(env!("CARGO")).args(words).output().unwrap();
         assert!(tree.status.success(), "{}", String::from_utf8_lossy(&tree.stderr));
         String::from_utf8(tree.stdout).unwrap()

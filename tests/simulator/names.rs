@@ -1,7 +1,7 @@
 //! The names and keys of the nodes, which an operator may change. Clients and the oracle use first names.
 
 use onceq_api::{Address, Name};
-use onceq_daemon::engine::{Input, Request, RequestId, Settings, Trust};
+use onceq_engine::{Input, Request, RequestId, Settings, Trust};
 
 use crate::{node::FIRST_QUESTION, world::World};
 

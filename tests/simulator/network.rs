@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use onceq_daemon::engine::{Input, LinkId};
+use onceq_engine::{Input, LinkId};
 use onceq_protocol::{BootId, Frame};
 
 use crate::{

@@ -2,12 +2,9 @@
 
 use std::time::Duration;
 
-use onceq_daemon::{
-    engine::{self, Answer, Engine, Input, Moment, Output, Request, RequestId, Settings, Step},
-    store::StoreError,
-    trace,
-};
+use onceq_engine::{Answer, Engine, Input, Moment, Output, Request, RequestId, Settings, Step, trace};
 use onceq_protocol::Hello;
+use onceq_store::StoreError;
 
 use crate::disk::Disk;
 
@@ -77,7 +74,7 @@ impl Node {
             elapsed: Duration::from_millis(now),
             suspended: Duration::from_millis(self.suspended),
             wall: (EPOCH + now as i64 + self.clock_error).max(0) as u64,
-            disk: engine::Disk { free, store, under_quota: None },
+            disk: onceq_engine::Disk { free, store, under_quota: None },
             answer_room: u64::MAX,
             random: 0,
         }

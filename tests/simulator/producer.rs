@@ -1,6 +1,6 @@
 //! The messages that producers and workers make.
 
-use onceq_daemon::engine::Send;
+use onceq_engine::Send;
 use onceq_protocol::{Message, Parts, Timing};
 
 use crate::{

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use onceq_daemon::engine::{Limits, QueueRules, Settings};
+use onceq_engine::{Limits, QueueRules, Settings};
 use onceq_protocol::Credit;
 
 use crate::{names::node_name, oracle::Oracle};

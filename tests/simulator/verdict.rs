@@ -6,7 +6,7 @@ use std::{
 };
 
 use onceq_api::PeerState;
-use onceq_daemon::engine::{Action, Answer, Job, Receipt, ReceiptQuery, Request, Status};
+use onceq_engine::{Action, Answer, Job, Receipt, ReceiptQuery, Request, Status};
 
 use crate::{
     names::index_of,

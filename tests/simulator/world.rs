@@ -2,11 +2,8 @@
 
 use std::{collections::BTreeMap, fmt::Arguments, time::Duration};
 
-use onceq_daemon::{
-    engine::{Input, Limits, LinkId, Output, RequestId},
-    store::StoreError,
-    trace,
-};
+use onceq_engine::{Input, Limits, LinkId, Output, RequestId, trace};
+use onceq_store::StoreError;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::{

@@ -10,10 +10,14 @@ use std::{
 };
 
 use anyhow::{Context, Result, bail};
-use futures_util::{FutureExt, StreamExt, future::Fuse, future::FusedFuture, stream::FuturesUnordered};
+use futures_util::{
+    FutureExt, StreamExt,
+    future::{Fuse, FusedFuture},
+    stream::FuturesUnordered,
+};
 use onceq_api::units::{format_duration, parse_duration};
 use onceq_client::{Client, Delivery, Name, Receive, Settled};
-use onceq_daemon::back_off;
+use onceq_common::back_off;
 use serde_json::json;
 use tokio::time::sleep;
 

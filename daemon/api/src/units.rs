@@ -48,6 +48,14 @@ pub fn format_duration(duration: Duration) -> String {
     if text.is_empty() { "0s".into() } else { text }
 }
 
+/// Writes milliseconds since 1970 as the API does.
+#[doc(hidden)]
+pub fn rfc3339(millis: u64) -> impl std::fmt::Display {
+    /// The end of the year 9999, beyond which RFC 3339 cannot go.
+    const LAST_MILLIS: u64 = 253_402_300_799_999;
+    humantime::format_rfc3339_millis(std::time::UNIX_EPOCH + Duration::from_millis(millis.min(LAST_MILLIS)))
+}
+
 /// Reads `512KiB`, `10 GB`, or a number of bytes.
 pub fn parse_size(text: &str) -> Result<u64, UnitError> {
     match text.trim().parse::<bytesize::ByteSize>() {

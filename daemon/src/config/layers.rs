@@ -132,7 +132,7 @@ fn read_file(path: &Path) -> anyhow::Result<Layer> {
         .and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes))
         .with_context(|| format!("cannot read the configuration file {shown}"))?;
     ensure!(bytes.len() as u64 <= MAX_FILE_BYTES, "{shown} is too large to be a configuration file");
-    let text = crate::text::decode(&bytes).replace("\r\n", "\n").replace('\r', "\n");
+    let text = onceq_common::text::decode(&bytes).replace("\r\n", "\n").replace('\r', "\n");
     let mut table = FileFormat::Toml.parse(Some(&shown), &text).map_err(|error| {
         // The parser quotes the line at fault, which in a file with tokens may have a secret on it.
         let (error, has_secrets) =

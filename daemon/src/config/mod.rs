@@ -1,9 +1,6 @@
 //! A node's settings: defaults, then a TOML file, then variables, then flags.
 
-mod dial_address;
-mod ip_address;
 mod layers;
-mod proxy;
 mod section;
 mod show;
 mod slips;
@@ -12,25 +9,18 @@ mod values;
 use std::{collections::BTreeMap, net::SocketAddr, path::PathBuf, time::Duration};
 
 use anyhow::{Context, anyhow, bail, ensure};
-pub use dial_address::{DialAddress, DialAddresses, HostPort, WebSocketUrl};
-pub use ip_address::IpAddress;
 pub use layers::Sources;
 use onceq_api::{Address, Name};
-pub use proxy::{Proxy, ProxySetting};
+use onceq_engine::{QueueRules, Settings, Trust};
+use onceq_http::{Access, HttpConfig, Right, Secret, TokenConfig};
+use onceq_link::{LinkConfig, ProxySetting};
+use onceq_peer::{DEFAULT_LINK_PORT, DialAddresses, PublicKey, queue_pattern, rate_limit};
 use section::Section;
 use tracing::level_filters::LevelFilter;
 use values::*;
-pub(crate) use values::{queue_pattern, rate_limit};
-
-use crate::{
-    access::{Right, Secret},
-    engine::{QueueRules, Settings, Trust},
-    identity::PublicKey,
-};
 
 /// A message is held in memory whole, several times over, on its way through a node.
 const LARGEST_MESSAGE_SIZE: u64 = 256 << 20;
-const DEFAULT_LINK_PORT: u16 = 7421;
 const DEFAULT_IDLE_TIMEOUT: Duration = Duration::from_secs(10);
 /// Some NATs forget a UDP flow after 30 s.
 const DEFAULT_KEEP_ALIVE: Duration = Duration::from_secs(20);
@@ -51,16 +41,6 @@ pub struct Config {
     pub log_level: LevelFilter,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub struct HttpConfig {
-    pub listen: SocketAddr,
-    /// The files of the certificate chain and of its key.
-    pub tls: Option<(PathBuf, PathBuf)>,
-    pub allow_remote_without_token: bool,
-    pub hosts: Vec<String>,
-    pub origins: Vec<String>,
-}
-
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Limits {
     pub max_message_size: u64,
@@ -69,25 +49,6 @@ pub struct Limits {
     pub max_connections: u64,
     pub max_queues: u64,
     pub max_producers: u64,
-}
-
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub struct TokenConfig {
-    pub secret: Secret,
-    pub allow: Vec<Right>,
-    pub queues: Vec<String>,
-}
-
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub struct LinkConfig {
-    pub listen: IpAddress,
-    pub listen_tcp: Option<IpAddress>,
-    pub proxy: ProxySetting,
-    pub remember: Duration,
-    pub idle_timeout: Duration,
-    pub keep_alive: Duration,
-    pub segmentation_offload: bool,
-    pub compression: bool,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -189,6 +150,11 @@ impl Config {
         })
     }
 
+    /// Reads the secrets and certificates that the settings name.
+    pub fn load_access(&self) -> anyhow::Result<Access> {
+        Access::load(&self.http, &self.tokens)
+    }
+
     /// Refuses a peer that has this node's own key, which is a slip of copying.
     pub fn check_own_key(&self, own: PublicKey) -> anyhow::Result<()> {
         match self.peers.iter().find(|(_, peer)| peer.key == own) {
@@ -288,7 +254,7 @@ fn read_link(mut section: Section, default_remember: Duration) -> anyhow::Result
         // Whoever sets only the time-out wants it to hold on an idle link too.
         keep_alive: section
             .get("keep_alive", duration_in("200ms", "1h"))?
-            .or(idle_timeout.map(|timeout| crate::whole_millis(timeout / 5)))
+            .or(idle_timeout.map(|timeout| onceq_common::whole_millis(timeout / 5)))
             .unwrap_or(DEFAULT_KEEP_ALIVE),
         segmentation_offload: section.get("segmentation_offload", switch)?.unwrap_or(true),
         compression: section.get("compression", switch)?.unwrap_or(true),
@@ -339,7 +305,7 @@ fn read_rules(mut section: Section, sources: &Sources) -> anyhow::Result<QueueRu
     let from_file = |text: &str, origin: &str| {
         let path = sources.path(text, origin)?;
         let bytes = std::fs::read(&path).with_context(|| format!("cannot read {}", path.display()))?;
-        only("webhook_secret", &crate::text::decode(&bytes))
+        only("webhook_secret", &onceq_common::text::decode(&bytes))
     };
     let mut rules = section.get_with_origin("webhook_secret_file", from_file)?.unwrap_or_default();
     for name in QueueRules::NAMES {

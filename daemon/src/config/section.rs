@@ -103,7 +103,7 @@ impl Section {
     }
 
     fn name(&self, key: &str) -> String {
-        let key = crate::text::printable(key);
+        let key = onceq_common::text::printable(key);
         if self.path.is_empty() { key.into() } else { format!("{}.{key}", self.path) }
     }
 

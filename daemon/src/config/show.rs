@@ -3,10 +3,11 @@
 use std::{fmt::Display, path::Path};
 
 use onceq_api::units::{format_duration, format_rate, format_size};
+use onceq_engine::QueueRules;
+use onceq_http::Secret;
 use toml::{Table, Value};
 
 use super::{Config, PeerConfig, ProxySetting, TokenConfig};
-use crate::{access::Secret, engine::QueueRules};
 
 fn table<const N: usize>(entries: [(&str, Option<Value>); N]) -> Table {
     entries.into_iter().filter_map(|(key, value)| Some((key.to_owned(), value?))).collect()
@@ -39,7 +40,7 @@ fn peer(peer: &PeerConfig) -> Table {
 
 fn token(token: &TokenConfig) -> Table {
     let secret = match &token.secret {
-        Secret::Given(_) => ("secret", text(Secret::HIDDEN)),
+        Secret::Given(_) => ("secret", text(onceq_common::HIDDEN)),
         Secret::File(file) => ("secret_file", path(file)),
     };
     table([secret, ("allow", list(&token.allow)), ("queues", list(&token.queues))])

@@ -8,19 +8,9 @@ use std::{
 use anyhow::{Context, bail, ensure};
 use onceq_api::{
     Address, Name,
-    units::{format_size, parse_duration, parse_rate, parse_size},
+    units::{format_size, parse_duration, parse_size},
 };
-
-use super::IpAddress;
-
-pub(crate) fn queue_pattern(text: &str) -> anyhow::Result<String> {
-    match text.replace('*', "x").parse::<Name>() {
-        Ok(_) => Ok(text.to_ascii_lowercase()),
-        Err(_) => {
-            bail!("{text:?} is not the name of a queue on this node, or a pattern such as \"orders.*\"")
-        }
-    }
-}
+use onceq_peer::IpAddress;
 
 pub(super) fn listen_address(text: &str) -> anyhow::Result<IpAddress> {
     IpAddress::parse(text).map_or_else(|| Ok(socket_address(text)?.into()), Ok)
@@ -96,11 +86,6 @@ pub(super) fn count_up_to(most: u64) -> impl Fn(&str) -> anyhow::Result<u64> {
         let count = text.parse().ok().filter(|count| (1..=most).contains(count));
         count.with_context(|| format!("{text:?} is not a whole number from 1 to {most}"))
     }
-}
-
-/// Bytes a second, or None for no limit.
-pub(crate) fn rate_limit(text: &str) -> anyhow::Result<Option<u64>> {
-    Ok((!text.eq_ignore_ascii_case("none")).then(|| parse_rate(text)).transpose()?)
 }
 
 /// As a browser writes it in `Origin`, from the address in the browser's bar.

@@ -8,11 +8,10 @@ use std::{
     time::{Duration, Instant},
 };
 
+use onceq_common::lock;
 use prometheus::IntCounter;
 use tracing::{Event, Level, Subscriber, field::Field};
 use tracing_subscriber::{Layer, layer::Context};
-
-use crate::lock;
 
 /// The same warning is logged at most so many times in a period.
 const TIMES: u32 = 5;

@@ -9,10 +9,9 @@ use std::{
     time::Duration,
 };
 
+use onceq_common::lock;
 use prometheus::IntCounter;
 use tracing::warn;
-
-use crate::lock;
 
 /// With this much unread, further lines are dropped.
 const WAITING_BYTES: usize = 256 << 10;

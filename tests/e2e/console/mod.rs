@@ -19,7 +19,7 @@ async fn its_files_need_no_token_and_come_under_a_strict_policy() {
     let lab = Lab::new();
     let mut a = lab.node("a");
     start([a.set("tokens.root.secret", "root").set("tokens.root.allow", "admin")]).await;
-    let folder = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/../daemon/console")).unwrap();
+    let folder = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/../daemon/http/console")).unwrap();
     for name in folder.map(|file| file.unwrap().file_name().into_string().unwrap()) {
         let path = if name == "index.html" { "/".into() } else { format!("/console/{name}") };
         let answer = a.request(&format!("GET {path}"), &[], "").await;

@@ -1,7 +1,7 @@
 //! Judging the answers that clients get, by what the store that gave them knows.
 
 use onceq_api::Address;
-use onceq_daemon::engine::{Accepted, Delivery, Job, Lease, Request};
+use onceq_engine::{Accepted, Delivery, Job, Lease, Request};
 use onceq_protocol::Outcome;
 
 use super::{Oracle, Place, Serial, require, serial_of};

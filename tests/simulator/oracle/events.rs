@@ -1,7 +1,7 @@
 //! Judging what a commit did to each message.
 
 use onceq_api::Name;
-use onceq_daemon::{engine::Lease, trace::Event};
+use onceq_engine::{Lease, trace::Event};
 use onceq_protocol::{Message, MessageId, Outcome, Parts, RangeSet, Timing};
 
 use super::{Acceptance, Nth, Oracle, Queue, Serial, Stay, require, serial_of};

@@ -11,7 +11,7 @@ mod receipts;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use onceq_api::{Address, Name};
-use onceq_daemon::engine::Lease;
+use onceq_engine::Lease;
 use onceq_protocol::{ContextId, Message, MessageId, Outcome, Timing};
 use onceq_tests::Spec;
 

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use onceq_daemon::engine::{Action, Answer, ReceiptQuery, Receive, Request, Send, Settings};
+use onceq_engine::{Action, Answer, ReceiptQuery, Receive, Request, Send, Settings};
 use onceq_protocol::{Message, MessageId, Parts};
 
 use crate::{

@@ -1,9 +1,7 @@
 //! What a message costs must not depend on what came before it, nor a commit on how much is waiting.
 
-use onceq_daemon::{
-    engine::Settings,
-    planted::{self, Fault},
-};
+use onceq_common::planted::{self, Fault};
+use onceq_engine::Settings;
 use onceq_protocol::{Message, Parts, Timing};
 
 use super::pair::{Pair, RECEIVER, SENDER, bodies, plain};

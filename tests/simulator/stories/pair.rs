@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use onceq_daemon::engine::{
+use onceq_engine::{
     Accepted, Action, Answer, Delivery, Engine, Input, Job, LinkId, Memory, Output, QueueRules, ReceiptQuery,
     Receive, Request, Send, Settings,
 };

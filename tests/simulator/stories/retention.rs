@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
-use onceq_daemon::engine::{Action, Answer, Job, Receive, Request, Send};
+use onceq_engine::{Action, Answer, Job, Receive, Request, Send};
 use onceq_protocol::{Message, MessageId, Parts};
 
 use super::alone::Alone;

@@ -2,10 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use onceq_daemon::{
-    engine::{Input, LinkId, Output, Request, Send},
-    planted::{self, Fault},
-};
+use onceq_common::planted::{self, Fault};
+use onceq_engine::{Input, LinkId, Output, Request, Send};
 use onceq_protocol::{Outcome, Progress};
 
 use super::pair::{Pair, RECEIVER, SENDER, bodies, plain};

@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use encoding_rs::{DecoderResult, Encoding, UTF_8};
-use onceq_daemon::text::sniff;
+use onceq_common::text::sniff;
 
 pub(super) enum Decoder {
     /// Too little has come to tell. A byte-order mark counts for more than the encoding that was named.

@@ -1,0 +1,58 @@
+//! Faults that a test can plant in the engine, to show that the simulator notices them.
+//!
+//! This module exists only with the feature `planted-faults`.
+
+use std::cell::Cell;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Fault {
+    AckBeforeCommit,
+    AckAckBeforeCommit,
+    AnswerBeforeCommit,
+    BarrierNotStored,
+    ContextReused,
+    /// Planted in the simulator's disk, since the call that is skipped is redb's.
+    SyncSkipped,
+    JournalSyncSkipped,
+    KeyBarrierDropped,
+    ProducerBarrierDropped,
+    /// A callee keeps no table and no `latest`, and takes every call that reaches it.
+    CallsNotDeduplicated,
+    LatestNotStored,
+    /// An Ack counts for whatever messages have its numbers.
+    AckTakenOnTrust,
+    /// All random bits come from the engine's own memory.
+    RandomBitsReused,
+    /// A lease that no hold contradicts counts as acked.
+    LeaseTakenOnTrust,
+    DeleteKeepsKeys,
+    /// A peer's outbox stays in memory for ever.
+    InflowKept,
+    /// A sender finishes a context without telling the receiver, which does not ask.
+    FinishedInSilence,
+    DeadLettersCopied,
+    /// A turn does all the work that there is.
+    TurnUnbounded,
+    /// A lost message still holds its key.
+    LostKeyKept,
+    /// After a restart, all of an outbox may have been sent.
+    BacklogTakenAsSent,
+}
+
+thread_local! {
+    static PLANTED: Cell<Option<Fault>> = Cell::new(from_environment());
+}
+
+/// The benchmark measures whole nodes that have no duplicate detection.
+fn from_environment() -> Option<Fault> {
+    std::env::var_os("PLANT_CALLS_NOT_DEDUPLICATED").map(|_| Fault::CallsNotDeduplicated)
+}
+
+/// Plants a fault in every engine that this thread steps.
+pub fn plant(fault: Option<Fault>) {
+    PLANTED.set(fault);
+}
+
+pub fn current() -> Option<Fault> {
+    PLANTED.get()
+}

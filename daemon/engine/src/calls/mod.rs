@@ -1,0 +1,195 @@
+//! Calls. They live in memory, but for the two numbers of the [`Reserve`] in the node's record.
+//!
+//! This file joins the protocol's callers and callees to links and timers. A call to a service on this
+//! node takes the same path as any other, with its frames handed straight back.
+
+mod handle;
+mod placing;
+mod serving;
+
+use std::collections::{BTreeMap, VecDeque};
+
+pub use handle::Handle;
+use onceq_protocol::{
+    BootId, Frame,
+    call::{
+        CallFrame, Callee, Caller, Clocks, Effects, Event, Reading, Reserve, Reserved, Route, SMALL_BODY,
+    },
+};
+use onceq_store::records::{PeerId, Time};
+use placing::Placed;
+use serving::Services;
+
+use super::{Layer, Output, Result, peer::Peer, state::Timer, turn::Turn};
+
+/// What may be held in memory of each of three things: the calls made here, those that wait for an
+/// answerer here, and stored replies. Small bodies have as much again, so that none is crowded out.
+const BUDGET: u64 = 64 << 20;
+/// What a call takes beside its body.
+const OVERHEAD: u64 = 512;
+
+#[derive(Clone)]
+pub(super) struct Calls {
+    pub(super) reserve: Reserve,
+    /// Only the nodes that have called or been called.
+    parties: BTreeMap<PeerId, Party>,
+    placed: Placed,
+    services: Services,
+    reply_bytes: u64,
+}
+
+#[derive(Clone)]
+struct Party {
+    caller: Caller,
+    callee: Callee,
+}
+
+impl Calls {
+    pub(super) fn recover(reserved: Reserved) -> Self {
+        Self {
+            reserve: Reserve::recover(reserved),
+            parties: BTreeMap::new(),
+            placed: Placed::default(),
+            services: Services::default(),
+            reply_bytes: 0,
+        }
+    }
+
+    pub(super) fn rows(&self) -> u64 {
+        self.parties.values().map(|party| party.callee.rows() as u64).sum()
+    }
+}
+
+/// Whether a body may join those that hold `held` bytes. One of any size always may.
+fn fits(held: u64, size: u64) -> bool {
+    held == 0 || held + size <= if size <= SMALL_BODY as u64 { 2 * BUDGET } else { BUDGET }
+}
+
+impl Turn<'_, '_> {
+    pub(super) fn on_call_frame(&mut self, node: PeerId, from: BootId, frame: CallFrame) -> Result {
+        let effects = self.hear(node, from, frame)?;
+        self.carry(node, effects)
+    }
+
+    pub(super) fn fire_calls(&mut self, node: PeerId) -> Result {
+        self.with_party(node, |party, now, out| {
+            party.callee.fire(now, out);
+            party.caller.fire(now, out);
+        })
+    }
+
+    pub(super) fn reroute_calls(&mut self, node: PeerId) -> Result {
+        if !self.state.calls.parties.contains_key(&node) {
+            return Ok(());
+        }
+        let route = self.call_route(node)?;
+        self.with_party(node, |party, now, out| party.caller.set_route(now, route, out))
+    }
+
+    /// There is reason to think that the boot at the end of the route is gone.
+    pub(super) fn beware_of(&mut self, node: PeerId) {
+        self.state.calls.parties.get_mut(&node).into_iter().for_each(|party| party.caller.beware());
+    }
+
+    fn lacks_answer_room(&self, body: &[u8]) -> bool {
+        self.answer_room == 0 && body.len() > SMALL_BODY
+    }
+
+    fn call_route(&self, node: PeerId) -> Result<Option<Route>> {
+        if node == PeerId::HERE {
+            let reading = Reading { clocks: self.now.clocks(), upper: self.state.calls.reserve.upper() };
+            let (boot, max_size) = (self.state.boot, self.state.settings.max_message_size);
+            return Ok(Some(Route { boot, max_size, reading: Some(reading), read_at: self.now.time.0 }));
+        }
+        Ok(self.state.peers.get(node)?.route().map(|link| Route {
+            boot: link.hello.boot,
+            max_size: link.hello.max_message_size,
+            reading: link.hello.reading(),
+            read_at: link.since.0,
+        }))
+    }
+
+    fn hear(&mut self, node: PeerId, from: BootId, frame: CallFrame) -> Result<Effects> {
+        let refusal = match &frame {
+            CallFrame::Call(call) if onceq_common::is_planted!(CallsNotDeduplicated) => {
+                let arrived = Event::Arrived(call.id, call.service.clone(), call.body.clone());
+                return Ok(Effects { events: vec![arrived], ..Effects::default() });
+            }
+            CallFrame::Call(call) => self.why_refused(node, call)?,
+            // It is asked for again, when the answers that hold the memory may have been read.
+            CallFrame::Report(_) if self.lacks_answer_room(frame.body()) => return Ok(Effects::default()),
+            _ => None,
+        };
+        let ((), effects) = self.step_party(node, |party, reserve, now, out| match frame {
+            CallFrame::Call(call) => party.callee.on_call(now, call, refusal, reserve, out),
+            CallFrame::Ask(id, question) => party.callee.on_ask(now, id, question, reserve, out),
+            CallFrame::Report(report) => party.caller.on_report(now, from, report, out),
+        })?;
+        Ok(effects)
+    }
+
+    /// Lets a node's caller or callee take a step, and does what it asks for.
+    fn with_party<T>(
+        &mut self,
+        node: PeerId,
+        step: impl FnOnce(&mut Party, Clocks, &mut Effects) -> T,
+    ) -> Result<T> {
+        let (value, effects) = self.step_party(node, |party, _, now, out| step(party, now, out))?;
+        self.carry(node, effects).map(|()| value)
+    }
+
+    fn step_party<T>(
+        &mut self,
+        node: PeerId,
+        step: impl FnOnce(&mut Party, &mut Reserve, Clocks, &mut Effects) -> T,
+    ) -> Result<(T, Effects)> {
+        let (now, mut effects) = (self.now.clocks(), Effects::default());
+        let is_first = !self.state.calls.parties.contains_key(&node);
+        let route = if is_first { self.call_route(node)? } else { None };
+        let is_doubtful = is_first && self.state.peers.get(node).is_ok_and(Peer::is_doubtful);
+        let Calls { parties, reserve, reply_bytes, .. } = &mut self.state.calls;
+        let party = parties.entry(node).or_insert_with(|| {
+            let mut caller = Caller::new(self.state.boot);
+            caller.set_route(now, route, &mut effects);
+            if is_doubtful {
+                caller.beware();
+            }
+            Party { caller, callee: Callee::new(reserve) }
+        });
+        *reply_bytes -= party.callee.reply_bytes();
+        let value = step(party, reserve, now, &mut effects);
+        *reply_bytes += party.callee.reply_bytes();
+        Ok((value, effects))
+    }
+
+    fn carry(&mut self, node: PeerId, effects: Effects) -> Result {
+        let mut to_do = VecDeque::from([effects]);
+        while let Some(Effects { frames, events, wake }) = to_do.pop_front() {
+            wake.into_iter().for_each(|wake| self.state.timers.set_by(Timer::Calls(node), Time(wake)));
+            for event in events {
+                match event {
+                    Event::Sent(way) => *self.step.counts.calls_sent.entry(way).or_default() += 1,
+                    Event::Ended(tag, ending) => self.end_call(node, tag, ending)?,
+                    Event::Arrived(id, service, body) => self.hold_call(node, id, service, body),
+                    Event::Dropped(id) => self.state.calls.services.drop_call(node, id),
+                    Event::Duplicate => self.step.counts.duplicates(Layer::Call, 1),
+                }
+            }
+            for frame in frames {
+                match frame {
+                    _ if node == PeerId::HERE => to_do.push_back(self.hear(node, self.state.boot, frame)?),
+                    CallFrame::Report(_) => {
+                        let link = self.state.peers.get(node)?.link_to(frame.id().connection.caller);
+                        self.step.outputs.extend(link.map(|link| Output::Frame(link.id, Frame::Call(frame))));
+                    }
+                    _ if frame.wants_report() => self.ask(node, Frame::Call(frame))?,
+                    _ => {
+                        let route = self.state.peers.get(node)?.route;
+                        self.step.outputs.extend(route.map(|link| Output::Frame(link, Frame::Call(frame))));
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,199 @@
+//! The calls that have arrived here, and the answerers that take them.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    time::Duration,
+};
+
+use bytes::Bytes;
+use onceq_api::{Code, Name, Problem, units::format_size};
+use onceq_protocol::call::{Call, CallFrame, CallId, Effects, Ending, Reading, Refusal, Report, Status};
+use onceq_store::records::PeerId;
+
+use super::{Handle, OVERHEAD, fits};
+use crate::{Answer, Refusable, RequestId, Result, Taken, turn::Turn, waits::Wait};
+
+#[derive(Clone, Default)]
+pub(super) struct Services {
+    /// Those that are waiting or computing.
+    open: BTreeMap<Handle, Open>,
+    handles: BTreeMap<(PeerId, CallId), Handle>,
+    waiting: BTreeMap<Handle, Bytes>,
+    waiting_bytes: u64,
+    polls: BTreeSet<(Name, RequestId)>,
+    /// The services that may have both a call and a poll.
+    to_serve: BTreeSet<Name>,
+    last_serial: u64,
+}
+
+#[derive(Clone, Copy)]
+struct Open {
+    node: PeerId,
+    id: CallId,
+    /// The caller's limit. It is noted now, since there may be no link when the reply comes.
+    max_reply: u64,
+}
+
+impl Services {
+    pub(super) fn drop_call(&mut self, node: PeerId, id: CallId) {
+        if let Some(handle) = self.handles.remove(&(node, id)) {
+            self.open.remove(&handle);
+            self.unwait(&handle);
+        }
+    }
+
+    fn wait(&mut self, handle: Handle, body: Bytes) {
+        self.waiting_bytes += body.len() as u64 + OVERHEAD;
+        self.to_serve.insert(handle.service.clone());
+        self.waiting.insert(handle, body);
+    }
+
+    fn unwait(&mut self, handle: &Handle) -> Option<Bytes> {
+        self.waiting.remove(handle).inspect(|body| self.waiting_bytes -= body.len() as u64 + OVERHEAD)
+    }
+
+    /// A service's oldest poll and its oldest call, if it has both.
+    fn next_pair(&self, service: &Name) -> Option<(RequestId, Handle)> {
+        let (polled, poll) = self.polls.range((service.clone(), RequestId(0))..).next()?;
+        let (handle, _) =
+            self.waiting.range(Handle { service: service.clone(), serial: 0, random: 0 }..).next()?;
+        (polled == service && handle.service == *service).then(|| (*poll, handle.clone()))
+    }
+}
+
+impl Turn<'_, '_> {
+    /// How many calls wait for an answerer, and how many for a reply.
+    pub(crate) fn open_calls(&self) -> (u64, u64) {
+        let Services { open, waiting, .. } = &self.state.calls.services;
+        (waiting.len() as u64, (open.len() - waiting.len()) as u64)
+    }
+
+    pub(super) fn why_refused(&self, node: PeerId, call: &Call) -> Result<Option<Refusal>> {
+        let size = call.body.len() as u64;
+        let reasons = [
+            (!self.may_call(node, &call.service)?, Refusal::Forbidden),
+            (size > self.state.settings.max_message_size, Refusal::TooLarge),
+            (self.state.draining, Refusal::Stopping),
+            (
+                !fits(self.state.calls.services.waiting_bytes, size) || self.lacks_answer_room(&call.body),
+                Refusal::Busy,
+            ),
+        ];
+        Ok(reasons.into_iter().find_map(|(holds, refusal)| holds.then_some(refusal)))
+    }
+
+    fn may_call(&self, node: PeerId, service: &Name) -> Result<bool> {
+        Ok(node == PeerId::HERE || self.state.peers.get(node)?.allows(service))
+    }
+
+    pub(super) fn hold_call(&mut self, node: PeerId, id: CallId, service: Name, body: Bytes) {
+        let link = self.state.peers.get(node).ok().and_then(|peer| peer.link_to(id.connection.caller));
+        let max_reply = link.map_or(self.state.settings.max_message_size, |link| link.hello.max_message_size);
+        let services = &mut self.state.calls.services;
+        services.last_serial += 1;
+        let handle = Handle { service, serial: services.last_serial, random: self.state.random.u64(..) };
+        services.open.insert(handle.clone(), Open { node, id, max_reply });
+        services.handles.insert((node, id), handle.clone());
+        services.wait(handle, body);
+    }
+
+    pub(crate) fn poll_service(&mut self, id: RequestId, service: Name, wait: Duration) {
+        self.state.calls.services.polls.insert((service.clone(), id));
+        self.state.calls.services.to_serve.insert(service.clone());
+        self.start_wait(id, Wait::Call(service), wait);
+    }
+
+    pub(crate) fn forget_service_poll(&mut self, id: RequestId, service: Name) {
+        self.state.calls.services.polls.remove(&(service, id));
+    }
+
+    pub(crate) fn serve_calls(&mut self) -> Result {
+        while let Some(service) = self.state.calls.services.to_serve.pop_first() {
+            while let Some((poll, handle)) = self.state.calls.services.next_pair(&service) {
+                if let Some(taken) = self.take_call(handle)? {
+                    self.step.counts.calls_taken += 1;
+                    self.forget_wait(poll)?;
+                    self.answer(poll, Ok(Answer::Taken(Some(taken))))?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Either way, the call no longer waits.
+    fn take_call(&mut self, handle: Handle) -> Result<Option<Taken>> {
+        let services = &mut self.state.calls.services;
+        let (Some(body), Some(&Open { node, id, .. })) =
+            (services.unwait(&handle), services.open.get(&handle))
+        else {
+            return Ok(None);
+        };
+        // The peer's rights may have changed while it waited.
+        if !self.may_call(node, &handle.service)? {
+            return self.refuse_call(node, id, Refusal::Forbidden).map(|()| None);
+        }
+        let left = if onceq_common::is_planted!(CallsNotDeduplicated) {
+            Some(u32::MAX.into())
+        } else {
+            self.with_party(node, |party, now, out| party.callee.take(now, id, out))?
+        };
+        let from = self.state.name_of(node)?;
+        Ok(left.map(|left| Taken { handle, from, body, left: Duration::from_millis(left) }))
+    }
+
+    pub(crate) fn give_back_call(&mut self, taken: Taken) -> Result {
+        let Some(&Open { node, id, .. }) = self.state.calls.services.open.get(&taken.handle) else {
+            return Ok(());
+        };
+        if self.with_party(node, |party, _, out| party.callee.give_back(id, out))? {
+            self.state.calls.services.wait(taken.handle, taken.body);
+        }
+        Ok(())
+    }
+
+    pub(super) fn refuse_waiting_calls(&mut self) -> Result {
+        let Services { open, waiting, .. } = &self.state.calls.services;
+        let calls: Vec<_> = waiting.keys().filter_map(|handle| open.get(handle).copied()).collect();
+        calls.into_iter().try_for_each(|Open { node, id, .. }| self.refuse_call(node, id, Refusal::Stopping))
+    }
+
+    fn refuse_call(&mut self, node: PeerId, id: CallId, why: Refusal) -> Result {
+        self.with_party(node, |party, now, out| party.callee.refuse(now, id, why, out))
+    }
+
+    /// After a refusal the call is still open.
+    pub(crate) fn reply(&mut self, handle: &Handle, result: std::result::Result<Bytes, String>) -> Refusable {
+        let services = &self.state.calls.services;
+        let Some(&Open { node, id, max_reply }) =
+            services.open.get(handle).filter(|_| !services.waiting.contains_key(handle))
+        else {
+            let detail = format!(
+                "the call {handle} takes no reply: it has had one, or its caller has stopped waiting"
+            );
+            return Err(Problem::new(Code::NotFound, detail).into());
+        };
+        let size = result.as_ref().map_or(0, |body| body.len() as u64);
+        if size > max_reply {
+            let (most, caller) = (format_size(max_reply), self.state.name_of(node)?);
+            let detail =
+                format!("the reply is larger than {most}, which is limits.max_message_size on {caller}");
+            return Err(Problem::new(Code::TooLarge, detail).into());
+        }
+        if !fits(self.state.calls.reply_bytes, size) {
+            return Err(Problem::new(Code::Busy, "the node is holding too many large replies").into());
+        }
+        if onceq_common::is_planted!(CallsNotDeduplicated) {
+            return Ok(self.reply_unrecorded(handle, node, id, result.into())?);
+        }
+        Ok(self.with_party(node, |party, now, out| party.callee.finish(now, id, result, out))?)
+    }
+
+    /// Only a planted fault comes here. It is also the benchmark's exchange with no duplicate detection.
+    fn reply_unrecorded(&mut self, handle: &Handle, node: PeerId, id: CallId, ending: Ending) -> Result {
+        self.state.calls.services.drop_call(node, id);
+        self.state.calls.services.open.remove(handle);
+        let reading = Reading { clocks: self.now.clocks(), ..Reading::default() };
+        let report = Report { id, reading, status: Status::Ended(ending) };
+        self.carry(node, Effects { frames: vec![CallFrame::Report(report)], ..Effects::default() })
+    }
+}

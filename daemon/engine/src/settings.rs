@@ -1,0 +1,95 @@
+//! What the engine is told at its start.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use onceq_api::{Address, Name};
+use onceq_protocol::{CONTEXT_MESSAGES, Credit};
+use onceq_store::Paging;
+
+use super::{QueueRules, Trust};
+
+const DAY: Duration = Duration::from_secs(24 * 3600);
+
+#[derive(Debug, Clone)]
+pub struct Settings {
+    /// The node's name, if the operator gave one.
+    pub name: Option<Name>,
+    /// The name for a new store if not.
+    pub default_name: Name,
+    pub peers: BTreeMap<Name, Trust>,
+    pub max_message_size: u64,
+    pub min_free_disk: u64,
+    /// How long barriers at rest and idle producers are kept.
+    pub remember: Duration,
+    /// How long the receipts of a finished context are kept.
+    pub keep_receipts: Duration,
+    pub queue_defaults: QueueRules,
+    pub queues: BTreeMap<Address, QueueRules>,
+    /// Queues and outboxes together.
+    pub max_queues: u64,
+    pub max_producers: u64,
+    /// The most that each of a peer's outboxes may have in flight to this node.
+    pub credit: Credit,
+    /// How many commits in close succession bring the journal into use.
+    pub journal_after: u32,
+    /// The fewest keys between two merges of their index.
+    pub least_key_step: u64,
+    pub limits: Limits,
+}
+
+/// Sizes that no user sets. The simulator shrinks them, so that small runs reach them.
+#[derive(Debug, Clone, Copy)]
+pub struct Limits {
+    /// A context closes before it would have more messages than this.
+    pub context_messages: u64,
+    /// The most contexts of one of a peer's outboxes that have unconsumed messages here. A start opens one.
+    pub open_contexts: usize,
+    /// With more tags than this in a record, they move to a row of their own.
+    pub tags_in_record: usize,
+    /// The most such rows for one of a peer's outboxes: a million of its commits, in about 10 MB.
+    pub accepted_tag_rows: u64,
+    /// The same for leases: a quarter of a million commits.
+    pub lease_tag_rows: u64,
+    pub paging: Paging,
+    /// The disk that sends must leave free. Even an ack writes new pages before it frees old ones.
+    pub least_reserve: u64,
+    /// The most rows that each part of a turn changes, on a disk with plenty of room.
+    pub rows_per_phase: u64,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            context_messages: CONTEXT_MESSAGES,
+            open_contexts: 4096,
+            tags_in_record: 32,
+            accepted_tag_rows: 32_768,
+            lease_tag_rows: 8192,
+            paging: Paging { most_ranges: 128, page_numbers: 1024 },
+            least_reserve: 4 << 20,
+            rows_per_phase: 16_384,
+        }
+    }
+}
+
+impl Settings {
+    pub fn new(default_name: Name) -> Self {
+        Self {
+            name: None,
+            default_name,
+            peers: BTreeMap::new(),
+            max_message_size: 16 << 20,
+            min_free_disk: 256 << 20,
+            remember: 30 * DAY,
+            keep_receipts: 7 * DAY,
+            queue_defaults: QueueRules::default(),
+            queues: BTreeMap::new(),
+            max_queues: 20_000,
+            max_producers: 100_000,
+            credit: Credit { messages: 32_768, bytes: super::flight::MOST_SHARE },
+            journal_after: 16,
+            least_key_step: onceq_store::key_index::LEAST_STEP,
+            limits: Limits::default(),
+        }
+    }
+}

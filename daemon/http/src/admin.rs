@@ -1,0 +1,131 @@
+//! The routes that look after queues.
+
+use onceq_api as api;
+use onceq_common::build;
+use onceq_engine::{Answer, Job, Peek, QueueRules, Request};
+use serde_json::Value;
+
+use super::{Call, Result, ask, invalid, listing, response};
+use crate::access::Right;
+
+/// Change a queue's settings
+///
+/// They are kept in the store, and count over those of the configuration.
+#[utoipa::path(patch, path = "/v1/queues/{address}", tag = "admin",
+    params(("address" = String, Path, description = "`queue` or `queue@node`", example = "orders")),
+    request_body = api::QueueChange,
+    responses((status = 200, description = "The queue as it now is", body = api::Queue)))]
+pub(super) async fn configure(mut call: Call) -> Result {
+    let address = call.address(Right::Admin)?;
+    let change: api::QueueChange = call.json()?;
+    let (mut set, mut clear) = (Box::<QueueRules>::default(), Vec::new());
+    let Ok(Value::Object(fields)) = serde_json::to_value(change) else {
+        return Err(invalid("the body must be a JSON object"));
+    };
+    // A webhook makes the node send requests wherever it is told.
+    if fields.keys().any(|name| name.starts_with("webhook")) {
+        call.require_full_admin()?;
+    }
+    for (name, value) in fields {
+        let text = match value {
+            Value::Null => {
+                clear.push(name);
+                continue;
+            }
+            Value::String(text) => text,
+            other => other.to_string(),
+        };
+        set.set(&name, Some(&text)).map_err(|why| invalid(format!("{name}: {why}")))?;
+    }
+    let mut queue = ask!(call, Request::Configure { address, set, clear }, Answer::Queue(queue) => queue)?;
+    super::inspect::complete(&call, &mut queue);
+    response::json(&queue)
+}
+
+/// Peek at messages
+///
+/// Nothing is leased or changed.
+#[utoipa::path(get, path = "/v1/queues/{address}/messages", tag = "admin",
+    params(("address" = String, Path, description = "`queue` or `queue@node`", example = "orders"),
+        ("max" = Option<u64>, Query, minimum = 1, maximum = 10_000, description = "100 by default"),
+        ("after" = Option<String>, Query, description = "The `next` of the page before")),
+    responses((status = 200, description = "Oldest first", body = api::Page)))]
+pub(super) async fn peek(call: Call) -> Result {
+    page(call, false).await
+}
+
+/// List dead letters
+#[utoipa::path(get, path = "/v1/queues/{address}/dead", tag = "admin",
+    params(("address" = String, Path, description = "`queue` or `queue@node`", example = "orders"),
+        ("max" = Option<u64>, Query, minimum = 1, maximum = 10_000, description = "100 by default"),
+        ("after" = Option<String>, Query, description = "The `next` of the page before")),
+    responses((status = 200, description = "Oldest first, each with its reason", body = api::Page)))]
+pub(super) async fn dead(call: Call) -> Result {
+    page(call, true).await
+}
+
+async fn page(mut call: Call, dead: bool) -> Result {
+    let address = call.address(Right::Read)?;
+    let parameters = call.parameters(&["max", "after"])?;
+    let from =
+        parameters.get("after").map_err(|_| invalid("`after` must be the `next` of the page before"))?;
+    let peek = Peek { address, dead, from: from.unwrap_or(0), max: parameters.max(100)? };
+    let page = ask!(call, Request::Peek(peek), Answer::Peeked(page) => page)?;
+    Ok(response::in_debt(listing::page(&page), call.debt))
+}
+
+/// Purge a queue or outbox
+///
+/// Every message that it has now is removed, leased or not. Dead letters stay.
+#[utoipa::path(delete, path = "/v1/queues/{address}/messages", tag = "admin",
+    params(("address" = String, Path, description = "`queue` or `queue@node`", example = "orders")),
+    responses((status = 200, description = "They are gone", body = api::Purged)))]
+pub(super) async fn purge(call: Call) -> Result {
+    remove(call, Job::Purge).await
+}
+
+/// Purge dead letters
+#[utoipa::path(delete, path = "/v1/queues/{address}/dead", tag = "admin",
+    params(("address" = String, Path, description = "`queue` or `queue@node`", example = "orders")),
+    responses((status = 200, description = "They are gone", body = api::Purged)))]
+pub(super) async fn purge_dead(call: Call) -> Result {
+    remove(call, Job::PurgeDead).await
+}
+
+/// Delete a queue or outbox
+///
+/// Its messages, dead letters and settings go with it.
+#[utoipa::path(delete, path = "/v1/queues/{address}", tag = "admin",
+    params(("address" = String, Path, description = "`queue` or `queue@node`", example = "orders")),
+    responses((status = 200, description = "It is gone", body = api::Purged)))]
+pub(super) async fn delete(call: Call) -> Result {
+    remove(call, Job::Delete).await
+}
+
+/// Redrive dead letters
+///
+/// They go to the back of their queue or outbox.
+#[utoipa::path(post, path = "/v1/queues/{address}/dead/redrive", tag = "admin",
+    params(("address" = String, Path, description = "`queue` or `queue@node`", example = "orders")),
+    responses((status = 200, description = "How many went", body = api::Redriven)))]
+pub(super) async fn redrive(call: Call) -> Result {
+    let (redriven, left) = run(call, Job::Redrive).await?;
+    response::json(&build!(api::Redriven { redriven: redriven, left: left }))
+}
+
+async fn remove(call: Call, job: Job) -> Result {
+    response::json(&build!(api::Purged { purged: run(call, job).await?.0 }))
+}
+
+async fn run(mut call: Call, job: Job) -> Result<(u64, u64)> {
+    let address = call.address(Right::Admin)?;
+    call.parameters(&[])?;
+    // Whoever names some messages in a body must not have all of them dealt with.
+    if !matches!(call.body.trim_ascii(), b"" | b"{}") {
+        return Err(invalid("this route takes no body; it deals with all of the queue"));
+    }
+    let (count, left) =
+        ask!(call, Request::Job(address.clone(), job), Answer::JobDone(count, left) => (count, left))?;
+    tracing::info!(%address, ?job, count, "a job is done");
+    Ok((count, left))
+}

@@ -1,0 +1,207 @@
+//! The routes of consumers: receive, ack, nack and extend.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use onceq_api::{self as api, Address, Name, limits};
+use onceq_common::build;
+use onceq_engine::{Action, Answer, Lease, Receive, Request, Send};
+use serde::Deserialize;
+
+use super::{
+    Call, Result, ask,
+    call::duration,
+    content::{self, Draft, Encoder},
+    invalid,
+    json::{self, List, Text},
+    listing, response,
+};
+use crate::access::Right;
+
+/// Receive messages
+///
+/// They are leased, oldest first, and come back unless they are acked in time.
+#[utoipa::path(post, path = "/v1/queues/{address}/receive", tag = "consume",
+    params(
+        ("address" = String, Path, description = "A queue on this node", example = "orders"),
+        ("max" = Option<u64>, Query, minimum = 1, maximum = 10_000, description = "1 by default"),
+        ("wait" = Option<String>, Query, description = "The longest wait for a first message; 0s by default"),
+        ("lease" = Option<String>, Query, description = "The queue's setting by default", example = "30s"),
+        ("Idempotency-Key" = Option<String>, Header, description = "A repeat gets the messages whose answer was lost"),
+    ),
+    responses((status = 200, description = "The messages; none if the wait ran out", body = api::Received)))]
+pub(super) async fn receive(mut call: Call) -> Result {
+    let queue = call.local_queue()?;
+    let parameters = call.parameters(&["max", "wait", "lease"])?;
+    if !matches!(call.body.trim_ascii(), b"" | b"{}") {
+        return Err(invalid("a receive takes no body; give max, wait and lease in the query"));
+    }
+    let receive = Receive {
+        queue: queue.clone(),
+        max: parameters.max(1)?,
+        wait: parameters.wait()?.unwrap_or_default(),
+        lease: parameters.text("lease").map(lease_length).transpose()?,
+        key: call.key()?.map(|key| xxhash_rust::xxh3::xxh3_64(key.as_bytes())),
+    };
+    // A receive with a key may be repeated, and must then find its leases still good.
+    let may_be_undone = receive.key.is_none();
+    let deliveries = ask!(call, Request::Receive(receive), Answer::Received(deliveries) => deliveries)?;
+    let undo = || {
+        let leases = deliveries.iter().map(|delivery| delivery.lease).collect();
+        Request::Settle { queue, leases, action: Action::Undo }
+    };
+    // A poll can outlast its token.
+    if let Err(refusal) = call.admit_again().and_then(|()| call.local_queue()) {
+        ask!(call, undo(), Answer::Settled { .. } => ())?;
+        return Err(refusal);
+    }
+    if may_be_undone && !deliveries.is_empty() && call.client.has_closed() {
+        call.client.undo_if_gone(undo());
+    }
+    Ok(response::in_debt(listing::deliveries(&deliveries), call.debt))
+}
+
+/// Ack messages
+///
+/// They are never handed out again. Repeating a successful ack succeeds. With `send`, the same commit
+/// stores those messages, unless any lease is stale: then it does neither.
+#[utoipa::path(post, path = "/v1/queues/{address}/ack", tag = "consume",
+    params(("address" = String, Path, description = "A queue on this node", example = "orders")),
+    request_body = api::Ack,
+    responses((status = 200, description = "What took effect", body = api::Settled)))]
+pub(super) async fn ack(call: Call) -> Result {
+    #[derive(Deserialize)]
+    #[serde(deny_unknown_fields)]
+    struct Ack<'a> {
+        #[serde(borrow)]
+        leases: List<Text<'a>>,
+        #[serde(borrow)]
+        send: Option<List<Draft<'a>>>,
+    }
+
+    let (queue, body) = (call.local_queue()?, call.body.clone());
+    let text = json::utf8(&body)?;
+    match json::parse(&text)? {
+        Ack { leases, send: Some(List(drafts)) } if !drafts.is_empty() => {
+            ack_and_send(call, queue, &leases.0, &drafts).await
+        }
+        Ack { leases, .. } => settle(call, queue, leases, Action::Ack).await,
+    }
+}
+
+async fn ack_and_send(mut call: Call, queue: Name, texts: &[Text<'_>], drafts: &[Draft<'_>]) -> Result {
+    let leases = parse_leases(&call, texts)?;
+    if leases.is_empty() {
+        return Err(invalid("`send` needs at least one lease, which is what makes it safe to repeat"));
+    }
+    let mut encoder = Encoder::new(call.body.len(), call.app.max_message_size);
+    let mut by_address = BTreeMap::<Address, Vec<_>>::new();
+    // For each message, its address and its place among those for that address.
+    let mut places = Vec::new();
+    for (index, draft) in drafts.iter().enumerate() {
+        let mut read = || {
+            let to = draft.to.as_ref().ok_or_else(|| invalid("`to` is missing"))?;
+            let to =
+                call.permitted(Right::Send, to.parse().map_err(|error| invalid(format!("to: {error}")))?)?;
+            Ok((to, encoder.encode(draft)?))
+        };
+        let (to, message) = read().map_err(content::at("send", index))?;
+        let messages = by_address.entry(to.clone()).or_default();
+        places.push((to, messages.len()));
+        messages.push(message);
+    }
+    let addresses: Vec<_> = by_address.keys().cloned().collect();
+    let sends = by_address.into_iter().map(|(address, messages)| Send::new(address, messages)).collect();
+    let request = Request::AckAndSend { queue, leases, sends };
+    let (stale, sent) = ask!(call, request, Answer::AckedAndSent(stale, sent) => (stale, sent))?;
+    let sent: BTreeMap<_, _> = addresses.into_iter().zip(sent).collect();
+    let accepted = places.iter().filter_map(|(address, place)| sent.get(address)?.messages.get(*place));
+    let entry = |sent: &onceq_engine::Accepted| {
+        build!(api::BatchEntry { id: sent.id.map(|id| id.to_string()), duplicate: sent.duplicate })
+    };
+    response::json(&build!(api::Settled {
+        done: if stale.is_empty() { texts.len() as u64 } else { 0 },
+        stale: pick(texts, &stale),
+        sent: accepted.map(entry).collect(),
+    }))
+}
+
+/// Nack messages
+///
+/// They go back to their place in the queue, at once or after a delay, or become dead letters.
+#[utoipa::path(post, path = "/v1/queues/{address}/nack", tag = "consume",
+    params(("address" = String, Path, description = "A queue on this node", example = "orders")),
+    request_body = api::Nack,
+    responses((status = 200, description = "What took effect", body = api::Settled)))]
+pub(super) async fn nack(call: Call) -> Result {
+    #[derive(Deserialize)]
+    #[serde(deny_unknown_fields)]
+    struct Nack<'a> {
+        #[serde(borrow)]
+        leases: List<Text<'a>>,
+        delay: Option<String>,
+        dead: Option<bool>,
+        untried: Option<bool>,
+    }
+
+    let (queue, body) = (call.local_queue()?, call.body.clone());
+    let text = json::utf8(&body)?;
+    let Nack { leases, delay, dead, untried } = json::parse(&text)?;
+    let delay = delay.map(|text| duration("delay", &text, limits::DELAY)).transpose()?.unwrap_or_default();
+    let action = match (dead == Some(true), untried == Some(true), delay.is_zero()) {
+        (false, false, _) => Action::Nack(delay),
+        (true, false, true) => Action::Reject,
+        (false, true, true) => Action::Undo,
+        _ => return Err(invalid("`dead`, `untried` and `delay` contradict each other; give one")),
+    };
+    settle(call, queue, leases, action).await
+}
+
+/// Extend leases
+#[utoipa::path(post, path = "/v1/queues/{address}/extend", tag = "consume",
+    params(("address" = String, Path, description = "A queue on this node", example = "orders")),
+    request_body = api::Extend,
+    responses((status = 200, description = "What took effect", body = api::Settled)))]
+pub(super) async fn extend(call: Call) -> Result {
+    #[derive(Deserialize)]
+    #[serde(deny_unknown_fields)]
+    struct Extend<'a> {
+        #[serde(borrow)]
+        leases: List<Text<'a>>,
+        lease: String,
+    }
+
+    let (queue, body) = (call.local_queue()?, call.body.clone());
+    let text = json::utf8(&body)?;
+    let Extend { leases, lease } = json::parse(&text)?;
+    settle(call, queue, leases, Action::Extend(lease_length(&lease)?)).await
+}
+
+async fn settle(mut call: Call, queue: Name, List(texts): List<Text<'_>>, action: Action) -> Result {
+    let leases = parse_leases(&call, &texts)?;
+    let request = Request::Settle { queue, leases, action };
+    let (stale, dead) = ask!(call, request, Answer::Settled { stale, dead } => (stale, dead))?;
+    response::json(&build!(api::Settled {
+        done: (texts.len() - stale.len()) as u64,
+        stale: pick(&texts, &stale),
+        dead: (dead > 0).then_some(dead)
+    }))
+}
+
+fn parse_leases(call: &Call, texts: &[Text<'_>]) -> Result<Vec<Lease>> {
+    call.parameters(&[])?;
+    let parse = |(index, text): (usize, &Text<'_>)| {
+        text.parse().map_err(|()| {
+            invalid(format!("leases[{index}] is not a lease; use the `lease` of a received message"))
+        })
+    };
+    texts.iter().enumerate().map(parse).collect()
+}
+
+fn pick(texts: &[Text<'_>], indices: &[usize]) -> Vec<String> {
+    indices.iter().filter_map(|index| texts.get(*index)).map(|text| text.to_string()).collect()
+}
+
+fn lease_length(text: &str) -> Result<Duration> {
+    let length = duration("lease", text, limits::LEASE)?;
+    if length < Duration::from_millis(1) { Err(invalid("`lease` must be at least 1ms")) } else { Ok(length) }
+}

@@ -1,0 +1,133 @@
+//! Messages as requests bring them.
+
+use base64::Engine;
+use bytes::BytesMut;
+use onceq_api::{BodyError, Problem, body_code, limits, units::format_size};
+use onceq_common::millis;
+use onceq_protocol::{Message, Parts, Timing};
+use serde::Deserialize;
+
+use super::{
+    Failure, Result,
+    call::{check_name, duration},
+    invalid,
+    json::{Body, Headers, Text},
+    too_large,
+};
+
+/// [`onceq_api::Message`] or [`onceq_api::Outgoing`], read in place.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "a message, such as {\"body\": \"text\"}")]
+pub(super) struct Draft<'a> {
+    #[serde(borrow)]
+    pub(super) to: Option<Text<'a>>,
+    #[serde(borrow)]
+    body: Option<Body<'a>>,
+    #[serde(borrow)]
+    body_base64: Option<Text<'a>>,
+    #[serde(borrow)]
+    key: Option<Text<'a>>,
+    #[serde(borrow)]
+    content_type: Option<Text<'a>>,
+    #[serde(borrow)]
+    content_encoding: Option<Text<'a>>,
+    #[serde(borrow)]
+    ttl: Option<Text<'a>>,
+    #[serde(borrow)]
+    delay: Option<Text<'a>>,
+    #[serde(borrow)]
+    group: Option<Text<'a>>,
+    #[serde(borrow)]
+    headers: Option<Headers<'a>>,
+}
+
+/// The most that messages share of one allocation. Any of them keeps all of it in memory.
+const SHARED_BYTES: usize = 64 << 10;
+
+/// Encodes the messages of one request.
+pub(super) struct Encoder {
+    sent_at: u64,
+    max_message_size: u64,
+    messages: BytesMut,
+    decoded: Vec<u8>,
+}
+
+impl Encoder {
+    /// `bytes` is about what they will come to.
+    pub(super) fn new(bytes: usize, max_message_size: u64) -> Self {
+        Self {
+            sent_at: onceq_common::wall_millis(),
+            max_message_size,
+            messages: BytesMut::with_capacity(bytes.min(SHARED_BYTES)),
+            decoded: Vec::new(),
+        }
+    }
+
+    pub(super) fn encode(&mut self, draft: &Draft<'_>) -> Result<(Message, Timing)> {
+        let refuse = |error: BodyError| invalid(error.to_string());
+        let body = match (&draft.body, &draft.body_base64) {
+            (Some(Body(text)), None) => text.as_bytes(),
+            (None, Some(code)) => {
+                self.decoded.clear();
+                body_code()
+                    .decode_vec(&**code, &mut self.decoded)
+                    .map_err(|_| refuse(BodyError::NotBase64))?;
+                &self.decoded
+            }
+            _ => return Err(refuse(BodyError::NotExactlyOne)),
+        };
+        let parts = Parts {
+            sent_at: self.sent_at,
+            key: draft.key.as_deref(),
+            group: draft.group.as_deref(),
+            content_type: draft.content_type.as_deref(),
+            content_encoding: draft.content_encoding.as_deref(),
+            headers: draft
+                .headers
+                .iter()
+                .flat_map(|headers| &headers.0)
+                .map(|(name, value)| (&**name, &**value))
+                .collect(),
+            body,
+        };
+        Ok((
+            encode(&mut self.messages, &parts, self.max_message_size)?,
+            timing(draft.ttl.as_deref(), draft.delay.as_deref())?,
+        ))
+    }
+}
+
+/// Says which item of a list is at fault.
+pub(super) fn at(list: &str, index: usize) -> impl FnOnce(Failure) -> Failure {
+    move |Failure(problem)| {
+        Failure(Problem::new(problem.code, format!("{list}[{index}]: {}", problem.detail)))
+    }
+}
+
+pub(super) fn timing(ttl: Option<&str>, delay: Option<&str>) -> Result<Timing> {
+    let read = |name, text: Option<&str>| {
+        text.map(|text| duration(name, text, limits::DELAY).map(millis)).transpose()
+    };
+    let (ttl, delay) = (read("ttl", ttl)?, read("delay", delay)?.filter(|delay| *delay > 0));
+    if ttl == Some(0) {
+        return Err(invalid("`ttl` must be at least 1ms"));
+    }
+    Ok(Timing { ttl, delay })
+}
+
+pub(super) fn encode(into: &mut BytesMut, parts: &Parts<'_>, max_message_size: u64) -> Result<Message> {
+    parts.key.map(|key| check_name("key", key)).transpose()?;
+    parts.group.map(|group| check_name("group", group)).transpose()?;
+    if parts.body.len() as u64 > max_message_size {
+        let limit = format_size(max_message_size);
+        return Err(too_large(format!(
+            "the body is larger than {limit}, which is this node's limits.max_message_size"
+        )));
+    }
+    let headers: usize = parts.headers.iter().map(|(name, value)| name.len() + value.len()).sum();
+    let labels: usize = parts.content_type.into_iter().chain(parts.content_encoding).map(str::len).sum();
+    let fits = headers + labels <= limits::HEADER_BYTES;
+    fits.then(|| Message::new_in(into, parts)).flatten().ok_or_else(|| {
+        too_large(format!("the headers and content type come to more than {} bytes", limits::HEADER_BYTES))
+    })
+}

@@ -1,0 +1,165 @@
+//! The routes that describe a node.
+
+use std::time::Duration;
+
+use onceq_api::{self as api, Code, Name, Problem};
+use onceq_common::build;
+use onceq_driver::Scrape;
+use onceq_engine::{Answer, Request, Status};
+
+use super::{App, Call, Result, ask, response};
+use crate::access::Right;
+
+/// How long a scrape waits for the engine. The counters matter most when the engine is stuck.
+const SCRAPE_PATIENCE: Duration = Duration::from_secs(3);
+
+/// What of the node's state the caller may see. With no right to read, that is no queue.
+async fn visible_status(call: &mut Call) -> Result<Status> {
+    let mut status = ask!(call, Request::Status, Answer::Status(status) => status)?;
+    status.queues.retain(|queue| call.grant.has(Right::Read) && call.sees(&queue.address));
+    status.queues.iter_mut().for_each(|queue| complete(call, queue));
+    for peer in &mut status.peers {
+        call.app.fronts.describe_peer(peer);
+        peer.queues.take_if(|_| !call.grant.covers_all());
+    }
+    Ok(status)
+}
+
+/// Makes a queue, as the engine describes it, into what the caller is shown.
+pub(super) fn complete(call: &Call, queue: &mut api::Queue) {
+    call.app.fronts.describe_queue(queue);
+    if let Some(url) = queue.settings.webhook.as_mut().filter(|_| call.require_full_admin().is_err()) {
+        *url = onceq_store::webhook::origin(url);
+    }
+}
+
+async fn status(call: &mut Call) -> Result<Status> {
+    call.require(Right::Read)?;
+    visible_status(call).await
+}
+
+pub(super) async fn find_peer(call: &mut Call, name: &Name) -> Result<api::Peer> {
+    let found = status(call).await?.peers.into_iter().find(|peer| peer.name == name.as_str());
+    let absent = || {
+        Problem::new(
+            Code::UnknownPeer,
+            format!("this node has no peer `{name}`; `onceq peer list` shows its peers"),
+        )
+    };
+    Ok(found.ok_or_else(absent)?)
+}
+
+/// List queues and outboxes
+#[utoipa::path(get, path = "/v1/queues", tag = "inspect",
+    responses((status = 200, description = "By address", body = api::Queues)))]
+pub(super) async fn queues(mut call: Call) -> Result {
+    call.parameters(&[])?;
+    response::json(&build!(api::Queues { queues: status(&mut call).await?.queues }))
+}
+
+/// Show a queue or outbox
+#[utoipa::path(get, path = "/v1/queues/{address}", tag = "inspect",
+    params(("address" = String, Path, description = "`queue` or `queue@node`")),
+    responses((status = 200, description = "The queue", body = api::Queue)))]
+pub(super) async fn queue(mut call: Call) -> Result {
+    call.parameters(&[])?;
+    let request = Request::Queue(call.address(Right::Read)?);
+    let mut queue = ask!(call, request, Answer::Queue(queue) => queue)?;
+    complete(&call, &mut queue);
+    response::json(&queue)
+}
+
+/// List peers
+#[utoipa::path(get, path = "/v1/peers", tag = "inspect",
+    responses((status = 200, description = "By name", body = api::Peers)))]
+pub(super) async fn peers(mut call: Call) -> Result {
+    call.parameters(&[])?;
+    response::json(&build!(api::Peers { peers: status(&mut call).await?.peers }))
+}
+
+/// Show a peer
+#[utoipa::path(get, path = "/v1/peers/{name}", tag = "inspect",
+    params(("name" = String, Path, example = "hq")),
+    responses((status = 200, description = "The peer", body = api::Peer)))]
+pub(super) async fn peer(mut call: Call) -> Result {
+    call.parameters(&[])?;
+    let name = call.path("name")?;
+    response::json(&find_peer(&mut call, &name).await?)
+}
+
+/// Show this node
+#[utoipa::path(get, path = "/v1/node", tag = "inspect",
+    responses((status = 200, description = "The node", body = api::Node)))]
+pub(super) async fn node(mut call: Call) -> Result {
+    call.parameters(&[])?;
+    let status = status(&mut call).await?;
+    response::json(&describe_node(&call.app, &status)?)
+}
+
+/// Show all of this node, and what is stuck
+#[utoipa::path(get, path = "/v1/status", tag = "inspect",
+    responses((status = 200, description = "As `onceq status` shows it", body = api::Overview)))]
+pub(super) async fn overview(mut call: Call) -> Result {
+    call.parameters(&[])?;
+    let status = status(&mut call).await?;
+    let node = describe_node(&call.app, &status)?;
+    let stuck = onceq_common::trouble::troubles(&node, &status.peers, &status.queues);
+    response::json(&build!(api::Overview {
+        node: node,
+        stuck: stuck,
+        peers: status.peers,
+        queues: status.queues
+    }))
+}
+
+fn describe_node(app: &App, status: &Status) -> Result<api::Node> {
+    let own =
+        app.engine.introduction().ok_or_else(|| Problem::new(Code::Unavailable, "the store is not open"))?;
+    let (udp, tcp) = app.fronts.link_addresses();
+    Ok(build!(api::Node {
+        name: own.name.to_string(),
+        key: app.key.to_string(),
+        version: env!("CARGO_PKG_VERSION").into(),
+        link: udp.to_string(),
+        link_tcp: tcp.map(ToString::to_string),
+        link_error: app.fronts.link_error(),
+        store_id: own.hello().store.to_string(),
+        uptime_seconds: app.started.elapsed().as_millis() as f64 / 1000.0,
+        store_bytes: status.store_bytes,
+        disk_full: status.is_disk_full,
+        max_message_size: app.max_message_size,
+    }))
+}
+
+/// Is the process alive?
+#[utoipa::path(get, path = "/healthz", tag = "monitor", responses((status = 200, description = "It is", body = Object)))]
+pub(super) async fn healthz() -> Result {
+    response::json(&serde_json::json!({ "status": "ok" }))
+}
+
+/// Can the store commit?
+#[utoipa::path(get, path = "/readyz", tag = "monitor", responses((status = 200, description = "It can", body = Object)))]
+pub(super) async fn readyz(call: Call) -> Result {
+    match call.app.engine.trouble() {
+        Some(trouble) => Err(Problem::new(Code::Unavailable, trouble).into()),
+        None => healthz().await,
+    }
+}
+
+/// Metrics for Prometheus
+#[utoipa::path(get, path = "/metrics", tag = "monitor",
+    responses((status = 200, description = "The text format", body = String, content_type = "text/plain")))]
+pub(super) async fn metrics(mut call: Call) -> Result {
+    let status =
+        tokio::time::timeout(SCRAPE_PATIENCE, visible_status(&mut call)).await.ok().and_then(Result::ok);
+    let engine = &call.app.engine;
+    let text = call.app.metrics.render(&Scrape {
+        name: engine.introduction().map(|own| own.name),
+        is_ready: engine.trouble().is_none(),
+        is_disk_full: engine.is_disk_full(),
+        hides_queues: !call.grant.has(Right::Read),
+        status,
+    });
+    let text = text.map_err(|error| Problem::new(Code::Other, error.to_string()))?;
+    Ok(response::typed("text/plain; version=0.0.4; charset=utf-8", text))
+}

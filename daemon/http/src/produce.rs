@@ -1,0 +1,266 @@
+//! The routes of producers: sends, batches and receipts.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use bytes::BytesMut;
+use onceq_api::{self as api, Code, Problem, State};
+use onceq_common::build;
+use onceq_engine::{Accepted, Answer, Receipt, ReceiptQuery, Request, Send};
+use onceq_protocol::{CONTEXT_MESSAGES, Message, Outcome, Parts, Progress, Timing};
+use serde::{Deserialize, de::IgnoredAny};
+
+use super::{
+    Call, Failure, Result, ask,
+    call::{KEY_HEADER, Parameters, check_name, header_text},
+    content::{self, Draft, Encoder},
+    encoding, invalid,
+    json::{self, List, Text},
+    listing, response,
+};
+use crate::access::Right;
+
+const HEADER_PREFIX: &str = "onceq-header-";
+const FORM_HINT: &str = "the whole multipart form has been stored as the message; \
+    to send a file by itself, use `curl --data-binary @FILE` in place of `-F`";
+const DEFAULT_WAIT: Duration = Duration::from_secs(30);
+
+/// Send one message
+///
+/// The body is the message, and may be any bytes. Headers named `Onceq-Header-NAME` travel with it, as do
+/// `Content-Type` and `Content-Encoding`.
+#[utoipa::path(post, path = "/v1/queues/{address}/messages", tag = "send",
+    params(
+        ("address" = String, Path, description = "`queue` or `queue@node`", example = "orders@hq"),
+        ("Idempotency-Key" = Option<String>, Header, description = "A repeat with the same key adds nothing"),
+        ("producer" = Option<String>, Query, description = "With `seq`, another name for the message"),
+        ("seq" = Option<u64>, Query, minimum = 1),
+        ("checkpoint" = Option<String>, Query, description = "Kept with the producer, whose last number `seq` must then follow"),
+        ("ttl" = Option<String>, Query, description = "How long until it expires", example = "1h"),
+        ("delay" = Option<String>, Query, description = "How long until it may first be received", example = "5m"),
+        ("group" = Option<String>, Query, description = "Messages of one group are leased one at a time, in order"),
+        ("until" = Option<api::Until>, Query, description = "Answer only once the message has this state"),
+        ("wait" = Option<String>, Query, description = "The longest wait for `until`; 30s by default"),
+    ),
+    request_body(content = String, content_type = "application/octet-stream"),
+    responses((status = 200, description = "The message is on disk", body = api::Sent)))]
+pub(super) async fn send(mut call: Call) -> Result {
+    let address = call.address(Right::Send)?;
+    let parameters =
+        call.parameters(&["producer", "seq", "checkpoint", "until", "wait", "ttl", "delay", "group"])?;
+    let (until, wait) = (parameters.get("until")?, parameters.wait()?.unwrap_or(DEFAULT_WAIT));
+    let message = single_message(&call, &parameters)?;
+    let former_key =
+        call.header(KEY_HEADER)?.filter(|header| message.0.key() != Some(header)).map(str::to_owned);
+    let send = Send { former_key, ..Send::new(address, vec![message]) };
+    let send =
+        numbered(send, parameters.text("producer"), parameters.get("seq")?, parameters.text("checkpoint"))?;
+    let is_form = call.header("Content-Type")?.is_some_and(|text| text.starts_with("multipart/form-data"));
+    call.body = Default::default();
+    let sent = ask!(call, Request::Send(send), Answer::Sent(sent) => sent)?;
+    let Accepted { id, duplicate } =
+        sent.messages.first().copied().unwrap_or(Accepted { id: None, duplicate: false });
+
+    // The message is safe, so whatever happens to this question, the answer is a success.
+    let mut progress = id.and(Some(sent.progress));
+    if let Some(id) = id.filter(|_| duplicate || until.is_some()) {
+        let query = ReceiptQuery { id, count: 1, until, wait };
+        progress = match ask!(call, Request::Receipt(query), Answer::Receipt(receipt) => receipt.progress) {
+            Ok(progress) => Some(progress),
+            // The first came through another node, or its receipt has been forgotten.
+            Err(Problem { code: Code::NotFound, .. }) => {
+                (sent.progress == Progress::Delivered).then_some(Progress::Ended(Outcome::Duplicate))
+            }
+            Err(_) => progress,
+        };
+    }
+    let (state, reason) = progress.map(state_of).unzip();
+    response::json(&build!(api::Sent {
+        id: id.map(|id| id.to_string()),
+        state: state,
+        reason: reason.flatten(),
+        duplicate: duplicate,
+        hint: is_form.then(|| FORM_HINT.into())
+    }))
+}
+
+fn single_message(call: &Call, parameters: &Parameters) -> Result<(Message, Timing)> {
+    let mut headers: BTreeMap<&str, String> = BTreeMap::new();
+    for (full_name, value) in &call.head.headers {
+        let Some(name) = full_name.as_str().strip_prefix(HEADER_PREFIX) else { continue };
+        if name.is_empty() {
+            return Err(invalid("the header Onceq-Header- needs a name after it"));
+        }
+        let value = header_text(full_name.as_str(), value.as_bytes())?;
+        // HTTP gives a repeated header the meaning of one list.
+        headers.entry(name).and_modify(|list| list.extend([", ", value])).or_insert_with(|| value.into());
+    }
+    let (key, encoding) = (call.key()?, encoding::of(&call.head.headers)?);
+    let parts = Parts {
+        sent_at: onceq_common::wall_millis(),
+        key: key.as_deref(),
+        group: parameters.text("group"),
+        content_type: call.header("Content-Type")?,
+        content_encoding: encoding.as_deref(),
+        headers: headers.iter().map(|(name, value)| (*name, value.as_str())).collect(),
+        body: &call.body,
+    };
+    Ok((
+        content::encode(&mut BytesMut::new(), &parts, call.app.max_message_size)?,
+        content::timing(parameters.text("ttl"), parameters.text("delay"))?,
+    ))
+}
+
+/// [`api::Batch`], read in place.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Batch<'a> {
+    #[serde(borrow)]
+    producer: Option<Text<'a>>,
+    seq: Option<u64>,
+    #[serde(borrow)]
+    checkpoint: Option<Text<'a>>,
+    #[serde(borrow)]
+    messages: List<Draft<'a>>,
+}
+
+/// Send a batch
+///
+/// All of its messages are stored, or none. It may be compressed with gzip, deflate or zstd.
+#[utoipa::path(post, path = "/v1/queues/{address}/batch", tag = "send",
+    params(("address" = String, Path, description = "`queue` or `queue@node`", example = "orders@hq")),
+    request_body = api::Batch,
+    responses((status = 200, description = "The messages are on disk", body = api::BatchSent)))]
+pub(super) async fn batch(mut call: Call) -> Result {
+    call.parameters(&[])?;
+    // Ignoring it would leave the client believing that its retries are safe.
+    if call.key()?.is_some() {
+        return Err(invalid(
+            "a batch takes no Idempotency-Key; give each message a `key`, or set `producer` and `seq`",
+        ));
+    }
+    let send = read_batch(&call)?;
+    call.body = Default::default();
+    let sent = ask!(call, Request::Send(send), Answer::Sent(sent) => sent)?;
+    Ok(response::in_debt(listing::accepted(&sent.messages), call.debt))
+}
+
+fn read_batch(call: &Call) -> Result<Send> {
+    let address = call.address(Right::Send)?;
+    let text = json::utf8(&call.body)?;
+    let batch: Batch<'_> = json::parse(&text).map_err(|failure| explain_shape(&text).unwrap_or(failure))?;
+    let mut encoder = Encoder::new(text.len(), call.app.max_message_size);
+    let encode = |(index, draft): (usize, &Draft<'_>)| {
+        let encoded = match draft.to {
+            Some(_) => Err(invalid("unknown field `to`; a batch has one address, in its path")),
+            None => encoder.encode(draft),
+        };
+        encoded.map_err(content::at("messages", index))
+    };
+    let messages = batch.messages.0.iter().enumerate().map(encode).collect::<Result<_>>()?;
+    numbered(Send::new(address, messages), batch.producer.as_deref(), batch.seq, batch.checkpoint.as_deref())
+}
+
+/// For JSON that is sound, but is a list in another form than a batch's.
+fn explain_shape(text: &str) -> Option<Failure> {
+    let mut values = serde_json::Deserializer::from_str(text).into_iter::<IgnoredAny>();
+    values.next()?.ok()?;
+    let (shape, flag) = match values.next() {
+        Some(Ok(_)) => ("JSON Lines", "--lines"),
+        None if text.trim_start().starts_with('[') => ("a JSON array", "--json-array"),
+        None if text.trim_start().strip_prefix('{')?.trim_start().starts_with("\"body\"") => {
+            ("one message", "--lines")
+        }
+        _ => return None,
+    };
+    Some(invalid(format!(
+        "the body is {shape}, but a batch is one JSON object, as in {{\"messages\": [{{\"body\": \"text\"}}]}}; \
+         `onceq send ADDRESS {flag}` sends such a file as it is"
+    )))
+}
+
+fn numbered(send: Send, name: Option<&str>, seq: Option<u64>, checkpoint: Option<&str>) -> Result<Send> {
+    let producer = match (name, seq) {
+        (None, None) if checkpoint.is_some() => {
+            return Err(invalid("`checkpoint` needs `producer` and `seq`"));
+        }
+        (None, None) => None,
+        (Some(name), Some(seq)) => {
+            Some((name.parse().map_err(|error| invalid(format!("producer: {error}")))?, seq))
+        }
+        _ => return Err(invalid("`producer` and `seq` go together; give both or neither")),
+    };
+    let checkpoint = checkpoint.map(|text| check_name("checkpoint", text)).transpose()?.map(str::to_owned);
+    Ok(Send { producer, checkpoint, ..send })
+}
+
+/// Show a producer
+///
+/// A program that starts again learns here where to go on.
+#[utoipa::path(get, path = "/v1/queues/{address}/producers/{name}", tag = "send",
+    params(("address" = String, Path), ("name" = String, Path)),
+    responses((status = 200, description = "How far it has come", body = api::Producer)))]
+pub(super) async fn producer_status(mut call: Call) -> Result {
+    call.parameters(&[])?;
+    let address = call.address(Right::Read).or_else(|_| call.address(Right::Send))?;
+    let request = Request::Producer { address, producer: call.path("name")? };
+    response::json(&ask!(call, request, Answer::Producer(producer) => producer)?)
+}
+
+/// End a producer
+///
+/// Its numbers are forgotten, so the name can start again from 1.
+#[utoipa::path(delete, path = "/v1/queues/{address}/producers/{name}", tag = "send",
+    params(("address" = String, Path), ("name" = String, Path)),
+    responses((status = 200, description = "The producer is not known, or no longer", body = Object)))]
+pub(super) async fn end_producer(mut call: Call) -> Result {
+    call.parameters(&[])?;
+    let request = Request::EndProducer { address: call.address(Right::Send)?, producer: call.path("name")? };
+    ask!(call, request, Answer::Done => ())?;
+    response::json(&serde_json::Map::new())
+}
+
+/// Get a receipt
+///
+/// Ask the node that accepted the message.
+#[utoipa::path(get, path = "/v1/messages/{id}", tag = "send",
+    params(
+        ("id" = String, Path),
+        ("until" = Option<api::Until>, Query, description = "Answer only once the message has this state"),
+        ("wait" = Option<String>, Query, description = "The longest wait for `until`; 30s by default"),
+        ("count" = Option<u64>, Query, minimum = 1,
+            description = "Cover this many consecutive ids, and answer for the first that failed or else one that is furthest behind"),
+    ),
+    responses((status = 200, description = "The state so far", body = api::Receipt)))]
+pub(super) async fn receipt(mut call: Call) -> Result {
+    call.require(Right::Read).or_else(|_| call.require(Right::Send))?;
+    let parameters = call.parameters(&["until", "wait", "count"])?;
+    let text: String = call.path("id")?;
+    let (until, wait) = (parameters.get("until")?, parameters.wait()?.unwrap_or(DEFAULT_WAIT));
+    let count = parameters.get("count")?.unwrap_or(1);
+    if !(1..=CONTEXT_MESSAGES).contains(&count) {
+        return Err(invalid(format!("`count` must be from 1 to {CONTEXT_MESSAGES}")));
+    }
+    let id =
+        text.parse().map_err(|_| Problem::new(Code::NotFound, format!("no message has the id {text:?}")))?;
+    let query = ReceiptQuery { id, count, until, wait };
+    // Asked first without the wait, whose length would tell something too.
+    if !call.grant.covers_all() {
+        let peek = ReceiptQuery { until: None, ..query };
+        let address = ask!(call, Request::Receipt(peek), Answer::Receipt(receipt) => receipt.address)?;
+        if !address.is_some_and(|address| call.sees(&address.to_string())) {
+            return Err(call.grant.refusal("does not cover this message's queue").into());
+        }
+    }
+    let Receipt { id, progress, .. } =
+        ask!(call, Request::Receipt(query), Answer::Receipt(receipt) => receipt)?;
+    let (state, reason) = state_of(progress);
+    response::json(&build!(api::Receipt { id: id.to_string(), state: state, reason: reason }))
+}
+
+fn state_of(progress: Progress) -> (State, Option<String>) {
+    match progress {
+        Progress::Queued => (State::Queued, None),
+        Progress::Delivered => (State::Delivered, None),
+        Progress::Ended(outcome) => (outcome.state(), outcome.reason().map(str::to_owned)),
+    }
+}

@@ -1,0 +1,118 @@
+//! The store's tables, with the types of their keys and records.
+
+use std::marker::PhantomData;
+
+use onceq_api::Name;
+use onceq_protocol::{Barrier, ContextId, Lineage, Stamp, StoreId};
+
+use super::{
+    journal::Mark,
+    key_index::{IndexPage, Note, ShardRecord},
+    keys::{Block, BlockId},
+    range_pages::RangePage,
+    records::*,
+    txn::is_row,
+};
+
+pub struct Table<K, V> {
+    pub(super) slot: usize,
+    types: PhantomData<fn() -> (K, V)>,
+}
+
+impl<K, V> Clone for Table<K, V> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<K, V> Copy for Table<K, V> {}
+
+/// The values of a table that holds bytes, not records.
+pub enum Raw {}
+
+macro_rules! tables {
+    ($($(#[$doc:meta])* $table:ident $name:literal: $key:ty => $value:ty;)*) => {
+        #[allow(non_camel_case_types, clippy::upper_case_acronyms)]
+        enum Slot { $($table),* }
+
+        pub(super) const NAMES: &[&str] = &[$($name),*];
+
+        /// For each table, whether a key and a value are one of its rows.
+        pub(super) const CHECKS: &[fn(usize, &[u8], &[u8]) -> bool] = &[$(is_row::<$key, $value>),*];
+
+        $($(#[$doc])* pub const $table: Table<$key, $value> =
+            Table { slot: Slot::$table as usize, types: PhantomData };)*
+    };
+}
+
+// The journal names a table by its place in this list, so a new one goes at the end.
+tables! {
+    NODE "node": () => NodeRecord;
+    PEERS "peers": PeerId => PeerRecord;
+    PEER_OVERRIDES "peer_overrides": Name => PeerOverride;
+    /// By the SHA-256 of the secret, in base64.
+    INVITES "invites": String => InviteRecord;
+    QUEUES "queues": QueueId => QueueRecord;
+
+    /// By log and the position after the run's last.
+    RUNS "runs": (LogId, u64) => Run;
+    /// The runs that have a ttl.
+    RUNS_EXPIRING "runs_expiring": (Time, LogId, u64) => ();
+    /// By blob and the offset after the piece's last byte.
+    PIECES "pieces": (BlobId, u64) => Raw;
+
+    /// By queue and the position after the hold's last.
+    HOLDS "holds": (QueueId, u64) => Hold;
+    /// The holds that change at a time.
+    HOLDS_DUE "holds_due": (Time, QueueId, u64) => ();
+    /// The holds that can be leased again.
+    HOLDS_READY "holds_ready": (QueueId, u64) => ();
+    /// The positions of each group's messages. Only the first has a hold.
+    GROUPS "groups": (QueueId, GroupId, u64) => ();
+
+    /// Used sets and receipts of unfinished contexts.
+    CONTEXTS "contexts": ContextId => ContextRecord;
+    /// Finished contexts.
+    RECEIPTS "receipts": ContextId => ContextRecord;
+
+    TALLIES "tallies": (PeerId, Name) => InflowRecord;
+    BARRIERS "barriers": BarrierId => Barrier;
+    RESTING_BARRIERS "resting_barriers": BarrierId => RestingBarrier;
+    /// The highest stamp of any forgotten barrier.
+    BOUNDS "bounds": (PeerId, Name, StoreId) => Stamp;
+
+    /// By queue, origin and key. Only format 1 wrote these; they stay until they lapse.
+    OLD_KEYS "keys": (QueueId, PeerId, String) => KeyRecord;
+    PRODUCERS "producers": (QueueId, Name) => ProducerRecord;
+    EXPIRIES "expiries": (Uptime, u64) => Expiry;
+
+    JOURNAL "journal": () => Mark;
+
+    KEY_BLOCKS "key_blocks": BlockId => Block;
+    /// By the serial of their block.
+    KEY_NOTES "key_notes": u64 => Note;
+    KEY_SHARDS "key_shards": u64 => ShardRecord;
+    /// By shard and the page's last tag.
+    KEY_INDEX "key_index": (u64, u64) => IndexPage;
+    /// The first block that has not been looked at. Those before it are in `keys_waiting`.
+    KEYS_SWEPT "keys_swept": () => BlockId;
+    /// The blocks that outlast their window for unreleased messages: by their last number, with their first.
+    KEYS_WAITING "keys_waiting": (ContextId, u64, BlockId) => u64;
+
+    /// How many runs use a blob, if more than one does.
+    BLOB_USERS "blob_users": BlobId => u64;
+
+    CONTEXT_PAGES "context_pages": (ContextId, u64) => RangePage;
+    BARRIER_PAGES "barrier_pages": (BarrierId, u64) => RangePage;
+
+    /// The tags of unacked messages, by the ids that they were given.
+    SENT_TAGS "sent_tags": (ContextId, u64) => Lineage;
+    ACCEPTED_TAGS "accepted_tags": (BarrierId, u64) => Lineage;
+    /// The tags of the commits that gave leases.
+    LEASE_TAGS "lease_tags": ((), u64) => Lineage;
+
+    /// The highest bound of any outbox that has been forgotten.
+    PEER_BOUNDS "peer_bounds": (PeerId, StoreId) => Stamp;
+    /// And the messages that were missing from all those.
+    PEER_MISSING "peer_missing": PeerId => u64;
+}

@@ -1,0 +1,288 @@
+//! Typed, checksummed access to the tables within one transaction.
+
+use std::ops::{Bound, ControlFlow, RangeBounds};
+
+use minicbor::{Decode, Encode};
+use redb::{ReadableTable, ReadableTableMetadata, TableDefinition, WriteTransaction};
+
+use super::{
+    StoreError,
+    journal::Changes,
+    key::Key,
+    log::OpenRuns,
+    tables::{CHECKS, NAMES, Raw, Table},
+};
+
+type Result<T> = std::result::Result<T, StoreError>;
+type OpenTable<'t> = redb::Table<'t, &'static [u8], &'static [u8]>;
+
+pub trait Record: Encode<()> + for<'b> Decode<'b, ()> {}
+impl<T: Encode<()> + for<'b> Decode<'b, ()>> Record for T {}
+
+/// What a table can hold.
+pub(super) trait Value {
+    fn is_sound(slot: usize, key: &[u8], value: &[u8]) -> bool;
+}
+
+impl<V: Record> Value for V {
+    fn is_sound(slot: usize, key: &[u8], value: &[u8]) -> bool {
+        unseal::<V>(slot, key, value).is_ok()
+    }
+}
+
+/// The messages within have checksums of their own.
+impl Value for Raw {
+    fn is_sound(_: usize, _: &[u8], _: &[u8]) -> bool {
+        true
+    }
+}
+
+pub(super) fn is_row<K: Key, V: Value>(slot: usize, key: &[u8], value: &[u8]) -> bool {
+    read_key::<K>(slot, key).is_ok() && V::is_sound(slot, key, value)
+}
+
+/// Whether a row of the nth table passes its checksum and decodes.
+pub fn is_sound_row(table: usize, key: &[u8], value: &[u8]) -> bool {
+    CHECKS.get(table).is_some_and(|check| check(table, key, value))
+}
+
+/// Gives any bytes the checksum of a record, so that a fuzzer gets past it.
+pub fn seal_row(key: &[u8], mut cbor: Vec<u8>) -> Vec<u8> {
+    cbor.extend(checksum(key, &cbor));
+    cbor
+}
+
+pub struct Txn<'t> {
+    write: &'t WriteTransaction,
+    tables: Vec<Option<OpenTable<'t>>>,
+    rows_changed: u64,
+    changes: Changes,
+    pub(super) open_runs: OpenRuns,
+    /// The counters that the node's record keeps for the store. The engine lends them to each
+    /// transaction, and writes them back.
+    pub last_serial: u64,
+    pub live_bytes: u64,
+    #[cfg(feature = "planted-faults")]
+    pub deferred: bool,
+}
+
+impl<'t> Txn<'t> {
+    pub(super) fn new(write: &'t WriteTransaction, changes: Changes) -> Self {
+        let tables = NAMES.iter().map(|_| None).collect();
+        Self {
+            write,
+            tables,
+            rows_changed: 0,
+            changes,
+            open_runs: OpenRuns::new(),
+            last_serial: 0,
+            live_bytes: 0,
+            #[cfg(feature = "planted-faults")]
+            deferred: false,
+        }
+    }
+
+    pub fn has_written(&self) -> bool {
+        self.rows_changed > 0
+    }
+
+    /// A measure of its work, and of the new pages that its commit needs.
+    pub fn rows_changed(&self) -> u64 {
+        self.rows_changed
+    }
+
+    pub(super) fn into_changes(self) -> Changes {
+        self.changes
+    }
+
+    /// How many rows each table has.
+    #[cfg(feature = "planted-faults")]
+    pub fn row_counts(&mut self) -> Result<std::collections::BTreeMap<&'static str, u64>> {
+        NAMES.iter().enumerate().map(|(slot, name)| Ok((*name, self.open(slot)?.len()?))).collect()
+    }
+
+    /// A number that this store has not given out before.
+    pub fn serial(&mut self) -> u64 {
+        self.last_serial += 1;
+        self.last_serial
+    }
+
+    pub fn get<K: Key, V: Record>(&mut self, table: Table<K, V>, key: &K) -> Result<Option<V>> {
+        let key = key.to_bytes();
+        self.open(table.slot)?
+            .get(key.as_slice())?
+            .map(|value| unseal(table.slot, &key, value.value()))
+            .transpose()
+    }
+
+    pub fn put<K: Key, V: Record>(&mut self, table: Table<K, V>, key: &K, record: &V) -> Result<()> {
+        let key = key.to_bytes();
+        self.put_bytes(table.slot, &key, &seal(&key, record)?)
+    }
+
+    pub(super) fn put_raw<K: Key>(&mut self, table: Table<K, Raw>, key: &K, bytes: &[u8]) -> Result<()> {
+        self.put_bytes(table.slot, &key.to_bytes(), bytes)
+    }
+
+    pub fn remove<K: Key, V>(&mut self, table: Table<K, V>, key: &K) -> Result<()> {
+        self.remove_bytes(table.slot, &key.to_bytes())
+    }
+
+    pub fn count<K, V>(&mut self, table: Table<K, V>) -> Result<u64> {
+        Ok(self.open(table.slot)?.len()?)
+    }
+
+    pub fn first<K: Key, V: Record>(
+        &mut self,
+        table: Table<K, V>,
+        keys: impl RangeBounds<K>,
+    ) -> Result<Option<(K, V)>> {
+        Ok(self.scan(table, keys, 1)?.pop())
+    }
+
+    pub fn first_key<K: Key, V>(&mut self, table: Table<K, V>) -> Result<Option<K>> {
+        self.first_key_in(table, ..)
+    }
+
+    pub fn first_key_in<K: Key, V>(
+        &mut self,
+        table: Table<K, V>,
+        keys: impl RangeBounds<K>,
+    ) -> Result<Option<K>> {
+        let mut first = None;
+        self.visit(table.slot, keys, |key, _| {
+            first = Some(read_key(table.slot, key)?);
+            Ok(ControlFlow::Break(()))
+        })?;
+        Ok(first)
+    }
+
+    /// Up to `limit` rows, in order.
+    pub fn scan<K: Key, V: Record>(
+        &mut self,
+        table: Table<K, V>,
+        keys: impl RangeBounds<K>,
+        limit: usize,
+    ) -> Result<Vec<(K, V)>> {
+        let mut rows = Vec::new();
+        self.visit(table.slot, keys, |key, value| {
+            rows.push((read_key(table.slot, key)?, unseal(table.slot, key, value)?));
+            Ok(if rows.len() < limit { ControlFlow::Continue(()) } else { ControlFlow::Break(()) })
+        })?;
+        Ok(rows)
+    }
+
+    /// Hands every row among `keys` to `each`, which may write to any table.
+    pub fn for_each<K: Key + Clone, V: Record>(
+        &mut self,
+        table: Table<K, V>,
+        keys: impl RangeBounds<K>,
+        mut each: impl FnMut(&mut Self, K, V) -> Result<()>,
+    ) -> Result<()> {
+        let mut start = keys.start_bound().cloned();
+        loop {
+            let rows = self.scan(table, (start, keys.end_bound().cloned()), 256)?;
+            let Some((last, _)) = rows.last() else { return Ok(()) };
+            start = Bound::Excluded(last.clone());
+            rows.into_iter().try_for_each(|(key, record)| each(self, key, record))?;
+        }
+    }
+
+    pub(super) fn clear<K: Key + Clone, V: Record>(&mut self, table: Table<K, V>) -> Result<()> {
+        self.for_each(table, .., |txn, key, _| txn.remove(table, &key))
+    }
+
+    pub(super) fn visit_raw<K: Key>(
+        &mut self,
+        table: Table<K, Raw>,
+        keys: impl RangeBounds<K>,
+        mut each: impl FnMut(K, &[u8]) -> ControlFlow<()>,
+    ) -> Result<()> {
+        self.visit(table.slot, keys, |key, value| Ok(each(read_key(table.slot, key)?, value)))
+    }
+
+    fn visit<K: Key>(
+        &mut self,
+        slot: usize,
+        keys: impl RangeBounds<K>,
+        mut each: impl FnMut(&[u8], &[u8]) -> Result<ControlFlow<()>>,
+    ) -> Result<()> {
+        let (start, end) = (keys.start_bound().map(Key::to_bytes), keys.end_bound().map(Key::to_bytes));
+        let bounds: (Bound<&[u8]>, Bound<&[u8]>) =
+            (start.as_ref().map(Vec::as_slice), end.as_ref().map(Vec::as_slice));
+        for row in self.open(slot)?.range(bounds)? {
+            let (key, value) = row?;
+            if each(key.value(), value.value())?.is_break() {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn put_bytes(&mut self, slot: usize, key: &[u8], value: &[u8]) -> Result<()> {
+        let old = self.open(slot)?.insert(key, value)?.map_or(0, |old| footprint(key, old.value()));
+        self.rows_changed += 1;
+        self.changes.note(slot, key, Some(value));
+        self.live_bytes = (self.live_bytes + footprint(key, value)).saturating_sub(old);
+        Ok(())
+    }
+
+    pub(super) fn remove_bytes(&mut self, slot: usize, key: &[u8]) -> Result<()> {
+        let old = self.open(slot)?.remove(key)?.map(|old| footprint(key, old.value()));
+        if let Some(old) = old {
+            self.rows_changed += 1;
+            self.changes.note(slot, key, None);
+            self.live_bytes = self.live_bytes.saturating_sub(old);
+        }
+        Ok(())
+    }
+
+    fn open(&mut self, slot: usize) -> Result<&mut OpenTable<'t>> {
+        Ok(match &mut self.tables[slot] {
+            Some(table) => table,
+            closed => closed.insert(self.write.open_table(TableDefinition::new(NAMES[slot]))?),
+        })
+    }
+}
+
+/// What redb adds to a row in a leaf, rounded up.
+pub(super) const ROW_OVERHEAD: usize = 16;
+pub(super) const PAGE: usize = 4096;
+
+/// The disk that a row takes, judged generously. A large one has a leaf to itself, whose size is a
+/// power of two; small ones share leaves that may be half empty.
+fn footprint(key: &[u8], value: &[u8]) -> u64 {
+    let size = key.len() + value.len() + ROW_OVERHEAD;
+    (if size > PAGE / 2 { size.next_power_of_two() } else { 2 * size }) as u64
+}
+
+/// redb verifies nothing on a read, so each record ends in a CRC-32 of its key and its CBOR.
+fn checksum(key: &[u8], cbor: &[u8]) -> [u8; 4] {
+    let mut hasher = crc32fast::Hasher::new();
+    hasher.update(key);
+    hasher.update(cbor);
+    hasher.finalize().to_be_bytes()
+}
+
+fn seal(key: &[u8], record: &impl Record) -> Result<Vec<u8>> {
+    let mut value = Vec::with_capacity(128);
+    minicbor::encode(record, &mut value).or(Err(StoreError::Broken("a record cannot be encoded")))?;
+    Ok(seal_row(key, value))
+}
+
+fn unseal<V: Record>(slot: usize, key: &[u8], value: &[u8]) -> Result<V> {
+    match value.split_last_chunk() {
+        Some((cbor, sum)) if *sum == checksum(key, cbor) => {
+            minicbor::decode(cbor).map_err(|_| damaged(slot, "cannot be decoded"))
+        }
+        _ => Err(damaged(slot, "fails its checksum")),
+    }
+}
+
+fn read_key<K: Key>(slot: usize, mut key: &[u8]) -> Result<K> {
+    K::take(&mut key).ok_or_else(|| damaged(slot, "has a malformed key"))
+}
+
+fn damaged(slot: usize, fault: &str) -> StoreError {
+    StoreError::Damaged(format!("a record in the table `{}` {fault}", NAMES[slot]))
+}
