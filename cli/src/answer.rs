@@ -12,7 +12,7 @@ use crate::{
     input::LARGEST_BODY,
     output::{Output, note, size},
     program::{self, Program},
-    shift::{LAST_MOMENT, Phase, Shift},
+    shutdown::{LAST_MOMENT, Phase, Shutdown},
     signals::Stops,
 };
 
@@ -67,7 +67,7 @@ struct Answerer {
     client: Client,
     options: Answer,
     out: Output,
-    shift: Shift,
+    shutdown: Shutdown,
     /// How many more calls may be taken.
     allowance: Cell<u64>,
     running: Cell<usize>,
@@ -82,19 +82,19 @@ pub(crate) async fn run(client: Client, options: Answer, out: Output) -> Result<
         allowance: options.max.unwrap_or(u64::MAX).into(),
         options,
         out,
-        shift: Shift::default(),
+        shutdown: Shutdown::default(),
         running: 0.into(),
         has_succeeded: false.into(),
     };
     let jobs = (0..answerer.options.jobs).map(|job| {
         // One job's error lets the others finish their calls.
-        answerer.work(job == 0).inspect_err(|_| answerer.shift.reach(Phase::Finishing))
+        answerer.work(job == 0).inspect_err(|_| answerer.shutdown.reach(Phase::Finishing))
     });
     let mut jobs = pin!(join_all(jobs));
     loop {
         tokio::select! {
             ended = &mut jobs => return ended.into_iter().collect(),
-            () = stops.next() => answerer.shift.wind_down(answerer.running.get()),
+            () = stops.next() => answerer.shutdown.wind_down(answerer.running.get()),
         }
     }
 }
@@ -112,13 +112,13 @@ fn raise_descriptor_limit(jobs: u16) {
 
 impl Answerer {
     async fn work(&self, is_spokesman: bool) -> Result<()> {
-        while self.shift.is_working()
+        while self.shutdown.is_working()
             && let Some(fewer) = self.allowance.get().checked_sub(1)
         {
             self.allowance.set(fewer);
             let call = tokio::select! {
                 call = self.take(is_spokesman) => call?,
-                () = self.shift.after(Phase::Finishing, LAST_MOMENT) => None,
+                () = self.shutdown.after(Phase::Finishing, LAST_MOMENT) => None,
             };
             // One that came at the last moment is run all the same, since nobody else will get it.
             if let Some(call) = call {
@@ -153,7 +153,7 @@ impl Answerer {
         self.has_succeeded.update(|before| before || status.is_some_and(|status| status.success()));
         tokio::select! {
             () = self.report(call, ran) => {}
-            () = self.shift.after(Phase::Aborting, LAST_MOMENT) => {}
+            () = self.shutdown.after(Phase::Aborting, LAST_MOMENT) => {}
         }
         match status.filter(|status| program::cannot_run(*status) && !self.has_succeeded.get()) {
             Some(status) => bail!("the command cannot be run ({status})"),
@@ -203,7 +203,7 @@ impl Answerer {
         let why = tokio::select! {
             ended = program.output(LARGEST_BODY as usize + 1) => return ended.map_err(|error| error.to_string()),
             why = program::time_limit(self.options.timeout) => why,
-            () = self.shift.after(Phase::Aborting, Duration::ZERO) => "it was cut short".into(),
+            () = self.shutdown.after(Phase::Aborting, Duration::ZERO) => "it was cut short".into(),
         };
         program.end().await;
         Err(why)

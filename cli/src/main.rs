@@ -20,7 +20,7 @@ mod program;
 mod queue;
 mod recv;
 mod send;
-mod shift;
+mod shutdown;
 mod signals;
 mod status;
 mod store;
@@ -35,7 +35,7 @@ use serde_json::json;
 use store::StoreCommand;
 
 fn main() -> ExitCode {
-    exit::report(run(Args::read()))
+    output::report(run(Args::read()))
 }
 
 fn run(args: Args) -> anyhow::Result<()> {

@@ -3,6 +3,7 @@
 use std::{
     fmt::Display,
     io::{ErrorKind, Write},
+    process::ExitCode,
     time::Duration,
 };
 
@@ -96,4 +97,20 @@ pub(crate) fn age(seconds: f64) -> String {
         .find(|(from, _)| seconds >= *from)
         .map_or(1, |(_, step)| step);
     format_duration(Duration::from_secs(seconds - seconds % step))
+}
+
+/// Says why a command has failed, and gives its exit status.
+pub(crate) fn report(result: Result<()>) -> ExitCode {
+    let Err(error) = result else { return ExitCode::SUCCESS };
+    let (status, label) = match error.downcast_ref() {
+        Some(Exit::ReaderLeft) => return ExitCode::SUCCESS,
+        Some(Exit::WaitedInVain(_)) => (3, ""),
+        Some(Exit::Usage(_)) => (2, "error: "),
+        None => (1, "error: "),
+    };
+    format!("{label}{error:#}").lines().for_each(note);
+    if let Some(onceq_client::Error::Unreachable { .. }) = error.downcast_ref() {
+        note("Start one with `onceq serve`, or say where it is with --url or ONCEQ_URL.");
+    }
+    status.into()
 }

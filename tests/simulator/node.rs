@@ -75,7 +75,7 @@ impl Node {
             suspended: Duration::from_millis(self.suspended),
             wall: (EPOCH + now as i64 + self.clock_error).max(0) as u64,
             disk: onceq_engine::Disk { free, store, under_quota: None },
-            answer_room: u64::MAX,
+            answer_memory: u64::MAX,
             random: 0,
         }
     }

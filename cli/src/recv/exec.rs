@@ -26,7 +26,7 @@ use crate::{
     exit::Exit,
     output::{Output, counted, note},
     program::{self, Program},
-    shift::{LAST_MOMENT, Phase, Shift},
+    shutdown::{LAST_MOMENT, Phase, Shutdown},
     signals::Stops,
 };
 
@@ -64,7 +64,7 @@ struct Worker<'a> {
     line: &'a str,
     options: &'a Options,
     out: Output,
-    shift: Shift,
+    shutdown: Shutdown,
     /// The latest lease of each message whose command has yet to end, by its id.
     leases: RefCell<HashMap<String, String>>,
     has_succeeded: Cell<bool>,
@@ -79,7 +79,7 @@ pub(super) async fn run(client: &Client, queue: &Name, recv: &Recv, line: &str, 
         line,
         options: &recv.exec,
         out,
-        shift: Shift::default(),
+        shutdown: Shutdown::default(),
         leases: RefCell::default(),
         has_succeeded: false.into(),
         failures: 0.into(),
@@ -91,7 +91,7 @@ pub(super) async fn run(client: &Client, queue: &Name, recv: &Recv, line: &str, 
         (0, false, false, None, false);
     loop {
         let free = (u64::from(recv.exec.jobs) - running.len() as u64).min(recv.max() - taken);
-        if receiving.is_terminated() && free > 0 && !is_empty && worker.shift.is_working() {
+        if receiving.is_terminated() && free > 0 && !is_empty && worker.shutdown.is_working() {
             may_be_freed = false;
             receiving.set(worker.receive(free, recv.wait()).fuse());
         }
@@ -101,7 +101,7 @@ pub(super) async fn run(client: &Client, queue: &Name, recv: &Recv, line: &str, 
         let result = tokio::select! {
             () = stops.next() => {
                 was_stopped = true;
-                worker.shift.wind_down(running.len());
+                worker.shutdown.wind_down(running.len());
                 Ok(())
             }
             received = &mut receiving => received.map(|mut messages| {
@@ -120,7 +120,7 @@ pub(super) async fn run(client: &Client, queue: &Name, recv: &Recv, line: &str, 
         };
         if let Err(failure) = result {
             error.get_or_insert(failure);
-            worker.shift.reach(Phase::Finishing);
+            worker.shutdown.reach(Phase::Finishing);
         }
     }
     match (error, worker.failures.get()) {
@@ -147,12 +147,13 @@ impl Worker<'_> {
         };
         tokio::select! {
             received = receiving => Ok(received?),
-            () = self.shift.after(Phase::Finishing, LAST_MOMENT) => Ok(Vec::new()),
+            () = self.shutdown.after(Phase::Finishing, LAST_MOMENT) => Ok(Vec::new()),
         }
     }
 
     async fn handle(&self, message: Delivery) -> Result<()> {
-        let ending = if self.shift.is_working() { self.execute(&message).await } else { Ok(Ending::Aborted) };
+        let ending =
+            if self.shutdown.is_working() { self.execute(&message).await } else { Ok(Ending::Aborted) };
         let (client, queue, lease) = (self.client, self.queue, self.leases.borrow_mut().remove(&message.id));
         let delay = back_off::after(message.attempt, back_off::LONGEST_DELAY);
         let settling = async {
@@ -174,7 +175,7 @@ impl Worker<'_> {
             || format!("{} could not be settled, so it will come again when its lease ends", message.id);
         let settled = tokio::select! {
             settled = settling => settled.with_context(unsettled)?,
-            () = self.shift.after(Phase::Finishing, LAST_ACK) => bail!("the node does not answer; {}", unsettled()),
+            () = self.shutdown.after(Phase::Finishing, LAST_ACK) => bail!("the node does not answer; {}", unsettled()),
         };
         self.report(&message, ending?, &settled, delay);
         Ok(())
@@ -218,7 +219,7 @@ impl Worker<'_> {
             let cut_short = tokio::select! {
                 status = program.ended() => return self.judge(status?),
                 why = program::time_limit(self.options.timeout) => Ending::Failed(why),
-                () = self.shift.after(Phase::Aborting, Duration::ZERO) => Ending::Aborted,
+                () = self.shutdown.after(Phase::Aborting, Duration::ZERO) => Ending::Aborted,
             };
             // Its status no longer counts: a script may well exit with 0 when it is told to stop.
             program.end().await;
@@ -235,7 +236,7 @@ impl Worker<'_> {
             Some(0) => Ok(Ending::Succeeded),
             // A slip in the command must not use up the attempts of a whole queue.
             _ if program::cannot_run(status) && !self.has_succeeded.get() => {
-                self.shift.reach(Phase::Finishing);
+                self.shutdown.reach(Phase::Finishing);
                 bail!("the command cannot be run ({status}); the message is back in its queue")
             }
             _ => Ok(Ending::Failed(status.to_string())),

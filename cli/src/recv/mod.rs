@@ -22,7 +22,7 @@ use tokio::time::{Instant, interval_at, timeout};
 use crate::{
     exit::Exit,
     output::{Output, counted, note},
-    shift::LAST_MOMENT,
+    shutdown::LAST_MOMENT,
     signals,
 };
 

@@ -22,7 +22,7 @@ use onceq_protocol::{BootId, Frame, Hello, call::GRACE};
 use onceq_store::{Snapshot, webhook::Webhook};
 use tokio::sync::{OwnedSemaphorePermit as Permit, Semaphore, oneshot, watch};
 
-use super::{Debt, FrameSink, clock::Stopwatch, pulse::Pulse};
+use super::{FrameSink, ResponseMemory, clock::Stopwatch, health::Health};
 
 /// Well above the limit on connections, so that it is reached only when the engine is stuck.
 const SLOTS: usize = 32_768;
@@ -85,7 +85,7 @@ impl Envelope {
 }
 
 pub(super) struct Reply {
-    pub(super) answer: oneshot::Sender<Result<(Answer, Debt), Problem>>,
+    pub(super) answer: oneshot::Sender<Result<(Answer, ResponseMemory), Problem>>,
     pub(super) is_send: bool,
     /// For a receive that nobody can repeat, its queue.
     pub(super) undo_in: Option<Name>,
@@ -119,7 +119,7 @@ struct Shared {
     inbox: mpsc::Sender<Envelope>,
     slots: Arc<Semaphore>,
     last_id: AtomicU64,
-    pulse: Arc<Pulse>,
+    health: Arc<Health>,
     introduction: watch::Receiver<Option<Introduction>>,
     roster: watch::Receiver<Roster>,
     webhooks: watch::Receiver<BTreeMap<Name, Webhook>>,
@@ -143,7 +143,7 @@ impl Drop for Withdrawal<'_> {
 impl EngineHandle {
     pub(super) fn new(
         inbox: mpsc::Sender<Envelope>,
-        pulse: Arc<Pulse>,
+        health: Arc<Health>,
         introduction: watch::Receiver<Option<Introduction>>,
         roster: watch::Receiver<Roster>,
         webhooks: watch::Receiver<BTreeMap<Name, Webhook>>,
@@ -152,7 +152,7 @@ impl EngineHandle {
             inbox,
             slots: Arc::new(Semaphore::new(SLOTS)),
             last_id: 0.into(),
-            pulse,
+            health,
             introduction,
             roster,
             webhooks,
@@ -189,16 +189,20 @@ impl EngineHandle {
 
     /// Why the store cannot commit, if it cannot.
     pub fn trouble(&self) -> Option<&'static str> {
-        self.0.pulse.trouble()
+        self.0.health.trouble()
     }
 
     /// Whether that is for lack of disk.
     pub fn is_disk_full(&self) -> bool {
-        self.0.pulse.is_disk_full()
+        self.0.health.is_disk_full()
     }
 
     /// `memory` is what the request holds of a budget. It is released when the engine has done with it.
-    pub async fn ask(&self, request: Request, memory: Option<Permit>) -> Result<(Answer, Debt), Problem> {
+    pub async fn ask(
+        &self,
+        request: Request,
+        memory: Option<Permit>,
+    ) -> Result<(Answer, ResponseMemory), Problem> {
         self.ask_until(request, memory, pending()).await
     }
 
@@ -208,7 +212,7 @@ impl EngineHandle {
         request: Request,
         memory: Option<Permit>,
         end_wait: impl Future<Output = ()>,
-    ) -> Result<(Answer, Debt), Problem> {
+    ) -> Result<(Answer, ResponseMemory), Problem> {
         let undo_in = match &request {
             Request::Receive(receive) if receive.key.is_none() => Some(receive.queue.clone()),
             _ => None,
@@ -217,7 +221,7 @@ impl EngineHandle {
     }
 
     /// For a caller that will not repeat a receive which it drops, though the receive has a key.
-    pub async fn receive_or_undo(&self, receive: Receive) -> Result<(Answer, Debt), Problem> {
+    pub async fn receive_or_undo(&self, receive: Receive) -> Result<(Answer, ResponseMemory), Problem> {
         let queue = receive.queue.clone();
         self.ask_undoing(Request::Receive(receive), None, Some(queue), pending()).await
     }
@@ -228,7 +232,7 @@ impl EngineHandle {
         memory: Option<Permit>,
         undo_in: Option<Name>,
         end_wait: impl Future<Output = ()>,
-    ) -> Result<(Answer, Debt), Problem> {
+    ) -> Result<(Answer, ResponseMemory), Problem> {
         let slot =
             self.slot().ok_or_else(|| Problem::new(Code::Busy, "the node has too many requests waiting"))?;
         let patience = match &request {

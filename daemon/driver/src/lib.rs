@@ -1,10 +1,10 @@
 //! Runs the engine on a thread of its own, and connects it to the asynchronous world.
 
 mod clock;
-mod debt;
 mod handle;
+mod health;
 mod metrics;
-mod pulse;
+mod response_memory;
 mod sink;
 mod space;
 
@@ -16,10 +16,9 @@ use std::{
 
 use anyhow::Context;
 use clock::Stopwatch;
-pub use debt::Debt;
-use debt::Ledger;
 pub use handle::{EngineHandle, Introduction};
 use handle::{Envelope, Reply};
+use health::Health;
 pub use metrics::{Metrics, Scrape};
 use onceq_api::{Code, Name, Problem};
 use onceq_common::whole_millis;
@@ -27,7 +26,8 @@ use onceq_engine::{
     Action, Answer, Engine, Input, LINGER, LinkId, Moment, Output, Request, RequestId, Roster, Settings,
 };
 use onceq_store::{DataDir, StoreError, webhook::Webhook};
-use pulse::Pulse;
+use response_memory::ResponseBudget;
+pub use response_memory::ResponseMemory;
 pub use sink::FrameSink;
 use space::Space;
 use tokio::sync::{OwnedSemaphorePermit, oneshot, watch};
@@ -54,11 +54,11 @@ pub struct Driver {
     space: Space,
     next_shrink: Duration,
     inbox: mpsc::Receiver<Envelope>,
-    pulse: Arc<Pulse>,
+    health: Arc<Health>,
     introduction: watch::Sender<Option<Introduction>>,
     roster: watch::Sender<Roster>,
     webhooks: watch::Sender<BTreeMap<Name, Webhook>>,
-    ledger: Ledger,
+    responses: ResponseBudget,
     replies: HashMap<RequestId, Reply>,
     outlets: HashMap<LinkId, Box<dyn FrameSink>>,
     /// Inputs of the driver's own making, for the next step.
@@ -79,10 +79,10 @@ impl Driver {
     ) -> anyhow::Result<(EngineHandle, oneshot::Receiver<anyhow::Result<()>>)> {
         let (sender, inbox) = mpsc::channel();
         let (introduction, introduced) = watch::channel(None);
-        let pulse = Arc::new(Pulse::default());
+        let health = Arc::new(Health::default());
         let (roster, webhooks) = (watch::Sender::default(), watch::Sender::default());
         let handle =
-            EngineHandle::new(sender, pulse.clone(), introduced, roster.subscribe(), webhooks.subscribe());
+            EngineHandle::new(sender, health.clone(), introduced, roster.subscribe(), webhooks.subscribe());
         let mut driver = Self {
             space: Space::new(&dir, settings.max_message_size),
             dir,
@@ -92,11 +92,11 @@ impl Driver {
             origin: Stopwatch::start(),
             next_shrink: Duration::ZERO,
             inbox,
-            pulse,
+            health,
             introduction,
             roster,
             webhooks,
-            ledger: Ledger::default(),
+            responses: ResponseBudget::default(),
             replies: HashMap::new(),
             outlets: HashMap::new(),
             follow_ups: Vec::new(),
@@ -121,12 +121,12 @@ impl Driver {
             if !error.is_disk_full() {
                 return Err(error);
             }
-            self.space.make_room(&self.dir);
+            self.space.free_up_space(&self.dir);
             attempt(self)
         });
         let engine = match opened {
             Err(error) if error.is_disk_full() => {
-                self.pulse.set_disk_full(true);
+                self.health.set_disk_full(true);
                 return Ok(None);
             }
             other => {
@@ -134,7 +134,7 @@ impl Driver {
             }
         };
         self.publish(&engine);
-        self.pulse.rest();
+        self.health.rest();
         Ok(Some(engine))
     }
 
@@ -171,7 +171,7 @@ impl Driver {
 
     fn turn(&mut self, engine: &mut Engine) -> Result<(), StoreError> {
         let mut inputs = self.gather(engine)?;
-        let started = self.pulse.work();
+        let started = self.health.work();
         let mut moment = self.moment()?;
         if moment.elapsed >= self.next_shrink && engine.shrink_if_needed(moment)? {
             let before = std::mem::replace(&mut moment, self.moment()?).disk.store;
@@ -185,8 +185,8 @@ impl Driver {
         }
         self.age_calls(&mut inputs);
         let step = engine.step(moment, inputs)?;
-        self.pulse.rest();
-        self.pulse.set_disk_full(false);
+        self.health.rest();
+        self.health.set_disk_full(false);
         self.unread = step.unread;
         if self.unread.is_empty() {
             self.permits.clear();
@@ -223,7 +223,7 @@ impl Driver {
         let (mut inputs, mut bytes) = (std::mem::take(&mut self.unread), 0);
         inputs.append(&mut self.follow_ups);
         // After a failure, a step shows whether the node can commit again.
-        let is_due = !inputs.is_empty() || self.pulse.is_disk_full();
+        let is_due = !inputs.is_empty() || self.health.is_disk_full();
         let mut deadline = if is_due { Duration::ZERO } else { engine.deadline().unwrap_or(Duration::MAX) };
         while !is_behind
             && inputs.len() < BATCH_INPUTS
@@ -337,8 +337,8 @@ impl Driver {
             taken.iter_mut().for_each(|taken| taken.left = taken.left.saturating_sub(spent));
             overdue = taken.take_if(|taken| taken.left.is_zero());
         }
-        let debt = self.ledger.charge(answer.as_ref().ok());
-        match (reply.answer.send(answer.map(|answer| (answer, debt))), reply.undo_in) {
+        let memory = self.responses.charge(answer.as_ref().ok());
+        match (reply.answer.send(answer.map(|answer| (answer, memory))), reply.undo_in) {
             // The consumer left while its messages were being leased. Others should not wait for them.
             (Err(Ok((Answer::Received(unseen), _))), Some(queue)) => {
                 let leases = unseen.iter().map(|delivery| delivery.lease).collect();
@@ -351,7 +351,7 @@ impl Driver {
 
     /// Only a full disk is survived. Any other failure ends the process, so that it cannot look healthy.
     fn recover(&mut self, failure: StoreError, commits: u64) -> anyhow::Result<Option<Engine>> {
-        self.pulse.fail();
+        self.health.fail();
         self.metrics.store_errors.inc();
         (self.follow_ups, self.unread, self.permits) = Default::default();
         self.next_shrink = self.origin.elapsed() + SHRINK_EVERY;
@@ -362,11 +362,11 @@ impl Driver {
                 .with_context(|| format!("the store {} has failed", self.dir.store_path().display()));
         }
         warn!(error = %failure, "the disk is full; reopening the store");
-        if self.pulse.is_disk_full() {
+        if self.health.is_disk_full() {
             std::thread::sleep(REOPEN_EVERY);
         }
-        self.pulse.set_disk_full(true);
-        self.space.make_room(&self.dir);
+        self.health.set_disk_full(true);
+        self.space.free_up_space(&self.dir);
         let engine = self.open()?;
         let nothing_stored = engine.as_ref().is_some_and(|engine| engine.commits() == commits + 1);
         self.replies.drain().for_each(|(_, reply)| refuse(reply, nothing_stored));
@@ -412,7 +412,7 @@ impl Driver {
             random: random ^ u64::from(elapsed.subsec_nanos()),
             wall: onceq_common::wall_millis(),
             disk: self.space.disk(&self.dir)?,
-            answer_room: self.ledger.room(),
+            answer_memory: self.responses.left(),
         })
     }
 }

@@ -258,7 +258,11 @@ impl Gauges {
             status.call_rows as f64,
         )?;
         self.one("store_bytes", "Disk taken up by the store.", status.store_bytes as f64)?;
-        self.one("disk_room_bytes", "What can still be stored before sends are refused.", status.room as f64)
+        self.one(
+            "disk_room_bytes",
+            "What can still be stored before sends are refused.",
+            status.free_space as f64,
+        )
     }
 
     fn queues(&self, queues: &[Queue]) -> Result<()> {

@@ -33,7 +33,7 @@ impl Space {
     }
 
     /// After a write has found the disk full.
-    pub(super) fn make_room(&mut self, dir: &DataDir) {
+    pub(super) fn free_up_space(&mut self, dir: &DataDir) {
         dir.drop_ballast();
         self.has_ballast = false;
         self.measure(dir);
@@ -51,7 +51,7 @@ impl Space {
         }
         self.has_ballast = true;
         match dir.keep_ballast().map_err(StoreError::Io) {
-            Err(error) if error.is_disk_full() => self.make_room(dir),
+            Err(error) if error.is_disk_full() => self.free_up_space(dir),
             Err(error) => debug!(%error, "this volume takes no ballast"),
             Ok(()) => {}
         }

@@ -6,55 +6,35 @@
 //!
 //! It is synchronous and deterministic. The time, the state of the disk and its random bits are
 //! given to it, and it keeps its maps in order, so the same inputs always give the same outputs.
+//!
+//! Each subject is a type that owns its state, and imports only those that stand before it here: `commit`,
+//! `peers`, `queues`, `intake`, then `consumers`, `outbound`, `inbound` and `calls`, then `jobs` and `status`.
+//! What else an operation may touch is in its signature. `turn` holds them all, and calls them in order.
 
-mod acks;
-mod admit;
 mod boundary;
-mod budget;
 mod calls;
-mod clock;
-mod contexts;
-mod expiry;
+mod commit;
+mod consumers;
 mod flight;
-mod grants;
 mod inbound;
-mod inflows;
-mod invites;
+mod intake;
 mod jobs;
-mod keys;
-mod lease;
+mod journal_policy;
 mod linger;
-mod links;
 mod outbound;
-mod peek;
-mod peer;
-mod produce;
-mod producer;
-mod queue;
-mod receipts;
-mod receive;
-mod recover;
-mod removal;
-mod room;
-mod roster;
-mod rules;
+mod peers;
+mod queues;
 mod settings;
-mod settle;
 mod state;
 mod status;
-mod sweep;
-mod tempo;
-mod timers;
 #[cfg(feature = "planted-faults")]
 pub mod trace;
 mod turn;
-mod waits;
 
 use std::{collections::BTreeMap, time::Duration};
 
 pub use boundary::*;
-pub use calls::Handle;
-pub use lease::Lease;
+use journal_policy::JournalPolicy;
 pub use linger::LINGER;
 use onceq_api::{Name, Problem};
 use onceq_protocol::{BootId, Hello, VERSION};
@@ -62,7 +42,6 @@ pub use onceq_store::{Disk, QueueRules, Trust, webhook::Webhook};
 use onceq_store::{Snapshot, Store, StoreError};
 pub use settings::{Limits, Settings};
 use state::State;
-use tempo::Tempo;
 use turn::Turn;
 
 /// Tells the simulator of an event. In the product it is nothing.
@@ -99,37 +78,36 @@ impl From<StoreError> for Halt {
 pub struct Engine {
     store: Store,
     state: State,
-    tempo: Tempo,
+    journal: JournalPolicy,
 }
 
 impl Engine {
     /// Starts on what the store holds. `seed` must be different at every start.
     pub fn open(mut store: Store, settings: Settings, moment: Moment, seed: u64) -> Result<Self> {
-        let (state, _) = store.transact(|txn| recover::recover(txn, settings, moment, seed))?;
-        Ok(Self { store, state, tempo: Tempo::default() })
+        let (state, _) = store.transact(|txn| turn::recover(txn, settings, moment, seed))?;
+        Ok(Self { store, state, journal: JournalPolicy::default() })
     }
 
     pub fn name(&self) -> &Name {
-        &self.state.node.name
+        &self.state.node.record.name
     }
 
     pub fn boot(&self) -> BootId {
-        self.state.boot
+        self.state.node.boot
     }
 
     pub fn settings(&self) -> &Settings {
-        &self.state.settings
+        &self.state.node.settings
     }
 
     pub fn roster(&self) -> Roster {
-        let peers = self.state.peers.iter().filter_map(|peer| Some((peer.name.clone(), peer.trust.clone()?)));
-        Roster { peers: peers.collect(), has_invites: self.state.has_invites }
+        self.state.peers.roster()
     }
 
     /// By the name of their queue. The engine only keeps them: a webhook is a consumer like any other.
     pub fn webhooks(&self) -> BTreeMap<Name, Webhook> {
         let here = self.state.queues.iter().filter(|queue| !queue.is_outbox());
-        here.filter_map(|queue| Some((queue.record.name.clone(), queue.rules.webhook()?))).collect()
+        here.filter_map(|queue| Some((queue.name().clone(), queue.rules().webhook()?))).collect()
     }
 
     /// The store as it is after the last step. After an error the engine must be dropped.
@@ -139,12 +117,12 @@ impl Engine {
 
     /// How many commits the store has had. Opening it is one.
     pub fn commits(&self) -> u64 {
-        self.state.node.commits
+        self.state.node.record.commits
     }
 
     /// An estimate of the disk that the store's rows need.
     pub fn live_bytes(&self) -> u64 {
-        self.state.node.live_bytes
+        self.state.node.record.live_bytes
     }
 
     /// What this node says on a new link, but for what only the links know. `elapsed` is as in [`Moment`].
@@ -152,13 +130,13 @@ impl Engine {
         Hello {
             version: VERSION,
             oldest_version: 1,
-            store: self.state.node.store,
-            boot: self.state.boot,
+            store: self.state.node.record.store,
+            boot: self.state.node.boot,
             clock: 0,
-            max_message_size: self.state.settings.max_message_size,
-            credit: self.state.first_credit(),
+            max_message_size: self.settings().max_message_size,
+            credit: inbound::first_credit(self.settings(), &self.state.peers),
             takes_compressed: false,
-            calls: Some((self.state.clock.time(elapsed).0, self.state.calls.reserve.upper())),
+            calls: Some((self.state.node.clock.time(elapsed).0, self.state.calls.upper())),
         }
     }
 
@@ -167,36 +145,39 @@ impl Engine {
     /// After an error the engine must be dropped, since its memory may be ahead of its store. Whether
     /// the commit happened is then unknown.
     pub fn step(&mut self, moment: Moment, inputs: impl IntoIterator<Item = Input>) -> Result<Step> {
-        let pace =
-            self.tempo.pace(moment.elapsed, self.state.settings.journal_after, self.state.room(moment.disk));
+        let pace = self.journal.pace(
+            moment.elapsed,
+            self.settings().journal_after,
+            self.state.node.free_space(moment.disk),
+        );
         let (step, committed) =
             self.store.transact_at(pace, |txn| Turn::new(txn, &mut self.state, moment).run(inputs))?;
         if committed {
-            self.tempo.note_commit(moment.elapsed);
+            self.journal.note_commit(moment.elapsed);
         }
         Ok(Step { committed, ..step })
     }
 
     /// Whether this input may be kept for [`LINGER`], to share its commit with others.
     pub fn can_wait(&self, input: &Input, now: Duration) -> bool {
-        self.state.can_wait(input, self.tempo.is_busy(now, self.state.settings.journal_after))
+        self.state.can_wait(input, self.journal.is_busy(now, self.settings().journal_after))
     }
 
     /// The [`Moment::elapsed`] at which to step even if there are no inputs.
     pub fn deadline(&self) -> Option<Duration> {
-        let own = self.state.deadline().map(|time| self.state.clock.elapsed_at(time));
-        own.into_iter().chain(self.store.is_journalling().then(|| self.tempo.quiet_at())).min()
+        let own = self.state.deadline().map(|time| self.state.node.clock.elapsed_at(time));
+        own.into_iter().chain(self.store.is_journalling().then(|| self.journal.quiet_at())).min()
     }
 
     /// Whether messages are being refused for lack of disk.
     pub fn is_disk_full(&self, moment: Moment) -> bool {
-        self.state
-            .is_disk_full(self.state.room_in_one_commit(moment.disk), self.state.clock.time(moment.elapsed))
+        let node = &self.state.node;
+        node.is_disk_full(node.free_space_in_one_commit(moment.disk), node.clock.time(moment.elapsed))
     }
 
     /// Gives the store's freed pages back to a volume that needs them, and says whether it did.
     pub fn shrink_if_needed(&mut self, moment: Moment) -> Result<bool> {
-        let needed = self.state.should_shrink(moment.disk, self.state.clock.time(moment.elapsed));
+        let needed = self.state.node.should_shrink(moment.disk, self.state.node.clock.time(moment.elapsed));
         if needed {
             self.store.compact_in_place()?;
         }
@@ -205,7 +186,7 @@ impl Engine {
 
     /// Notes the time, and closes the store.
     pub fn close(mut self, moment: Moment) -> Result {
-        self.store.transact(|txn| Turn::new(txn, &mut self.state, moment).save_node())?;
+        self.store.transact(|txn| Turn::new(txn, &mut self.state, moment).close())?;
         self.store.close()
     }
 }
@@ -223,13 +204,13 @@ impl Engine {
 
     /// `store` must be as it was when the memory was saved.
     pub fn revert(store: Store, memory: Memory) -> Self {
-        Self { store, state: memory.0, tempo: Tempo::default() }
+        Self { store, state: memory.0, journal: JournalPolicy::default() }
     }
 
     /// How many rows each table has, and how many of its peers' outboxes it keeps in memory.
     pub fn sizes(&mut self) -> Result<BTreeMap<&'static str, u64>> {
         let (mut sizes, _) = self.store.transact(|txn| txn.row_counts())?;
-        sizes.insert("inflows", self.state.peers.iter().map(|peer| peer.inflows.len() as u64).sum());
+        sizes.insert("inflows", self.state.inbound.receivers().count() as u64);
         Ok(sizes)
     }
 }

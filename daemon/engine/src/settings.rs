@@ -86,7 +86,7 @@ impl Settings {
             queues: BTreeMap::new(),
             max_queues: 20_000,
             max_producers: 100_000,
-            credit: Credit { messages: 32_768, bytes: super::flight::MOST_SHARE },
+            credit: Credit { messages: 32_768, bytes: crate::flight::MOST_SHARE },
             journal_after: 16,
             least_key_step: onceq_store::key_index::LEAST_STEP,
             limits: Limits::default(),

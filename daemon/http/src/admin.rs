@@ -5,7 +5,7 @@ use onceq_common::build;
 use onceq_engine::{Answer, Job, Peek, QueueRules, Request};
 use serde_json::Value;
 
-use super::{Call, Result, ask, invalid, listing, response};
+use super::{HttpRequest, Result, ask, invalid, listing, response};
 use crate::access::Right;
 
 /// Change a queue's settings
@@ -15,16 +15,16 @@ use crate::access::Right;
     params(("address" = String, Path, description = "`queue` or `queue@node`", example = "orders")),
     request_body = api::QueueChange,
     responses((status = 200, description = "The queue as it now is", body = api::Queue)))]
-pub(super) async fn configure(mut call: Call) -> Result {
-    let address = call.address(Right::Admin)?;
-    let change: api::QueueChange = call.json()?;
+pub(super) async fn configure(mut request: HttpRequest) -> Result {
+    let address = request.address(Right::Admin)?;
+    let change: api::QueueChange = request.json()?;
     let (mut set, mut clear) = (Box::<QueueRules>::default(), Vec::new());
     let Ok(Value::Object(fields)) = serde_json::to_value(change) else {
         return Err(invalid("the body must be a JSON object"));
     };
     // A webhook makes the node send requests wherever it is told.
     if fields.keys().any(|name| name.starts_with("webhook")) {
-        call.require_full_admin()?;
+        request.require_full_admin()?;
     }
     for (name, value) in fields {
         let text = match value {
@@ -37,8 +37,8 @@ pub(super) async fn configure(mut call: Call) -> Result {
         };
         set.set(&name, Some(&text)).map_err(|why| invalid(format!("{name}: {why}")))?;
     }
-    let mut queue = ask!(call, Request::Configure { address, set, clear }, Answer::Queue(queue) => queue)?;
-    super::inspect::complete(&call, &mut queue);
+    let mut queue = ask!(request, Request::Configure { address, set, clear }, Answer::Queue(queue) => queue)?;
+    super::inspect::complete(&request, &mut queue);
     response::json(&queue)
 }
 
@@ -50,8 +50,8 @@ pub(super) async fn configure(mut call: Call) -> Result {
         ("max" = Option<u64>, Query, minimum = 1, maximum = 10_000, description = "100 by default"),
         ("after" = Option<String>, Query, description = "The `next` of the page before")),
     responses((status = 200, description = "Oldest first", body = api::Page)))]
-pub(super) async fn peek(call: Call) -> Result {
-    page(call, false).await
+pub(super) async fn peek(request: HttpRequest) -> Result {
+    page(request, false).await
 }
 
 /// List dead letters
@@ -60,18 +60,18 @@ pub(super) async fn peek(call: Call) -> Result {
         ("max" = Option<u64>, Query, minimum = 1, maximum = 10_000, description = "100 by default"),
         ("after" = Option<String>, Query, description = "The `next` of the page before")),
     responses((status = 200, description = "Oldest first, each with its reason", body = api::Page)))]
-pub(super) async fn dead(call: Call) -> Result {
-    page(call, true).await
+pub(super) async fn dead(request: HttpRequest) -> Result {
+    page(request, true).await
 }
 
-async fn page(mut call: Call, dead: bool) -> Result {
-    let address = call.address(Right::Read)?;
-    let parameters = call.parameters(&["max", "after"])?;
+async fn page(mut request: HttpRequest, dead: bool) -> Result {
+    let address = request.address(Right::Read)?;
+    let parameters = request.parameters(&["max", "after"])?;
     let from =
         parameters.get("after").map_err(|_| invalid("`after` must be the `next` of the page before"))?;
     let peek = Peek { address, dead, from: from.unwrap_or(0), max: parameters.max(100)? };
-    let page = ask!(call, Request::Peek(peek), Answer::Peeked(page) => page)?;
-    Ok(response::in_debt(listing::page(&page), call.debt))
+    let page = ask!(request, Request::Peek(peek), Answer::Peeked(page) => page)?;
+    Ok(response::counted_listing(listing::page(&page), request.response_memory))
 }
 
 /// Purge a queue or outbox
@@ -80,16 +80,16 @@ async fn page(mut call: Call, dead: bool) -> Result {
 #[utoipa::path(delete, path = "/v1/queues/{address}/messages", tag = "admin",
     params(("address" = String, Path, description = "`queue` or `queue@node`", example = "orders")),
     responses((status = 200, description = "They are gone", body = api::Purged)))]
-pub(super) async fn purge(call: Call) -> Result {
-    remove(call, Job::Purge).await
+pub(super) async fn purge(request: HttpRequest) -> Result {
+    remove(request, Job::Purge).await
 }
 
 /// Purge dead letters
 #[utoipa::path(delete, path = "/v1/queues/{address}/dead", tag = "admin",
     params(("address" = String, Path, description = "`queue` or `queue@node`", example = "orders")),
     responses((status = 200, description = "They are gone", body = api::Purged)))]
-pub(super) async fn purge_dead(call: Call) -> Result {
-    remove(call, Job::PurgeDead).await
+pub(super) async fn purge_dead(request: HttpRequest) -> Result {
+    remove(request, Job::PurgeDead).await
 }
 
 /// Delete a queue or outbox
@@ -98,8 +98,8 @@ pub(super) async fn purge_dead(call: Call) -> Result {
 #[utoipa::path(delete, path = "/v1/queues/{address}", tag = "admin",
     params(("address" = String, Path, description = "`queue` or `queue@node`", example = "orders")),
     responses((status = 200, description = "It is gone", body = api::Purged)))]
-pub(super) async fn delete(call: Call) -> Result {
-    remove(call, Job::Delete).await
+pub(super) async fn delete(request: HttpRequest) -> Result {
+    remove(request, Job::Delete).await
 }
 
 /// Redrive dead letters
@@ -108,24 +108,24 @@ pub(super) async fn delete(call: Call) -> Result {
 #[utoipa::path(post, path = "/v1/queues/{address}/dead/redrive", tag = "admin",
     params(("address" = String, Path, description = "`queue` or `queue@node`", example = "orders")),
     responses((status = 200, description = "How many went", body = api::Redriven)))]
-pub(super) async fn redrive(call: Call) -> Result {
-    let (redriven, left) = run(call, Job::Redrive).await?;
+pub(super) async fn redrive(request: HttpRequest) -> Result {
+    let (redriven, left) = run(request, Job::Redrive).await?;
     response::json(&build!(api::Redriven { redriven: redriven, left: left }))
 }
 
-async fn remove(call: Call, job: Job) -> Result {
-    response::json(&build!(api::Purged { purged: run(call, job).await?.0 }))
+async fn remove(request: HttpRequest, job: Job) -> Result {
+    response::json(&build!(api::Purged { purged: run(request, job).await?.0 }))
 }
 
-async fn run(mut call: Call, job: Job) -> Result<(u64, u64)> {
-    let address = call.address(Right::Admin)?;
-    call.parameters(&[])?;
+async fn run(mut request: HttpRequest, job: Job) -> Result<(u64, u64)> {
+    let address = request.address(Right::Admin)?;
+    request.parameters(&[])?;
     // Whoever names some messages in a body must not have all of them dealt with.
-    if !matches!(call.body.trim_ascii(), b"" | b"{}") {
+    if !matches!(request.body.trim_ascii(), b"" | b"{}") {
         return Err(invalid("this route takes no body; it deals with all of the queue"));
     }
     let (count, left) =
-        ask!(call, Request::Job(address.clone(), job), Answer::JobDone(count, left) => (count, left))?;
+        ask!(request, Request::Job(address.clone(), job), Answer::JobDone(count, left) => (count, left))?;
     tracing::info!(%address, ?job, count, "a job is done");
     Ok((count, left))
 }

@@ -8,7 +8,7 @@ use onceq_api::{Code, Problem};
 use tokio::sync::mpsc;
 use tracing::{info, warn};
 
-use super::{Call, Result, response};
+use super::{HttpRequest, Result, response};
 
 const CHUNK_BYTES: usize = 256 << 10;
 const CHUNKS_AHEAD: usize = 4;
@@ -18,16 +18,16 @@ const CHUNKS_AHEAD: usize = 4;
 /// A copy as of one commit, for `onceq store restore`. The node's key is not in it.
 #[utoipa::path(get, path = "/v1/backup", tag = "admin",
     responses((status = 200, description = "The backup", content_type = "application/octet-stream")))]
-pub(super) async fn backup(call: Call) -> Result {
-    call.require_full_admin()?;
-    call.parameters(&[])?;
-    let only = call
+pub(super) async fn backup(request: HttpRequest) -> Result {
+    request.require_full_admin()?;
+    request.parameters(&[])?;
+    let only = request
         .app
         .backups
         .clone()
         .try_acquire_owned()
         .map_err(|_| Problem::new(Code::Busy, "another backup is under way"))?;
-    let snapshot = call.app.engine.snapshot().await?;
+    let snapshot = request.app.engine.snapshot().await?;
     let (chunks, mut stream) = mpsc::channel(CHUNKS_AHEAD);
     tokio::task::spawn_blocking(move || {
         let written = snapshot.write_to(BufWriter::with_capacity(CHUNK_BYTES, Chunks(&chunks)));

@@ -8,33 +8,25 @@ use axum::{
 };
 use bytes::Bytes;
 use http_body_util::BodyExt;
-use onceq_api::{Code, Problem, units::format_size};
+use onceq_api::{Code, Problem};
 use tokio::{
     sync::{OwnedSemaphorePermit, Semaphore},
     time::{Instant, timeout, timeout_at},
 };
 
-use super::{Result, encoding, invalid, too_large};
+use super::{
+    Result,
+    body_memory::{Limit, Share},
+    encoding, invalid,
+};
 
 /// A client has this long for a body, and one more second for each `BYTES_PER_SECOND` that it sends.
 const PATIENCE: Duration = Duration::from_secs(15);
 const BYTES_PER_SECOND: f64 = 4096.0;
-/// How long a request waits for its share of memory.
-const MEMORY_PATIENCE: Duration = Duration::from_secs(5);
-/// Bodies up to this size take no share, so that acks get through a flood of batches. The limit on
-/// connections bounds them.
-const SMALL_BYTES: u64 = 4096;
 /// How long a refused body is read and thrown away. A client that is cut off while it sends sees a
 /// reset, not the reason.
 const DISCARD_PATIENCE: Duration = Duration::from_secs(10);
 const DISCARD_PAUSE: Duration = Duration::from_secs(1);
-
-pub(super) struct Limit {
-    pub(super) bytes: u64,
-    pub(super) name: &'static str,
-    /// Whether the node reads the body itself, and so must undo any compression.
-    pub(super) is_decoded: bool,
-}
 
 pub(super) async fn read(
     headers: &HeaderMap,
@@ -43,7 +35,7 @@ pub(super) async fn read(
     budget: &Arc<Semaphore>,
 ) -> Result<(Bytes, Option<OwnedSemaphorePermit>)> {
     let mut asked_to_send = !headers.contains_key(EXPECT);
-    let mut share = Share { budget, limit: &limit, permit: None };
+    let mut share = Share::new(budget, &limit);
     let result = collect(&mut body, &mut share, &mut asked_to_send).await;
     if asked_to_send && result.as_ref().is_err_and(|failure| failure.0.code != Code::Timeout) {
         discard(body).await;
@@ -55,7 +47,7 @@ pub(super) async fn read(
     {
         bytes = encoding::decode(&codings, bytes, &mut share).await?;
     }
-    Ok((bytes, share.permit))
+    Ok((bytes, share.into_permit()))
 }
 
 /// For a request that is refused before its body is read.
@@ -96,38 +88,5 @@ async fn collect(body: &mut Body, share: &mut Share<'_>, asked_to_send: &mut boo
         bytes.reserve((declared as usize).saturating_sub(bytes.len()));
         bytes.extend_from_slice(&data);
         last_heard = Instant::now();
-    }
-}
-
-/// One body's part of the memory for all of them.
-pub(super) struct Share<'a> {
-    budget: &'a Arc<Semaphore>,
-    limit: &'a Limit,
-    permit: Option<OwnedSemaphorePermit>,
-}
-
-impl Share<'_> {
-    pub(super) async fn grow_to(&mut self, bytes: u64) -> Result<()> {
-        if bytes > self.limit.bytes {
-            let Limit { bytes: most, name, .. } = self.limit;
-            return Err(too_large(format!(
-                "the body is larger than {}, which is {name}",
-                format_size(*most)
-            )));
-        }
-        let held = self.permit.as_ref().map_or(0, |permit| permit.num_permits() as u64);
-        if bytes <= held.max(SMALL_BYTES) {
-            return Ok(());
-        }
-        let Ok(Ok(more)) =
-            timeout(MEMORY_PATIENCE, self.budget.clone().acquire_many_owned((bytes - held) as u32)).await
-        else {
-            return Err(Problem::new(Code::Busy, "the node is holding too many large requests").into());
-        };
-        match &mut self.permit {
-            Some(permit) => permit.merge(more),
-            None => self.permit = Some(more),
-        }
-        Ok(())
     }
 }

@@ -8,12 +8,13 @@ use onceq_engine::{Action, Answer, Lease, Receive, Request, Send};
 use serde::Deserialize;
 
 use super::{
-    Call, Result, ask,
-    call::duration,
+    HttpRequest, Result, ask,
     content::{self, Draft, Encoder},
     invalid,
     json::{self, List, Text},
-    listing, response,
+    listing,
+    request::duration,
+    response,
 };
 use crate::access::Right;
 
@@ -29,10 +30,10 @@ use crate::access::Right;
         ("Idempotency-Key" = Option<String>, Header, description = "A repeat gets the messages whose answer was lost"),
     ),
     responses((status = 200, description = "The messages; none if the wait ran out", body = api::Received)))]
-pub(super) async fn receive(mut call: Call) -> Result {
-    let queue = call.local_queue()?;
-    let parameters = call.parameters(&["max", "wait", "lease"])?;
-    if !matches!(call.body.trim_ascii(), b"" | b"{}") {
+pub(super) async fn receive(mut request: HttpRequest) -> Result {
+    let queue = request.local_queue()?;
+    let parameters = request.parameters(&["max", "wait", "lease"])?;
+    if !matches!(request.body.trim_ascii(), b"" | b"{}") {
         return Err(invalid("a receive takes no body; give max, wait and lease in the query"));
     }
     let receive = Receive {
@@ -40,24 +41,24 @@ pub(super) async fn receive(mut call: Call) -> Result {
         max: parameters.max(1)?,
         wait: parameters.wait()?.unwrap_or_default(),
         lease: parameters.text("lease").map(lease_length).transpose()?,
-        key: call.key()?.map(|key| xxhash_rust::xxh3::xxh3_64(key.as_bytes())),
+        key: request.key()?.map(|key| xxhash_rust::xxh3::xxh3_64(key.as_bytes())),
     };
     // A receive with a key may be repeated, and must then find its leases still good.
     let may_be_undone = receive.key.is_none();
-    let deliveries = ask!(call, Request::Receive(receive), Answer::Received(deliveries) => deliveries)?;
+    let deliveries = ask!(request, Request::Receive(receive), Answer::Received(deliveries) => deliveries)?;
     let undo = || {
         let leases = deliveries.iter().map(|delivery| delivery.lease).collect();
         Request::Settle { queue, leases, action: Action::Undo }
     };
     // A poll can outlast its token.
-    if let Err(refusal) = call.admit_again().and_then(|()| call.local_queue()) {
-        ask!(call, undo(), Answer::Settled { .. } => ())?;
+    if let Err(refusal) = request.admit_again().and_then(|()| request.local_queue()) {
+        ask!(request, undo(), Answer::Settled { .. } => ())?;
         return Err(refusal);
     }
-    if may_be_undone && !deliveries.is_empty() && call.client.has_closed() {
-        call.client.undo_if_gone(undo());
+    if may_be_undone && !deliveries.is_empty() && request.client.has_closed() {
+        request.client.undo_if_gone(undo());
     }
-    Ok(response::in_debt(listing::deliveries(&deliveries), call.debt))
+    Ok(response::counted_listing(listing::deliveries(&deliveries), request.response_memory))
 }
 
 /// Ack messages
@@ -68,7 +69,7 @@ pub(super) async fn receive(mut call: Call) -> Result {
     params(("address" = String, Path, description = "A queue on this node", example = "orders")),
     request_body = api::Ack,
     responses((status = 200, description = "What took effect", body = api::Settled)))]
-pub(super) async fn ack(call: Call) -> Result {
+pub(super) async fn ack(request: HttpRequest) -> Result {
     #[derive(Deserialize)]
     #[serde(deny_unknown_fields)]
     struct Ack<'a> {
@@ -78,30 +79,35 @@ pub(super) async fn ack(call: Call) -> Result {
         send: Option<List<Draft<'a>>>,
     }
 
-    let (queue, body) = (call.local_queue()?, call.body.clone());
+    let (queue, body) = (request.local_queue()?, request.body.clone());
     let text = json::utf8(&body)?;
     match json::parse(&text)? {
         Ack { leases, send: Some(List(drafts)) } if !drafts.is_empty() => {
-            ack_and_send(call, queue, &leases.0, &drafts).await
+            ack_and_send(request, queue, &leases.0, &drafts).await
         }
-        Ack { leases, .. } => settle(call, queue, leases, Action::Ack).await,
+        Ack { leases, .. } => settle(request, queue, leases, Action::Ack).await,
     }
 }
 
-async fn ack_and_send(mut call: Call, queue: Name, texts: &[Text<'_>], drafts: &[Draft<'_>]) -> Result {
-    let leases = parse_leases(&call, texts)?;
+async fn ack_and_send(
+    mut request: HttpRequest,
+    queue: Name,
+    texts: &[Text<'_>],
+    drafts: &[Draft<'_>],
+) -> Result {
+    let leases = parse_leases(&request, texts)?;
     if leases.is_empty() {
         return Err(invalid("`send` needs at least one lease, which is what makes it safe to repeat"));
     }
-    let mut encoder = Encoder::new(call.body.len(), call.app.max_message_size);
+    let mut encoder = Encoder::new(request.body.len(), request.app.max_message_size);
     let mut by_address = BTreeMap::<Address, Vec<_>>::new();
     // For each message, its address and its place among those for that address.
     let mut places = Vec::new();
     for (index, draft) in drafts.iter().enumerate() {
         let mut read = || {
             let to = draft.to.as_ref().ok_or_else(|| invalid("`to` is missing"))?;
-            let to =
-                call.permitted(Right::Send, to.parse().map_err(|error| invalid(format!("to: {error}")))?)?;
+            let to = request
+                .permitted(Right::Send, to.parse().map_err(|error| invalid(format!("to: {error}")))?)?;
             Ok((to, encoder.encode(draft)?))
         };
         let (to, message) = read().map_err(content::at("send", index))?;
@@ -111,8 +117,8 @@ async fn ack_and_send(mut call: Call, queue: Name, texts: &[Text<'_>], drafts: &
     }
     let addresses: Vec<_> = by_address.keys().cloned().collect();
     let sends = by_address.into_iter().map(|(address, messages)| Send::new(address, messages)).collect();
-    let request = Request::AckAndSend { queue, leases, sends };
-    let (stale, sent) = ask!(call, request, Answer::AckedAndSent(stale, sent) => (stale, sent))?;
+    let command = Request::AckAndSend { queue, leases, sends };
+    let (stale, sent) = ask!(request, command, Answer::AckedAndSent(stale, sent) => (stale, sent))?;
     let sent: BTreeMap<_, _> = addresses.into_iter().zip(sent).collect();
     let accepted = places.iter().filter_map(|(address, place)| sent.get(address)?.messages.get(*place));
     let entry = |sent: &onceq_engine::Accepted| {
@@ -132,7 +138,7 @@ async fn ack_and_send(mut call: Call, queue: Name, texts: &[Text<'_>], drafts: &
     params(("address" = String, Path, description = "A queue on this node", example = "orders")),
     request_body = api::Nack,
     responses((status = 200, description = "What took effect", body = api::Settled)))]
-pub(super) async fn nack(call: Call) -> Result {
+pub(super) async fn nack(request: HttpRequest) -> Result {
     #[derive(Deserialize)]
     #[serde(deny_unknown_fields)]
     struct Nack<'a> {
@@ -143,7 +149,7 @@ pub(super) async fn nack(call: Call) -> Result {
         untried: Option<bool>,
     }
 
-    let (queue, body) = (call.local_queue()?, call.body.clone());
+    let (queue, body) = (request.local_queue()?, request.body.clone());
     let text = json::utf8(&body)?;
     let Nack { leases, delay, dead, untried } = json::parse(&text)?;
     let delay = delay.map(|text| duration("delay", &text, limits::DELAY)).transpose()?.unwrap_or_default();
@@ -153,7 +159,7 @@ pub(super) async fn nack(call: Call) -> Result {
         (false, true, true) => Action::Undo,
         _ => return Err(invalid("`dead`, `untried` and `delay` contradict each other; give one")),
     };
-    settle(call, queue, leases, action).await
+    settle(request, queue, leases, action).await
 }
 
 /// Extend leases
@@ -161,7 +167,7 @@ pub(super) async fn nack(call: Call) -> Result {
     params(("address" = String, Path, description = "A queue on this node", example = "orders")),
     request_body = api::Extend,
     responses((status = 200, description = "What took effect", body = api::Settled)))]
-pub(super) async fn extend(call: Call) -> Result {
+pub(super) async fn extend(request: HttpRequest) -> Result {
     #[derive(Deserialize)]
     #[serde(deny_unknown_fields)]
     struct Extend<'a> {
@@ -170,16 +176,21 @@ pub(super) async fn extend(call: Call) -> Result {
         lease: String,
     }
 
-    let (queue, body) = (call.local_queue()?, call.body.clone());
+    let (queue, body) = (request.local_queue()?, request.body.clone());
     let text = json::utf8(&body)?;
     let Extend { leases, lease } = json::parse(&text)?;
-    settle(call, queue, leases, Action::Extend(lease_length(&lease)?)).await
+    settle(request, queue, leases, Action::Extend(lease_length(&lease)?)).await
 }
 
-async fn settle(mut call: Call, queue: Name, List(texts): List<Text<'_>>, action: Action) -> Result {
-    let leases = parse_leases(&call, &texts)?;
-    let request = Request::Settle { queue, leases, action };
-    let (stale, dead) = ask!(call, request, Answer::Settled { stale, dead } => (stale, dead))?;
+async fn settle(
+    mut request: HttpRequest,
+    queue: Name,
+    List(texts): List<Text<'_>>,
+    action: Action,
+) -> Result {
+    let leases = parse_leases(&request, &texts)?;
+    let command = Request::Settle { queue, leases, action };
+    let (stale, dead) = ask!(request, command, Answer::Settled { stale, dead } => (stale, dead))?;
     response::json(&build!(api::Settled {
         done: (texts.len() - stale.len()) as u64,
         stale: pick(&texts, &stale),
@@ -187,8 +198,8 @@ async fn settle(mut call: Call, queue: Name, List(texts): List<Text<'_>>, action
     }))
 }
 
-fn parse_leases(call: &Call, texts: &[Text<'_>]) -> Result<Vec<Lease>> {
-    call.parameters(&[])?;
+fn parse_leases(request: &HttpRequest, texts: &[Text<'_>]) -> Result<Vec<Lease>> {
+    request.parameters(&[])?;
     let parse = |(index, text): (usize, &Text<'_>)| {
         text.parse().map_err(|()| {
             invalid(format!("leases[{index}] is not a lease; use the `lease` of a received message"))

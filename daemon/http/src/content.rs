@@ -8,10 +8,9 @@ use onceq_protocol::{Message, Parts, Timing};
 use serde::Deserialize;
 
 use super::{
-    Failure, Result,
-    call::{check_name, duration},
-    invalid,
+    Failure, Result, invalid,
     json::{Body, Headers, Text},
+    request::{check_name, duration},
     too_large,
 };
 

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use flate2::bufread::{DeflateDecoder, MultiGzDecoder, ZlibDecoder};
 use onceq_api::{Code, Problem};
 
-use super::{Failure, Result, body::Share, call::header_text, invalid};
+use super::{Failure, Result, body_memory::Share, header_text, invalid};
 
 /// Those that a JSON request may have.
 pub(super) const DECODED: &str = "gzip, deflate, zstd";

@@ -7,39 +7,39 @@ use onceq_common::build;
 use onceq_driver::Scrape;
 use onceq_engine::{Answer, Request, Status};
 
-use super::{App, Call, Result, ask, response};
+use super::{App, HttpRequest, Result, ask, response};
 use crate::access::Right;
 
 /// How long a scrape waits for the engine. The counters matter most when the engine is stuck.
 const SCRAPE_PATIENCE: Duration = Duration::from_secs(3);
 
 /// What of the node's state the caller may see. With no right to read, that is no queue.
-async fn visible_status(call: &mut Call) -> Result<Status> {
-    let mut status = ask!(call, Request::Status, Answer::Status(status) => status)?;
-    status.queues.retain(|queue| call.grant.has(Right::Read) && call.sees(&queue.address));
-    status.queues.iter_mut().for_each(|queue| complete(call, queue));
+async fn visible_status(request: &mut HttpRequest) -> Result<Status> {
+    let mut status = ask!(request, Request::Status, Answer::Status(status) => status)?;
+    status.queues.retain(|queue| request.grant.has(Right::Read) && request.sees(&queue.address));
+    status.queues.iter_mut().for_each(|queue| complete(request, queue));
     for peer in &mut status.peers {
-        call.app.fronts.describe_peer(peer);
-        peer.queues.take_if(|_| !call.grant.covers_all());
+        request.app.fronts.describe_peer(peer);
+        peer.queues.take_if(|_| !request.grant.covers_all());
     }
     Ok(status)
 }
 
 /// Makes a queue, as the engine describes it, into what the caller is shown.
-pub(super) fn complete(call: &Call, queue: &mut api::Queue) {
-    call.app.fronts.describe_queue(queue);
-    if let Some(url) = queue.settings.webhook.as_mut().filter(|_| call.require_full_admin().is_err()) {
+pub(super) fn complete(request: &HttpRequest, queue: &mut api::Queue) {
+    request.app.fronts.describe_queue(queue);
+    if let Some(url) = queue.settings.webhook.as_mut().filter(|_| request.require_full_admin().is_err()) {
         *url = onceq_store::webhook::origin(url);
     }
 }
 
-async fn status(call: &mut Call) -> Result<Status> {
-    call.require(Right::Read)?;
-    visible_status(call).await
+async fn status(request: &mut HttpRequest) -> Result<Status> {
+    request.require(Right::Read)?;
+    visible_status(request).await
 }
 
-pub(super) async fn find_peer(call: &mut Call, name: &Name) -> Result<api::Peer> {
-    let found = status(call).await?.peers.into_iter().find(|peer| peer.name == name.as_str());
+pub(super) async fn find_peer(request: &mut HttpRequest, name: &Name) -> Result<api::Peer> {
+    let found = status(request).await?.peers.into_iter().find(|peer| peer.name == name.as_str());
     let absent = || {
         Problem::new(
             Code::UnknownPeer,
@@ -52,57 +52,57 @@ pub(super) async fn find_peer(call: &mut Call, name: &Name) -> Result<api::Peer>
 /// List queues and outboxes
 #[utoipa::path(get, path = "/v1/queues", tag = "inspect",
     responses((status = 200, description = "By address", body = api::Queues)))]
-pub(super) async fn queues(mut call: Call) -> Result {
-    call.parameters(&[])?;
-    response::json(&build!(api::Queues { queues: status(&mut call).await?.queues }))
+pub(super) async fn queues(mut request: HttpRequest) -> Result {
+    request.parameters(&[])?;
+    response::json(&build!(api::Queues { queues: status(&mut request).await?.queues }))
 }
 
 /// Show a queue or outbox
 #[utoipa::path(get, path = "/v1/queues/{address}", tag = "inspect",
     params(("address" = String, Path, description = "`queue` or `queue@node`")),
     responses((status = 200, description = "The queue", body = api::Queue)))]
-pub(super) async fn queue(mut call: Call) -> Result {
-    call.parameters(&[])?;
-    let request = Request::Queue(call.address(Right::Read)?);
-    let mut queue = ask!(call, request, Answer::Queue(queue) => queue)?;
-    complete(&call, &mut queue);
+pub(super) async fn queue(mut request: HttpRequest) -> Result {
+    request.parameters(&[])?;
+    let command = Request::Queue(request.address(Right::Read)?);
+    let mut queue = ask!(request, command, Answer::Queue(queue) => queue)?;
+    complete(&request, &mut queue);
     response::json(&queue)
 }
 
 /// List peers
 #[utoipa::path(get, path = "/v1/peers", tag = "inspect",
     responses((status = 200, description = "By name", body = api::Peers)))]
-pub(super) async fn peers(mut call: Call) -> Result {
-    call.parameters(&[])?;
-    response::json(&build!(api::Peers { peers: status(&mut call).await?.peers }))
+pub(super) async fn peers(mut request: HttpRequest) -> Result {
+    request.parameters(&[])?;
+    response::json(&build!(api::Peers { peers: status(&mut request).await?.peers }))
 }
 
 /// Show a peer
 #[utoipa::path(get, path = "/v1/peers/{name}", tag = "inspect",
     params(("name" = String, Path, example = "hq")),
     responses((status = 200, description = "The peer", body = api::Peer)))]
-pub(super) async fn peer(mut call: Call) -> Result {
-    call.parameters(&[])?;
-    let name = call.path("name")?;
-    response::json(&find_peer(&mut call, &name).await?)
+pub(super) async fn peer(mut request: HttpRequest) -> Result {
+    request.parameters(&[])?;
+    let name = request.path("name")?;
+    response::json(&find_peer(&mut request, &name).await?)
 }
 
 /// Show this node
 #[utoipa::path(get, path = "/v1/node", tag = "inspect",
     responses((status = 200, description = "The node", body = api::Node)))]
-pub(super) async fn node(mut call: Call) -> Result {
-    call.parameters(&[])?;
-    let status = status(&mut call).await?;
-    response::json(&describe_node(&call.app, &status)?)
+pub(super) async fn node(mut request: HttpRequest) -> Result {
+    request.parameters(&[])?;
+    let status = status(&mut request).await?;
+    response::json(&describe_node(&request.app, &status)?)
 }
 
 /// Show all of this node, and what is stuck
 #[utoipa::path(get, path = "/v1/status", tag = "inspect",
     responses((status = 200, description = "As `onceq status` shows it", body = api::Overview)))]
-pub(super) async fn overview(mut call: Call) -> Result {
-    call.parameters(&[])?;
-    let status = status(&mut call).await?;
-    let node = describe_node(&call.app, &status)?;
+pub(super) async fn overview(mut request: HttpRequest) -> Result {
+    request.parameters(&[])?;
+    let status = status(&mut request).await?;
+    let node = describe_node(&request.app, &status)?;
     let stuck = onceq_common::trouble::troubles(&node, &status.peers, &status.queues);
     response::json(&build!(api::Overview {
         node: node,
@@ -139,8 +139,8 @@ pub(super) async fn healthz() -> Result {
 
 /// Can the store commit?
 #[utoipa::path(get, path = "/readyz", tag = "monitor", responses((status = 200, description = "It can", body = Object)))]
-pub(super) async fn readyz(call: Call) -> Result {
-    match call.app.engine.trouble() {
+pub(super) async fn readyz(request: HttpRequest) -> Result {
+    match request.app.engine.trouble() {
         Some(trouble) => Err(Problem::new(Code::Unavailable, trouble).into()),
         None => healthz().await,
     }
@@ -149,15 +149,15 @@ pub(super) async fn readyz(call: Call) -> Result {
 /// Metrics for Prometheus
 #[utoipa::path(get, path = "/metrics", tag = "monitor",
     responses((status = 200, description = "The text format", body = String, content_type = "text/plain")))]
-pub(super) async fn metrics(mut call: Call) -> Result {
+pub(super) async fn metrics(mut request: HttpRequest) -> Result {
     let status =
-        tokio::time::timeout(SCRAPE_PATIENCE, visible_status(&mut call)).await.ok().and_then(Result::ok);
-    let engine = &call.app.engine;
-    let text = call.app.metrics.render(&Scrape {
+        tokio::time::timeout(SCRAPE_PATIENCE, visible_status(&mut request)).await.ok().and_then(Result::ok);
+    let engine = &request.app.engine;
+    let text = request.app.metrics.render(&Scrape {
         name: engine.introduction().map(|own| own.name),
         is_ready: engine.trouble().is_none(),
         is_disk_full: engine.is_disk_full(),
-        hides_queues: !call.grant.has(Right::Read),
+        hides_queues: !request.grant.has(Right::Read),
         status,
     });
     let text = text.map_err(|error| Problem::new(Code::Other, error.to_string()))?;

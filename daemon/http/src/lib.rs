@@ -4,7 +4,7 @@ mod access;
 mod admin;
 mod backup;
 mod body;
-mod call;
+mod body_memory;
 mod client;
 mod connection;
 mod console;
@@ -20,6 +20,7 @@ mod open_files;
 mod openapi;
 mod peers;
 mod produce;
+mod request;
 mod response;
 mod server;
 mod services;
@@ -36,13 +37,13 @@ use axum::{
     Router,
     routing::{get, post},
 };
-use call::Call;
 pub use fronts::OtherFronts;
 use onceq_api::{Code, Problem, limits};
 use onceq_common::lock;
 use onceq_driver::{EngineHandle, Metrics};
 use onceq_peer::PublicKey;
 pub use open_files::ConnectionLimits;
+use request::HttpRequest;
 use response::{Failure, Result};
 pub use server::{bind, serve};
 pub use settings::{HttpConfig, TokenConfig};
@@ -137,16 +138,16 @@ fn router(app: Arc<App>) -> Router {
         .with_state(app)
 }
 
-async fn no_route(call: Call) -> Failure {
+async fn no_route(request: HttpRequest) -> Failure {
     Problem::new(
         Code::NotFound,
-        format!("there is no route {}; /openapi.json lists them", call.head.uri.path()),
+        format!("there is no route {}; /openapi.json lists them", request.head.uri.path()),
     )
     .into()
 }
 
-async fn wrong_method(call: Call) -> Failure {
-    let (method, path) = (&call.head.method, call.head.uri.path());
+async fn wrong_method(request: HttpRequest) -> Failure {
+    let (method, path) = (&request.head.method, request.head.uri.path());
     Problem::new(
         Code::MethodNotAllowed,
         format!("{path} does not take {method}; the Allow header says what it takes"),
@@ -164,8 +165,8 @@ fn too_large(detail: impl Into<String>) -> Failure {
 
 /// Asks the engine, and takes the kind of answer that the request has.
 macro_rules! ask {
-    ($call:expr, $request:expr, $answer:pat => $value:expr) => {
-        match $call.ask($request).await {
+    ($request:expr, $command:expr, $answer:pat => $value:expr) => {
+        match $request.ask($command).await {
             Ok($answer) => Ok($value),
             Ok(_) => Err(onceq_api::Problem::new(
                 onceq_api::Code::Other,
@@ -176,3 +177,7 @@ macro_rules! ask {
     };
 }
 use ask;
+
+fn header_text<'a>(name: &str, value: &'a [u8]) -> Result<&'a str> {
+    str::from_utf8(value).map_err(|_| invalid(format!("the header {name} is not UTF-8")))
+}

@@ -8,7 +8,7 @@ use utoipa::{
     },
 };
 
-use super::{Call, Result, admin, backup, consume, inspect, peers, produce, response, services};
+use super::{HttpRequest, Result, admin, backup, consume, inspect, peers, produce, response, services};
 
 #[derive(OpenApi)]
 #[openapi(
@@ -56,7 +56,7 @@ use super::{Call, Result, admin, backup, consume, inspect, peers, produce, respo
 )]
 struct Api;
 
-pub(super) async fn document(_: Call) -> Result {
+pub(super) async fn document(_: HttpRequest) -> Result {
     let content = ContentBuilder::new().schema(Some(Ref::from_schema_name("Problem"))).build();
     let problem =
         ResponseBuilder::new().description("An error").content("application/problem+json", content).build();

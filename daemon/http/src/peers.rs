@@ -9,7 +9,7 @@ use onceq_peer::{DialAddresses, PublicKey, Ticket, queue_pattern, rate_limit};
 use tokio::time::{Instant, sleep};
 use tracing::info;
 
-use super::{Call, Result, ask, call::duration, inspect::find_peer, invalid, response};
+use super::{HttpRequest, Result, ask, inspect::find_peer, invalid, request::duration, response};
 
 const DEFAULT_TICKET_TTL: Duration = Duration::from_secs(3600);
 const LONGEST_TICKET_TTL: Duration = Duration::from_secs(90 * 24 * 3600);
@@ -23,11 +23,11 @@ const LINK_PATIENCE: Duration = Duration::from_secs(5);
     params(("name" = String, Path, example = "hq")),
     request_body = api::PeerChange,
     responses((status = 200, description = "The peer as it now is", body = api::Peer)))]
-pub(super) async fn put(mut call: Call) -> Result {
-    call.require_full_admin()?;
-    let (name, change): (Name, api::PeerChange) = (call.path("name")?, call.json()?);
+pub(super) async fn put(mut request: HttpRequest) -> Result {
+    request.require_full_admin()?;
+    let (name, change): (Name, api::PeerChange) = (request.path("name")?, request.json()?);
     let edit = PeerEdit {
-        key: change.key.map(|key| peer_key(&call, &key)).transpose()?.map(|key| key.to_string()),
+        key: change.key.map(|key| peer_key(&request, &key)).transpose()?.map(|key| key.to_string()),
         address: change
             .address
             .map(|address| address.map(|text| dial_addresses(&text).map(|list| list.to_string())).transpose())
@@ -39,9 +39,9 @@ pub(super) async fn put(mut call: Call) -> Result {
             .transpose()
             .map_err(|why| invalid(format!("max_rate: {why}")))?,
     };
-    ask!(call, Request::SetPeer(name.clone(), edit), Answer::Done => ())?;
+    ask!(request, Request::SetPeer(name.clone(), edit), Answer::Done => ())?;
     info!(peer = %name, "a peer has been set");
-    response::json(&find_peer(&mut call, &name).await?)
+    response::json(&find_peer(&mut request, &name).await?)
 }
 
 /// Remove a peer
@@ -51,11 +51,11 @@ pub(super) async fn put(mut call: Call) -> Result {
 #[utoipa::path(delete, path = "/v1/peers/{name}", tag = "admin",
     params(("name" = String, Path, example = "hq")),
     responses((status = 200, description = "It is no longer a peer", body = api::PeerRemoved)))]
-pub(super) async fn remove(mut call: Call) -> Result {
-    call.require_full_admin()?;
-    call.parameters(&[])?;
-    let name: Name = call.path("name")?;
-    let removed = ask!(call, Request::RemovePeer(name.clone()), Answer::PeerRemoved(removed) => removed)?;
+pub(super) async fn remove(mut request: HttpRequest) -> Result {
+    request.require_full_admin()?;
+    request.parameters(&[])?;
+    let name: Name = request.path("name")?;
+    let removed = ask!(request, Request::RemovePeer(name.clone()), Answer::PeerRemoved(removed) => removed)?;
     info!(peer = %name, backlog = removed.backlog, tickets_revoked = removed.tickets_revoked, "a peer has been removed");
     response::json(&removed)
 }
@@ -66,28 +66,28 @@ pub(super) async fn remove(mut call: Call) -> Result {
 #[utoipa::path(post, path = "/v1/invites", tag = "admin",
     request_body = api::Invite,
     responses((status = 200, description = "The ticket", body = api::Invitation)))]
-pub(super) async fn invite(mut call: Call) -> Result {
-    call.require_full_admin()?;
-    let invite: api::Invite = call.json()?;
+pub(super) async fn invite(mut request: HttpRequest) -> Result {
+    request.require_full_admin()?;
+    let invite: api::Invite = request.json()?;
     let ttl = invite.ttl.map_or(Ok(DEFAULT_TICKET_TTL), |ttl| duration("ttl", &ttl, LONGEST_TICKET_TTL))?;
     if ttl < Duration::from_millis(1) {
         return Err(invalid("`ttl` must be at least 1ms"));
     }
     let (chosen, (udp, tcp)) =
-        (invite.address.as_deref().map(dial_addresses).transpose()?, call.app.fronts.link_addresses());
+        (invite.address.as_deref().map(dial_addresses).transpose()?, request.app.fronts.link_addresses());
     let (are_chosen, addresses) = (chosen.is_some(), Ticket::addresses(chosen, udp, tcp));
     let unavailable = |why: String| api::Problem::new(api::Code::Unavailable, why);
     let secret = onceq_common::random_bytes().map_err(|error| unavailable(error.to_string()))?;
-    let own = call.app.engine.introduction().ok_or_else(|| unavailable("the store is not open".into()))?;
+    let own = request.app.engine.introduction().ok_or_else(|| unavailable("the store is not open".into()))?;
     let (name, queues) = (peer_name(&invite.name)?, patterns(invite.queues)?);
-    let request = Request::Invite { digest: Ticket::digest(&secret), name: name.clone(), queues, ttl };
-    ask!(call, request, Answer::Done => ())?;
+    let command = Request::Invite { digest: Ticket::digest(&secret), name: name.clone(), queues, ttl };
+    ask!(request, command, Answer::Done => ())?;
     info!(peer = %name, "a ticket has been made");
-    let ticket = Ticket { name: own.name, key: call.app.key.to_string(), secret, addresses, are_chosen };
+    let ticket = Ticket { name: own.name, key: request.app.key.to_string(), secret, addresses, are_chosen };
     response::json(&build!(api::Invitation {
         ticket: ticket.to_string(),
         addresses: ticket.addresses,
-        replaces_peer: call.app.engine.roster().borrow().peers.contains_key(&name),
+        replaces_peer: request.app.engine.roster().borrow().peers.contains_key(&name),
         expires_at: rfc3339(onceq_common::wall_millis() + millis(ttl)).to_string(),
     }))
 }
@@ -98,24 +98,24 @@ pub(super) async fn invite(mut call: Call) -> Result {
 #[utoipa::path(post, path = "/v1/join", tag = "admin",
     request_body = api::Join,
     responses((status = 200, description = "The new peer", body = api::Peer)))]
-pub(super) async fn join(mut call: Call) -> Result {
-    call.require_full_admin()?;
-    let join: api::Join = call.json()?;
+pub(super) async fn join(mut request: HttpRequest) -> Result {
+    request.require_full_admin()?;
+    let join: api::Join = request.json()?;
     let mut ticket: Ticket = join.ticket.parse().map_err(invalid)?;
     if let Some(address) = join.address {
         ticket.addresses = dial_addresses(&address)?.0.iter().map(ToString::to_string).collect();
         ticket.are_chosen = true;
     }
-    let key = peer_key(&call, &ticket.key)
+    let key = peer_key(&request, &ticket.key)
         .map_err(|_| invalid("this node made the ticket; use it on the other one"))?;
     let queues = patterns(join.queues)?;
 
     // Whatever could refuse the peer here is looked at before the ticket is spent.
-    let peers = call.app.engine.roster().borrow().peers.clone();
+    let peers = request.app.engine.roster().borrow().peers.clone();
     let known = peers.iter().find(|(_, trust)| trust.key == ticket.key).map(|(name, _)| name.clone());
     let name =
         join.name.as_deref().map(peer_name).transpose()?.or(known.clone()).unwrap_or(ticket.name.clone());
-    let is_own = call.app.engine.introduction().is_some_and(|own| own.name == name);
+    let is_own = request.app.engine.introduction().is_some_and(|own| own.name == name);
     match known {
         Some(known) if known != name => {
             return Err(invalid(format!("that node is already the peer `{known}`")));
@@ -128,18 +128,18 @@ pub(super) async fn join(mut call: Call) -> Result {
         }
         _ => {}
     }
-    let address = call.app.fronts.join(&ticket, key).await?;
+    let address = request.app.fronts.join(&ticket, key).await?;
     let edit = PeerEdit {
         key: Some(key.to_string()),
         address: Some(Some(address.to_string())),
         queues,
         max_rate: None,
     };
-    ask!(call, Request::SetPeer(name.clone(), edit), Answer::Done => ())?;
+    ask!(request, Request::SetPeer(name.clone(), edit), Answer::Done => ())?;
     info!(peer = %name, %address, "joined with a ticket");
     let give_up = Instant::now() + LINK_PATIENCE;
     loop {
-        let peer = find_peer(&mut call, &name).await?;
+        let peer = find_peer(&mut request, &name).await?;
         if peer.state == PeerState::Up || Instant::now() >= give_up {
             return response::json(&peer);
         }
@@ -151,9 +151,9 @@ fn peer_name(text: &str) -> Result<Name> {
     text.parse().map_err(|error| invalid(format!("name: {error}")))
 }
 
-fn peer_key(call: &Call, text: &str) -> Result<PublicKey> {
+fn peer_key(request: &HttpRequest, text: &str) -> Result<PublicKey> {
     match text.parse() {
-        Ok(key) if key == call.app.key => {
+        Ok(key) if key == request.app.key => {
             Err(invalid("key: this is this node's own key; use what `onceq key` prints on the peer"))
         }
         parsed => parsed.map_err(|why| invalid(format!("key: {why}"))),

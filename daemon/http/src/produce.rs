@@ -10,12 +10,13 @@ use onceq_protocol::{CONTEXT_MESSAGES, Message, Outcome, Parts, Progress, Timing
 use serde::{Deserialize, de::IgnoredAny};
 
 use super::{
-    Call, Failure, Result, ask,
-    call::{KEY_HEADER, Parameters, check_name, header_text},
+    Failure, HttpRequest, Result, ask,
     content::{self, Draft, Encoder},
-    encoding, invalid,
+    encoding, header_text, invalid,
     json::{self, List, Text},
-    listing, response,
+    listing,
+    request::{KEY_HEADER, Parameters, check_name},
+    response,
 };
 use crate::access::Right;
 
@@ -43,20 +44,20 @@ const DEFAULT_WAIT: Duration = Duration::from_secs(30);
     ),
     request_body(content = String, content_type = "application/octet-stream"),
     responses((status = 200, description = "The message is on disk", body = api::Sent)))]
-pub(super) async fn send(mut call: Call) -> Result {
-    let address = call.address(Right::Send)?;
+pub(super) async fn send(mut request: HttpRequest) -> Result {
+    let address = request.address(Right::Send)?;
     let parameters =
-        call.parameters(&["producer", "seq", "checkpoint", "until", "wait", "ttl", "delay", "group"])?;
+        request.parameters(&["producer", "seq", "checkpoint", "until", "wait", "ttl", "delay", "group"])?;
     let (until, wait) = (parameters.get("until")?, parameters.wait()?.unwrap_or(DEFAULT_WAIT));
-    let message = single_message(&call, &parameters)?;
+    let message = single_message(&request, &parameters)?;
     let former_key =
-        call.header(KEY_HEADER)?.filter(|header| message.0.key() != Some(header)).map(str::to_owned);
+        request.header(KEY_HEADER)?.filter(|header| message.0.key() != Some(header)).map(str::to_owned);
     let send = Send { former_key, ..Send::new(address, vec![message]) };
     let send =
         numbered(send, parameters.text("producer"), parameters.get("seq")?, parameters.text("checkpoint"))?;
-    let is_form = call.header("Content-Type")?.is_some_and(|text| text.starts_with("multipart/form-data"));
-    call.body = Default::default();
-    let sent = ask!(call, Request::Send(send), Answer::Sent(sent) => sent)?;
+    let is_form = request.header("Content-Type")?.is_some_and(|text| text.starts_with("multipart/form-data"));
+    request.body = Default::default();
+    let sent = ask!(request, Request::Send(send), Answer::Sent(sent) => sent)?;
     let Accepted { id, duplicate } =
         sent.messages.first().copied().unwrap_or(Accepted { id: None, duplicate: false });
 
@@ -64,7 +65,8 @@ pub(super) async fn send(mut call: Call) -> Result {
     let mut progress = id.and(Some(sent.progress));
     if let Some(id) = id.filter(|_| duplicate || until.is_some()) {
         let query = ReceiptQuery { id, count: 1, until, wait };
-        progress = match ask!(call, Request::Receipt(query), Answer::Receipt(receipt) => receipt.progress) {
+        progress = match ask!(request, Request::Receipt(query), Answer::Receipt(receipt) => receipt.progress)
+        {
             Ok(progress) => Some(progress),
             // The first came through another node, or its receipt has been forgotten.
             Err(Problem { code: Code::NotFound, .. }) => {
@@ -83,9 +85,9 @@ pub(super) async fn send(mut call: Call) -> Result {
     }))
 }
 
-fn single_message(call: &Call, parameters: &Parameters) -> Result<(Message, Timing)> {
+fn single_message(request: &HttpRequest, parameters: &Parameters) -> Result<(Message, Timing)> {
     let mut headers: BTreeMap<&str, String> = BTreeMap::new();
-    for (full_name, value) in &call.head.headers {
+    for (full_name, value) in &request.head.headers {
         let Some(name) = full_name.as_str().strip_prefix(HEADER_PREFIX) else { continue };
         if name.is_empty() {
             return Err(invalid("the header Onceq-Header- needs a name after it"));
@@ -94,18 +96,18 @@ fn single_message(call: &Call, parameters: &Parameters) -> Result<(Message, Timi
         // HTTP gives a repeated header the meaning of one list.
         headers.entry(name).and_modify(|list| list.extend([", ", value])).or_insert_with(|| value.into());
     }
-    let (key, encoding) = (call.key()?, encoding::of(&call.head.headers)?);
+    let (key, encoding) = (request.key()?, encoding::of(&request.head.headers)?);
     let parts = Parts {
         sent_at: onceq_common::wall_millis(),
         key: key.as_deref(),
         group: parameters.text("group"),
-        content_type: call.header("Content-Type")?,
+        content_type: request.header("Content-Type")?,
         content_encoding: encoding.as_deref(),
         headers: headers.iter().map(|(name, value)| (*name, value.as_str())).collect(),
-        body: &call.body,
+        body: &request.body,
     };
     Ok((
-        content::encode(&mut BytesMut::new(), &parts, call.app.max_message_size)?,
+        content::encode(&mut BytesMut::new(), &parts, request.app.max_message_size)?,
         content::timing(parameters.text("ttl"), parameters.text("delay"))?,
     ))
 }
@@ -130,25 +132,25 @@ struct Batch<'a> {
     params(("address" = String, Path, description = "`queue` or `queue@node`", example = "orders@hq")),
     request_body = api::Batch,
     responses((status = 200, description = "The messages are on disk", body = api::BatchSent)))]
-pub(super) async fn batch(mut call: Call) -> Result {
-    call.parameters(&[])?;
+pub(super) async fn batch(mut request: HttpRequest) -> Result {
+    request.parameters(&[])?;
     // Ignoring it would leave the client believing that its retries are safe.
-    if call.key()?.is_some() {
+    if request.key()?.is_some() {
         return Err(invalid(
             "a batch takes no Idempotency-Key; give each message a `key`, or set `producer` and `seq`",
         ));
     }
-    let send = read_batch(&call)?;
-    call.body = Default::default();
-    let sent = ask!(call, Request::Send(send), Answer::Sent(sent) => sent)?;
-    Ok(response::in_debt(listing::accepted(&sent.messages), call.debt))
+    let send = read_batch(&request)?;
+    request.body = Default::default();
+    let sent = ask!(request, Request::Send(send), Answer::Sent(sent) => sent)?;
+    Ok(response::counted_listing(listing::accepted(&sent.messages), request.response_memory))
 }
 
-fn read_batch(call: &Call) -> Result<Send> {
-    let address = call.address(Right::Send)?;
-    let text = json::utf8(&call.body)?;
+fn read_batch(request: &HttpRequest) -> Result<Send> {
+    let address = request.address(Right::Send)?;
+    let text = json::utf8(&request.body)?;
     let batch: Batch<'_> = json::parse(&text).map_err(|failure| explain_shape(&text).unwrap_or(failure))?;
-    let mut encoder = Encoder::new(text.len(), call.app.max_message_size);
+    let mut encoder = Encoder::new(text.len(), request.app.max_message_size);
     let encode = |(index, draft): (usize, &Draft<'_>)| {
         let encoded = match draft.to {
             Some(_) => Err(invalid("unknown field `to`; a batch has one address, in its path")),
@@ -199,11 +201,11 @@ fn numbered(send: Send, name: Option<&str>, seq: Option<u64>, checkpoint: Option
 #[utoipa::path(get, path = "/v1/queues/{address}/producers/{name}", tag = "send",
     params(("address" = String, Path), ("name" = String, Path)),
     responses((status = 200, description = "How far it has come", body = api::Producer)))]
-pub(super) async fn producer_status(mut call: Call) -> Result {
-    call.parameters(&[])?;
-    let address = call.address(Right::Read).or_else(|_| call.address(Right::Send))?;
-    let request = Request::Producer { address, producer: call.path("name")? };
-    response::json(&ask!(call, request, Answer::Producer(producer) => producer)?)
+pub(super) async fn producer_status(mut request: HttpRequest) -> Result {
+    request.parameters(&[])?;
+    let address = request.address(Right::Read).or_else(|_| request.address(Right::Send))?;
+    let command = Request::Producer { address, producer: request.path("name")? };
+    response::json(&ask!(request, command, Answer::Producer(producer) => producer)?)
 }
 
 /// End a producer
@@ -212,10 +214,11 @@ pub(super) async fn producer_status(mut call: Call) -> Result {
 #[utoipa::path(delete, path = "/v1/queues/{address}/producers/{name}", tag = "send",
     params(("address" = String, Path), ("name" = String, Path)),
     responses((status = 200, description = "The producer is not known, or no longer", body = Object)))]
-pub(super) async fn end_producer(mut call: Call) -> Result {
-    call.parameters(&[])?;
-    let request = Request::EndProducer { address: call.address(Right::Send)?, producer: call.path("name")? };
-    ask!(call, request, Answer::Done => ())?;
+pub(super) async fn end_producer(mut request: HttpRequest) -> Result {
+    request.parameters(&[])?;
+    let command =
+        Request::EndProducer { address: request.address(Right::Send)?, producer: request.path("name")? };
+    ask!(request, command, Answer::Done => ())?;
     response::json(&serde_json::Map::new())
 }
 
@@ -231,10 +234,10 @@ pub(super) async fn end_producer(mut call: Call) -> Result {
             description = "Cover this many consecutive ids, and answer for the first that failed or else one that is furthest behind"),
     ),
     responses((status = 200, description = "The state so far", body = api::Receipt)))]
-pub(super) async fn receipt(mut call: Call) -> Result {
-    call.require(Right::Read).or_else(|_| call.require(Right::Send))?;
-    let parameters = call.parameters(&["until", "wait", "count"])?;
-    let text: String = call.path("id")?;
+pub(super) async fn receipt(mut request: HttpRequest) -> Result {
+    request.require(Right::Read).or_else(|_| request.require(Right::Send))?;
+    let parameters = request.parameters(&["until", "wait", "count"])?;
+    let text: String = request.path("id")?;
     let (until, wait) = (parameters.get("until")?, parameters.wait()?.unwrap_or(DEFAULT_WAIT));
     let count = parameters.get("count")?.unwrap_or(1);
     if !(1..=CONTEXT_MESSAGES).contains(&count) {
@@ -244,15 +247,15 @@ pub(super) async fn receipt(mut call: Call) -> Result {
         text.parse().map_err(|_| Problem::new(Code::NotFound, format!("no message has the id {text:?}")))?;
     let query = ReceiptQuery { id, count, until, wait };
     // Asked first without the wait, whose length would tell something too.
-    if !call.grant.covers_all() {
+    if !request.grant.covers_all() {
         let peek = ReceiptQuery { until: None, ..query };
-        let address = ask!(call, Request::Receipt(peek), Answer::Receipt(receipt) => receipt.address)?;
-        if !address.is_some_and(|address| call.sees(&address.to_string())) {
-            return Err(call.grant.refusal("does not cover this message's queue").into());
+        let address = ask!(request, Request::Receipt(peek), Answer::Receipt(receipt) => receipt.address)?;
+        if !address.is_some_and(|address| request.sees(&address.to_string())) {
+            return Err(request.grant.refusal("does not cover this message's queue").into());
         }
     }
     let Receipt { id, progress, .. } =
-        ask!(call, Request::Receipt(query), Answer::Receipt(receipt) => receipt)?;
+        ask!(request, Request::Receipt(query), Answer::Receipt(receipt) => receipt)?;
     let (state, reason) = state_of(progress);
     response::json(&build!(api::Receipt { id: id.to_string(), state: state, reason: reason }))
 }

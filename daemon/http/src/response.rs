@@ -7,7 +7,7 @@ use axum::{
 };
 use bytes::Bytes;
 use onceq_api::{Code, Problem};
-use onceq_driver::Debt;
+use onceq_driver::ResponseMemory;
 use serde::Serialize;
 
 pub(super) type Result<T = Response> = std::result::Result<T, Failure>;
@@ -65,23 +65,27 @@ pub(super) fn last_words(problem: &Problem) -> String {
 }
 
 pub(super) fn json(value: &impl Serialize) -> Result {
-    json_in_debt(value, Debt::default())
+    counted_json(value, ResponseMemory::default())
 }
 
-pub(super) fn json_in_debt(value: &impl Serialize, debt: Debt) -> Result {
+pub(super) fn counted_json(value: &impl Serialize, response_memory: ResponseMemory) -> Result {
     let body = serde_json::to_vec(value).map_err(|error| Problem::new(Code::Other, error.to_string()))?;
-    Ok(in_debt(body, debt))
+    Ok(counted_listing(body, response_memory))
 }
 
 /// The same for JSON that is already written.
-pub(super) fn in_debt(mut body: Vec<u8>, debt: Debt) -> Response {
+pub(super) fn counted_listing(mut body: Vec<u8>, response_memory: ResponseMemory) -> Response {
     body.push(b'\n');
-    owed("application/json", body.into(), debt)
+    counted("application/json", body.into(), response_memory)
 }
 
 /// A body whose memory counts until the client has read it.
-pub(super) fn owed(content_type: &'static str, body: Bytes, mut debt: Debt) -> Response {
-    struct Owner(Bytes, #[expect(dead_code, reason = "it is held for its drop")] Debt);
+pub(super) fn counted(
+    content_type: &'static str,
+    body: Bytes,
+    mut response_memory: ResponseMemory,
+) -> Response {
+    struct Owner(Bytes, #[expect(dead_code, reason = "it is held for its drop")] ResponseMemory);
 
     impl AsRef<[u8]> for Owner {
         fn as_ref(&self) -> &[u8] {
@@ -89,8 +93,8 @@ pub(super) fn owed(content_type: &'static str, body: Bytes, mut debt: Debt) -> R
         }
     }
 
-    debt.set(body.len());
-    typed(content_type, Bytes::from_owner(Owner(body, debt)))
+    response_memory.set(body.len());
+    typed(content_type, Bytes::from_owner(Owner(body, response_memory)))
 }
 
 /// `nosniff` keeps a browser from running a message's text as a page.

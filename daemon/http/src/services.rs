@@ -7,7 +7,7 @@ use onceq_api::{self as api, Code, Problem, limits};
 use onceq_common::{build, whole_millis};
 use onceq_engine::{Answer, Handle, Place, Request};
 
-use super::{Call, Result, ask, call::duration, invalid, response};
+use super::{HttpRequest, Result, ask, invalid, request::duration, response};
 use crate::access::Right;
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
@@ -29,31 +29,39 @@ const FAILURE_CHARS: usize = 500;
         (status = 503, description = "`not_run`: it has not run and never will", body = api::Problem, content_type = "application/problem+json"),
         (status = 504, description = "`outcome_unknown`: it may have run", body = api::Problem, content_type = "application/problem+json"),
     ))]
-pub(super) async fn place(mut call: Call) -> Result {
-    let address = call.address(Right::Send)?;
-    let timeout =
-        call.parameters(&["timeout"])?.text("timeout").map(timeout).transpose()?.unwrap_or(DEFAULT_TIMEOUT);
+pub(super) async fn place(mut request: HttpRequest) -> Result {
+    let address = request.address(Right::Send)?;
+    let timeout = request
+        .parameters(&["timeout"])?
+        .text("timeout")
+        .map(timeout)
+        .transpose()?
+        .unwrap_or(DEFAULT_TIMEOUT);
     // Ignoring it would leave the client believing that its retries are safe.
-    if call.key()?.is_some() {
+    if request.key()?.is_some() {
         return Err(invalid(
             "a call takes no Idempotency-Key; each request is a new call, so repeat one only after `not_run`",
         ));
     }
-    if call.client.has_closed() {
+    if request.client.has_closed() {
         return Err(
             Problem::new(Code::NotRun, "the call has not run: its client had closed its side of the connection; keep that open until the reply").into()
         );
     }
     let (body, timeout) =
-        (std::mem::take(&mut call.body), timeout.saturating_sub(whole_millis(call.arrived.elapsed())));
-    let reply = ask!(call, Request::Call(Place { address, body, timeout }), Answer::Replied(reply) => reply);
+        (std::mem::take(&mut request.body), timeout.saturating_sub(whole_millis(request.arrived.elapsed())));
+    let reply =
+        ask!(request, Request::Call(Place { address, body, timeout }), Answer::Replied(reply) => reply);
     // The engine went away with the call in its hands, and that must not invite a retry.
     let reply = reply.map_err(|problem| match problem.code {
         Code::Unavailable => Problem::new(Code::OutcomeUnknown, problem.detail),
         _ => problem,
     });
-    call.app.metrics.call_ended(reply.as_ref().err().map(|problem| problem.code), call.arrived.elapsed());
-    Ok(response::owed("application/octet-stream", reply?, call.debt))
+    request
+        .app
+        .metrics
+        .call_ended(reply.as_ref().err().map(|problem| problem.code), request.arrived.elapsed());
+    Ok(response::counted("application/octet-stream", reply?, request.response_memory))
 }
 
 fn timeout(text: &str) -> Result<Duration> {
@@ -74,17 +82,17 @@ fn timeout(text: &str) -> Result<Duration> {
         ("wait" = Option<String>, Query, description = "The longest wait for a call; 0s by default"),
     ),
     responses((status = 200, description = "The oldest call; none if the wait ran out", body = api::Calls)))]
-pub(super) async fn next(mut call: Call) -> Result {
-    let service = call.here("answer")?;
-    let wait = call.parameters(&["wait"])?.wait()?.unwrap_or_default();
-    if !matches!(call.body.trim_ascii(), b"" | b"{}") {
+pub(super) async fn next(mut request: HttpRequest) -> Result {
+    let service = request.here("answer")?;
+    let wait = request.parameters(&["wait"])?.wait()?.unwrap_or_default();
+    if !matches!(request.body.trim_ascii(), b"" | b"{}") {
         return Err(invalid("`next` takes no body; give wait in the query"));
     }
-    let mut taken = ask!(call, Request::NextCall { service, wait }, Answer::Taken(taken) => taken)?;
+    let mut taken = ask!(request, Request::NextCall { service, wait }, Answer::Taken(taken) => taken)?;
     // A poll can outlast its token. And a call is handed out only once, so not to a client that may have gone.
-    let allowed = call.admit_again().and_then(|()| call.here("answer"));
-    if let Some(unwanted) = taken.take_if(|_| allowed.is_err() || call.client.has_closed()) {
-        ask!(call, Request::GiveBack(unwanted), Answer::Done => ())?;
+    let allowed = request.admit_again().and_then(|()| request.here("answer"));
+    if let Some(unwanted) = taken.take_if(|_| allowed.is_err() || request.client.has_closed()) {
+        ask!(request, Request::GiveBack(unwanted), Answer::Done => ())?;
     }
     allowed?;
     let calls = taken.map(|taken| {
@@ -95,7 +103,10 @@ pub(super) async fn next(mut call: Call) -> Result {
         })
         .with_body(taken.body)
     });
-    response::json_in_debt(&build!(api::Calls { calls: calls.into_iter().collect() }), call.debt)
+    response::counted_json(
+        &build!(api::Calls { calls: calls.into_iter().collect() }),
+        request.response_memory,
+    )
 }
 
 /// Reply to a call
@@ -105,9 +116,9 @@ pub(super) async fn next(mut call: Call) -> Result {
     params(("id" = String, Path, description = "The `call` that `next` gave")),
     request_body(content = String, content_type = "application/octet-stream"),
     responses((status = 200, description = "The node has the reply", body = Object)))]
-pub(super) async fn reply(mut call: Call) -> Result {
-    let body = std::mem::take(&mut call.body);
-    finish(call, Ok(body)).await
+pub(super) async fn reply(mut request: HttpRequest) -> Result {
+    let body = std::mem::take(&mut request.body);
+    finish(request, Ok(body)).await
 }
 
 /// Give a call up
@@ -117,22 +128,22 @@ pub(super) async fn reply(mut call: Call) -> Result {
     params(("id" = String, Path, description = "The `call` that `next` gave")),
     request_body(content = String, content_type = "text/plain"),
     responses((status = 200, description = "The call has ended", body = Object)))]
-pub(super) async fn fail(call: Call) -> Result {
-    let why = match String::from_utf8_lossy(&call.body).trim() {
+pub(super) async fn fail(request: HttpRequest) -> Result {
+    let why = match String::from_utf8_lossy(&request.body).trim() {
         "" => "it gave no reason".into(),
         why => why.chars().take(FAILURE_CHARS).collect(),
     };
-    finish(call, Err(why)).await
+    finish(request, Err(why)).await
 }
 
-async fn finish(mut call: Call, result: std::result::Result<Bytes, String>) -> Result {
-    call.require(Right::Receive)?;
-    call.parameters(&[])?;
-    let text: String = call.path("id")?;
+async fn finish(mut request: HttpRequest, result: std::result::Result<Bytes, String>) -> Result {
+    request.require(Right::Receive)?;
+    request.parameters(&[])?;
+    let text: String = request.path("id")?;
     let handle: Handle = text.parse().map_err(|()| {
         Problem::new(Code::NotFound, format!("no call is named {text:?}; use the `call` that `next` gave"))
     })?;
-    call.permitted(Right::Receive, handle.service.clone().into())?;
-    ask!(call, Request::Reply(handle, result), Answer::Done => ())?;
+    request.permitted(Right::Receive, handle.service.clone().into())?;
+    ask!(request, Request::Reply(handle, result), Answer::Done => ())?;
     response::json(&serde_json::Map::new())
 }

@@ -17,8 +17,7 @@ use super::{
     DataDir, FORMAT, Store, StoreError, Txn,
     copy::{fill, walk},
     directory::{guarded, inspect},
-    tables::{CONTEXTS, NAMES, NODE},
-    txn::is_sound_row,
+    tables::{CONTEXTS, NAMES, NODE, is_sound_row},
 };
 
 const MAGIC: &[u8; 13] = b"onceq backup\n";

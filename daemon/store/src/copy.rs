@@ -7,8 +7,7 @@ use redb::{ReadTransaction, ReadableTable, ReadableTableMetadata, TableDefinitio
 use super::{
     Progress, Store, StoreError,
     directory::guarded,
-    tables::{JOURNAL, NAMES, NODE},
-    txn::is_sound_row,
+    tables::{JOURNAL, NAMES, NODE, is_sound_row},
 };
 
 type Result<T> = std::result::Result<T, StoreError>;

@@ -4,7 +4,7 @@ use onceq_api::Name;
 use onceq_protocol::{ContextId, Stamp, StoreId};
 
 use super::{
-    keys::BlockId,
+    key_records::BlockId,
     records::{BlobId, GroupId, LogId, PeerId, QueueId, Time, Uptime},
 };
 

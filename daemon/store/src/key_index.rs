@@ -10,11 +10,9 @@
 
 use std::collections::BTreeSet;
 
-use minicbor::{Decode, Encode};
-
 use super::{
     StoreError, Txn,
-    keys::{BlockId, Hasher, Heading},
+    key_records::{BlockId, Hasher, Heading, IndexPage, Note, ShardRecord},
     tables::{KEY_BLOCKS, KEY_INDEX, KEY_NOTES, KEY_SHARDS, KEYS_SWEPT, KEYS_WAITING},
 };
 
@@ -61,32 +59,6 @@ fn block_of(entry: &Entry) -> BlockId {
 fn split(hash: u64) -> (usize, u32) {
     ((hash >> 32) as usize % SHARDS, hash as u32)
 }
-
-/// The hashes of one block's keys, until every shard has taken them.
-#[derive(Debug, Clone, Encode, Decode)]
-pub struct Note {
-    #[n(0)]
-    block: BlockId,
-    #[n(1)]
-    hashes: Vec<u64>,
-}
-
-#[derive(Debug, Clone, Copy, Default, Encode, Decode)]
-pub struct ShardRecord {
-    /// Its pages have all that the notes up to this serial have for it.
-    #[n(0)]
-    through: u64,
-    #[n(1)]
-    entries: u64,
-    /// How many of them were for blocks that had outlasted their window, when that was last checked.
-    #[cbor(n(2), default)]
-    kept: u64,
-}
-
-/// Entries by tag, and then oldest first. Those with one tag are never split between pages.
-#[derive(Debug, Clone, Encode, Decode)]
-#[cbor(transparent)]
-pub struct IndexPage(#[cbor(n(0), with = "minicbor::bytes")] Vec<u8>);
 
 impl IndexPage {
     fn entries(&self) -> &[Entry] {

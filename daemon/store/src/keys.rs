@@ -6,115 +6,19 @@
 
 use std::ops::Range;
 
-use bytes::{Buf, BufMut};
-use minicbor::{Decode, Encode};
-use onceq_protocol::{ContextId, MessageId, RangeSet, StoreId};
+use bytes::BufMut;
+use onceq_protocol::{ContextId, RangeSet, StoreId};
 
+pub use super::key_records::{Block, BlockId, Entry, Heading};
 use super::{
     StoreError, Txn,
     key_index::{KeyIndex, PAGE_BYTES},
+    key_records::Hasher,
     records::{KeyRecord, PeerId, QueueId, Uptime},
     tables::{KEY_BLOCKS, KEYS_SWEPT, KEYS_WAITING},
 };
 
 type Result<T = ()> = std::result::Result<T, StoreError>;
-
-/// The bits of a [`BlockId`] that tell apart the blocks of one millisecond.
-const SERIAL_BITS: u32 = 20;
-
-/// When a block is due to be looked at, and then some bits of its serial.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Encode, Decode)]
-#[cbor(transparent)]
-pub struct BlockId(#[n(0)] pub(super) u64);
-
-impl BlockId {
-    fn new(due: Uptime, serial: u64) -> Self {
-        Self((due.0.min(u64::MAX >> (SERIAL_BITS + 1)) << SERIAL_BITS) + serial % (1 << SERIAL_BITS))
-    }
-
-    pub fn due(self) -> Uptime {
-        Uptime(self.0 >> SERIAL_BITS)
-    }
-}
-
-/// What the keys of one block have in common.
-#[derive(Debug, Clone, Copy, Encode, Decode)]
-pub struct Heading {
-    /// The key space of their queue.
-    #[n(0)]
-    pub queue: QueueId,
-    /// The origin whose keys they are compared with.
-    #[n(1)]
-    pub scope: PeerId,
-    /// Where their messages came from.
-    #[n(2)]
-    pub origin: PeerId,
-    #[n(3)]
-    pub context: ContextId,
-    /// The end of their window.
-    #[n(4)]
-    pub until: Uptime,
-}
-
-#[derive(Debug, Clone, Copy)]
-pub struct Entry<'a> {
-    pub key: &'a [u8],
-    /// Its message's number in the context.
-    pub number: u64,
-    /// XXH3-64 of the body.
-    pub digest: u64,
-}
-
-#[derive(Debug, Clone, Encode, Decode)]
-pub struct Block {
-    #[n(0)]
-    pub heading: Heading,
-    /// That of its note.
-    #[n(1)]
-    serial: u64,
-    /// Each is a 32-bit number, a digest, a 16-bit length and the key.
-    #[cbor(n(2), with = "minicbor::bytes")]
-    entries: Vec<u8>,
-}
-
-impl Block {
-    const ENTRY_OVERHEAD: usize = 14;
-
-    pub fn entries(&self) -> impl Iterator<Item = Entry<'_>> {
-        let mut rest = &self.entries[..];
-        std::iter::from_fn(move || {
-            let (number, digest, length) =
-                (rest.try_get_u32().ok()?, rest.try_get_u64().ok()?, rest.try_get_u16().ok()?);
-            Some(Entry { key: rest.split_off(..length.into())?, number: number.into(), digest })
-        })
-    }
-
-    /// From its first message to its last.
-    pub fn numbers(&self) -> Range<u64> {
-        let numbers = || self.entries().map(|entry| entry.number);
-        numbers().min().unwrap_or(0)..numbers().max().unwrap_or(0) + 1
-    }
-
-    fn record(&self, entry: Entry<'_>) -> KeyRecord {
-        let Heading { origin, context, until, .. } = self.heading;
-        KeyRecord {
-            id: MessageId { context, number: entry.number },
-            digest: entry.digest,
-            until,
-            origin: Some(origin),
-        }
-    }
-}
-
-/// Its seed differs between stores, so that no set of keys is bad for all.
-#[derive(Clone, Copy)]
-pub(super) struct Hasher(pub(super) u64);
-
-impl Hasher {
-    pub(super) fn hash(self, queue: QueueId, scope: PeerId, key: &[u8]) -> u64 {
-        xxhash_rust::xxh3::xxh3_64_with_seed(key, self.0 ^ queue.0.rotate_left(32) ^ scope.0)
-    }
-}
 
 #[derive(Clone)]
 pub struct Keys {

@@ -11,14 +11,16 @@ pub mod holds;
 mod journal;
 mod key;
 pub mod key_index;
+mod key_records;
 pub mod keys;
 pub mod lineages;
 pub mod log;
 mod maintenance;
-mod mend;
 mod overlay;
 pub mod range_pages;
 pub mod records;
+mod repair;
+mod row;
 mod rules;
 pub mod tables;
 mod trust;
@@ -36,9 +38,11 @@ pub use range_pages::Paging;
 use redb::{
     Database, ReadableDatabase, ReadableTable, StorageBackend, TableDefinition, TableError, WriteTransaction,
 };
+pub use row::seal_row;
 pub use rules::QueueRules;
+pub use tables::is_sound_row;
 pub use trust::Trust;
-pub use txn::{Txn, is_sound_row, seal_row};
+pub use txn::Txn;
 
 /// The format that this release writes. A store of an earlier one lacks tables and fields, and is otherwise the same.
 pub const FORMAT: u64 = 3;

@@ -3,10 +3,7 @@
 //! Messages are packed into runs, because a row for each costs three times as much. A run's bytes
 //! are cut into pieces that each just fill a page, because redb rounds pages up to a power of two.
 
-use std::{
-    collections::BTreeMap,
-    ops::{Bound, ControlFlow, Range},
-};
+use std::ops::{Bound, ControlFlow, Range};
 
 use bytes::Bytes;
 use onceq_protocol::{Corrupt, Message, RangeSet};
@@ -15,7 +12,7 @@ use super::{
     StoreError, Txn,
     records::{BlobId, BlobPart, GroupId, Log, LogId, Run, Source},
     tables::{BLOB_USERS, PIECES, RUNS, RUNS_EXPIRING},
-    txn::{PAGE, ROW_OVERHEAD},
+    txn::{OpenRun, PAGE, ROW_OVERHEAD},
 };
 
 type Result<T> = std::result::Result<T, StoreError>;
@@ -25,15 +22,6 @@ const PIECE_OVERHEAD: usize = 16 + ROW_OVERHEAD;
 const PIECE_BYTES: usize = (64 << 10) - PIECE_OVERHEAD;
 /// Keeps a run's record, which is rewritten as its messages are removed, within one page.
 const RUN_MESSAGES: usize = 512;
-
-/// The last run of each log that this transaction has appended to, not yet written.
-pub(super) type OpenRuns = BTreeMap<LogId, OpenRun>;
-
-pub(super) struct OpenRun {
-    start: u64,
-    run: Run,
-    bytes: Vec<u8>,
-}
 
 /// How much to read. The first message is read even if it is larger than `bytes`.
 #[derive(Clone, Copy)]
@@ -84,7 +72,7 @@ impl Span {
 }
 
 impl Run {
-    pub fn len(&self) -> u64 {
+    pub fn count(&self) -> u64 {
         self.sizes.len() as u64
     }
 
@@ -93,7 +81,7 @@ impl Run {
     }
 
     fn part(&self) -> BlobPart {
-        self.part.unwrap_or_else(|| BlobPart { offset: 0, blob_size: self.size(0..self.len()) })
+        self.part.unwrap_or_else(|| BlobPart { offset: 0, blob_size: self.size(0..self.count()) })
     }
 
     /// Where some of its messages lie in its blob.
@@ -134,13 +122,13 @@ impl Run {
 
     /// The indices of the messages that are still here.
     pub(super) fn remaining(&self) -> RangeSet {
-        self.present(0, &(0..self.len()))
+        self.present(0, &(0..self.count()))
     }
 
     /// The indices of the messages still here among `positions`, if the run starts at `start`.
     fn present(&self, start: u64, positions: &Range<u64>) -> RangeSet {
         let wanted =
-            positions.start.saturating_sub(start)..positions.end.saturating_sub(start).min(self.len());
+            positions.start.saturating_sub(start)..positions.end.saturating_sub(start).min(self.count());
         RangeSet::from(wanted).minus(&self.gone)
     }
 }
@@ -174,13 +162,13 @@ impl Log {
                     self.append_shared(txn, &cut)?;
                 }
             }
-            positions.start = start + run.len();
+            positions.start = start + run.count();
         }
         Ok(())
     }
 
     fn append_copy(&mut self, txn: &mut Txn<'_>, run: &Run) -> Result<()> {
-        let mut bytes = read_blob(txn, run.blob, run.place(0..run.len()))?;
+        let mut bytes = read_blob(txn, run.blob, run.place(0..run.count()))?;
         for (index, size) in (0..).zip(&run.sizes) {
             let (message, body) = (bytes.split_to(*size as usize), run.body_bytes(index..index + 1));
             self.append_bytes(txn, run.source.plus(index), &message, body as usize, None)?;
@@ -190,9 +178,9 @@ impl Log {
 
     fn append_shared(&mut self, txn: &mut Txn<'_>, run: &Run) -> Result<()> {
         close_run(txn, self.id)?;
-        self.end += run.len();
-        self.messages += run.len();
-        self.bytes += run.body_bytes(0..run.len());
+        self.end += run.count();
+        self.messages += run.count();
+        self.bytes += run.body_bytes(0..run.count());
         let users = txn.get(BLOB_USERS, &run.blob)?.unwrap_or(1);
         txn.put(BLOB_USERS, &run.blob, &(users + 1))?;
         txn.put(RUNS, &(self.id, self.end), run)
@@ -207,7 +195,7 @@ impl Log {
         group: Option<GroupId>,
     ) -> Result<()> {
         let fits = |open: &OpenRun| {
-            open.run.source.plus(open.run.len()) == source
+            open.run.source.plus(open.run.count()) == source
                 && open.run.sizes.len() < RUN_MESSAGES
                 && open.bytes.len() + bytes.len() <= PIECE_BYTES
         };
@@ -274,7 +262,7 @@ impl Log {
                     return Ok(messages);
                 }
             }
-            positions.start = start + run.len();
+            positions.start = start + run.count();
         }
         Ok(messages)
     }
@@ -289,8 +277,8 @@ impl Log {
                 self.bytes = self.bytes.saturating_sub(run.body_bytes(indices.clone()));
                 run.gone.insert(indices);
             }
-            positions.start = start + run.len();
-            if run.gone.count() < run.len() {
+            positions.start = start + run.count();
+            if run.gone.count() < run.count() {
                 txn.put(RUNS, &(self.id, positions.start), &run)?;
             } else {
                 txn.remove(RUNS, &(self.id, positions.start))?;
@@ -317,7 +305,7 @@ impl Log {
                     (messages + indices.end - indices.start, bytes + run.size(indices.clone()) + PAGE as u64);
                 spans.push(run.span(start, indices));
             }
-            positions.start = start + run.len();
+            positions.start = start + run.count();
         }
         Ok(spans)
     }
@@ -336,7 +324,7 @@ impl Log {
             close_run(txn, self.id)?;
         }
         let keys = (Bound::Excluded((self.id, positions.start)), Bound::Included((self.id, u64::MAX)));
-        let found = txn.first(RUNS, keys)?.map(|((_, end), run)| (end.saturating_sub(run.len()), run));
+        let found = txn.first(RUNS, keys)?.map(|((_, end), run)| (end.saturating_sub(run.count()), run));
         Ok(found.filter(|(start, _)| *start < positions.end))
     }
 }
@@ -363,9 +351,9 @@ fn write_run(txn: &mut Txn<'_>, log: LogId, start: u64, mut run: Run, bytes: &[u
         txn.put_raw(PIECES, &(run.blob, piece.end as u64), &bytes[piece])?;
     }
     if let Some(expires) = run.source.expires {
-        txn.put(RUNS_EXPIRING, &(expires, log, start + run.len()), &())?;
+        txn.put(RUNS_EXPIRING, &(expires, log, start + run.count()), &())?;
     }
-    txn.put(RUNS, &(log, start + run.len()), &run)
+    txn.put(RUNS, &(log, start + run.count()), &run)
 }
 
 /// A blob goes with the last run that uses it.

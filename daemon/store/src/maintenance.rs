@@ -14,7 +14,7 @@ use super::{
     audit::audit,
     copy::{Losses, copy, walk},
     directory::{guarded, inspect, inspect_without_replay},
-    mend::mend,
+    repair::repair,
     tables::NODE,
 };
 
@@ -99,14 +99,14 @@ impl DataDir {
             if findings.problems.is_empty() {
                 return Ok(findings);
             }
-            let (random, mut mended) = (
+            let (random, mut repaired) = (
                 u64::from_le_bytes(onceq_common::random_bytes()?),
                 Findings { problems: findings.problems, ..Findings::default() },
             );
             progress("Mending", 0, 0);
-            new.transact(|txn| mend(txn, random, &mut mended.problems))?;
-            new.transact(|txn| audit(txn, &mut mended, progress))?;
-            Ok(mended)
+            new.transact(|txn| repair(txn, random, &mut repaired.problems))?;
+            new.transact(|txn| audit(txn, &mut repaired, progress))?;
+            Ok(repaired)
         });
         drop(guarded(move || old.close()));
         let findings = findings.with_context(|| self.cannot("salvage"))?;

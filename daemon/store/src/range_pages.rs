@@ -3,13 +3,12 @@
 
 use std::ops::Range;
 
-use minicbor::{Decode, Encode};
-use onceq_protocol::{Barrier, Context, ContextId, Outcomes, RangeSet};
+use onceq_protocol::{Barrier, Context, ContextId, RangeSet};
 
 use super::{
     StoreError, Txn,
     key::Key,
-    records::{BarrierId, ContextRecord, QueueId},
+    records::{BarrierId, ContextRecord, QueueId, RangePage},
     tables::{BARRIER_PAGES, BARRIERS, CONTEXT_PAGES, CONTEXTS, Table},
 };
 
@@ -21,19 +20,6 @@ pub struct Paging {
     pub most_ranges: usize,
     /// How many numbers a page covers. It is part of the format.
     pub page_numbers: u64,
-}
-
-/// The sets of a context or of a barrier, within some numbers.
-#[derive(Debug, Clone, Default, PartialEq, Eq, Encode, Decode)]
-pub struct RangePage {
-    #[n(0)]
-    outcomes: Outcomes,
-    #[n(1)]
-    withdrawn: Outcomes,
-    #[n(2)]
-    skipped: RangeSet,
-    #[n(3)]
-    unreleased: RangeSet,
 }
 
 type Pages<K> = Table<(K, u64), RangePage>;

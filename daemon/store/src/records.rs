@@ -7,8 +7,8 @@ use minicbor::{Decode, Encode};
 use onceq_api::Name;
 use onceq_common::millis;
 use onceq_protocol::{
-    CommitTag, Context, ContextId, Lineage, Message, MessageId, Outcome, RangeSet, Stamp, StoreId, Tally,
-    Timing,
+    CommitTag, Context, ContextId, Lineage, Message, MessageId, Outcome, Outcomes, RangeSet, Stamp, StoreId,
+    Tally, Timing,
     call::{Clocks, Reserved},
     cbor,
 };
@@ -456,4 +456,17 @@ pub enum Expiry {
         #[n(2)] ContextId,
         #[n(3)] Range<u64>,
     ),
+}
+
+/// The sets of a context or of a barrier, within some numbers.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Encode, Decode)]
+pub struct RangePage {
+    #[n(0)]
+    pub(super) outcomes: Outcomes,
+    #[n(1)]
+    pub(super) withdrawn: Outcomes,
+    #[n(2)]
+    pub(super) skipped: RangeSet,
+    #[n(3)]
+    pub(super) unreleased: RangeSet,
 }

@@ -7,16 +7,20 @@ use onceq_protocol::{Barrier, ContextId, Lineage, Stamp, StoreId};
 
 use super::{
     journal::Mark,
-    key_index::{IndexPage, Note, ShardRecord},
-    keys::{Block, BlockId},
-    range_pages::RangePage,
+    key_records::{Block, BlockId, IndexPage, Note, ShardRecord},
     records::*,
-    txn::is_row,
+    row::{Raw, is_row},
 };
 
 pub struct Table<K, V> {
     pub(super) slot: usize,
     types: PhantomData<fn() -> (K, V)>,
+}
+
+impl<K, V> Table<K, V> {
+    pub(super) fn name(self) -> &'static str {
+        NAMES[self.slot]
+    }
 }
 
 impl<K, V> Clone for Table<K, V> {
@@ -27,9 +31,6 @@ impl<K, V> Clone for Table<K, V> {
 
 impl<K, V> Copy for Table<K, V> {}
 
-/// The values of a table that holds bytes, not records.
-pub enum Raw {}
-
 macro_rules! tables {
     ($($(#[$doc:meta])* $table:ident $name:literal: $key:ty => $value:ty;)*) => {
         #[allow(non_camel_case_types, clippy::upper_case_acronyms)]
@@ -38,7 +39,7 @@ macro_rules! tables {
         pub(super) const NAMES: &[&str] = &[$($name),*];
 
         /// For each table, whether a key and a value are one of its rows.
-        pub(super) const CHECKS: &[fn(usize, &[u8], &[u8]) -> bool] = &[$(is_row::<$key, $value>),*];
+        const CHECKS: &[fn(&str, &[u8], &[u8]) -> bool] = &[$(is_row::<$key, $value>),*];
 
         $($(#[$doc])* pub const $table: Table<$key, $value> =
             Table { slot: Slot::$table as usize, types: PhantomData };)*
@@ -115,4 +116,9 @@ tables! {
     PEER_BOUNDS "peer_bounds": (PeerId, StoreId) => Stamp;
     /// And the messages that were missing from all those.
     PEER_MISSING "peer_missing": PeerId => u64;
+}
+
+/// Whether a row of the nth table passes its checksum and decodes.
+pub fn is_sound_row(table: usize, key: &[u8], value: &[u8]) -> bool {
+    CHECKS.get(table).is_some_and(|check| check(NAMES[table], key, value))
 }

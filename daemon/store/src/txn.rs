@@ -1,55 +1,31 @@
 //! Typed, checksummed access to the tables within one transaction.
 
-use std::ops::{Bound, ControlFlow, RangeBounds};
+use std::{
+    collections::BTreeMap,
+    ops::{Bound, ControlFlow, RangeBounds},
+};
 
-use minicbor::{Decode, Encode};
 use redb::{ReadableTable, ReadableTableMetadata, TableDefinition, WriteTransaction};
 
 use super::{
     StoreError,
     journal::Changes,
     key::Key,
-    log::OpenRuns,
-    tables::{CHECKS, NAMES, Raw, Table},
+    records::{LogId, Run},
+    row::{Raw, Record, read_key, seal, unseal},
+    tables::{NAMES, Table},
 };
 
 type Result<T> = std::result::Result<T, StoreError>;
 type OpenTable<'t> = redb::Table<'t, &'static [u8], &'static [u8]>;
 
-pub trait Record: Encode<()> + for<'b> Decode<'b, ()> {}
-impl<T: Encode<()> + for<'b> Decode<'b, ()>> Record for T {}
+/// The last run of each log that this transaction has appended to, not yet written.
+type OpenRuns = BTreeMap<LogId, OpenRun>;
 
-/// What a table can hold.
-pub(super) trait Value {
-    fn is_sound(slot: usize, key: &[u8], value: &[u8]) -> bool;
-}
-
-impl<V: Record> Value for V {
-    fn is_sound(slot: usize, key: &[u8], value: &[u8]) -> bool {
-        unseal::<V>(slot, key, value).is_ok()
-    }
-}
-
-/// The messages within have checksums of their own.
-impl Value for Raw {
-    fn is_sound(_: usize, _: &[u8], _: &[u8]) -> bool {
-        true
-    }
-}
-
-pub(super) fn is_row<K: Key, V: Value>(slot: usize, key: &[u8], value: &[u8]) -> bool {
-    read_key::<K>(slot, key).is_ok() && V::is_sound(slot, key, value)
-}
-
-/// Whether a row of the nth table passes its checksum and decodes.
-pub fn is_sound_row(table: usize, key: &[u8], value: &[u8]) -> bool {
-    CHECKS.get(table).is_some_and(|check| check(table, key, value))
-}
-
-/// Gives any bytes the checksum of a record, so that a fuzzer gets past it.
-pub fn seal_row(key: &[u8], mut cbor: Vec<u8>) -> Vec<u8> {
-    cbor.extend(checksum(key, &cbor));
-    cbor
+pub(super) struct OpenRun {
+    pub(super) start: u64,
+    pub(super) run: Run,
+    pub(super) bytes: Vec<u8>,
 }
 
 pub struct Txn<'t> {
@@ -111,7 +87,7 @@ impl<'t> Txn<'t> {
         let key = key.to_bytes();
         self.open(table.slot)?
             .get(key.as_slice())?
-            .map(|value| unseal(table.slot, &key, value.value()))
+            .map(|value| unseal(table.name(), &key, value.value()))
             .transpose()
     }
 
@@ -151,7 +127,7 @@ impl<'t> Txn<'t> {
     ) -> Result<Option<K>> {
         let mut first = None;
         self.visit(table.slot, keys, |key, _| {
-            first = Some(read_key(table.slot, key)?);
+            first = Some(read_key(table.name(), key)?);
             Ok(ControlFlow::Break(()))
         })?;
         Ok(first)
@@ -166,7 +142,7 @@ impl<'t> Txn<'t> {
     ) -> Result<Vec<(K, V)>> {
         let mut rows = Vec::new();
         self.visit(table.slot, keys, |key, value| {
-            rows.push((read_key(table.slot, key)?, unseal(table.slot, key, value)?));
+            rows.push((read_key(table.name(), key)?, unseal(table.name(), key, value)?));
             Ok(if rows.len() < limit { ControlFlow::Continue(()) } else { ControlFlow::Break(()) })
         })?;
         Ok(rows)
@@ -198,7 +174,7 @@ impl<'t> Txn<'t> {
         keys: impl RangeBounds<K>,
         mut each: impl FnMut(K, &[u8]) -> ControlFlow<()>,
     ) -> Result<()> {
-        self.visit(table.slot, keys, |key, value| Ok(each(read_key(table.slot, key)?, value)))
+        self.visit(table.slot, keys, |key, value| Ok(each(read_key(table.name(), key)?, value)))
     }
 
     fn visit<K: Key>(
@@ -254,35 +230,4 @@ pub(super) const PAGE: usize = 4096;
 fn footprint(key: &[u8], value: &[u8]) -> u64 {
     let size = key.len() + value.len() + ROW_OVERHEAD;
     (if size > PAGE / 2 { size.next_power_of_two() } else { 2 * size }) as u64
-}
-
-/// redb verifies nothing on a read, so each record ends in a CRC-32 of its key and its CBOR.
-fn checksum(key: &[u8], cbor: &[u8]) -> [u8; 4] {
-    let mut hasher = crc32fast::Hasher::new();
-    hasher.update(key);
-    hasher.update(cbor);
-    hasher.finalize().to_be_bytes()
-}
-
-fn seal(key: &[u8], record: &impl Record) -> Result<Vec<u8>> {
-    let mut value = Vec::with_capacity(128);
-    minicbor::encode(record, &mut value).or(Err(StoreError::Broken("a record cannot be encoded")))?;
-    Ok(seal_row(key, value))
-}
-
-fn unseal<V: Record>(slot: usize, key: &[u8], value: &[u8]) -> Result<V> {
-    match value.split_last_chunk() {
-        Some((cbor, sum)) if *sum == checksum(key, cbor) => {
-            minicbor::decode(cbor).map_err(|_| damaged(slot, "cannot be decoded"))
-        }
-        _ => Err(damaged(slot, "fails its checksum")),
-    }
-}
-
-fn read_key<K: Key>(slot: usize, mut key: &[u8]) -> Result<K> {
-    K::take(&mut key).ok_or_else(|| damaged(slot, "has a malformed key"))
-}
-
-fn damaged(slot: usize, fault: &str) -> StoreError {
-    StoreError::Damaged(format!("a record in the table `{}` {fault}", NAMES[slot]))
 }

@@ -7,7 +7,7 @@ use std::{
 
 use onceq_api::{Name, limits};
 use onceq_common::{back_off, lock};
-use onceq_driver::Debt;
+use onceq_driver::ResponseMemory;
 use onceq_engine::{Action, Answer, Delivery, QueueRules, Receive, Request};
 use tokio::time::{Instant, sleep, sleep_until};
 use tokio_util::sync::CancellationToken;
@@ -203,7 +203,7 @@ impl Job<'_> {
         }
     }
 
-    async fn take(&self) -> Option<(Delivery, Debt)> {
+    async fn take(&self) -> Option<(Delivery, ResponseMemory)> {
         if let Some(until) = self.pusher.paused_until() {
             sleep_until(until).await;
             return None;

@@ -1,6 +1,11 @@
 //! Making, using and deleting queues, again and again.
 
-use super::pair::{Pair, RECEIVER, SENDER, bodies};
+use onceq_engine::{Action, Job, Request};
+
+use super::{
+    alone::Alone,
+    pair::{Pair, RECEIVER, SENDER, bodies},
+};
 use crate::{
     disk::Disk,
     node::{DAY, HOUR},
@@ -85,4 +90,19 @@ fn outboxes_whose_messages_went_missing_take_no_room_and_are_still_counted_once_
     pair.pass(40 * DAY);
     pair.restart(RECEIVER);
     assert_eq!((pair.engine(RECEIVER).sizes().unwrap()["tallies"], pair.missing()[RECEIVER]), (1, 10));
+}
+
+#[test]
+fn a_send_survives_a_crash_though_its_commit_also_sweeps_up_after_a_deleted_queue() {
+    let mut alone = Alone::new();
+    // A rejected message leaves a row that is swept after two days, whether or not its queue is still there.
+    alone.send(&[None], None);
+    alone.receive(1, Action::Reject);
+    alone.ask(Request::Job("q".parse().unwrap(), Job::Delete));
+    alone.pass(DAY);
+    alone.send(&[None], None);
+    alone.now += DAY + HOUR;
+    alone.send(&[None], None);
+    alone.restart();
+    assert_eq!(alone.depth(), 2);
 }

@@ -3,24 +3,27 @@
 //! This file joins the protocol's callers and callees to links and timers. A call to a service on this
 //! node takes the same path as any other, with its frames handed straight back.
 
-mod handle;
 mod placing;
 mod serving;
 
 use std::collections::{BTreeMap, VecDeque};
 
-pub use handle::Handle;
 use onceq_protocol::{
     BootId, Frame,
     call::{
-        CallFrame, Callee, Caller, Clocks, Effects, Event, Reading, Reserve, Reserved, Route, SMALL_BODY,
+        CallFrame, CallStamp, Callee, Caller, Clocks, Effects, Event, Reading, Reserve, Reserved, Route,
+        SMALL_BODY,
     },
 };
-use onceq_store::records::{PeerId, Time};
+use onceq_store::records::{Now, PeerId, Time};
 use placing::Placed;
 use serving::Services;
 
-use super::{Layer, Output, Result, peer::Peer, state::Timer, turn::Turn};
+use crate::{
+    Layer, Output, Result,
+    commit::{Commit, Timer},
+    peers::{Peer, Peers},
+};
 
 /// What may be held in memory of each of three things: the calls made here, those that wait for an
 /// answerer here, and stored replies. Small bodies have as much again, so that none is crowded out.
@@ -29,8 +32,8 @@ const BUDGET: u64 = 64 << 20;
 const OVERHEAD: u64 = 512;
 
 #[derive(Clone)]
-pub(super) struct Calls {
-    pub(super) reserve: Reserve,
+pub(crate) struct Calls {
+    reserve: Reserve,
     /// Only the nodes that have called or been called.
     parties: BTreeMap<PeerId, Party>,
     placed: Placed,
@@ -45,7 +48,7 @@ struct Party {
 }
 
 impl Calls {
-    pub(super) fn recover(reserved: Reserved) -> Self {
+    pub(crate) fn recover(reserved: Reserved) -> Self {
         Self {
             reserve: Reserve::recover(reserved),
             parties: BTreeMap::new(),
@@ -55,9 +58,27 @@ impl Calls {
         }
     }
 
-    pub(super) fn rows(&self) -> u64 {
+    pub(crate) fn begin_turn(&mut self, now: Now) {
+        self.reserve.observe(now.clocks());
+    }
+
+    /// What must be on disk before this turn's outputs leave.
+    pub(crate) fn reserved(&mut self) -> Reserved {
+        self.reserve.record()
+    }
+
+    /// For Hello.
+    pub(crate) fn upper(&self) -> CallStamp {
+        self.reserve.upper()
+    }
+
+    pub(crate) fn rows(&self) -> u64 {
         self.parties.values().map(|party| party.callee.rows() as u64).sum()
     }
+}
+
+fn lacks_answer_memory(commit: &Commit, body: &[u8]) -> bool {
+    commit.answer_memory == 0 && body.len() > SMALL_BODY
 }
 
 /// Whether a body may join those that hold `held` bytes. One of any size always may.
@@ -65,43 +86,46 @@ fn fits(held: u64, size: u64) -> bool {
     held == 0 || held + size <= if size <= SMALL_BODY as u64 { 2 * BUDGET } else { BUDGET }
 }
 
-impl Turn<'_, '_> {
-    pub(super) fn on_call_frame(&mut self, node: PeerId, from: BootId, frame: CallFrame) -> Result {
-        let effects = self.hear(node, from, frame)?;
-        self.carry(node, effects)
+impl Calls {
+    pub(crate) fn on_frame(
+        &mut self,
+        commit: &mut Commit,
+        peers: &Peers,
+        node: PeerId,
+        from: BootId,
+        frame: CallFrame,
+    ) -> Result {
+        let effects = self.hear(commit, peers, node, from, frame)?;
+        self.carry(commit, peers, node, effects)
     }
 
-    pub(super) fn fire_calls(&mut self, node: PeerId) -> Result {
-        self.with_party(node, |party, now, out| {
+    pub(crate) fn fire(&mut self, commit: &mut Commit, peers: &Peers, node: PeerId) -> Result {
+        self.with_party(commit, peers, node, |party, now, out| {
             party.callee.fire(now, out);
             party.caller.fire(now, out);
         })
     }
 
-    pub(super) fn reroute_calls(&mut self, node: PeerId) -> Result {
-        if !self.state.calls.parties.contains_key(&node) {
+    pub(crate) fn reroute(&mut self, commit: &mut Commit, peers: &Peers, node: PeerId) -> Result {
+        if !self.parties.contains_key(&node) {
             return Ok(());
         }
-        let route = self.call_route(node)?;
-        self.with_party(node, |party, now, out| party.caller.set_route(now, route, out))
+        let route = self.call_route(commit, peers, node)?;
+        self.with_party(commit, peers, node, |party, now, out| party.caller.set_route(now, route, out))
     }
 
     /// There is reason to think that the boot at the end of the route is gone.
-    pub(super) fn beware_of(&mut self, node: PeerId) {
-        self.state.calls.parties.get_mut(&node).into_iter().for_each(|party| party.caller.beware());
+    pub(crate) fn beware_of(&mut self, node: PeerId) {
+        self.parties.get_mut(&node).into_iter().for_each(|party| party.caller.beware());
     }
 
-    fn lacks_answer_room(&self, body: &[u8]) -> bool {
-        self.answer_room == 0 && body.len() > SMALL_BODY
-    }
-
-    fn call_route(&self, node: PeerId) -> Result<Option<Route>> {
+    fn call_route(&self, commit: &Commit, peers: &Peers, node: PeerId) -> Result<Option<Route>> {
         if node == PeerId::HERE {
-            let reading = Reading { clocks: self.now.clocks(), upper: self.state.calls.reserve.upper() };
-            let (boot, max_size) = (self.state.boot, self.state.settings.max_message_size);
-            return Ok(Some(Route { boot, max_size, reading: Some(reading), read_at: self.now.time.0 }));
+            let reading = Reading { clocks: commit.now.clocks(), upper: self.reserve.upper() };
+            let (boot, max_size) = (commit.node.boot, commit.node.settings.max_message_size);
+            return Ok(Some(Route { boot, max_size, reading: Some(reading), read_at: commit.now.time.0 }));
         }
-        Ok(self.state.peers.get(node)?.route().map(|link| Route {
+        Ok(peers.get(node)?.route().map(|link| Route {
             boot: link.hello.boot,
             max_size: link.hello.max_message_size,
             reading: link.hello.reading(),
@@ -109,18 +133,27 @@ impl Turn<'_, '_> {
         }))
     }
 
-    fn hear(&mut self, node: PeerId, from: BootId, frame: CallFrame) -> Result<Effects> {
+    fn hear(
+        &mut self,
+        commit: &mut Commit,
+        peers: &Peers,
+        node: PeerId,
+        from: BootId,
+        frame: CallFrame,
+    ) -> Result<Effects> {
         let refusal = match &frame {
             CallFrame::Call(call) if onceq_common::is_planted!(CallsNotDeduplicated) => {
                 let arrived = Event::Arrived(call.id, call.service.clone(), call.body.clone());
                 return Ok(Effects { events: vec![arrived], ..Effects::default() });
             }
-            CallFrame::Call(call) => self.why_refused(node, call)?,
+            CallFrame::Call(call) => self.why_refused(commit, peers, node, call)?,
             // It is asked for again, when the answers that hold the memory may have been read.
-            CallFrame::Report(_) if self.lacks_answer_room(frame.body()) => return Ok(Effects::default()),
+            CallFrame::Report(_) if lacks_answer_memory(commit, frame.body()) => {
+                return Ok(Effects::default());
+            }
             _ => None,
         };
-        let ((), effects) = self.step_party(node, |party, reserve, now, out| match frame {
+        let ((), effects) = self.step_party(commit, peers, node, |party, reserve, now, out| match frame {
             CallFrame::Call(call) => party.callee.on_call(now, call, refusal, reserve, out),
             CallFrame::Ask(id, question) => party.callee.on_ask(now, id, question, reserve, out),
             CallFrame::Report(report) => party.caller.on_report(now, from, report, out),
@@ -131,25 +164,30 @@ impl Turn<'_, '_> {
     /// Lets a node's caller or callee take a step, and does what it asks for.
     fn with_party<T>(
         &mut self,
+        commit: &mut Commit,
+        peers: &Peers,
         node: PeerId,
         step: impl FnOnce(&mut Party, Clocks, &mut Effects) -> T,
     ) -> Result<T> {
-        let (value, effects) = self.step_party(node, |party, _, now, out| step(party, now, out))?;
-        self.carry(node, effects).map(|()| value)
+        let (value, effects) =
+            self.step_party(commit, peers, node, |party, _, now, out| step(party, now, out))?;
+        self.carry(commit, peers, node, effects).map(|()| value)
     }
 
     fn step_party<T>(
         &mut self,
+        commit: &mut Commit,
+        peers: &Peers,
         node: PeerId,
         step: impl FnOnce(&mut Party, &mut Reserve, Clocks, &mut Effects) -> T,
     ) -> Result<(T, Effects)> {
-        let (now, mut effects) = (self.now.clocks(), Effects::default());
-        let is_first = !self.state.calls.parties.contains_key(&node);
-        let route = if is_first { self.call_route(node)? } else { None };
-        let is_doubtful = is_first && self.state.peers.get(node).is_ok_and(Peer::is_doubtful);
-        let Calls { parties, reserve, reply_bytes, .. } = &mut self.state.calls;
+        let (now, mut effects) = (commit.now.clocks(), Effects::default());
+        let is_first = !self.parties.contains_key(&node);
+        let route = if is_first { self.call_route(commit, peers, node)? } else { None };
+        let is_doubtful = is_first && peers.get(node).is_ok_and(Peer::is_doubtful);
+        let Calls { parties, reserve, reply_bytes, .. } = self;
         let party = parties.entry(node).or_insert_with(|| {
-            let mut caller = Caller::new(self.state.boot);
+            let mut caller = Caller::new(commit.node.boot);
             caller.set_route(now, route, &mut effects);
             if is_doubtful {
                 caller.beware();
@@ -162,30 +200,40 @@ impl Turn<'_, '_> {
         Ok((value, effects))
     }
 
-    fn carry(&mut self, node: PeerId, effects: Effects) -> Result {
+    fn carry(&mut self, commit: &mut Commit, peers: &Peers, node: PeerId, effects: Effects) -> Result {
         let mut to_do = VecDeque::from([effects]);
         while let Some(Effects { frames, events, wake }) = to_do.pop_front() {
-            wake.into_iter().for_each(|wake| self.state.timers.set_by(Timer::Calls(node), Time(wake)));
+            wake.into_iter().for_each(|wake| commit.node.timers.set_by(Timer::Calls(node), Time(wake)));
             for event in events {
                 match event {
-                    Event::Sent(way) => *self.step.counts.calls_sent.entry(way).or_default() += 1,
-                    Event::Ended(tag, ending) => self.end_call(node, tag, ending)?,
-                    Event::Arrived(id, service, body) => self.hold_call(node, id, service, body),
-                    Event::Dropped(id) => self.state.calls.services.drop_call(node, id),
-                    Event::Duplicate => self.step.counts.duplicates(Layer::Call, 1),
+                    Event::Sent(way) => *commit.step.counts.calls_sent.entry(way).or_default() += 1,
+                    Event::Ended(tag, ending) => self.end_call(commit, peers, node, tag, ending)?,
+                    Event::Arrived(id, service, body) => {
+                        self.hold_call(commit, peers, node, id, service, body)
+                    }
+                    Event::Dropped(id) => self.services.drop_call(node, id),
+                    Event::Duplicate => commit.step.counts.duplicates(Layer::Call, 1),
                 }
             }
             for frame in frames {
                 match frame {
-                    _ if node == PeerId::HERE => to_do.push_back(self.hear(node, self.state.boot, frame)?),
-                    CallFrame::Report(_) => {
-                        let link = self.state.peers.get(node)?.link_to(frame.id().connection.caller);
-                        self.step.outputs.extend(link.map(|link| Output::Frame(link.id, Frame::Call(frame))));
+                    _ if node == PeerId::HERE => {
+                        to_do.push_back(self.hear(commit, peers, node, commit.node.boot, frame)?)
                     }
-                    _ if frame.wants_report() => self.ask(node, Frame::Call(frame))?,
+                    CallFrame::Report(_) => {
+                        let link = peers.get(node)?.link_to(frame.id().connection.caller);
+                        commit
+                            .step
+                            .outputs
+                            .extend(link.map(|link| Output::Frame(link.id, Frame::Call(frame))));
+                    }
+                    _ if frame.wants_report() => peers.ask(commit, node, Frame::Call(frame))?,
                     _ => {
-                        let route = self.state.peers.get(node)?.route;
-                        self.step.outputs.extend(route.map(|link| Output::Frame(link, Frame::Call(frame))));
+                        let route = peers.get(node)?.route();
+                        commit
+                            .step
+                            .outputs
+                            .extend(route.map(|link| Output::Frame(link.id, Frame::Call(frame))));
                     }
                 }
             }

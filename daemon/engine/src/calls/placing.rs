@@ -7,8 +7,12 @@ use onceq_common::millis;
 use onceq_protocol::call::{Doubt, Ending, MOST_CALLS, Refusal, Tag};
 use onceq_store::records::PeerId;
 
-use super::{OVERHEAD, fits};
-use crate::{Answer, Place, Refusable, RequestId, Result, receive::no_memory, turn::Turn};
+use super::{Calls, OVERHEAD, fits, lacks_answer_memory};
+use crate::{
+    Answer, Place, Refusable, RequestId, Result,
+    commit::{Commit, no_memory},
+    peers::Peers,
+};
 
 /// How long the calls of a node that is stopping have to finish.
 const LAST_MOMENT: Duration = Duration::from_millis(500);
@@ -28,59 +32,71 @@ struct Placement {
     is_wanted: bool,
 }
 
-impl Turn<'_, '_> {
-    pub(crate) fn place_call(&mut self, id: RequestId, place: Place) -> Refusable {
+impl Calls {
+    pub(crate) fn place(
+        &mut self,
+        commit: &mut Commit,
+        peers: &Peers,
+        id: RequestId,
+        place: Place,
+    ) -> Refusable {
         let Place { address, body, timeout } = place;
-        let (node, size) = (self.state.destination(&address)?, body.len() as u64);
-        if self.state.draining {
+        let (node, size) = (peers.destination(&address)?, body.len() as u64);
+        if commit.node.waits.is_draining() {
             return Err(not_run(&address, "this node is stopping").into());
         }
         if timeout.is_zero() {
             return Err(not_run(&address, "its time was up before this node could send it").into());
         }
-        if !fits(self.state.calls.placed.bytes, size) {
+        if !fits(self.placed.bytes, size) {
             return Err(Problem::new(Code::Busy, "the node is holding too many large calls").into());
         }
-        if self.lacks_answer_room(&body) {
+        if lacks_answer_memory(commit, &body) {
             return Err(no_memory().into());
         }
-        let placed = &mut self.state.calls.placed;
+        let placed = &mut self.placed;
         placed.bytes += size + OVERHEAD;
         placed.calls.insert(id, Placement { node, service: address.queue.clone(), size, is_wanted: true });
-        Ok(self.with_party(node, |party, now, out| {
+        Ok(self.with_party(commit, peers, node, |party, now, out| {
             party.caller.place(now, Tag(id.0), address.queue, body, millis(timeout), out)
         })?)
     }
 
     /// If this request is a call, it is withdrawn, and gets no answer.
-    pub(crate) fn cancel_call(&mut self, id: RequestId) -> Result {
-        if let Some(placement) = self.state.calls.placed.calls.get_mut(&id) {
+    pub(crate) fn cancel(&mut self, commit: &mut Commit, peers: &Peers, id: RequestId) -> Result {
+        if let Some(placement) = self.placed.calls.get_mut(&id) {
             placement.is_wanted = false;
         }
-        self.cut_call_short(id)
+        self.cut_short(commit, peers, id)
     }
 
     /// Withdraws a call if it has not been taken, and tells its caller how it stands.
-    pub(crate) fn cut_call_short(&mut self, id: RequestId) -> Result {
-        let Some(node) = self.state.calls.placed.calls.get(&id).map(|placement| placement.node) else {
+    pub(crate) fn cut_short(&mut self, commit: &mut Commit, peers: &Peers, id: RequestId) -> Result {
+        let Some(node) = self.placed.calls.get(&id).map(|placement| placement.node) else {
             return Ok(());
         };
-        self.with_party(node, |party, now, out| party.caller.cut_short(now, Tag(id.0), 0, out))
+        self.with_party(commit, peers, node, |party, now, out| party.caller.cut_short(now, Tag(id.0), 0, out))
     }
 
-    pub(crate) fn drain_calls(&mut self) -> Result {
-        let placed: Vec<_> =
-            self.state.calls.placed.calls.iter().map(|(id, call)| (*id, call.node)).collect();
+    pub(crate) fn drain(&mut self, commit: &mut Commit, peers: &Peers) -> Result {
+        let placed: Vec<_> = self.placed.calls.iter().map(|(id, call)| (*id, call.node)).collect();
         for (id, node) in placed {
-            self.with_party(node, |party, now, out| {
+            self.with_party(commit, peers, node, |party, now, out| {
                 party.caller.cut_short(now, Tag(id.0), millis(LAST_MOMENT), out)
             })?;
         }
-        self.refuse_waiting_calls()
+        self.refuse_waiting_calls(commit, peers)
     }
 
-    pub(super) fn end_call(&mut self, node: PeerId, tag: Tag, ending: Ending) -> Result {
-        let (id, placed) = (RequestId(tag.0), &mut self.state.calls.placed);
+    pub(super) fn end_call(
+        &mut self,
+        commit: &mut Commit,
+        peers: &Peers,
+        node: PeerId,
+        tag: Tag,
+        ending: Ending,
+    ) -> Result {
+        let (id, placed) = (RequestId(tag.0), &mut self.placed);
         let Some(Placement { service, size, is_wanted, .. }) = placed.calls.remove(&id) else {
             return Ok(());
         };
@@ -88,17 +104,17 @@ impl Turn<'_, '_> {
         if !is_wanted {
             return Ok(());
         }
-        let name = self.state.name_of(node)?;
+        let name = peers.name_of(node)?;
         let address = Address { queue: service, node: Some(name.clone()) };
         let answer = match ending {
             Ending::Replied(body) => Ok(Answer::Replied(body)),
             Ending::NotRun(why) => {
-                let most = self.call_route(node)?.map_or(0, |route| route.max_size);
+                let most = self.call_route(commit, peers, node)?.map_or(0, |route| route.max_size);
                 Err(refused(&address, &name, why, most))
             }
             Ending::Unknown(doubt) => Err(in_doubt(&address, &name, doubt)),
         };
-        self.answer(id, answer.map_err(Into::into))
+        commit.answer(id, answer.map_err(Into::into))
     }
 }
 

@@ -10,8 +10,12 @@ use onceq_api::{Code, Name, Problem, units::format_size};
 use onceq_protocol::call::{Call, CallFrame, CallId, Effects, Ending, Reading, Refusal, Report, Status};
 use onceq_store::records::PeerId;
 
-use super::{Handle, OVERHEAD, fits};
-use crate::{Answer, Refusable, RequestId, Result, Taken, turn::Turn, waits::Wait};
+use super::{Calls, OVERHEAD, fits, lacks_answer_memory};
+use crate::{
+    Answer, Handle, Refusable, RequestId, Result, Taken,
+    commit::{Commit, Wait},
+    peers::Peers,
+};
 
 #[derive(Clone, Default)]
 pub(super) struct Services {
@@ -61,59 +65,71 @@ impl Services {
     }
 }
 
-impl Turn<'_, '_> {
+impl Calls {
     /// How many calls wait for an answerer, and how many for a reply.
     pub(crate) fn open_calls(&self) -> (u64, u64) {
-        let Services { open, waiting, .. } = &self.state.calls.services;
+        let Services { open, waiting, .. } = &self.services;
         (waiting.len() as u64, (open.len() - waiting.len()) as u64)
     }
 
-    pub(super) fn why_refused(&self, node: PeerId, call: &Call) -> Result<Option<Refusal>> {
+    pub(super) fn why_refused(
+        &self,
+        commit: &Commit,
+        peers: &Peers,
+        node: PeerId,
+        call: &Call,
+    ) -> Result<Option<Refusal>> {
         let size = call.body.len() as u64;
         let reasons = [
-            (!self.may_call(node, &call.service)?, Refusal::Forbidden),
-            (size > self.state.settings.max_message_size, Refusal::TooLarge),
-            (self.state.draining, Refusal::Stopping),
+            (!may_call(peers, node, &call.service)?, Refusal::Forbidden),
+            (size > commit.node.settings.max_message_size, Refusal::TooLarge),
+            (commit.node.waits.is_draining(), Refusal::Stopping),
             (
-                !fits(self.state.calls.services.waiting_bytes, size) || self.lacks_answer_room(&call.body),
+                !fits(self.services.waiting_bytes, size) || lacks_answer_memory(commit, &call.body),
                 Refusal::Busy,
             ),
         ];
         Ok(reasons.into_iter().find_map(|(holds, refusal)| holds.then_some(refusal)))
     }
 
-    fn may_call(&self, node: PeerId, service: &Name) -> Result<bool> {
-        Ok(node == PeerId::HERE || self.state.peers.get(node)?.allows(service))
-    }
-
-    pub(super) fn hold_call(&mut self, node: PeerId, id: CallId, service: Name, body: Bytes) {
-        let link = self.state.peers.get(node).ok().and_then(|peer| peer.link_to(id.connection.caller));
-        let max_reply = link.map_or(self.state.settings.max_message_size, |link| link.hello.max_message_size);
-        let services = &mut self.state.calls.services;
+    pub(super) fn hold_call(
+        &mut self,
+        commit: &mut Commit,
+        peers: &Peers,
+        node: PeerId,
+        id: CallId,
+        service: Name,
+        body: Bytes,
+    ) {
+        let link = peers.get(node).ok().and_then(|peer| peer.link_to(id.connection.caller));
+        let max_reply =
+            link.map_or(commit.node.settings.max_message_size, |link| link.hello.max_message_size);
+        let services = &mut self.services;
         services.last_serial += 1;
-        let handle = Handle { service, serial: services.last_serial, random: self.state.random.u64(..) };
+        let handle = Handle { service, serial: services.last_serial, random: commit.node.random.u64(..) };
         services.open.insert(handle.clone(), Open { node, id, max_reply });
         services.handles.insert((node, id), handle.clone());
         services.wait(handle, body);
     }
 
-    pub(crate) fn poll_service(&mut self, id: RequestId, service: Name, wait: Duration) {
-        self.state.calls.services.polls.insert((service.clone(), id));
-        self.state.calls.services.to_serve.insert(service.clone());
-        self.start_wait(id, Wait::Call(service), wait);
+    pub(crate) fn poll(&mut self, commit: &mut Commit, id: RequestId, service: Name, wait: Duration) {
+        self.services.polls.insert((service.clone(), id));
+        self.services.to_serve.insert(service.clone());
+        commit.start_wait(id, Wait::Call(service), wait);
     }
 
-    pub(crate) fn forget_service_poll(&mut self, id: RequestId, service: Name) {
-        self.state.calls.services.polls.remove(&(service, id));
+    pub(crate) fn forget_poll(&mut self, id: RequestId, service: Name) {
+        self.services.polls.remove(&(service, id));
     }
 
-    pub(crate) fn serve_calls(&mut self) -> Result {
-        while let Some(service) = self.state.calls.services.to_serve.pop_first() {
-            while let Some((poll, handle)) = self.state.calls.services.next_pair(&service) {
-                if let Some(taken) = self.take_call(handle)? {
-                    self.step.counts.calls_taken += 1;
-                    self.forget_wait(poll)?;
-                    self.answer(poll, Ok(Answer::Taken(Some(taken))))?;
+    pub(crate) fn serve(&mut self, commit: &mut Commit, peers: &Peers) -> Result {
+        while let Some(service) = self.services.to_serve.pop_first() {
+            while let Some((poll, handle)) = self.services.next_pair(&service) {
+                if let Some(taken) = self.take_call(commit, peers, handle)? {
+                    commit.step.counts.calls_taken += 1;
+                    commit.node.waits.remove(poll);
+                    self.forget_poll(poll, service.clone());
+                    commit.answer(poll, Ok(Answer::Taken(Some(taken))))?;
                 }
             }
         }
@@ -121,49 +137,64 @@ impl Turn<'_, '_> {
     }
 
     /// Either way, the call no longer waits.
-    fn take_call(&mut self, handle: Handle) -> Result<Option<Taken>> {
-        let services = &mut self.state.calls.services;
+    fn take_call(&mut self, commit: &mut Commit, peers: &Peers, handle: Handle) -> Result<Option<Taken>> {
+        let services = &mut self.services;
         let (Some(body), Some(&Open { node, id, .. })) =
             (services.unwait(&handle), services.open.get(&handle))
         else {
             return Ok(None);
         };
         // The peer's rights may have changed while it waited.
-        if !self.may_call(node, &handle.service)? {
-            return self.refuse_call(node, id, Refusal::Forbidden).map(|()| None);
+        if !may_call(peers, node, &handle.service)? {
+            return self.refuse_call(commit, peers, node, id, Refusal::Forbidden).map(|()| None);
         }
         let left = if onceq_common::is_planted!(CallsNotDeduplicated) {
             Some(u32::MAX.into())
         } else {
-            self.with_party(node, |party, now, out| party.callee.take(now, id, out))?
+            self.with_party(commit, peers, node, |party, now, out| party.callee.take(now, id, out))?
         };
-        let from = self.state.name_of(node)?;
+        let from = peers.name_of(node)?;
         Ok(left.map(|left| Taken { handle, from, body, left: Duration::from_millis(left) }))
     }
 
-    pub(crate) fn give_back_call(&mut self, taken: Taken) -> Result {
-        let Some(&Open { node, id, .. }) = self.state.calls.services.open.get(&taken.handle) else {
+    pub(crate) fn give_back(&mut self, commit: &mut Commit, peers: &Peers, taken: Taken) -> Result {
+        let Some(&Open { node, id, .. }) = self.services.open.get(&taken.handle) else {
             return Ok(());
         };
-        if self.with_party(node, |party, _, out| party.callee.give_back(id, out))? {
-            self.state.calls.services.wait(taken.handle, taken.body);
+        if self.with_party(commit, peers, node, |party, _, out| party.callee.give_back(id, out))? {
+            self.services.wait(taken.handle, taken.body);
         }
         Ok(())
     }
 
-    pub(super) fn refuse_waiting_calls(&mut self) -> Result {
-        let Services { open, waiting, .. } = &self.state.calls.services;
+    pub(super) fn refuse_waiting_calls(&mut self, commit: &mut Commit, peers: &Peers) -> Result {
+        let Services { open, waiting, .. } = &self.services;
         let calls: Vec<_> = waiting.keys().filter_map(|handle| open.get(handle).copied()).collect();
-        calls.into_iter().try_for_each(|Open { node, id, .. }| self.refuse_call(node, id, Refusal::Stopping))
+        calls.into_iter().try_for_each(|Open { node, id, .. }| {
+            self.refuse_call(commit, peers, node, id, Refusal::Stopping)
+        })
     }
 
-    fn refuse_call(&mut self, node: PeerId, id: CallId, why: Refusal) -> Result {
-        self.with_party(node, |party, now, out| party.callee.refuse(now, id, why, out))
+    fn refuse_call(
+        &mut self,
+        commit: &mut Commit,
+        peers: &Peers,
+        node: PeerId,
+        id: CallId,
+        why: Refusal,
+    ) -> Result {
+        self.with_party(commit, peers, node, |party, now, out| party.callee.refuse(now, id, why, out))
     }
 
     /// After a refusal the call is still open.
-    pub(crate) fn reply(&mut self, handle: &Handle, result: std::result::Result<Bytes, String>) -> Refusable {
-        let services = &self.state.calls.services;
+    pub(crate) fn reply(
+        &mut self,
+        commit: &mut Commit,
+        peers: &Peers,
+        handle: &Handle,
+        result: std::result::Result<Bytes, String>,
+    ) -> Refusable {
+        let services = &self.services;
         let Some(&Open { node, id, max_reply }) =
             services.open.get(handle).filter(|_| !services.waiting.contains_key(handle))
         else {
@@ -174,26 +205,44 @@ impl Turn<'_, '_> {
         };
         let size = result.as_ref().map_or(0, |body| body.len() as u64);
         if size > max_reply {
-            let (most, caller) = (format_size(max_reply), self.state.name_of(node)?);
+            let (most, caller) = (format_size(max_reply), peers.name_of(node)?);
             let detail =
                 format!("the reply is larger than {most}, which is limits.max_message_size on {caller}");
             return Err(Problem::new(Code::TooLarge, detail).into());
         }
-        if !fits(self.state.calls.reply_bytes, size) {
+        if !fits(self.reply_bytes, size) {
             return Err(Problem::new(Code::Busy, "the node is holding too many large replies").into());
         }
         if onceq_common::is_planted!(CallsNotDeduplicated) {
-            return Ok(self.reply_unrecorded(handle, node, id, result.into())?);
+            return Ok(self.reply_unrecorded(commit, peers, handle, node, id, result.into())?);
         }
-        Ok(self.with_party(node, |party, now, out| party.callee.finish(now, id, result, out))?)
+        Ok(self
+            .with_party(commit, peers, node, |party, now, out| party.callee.finish(now, id, result, out))?)
     }
 
     /// Only a planted fault comes here. It is also the benchmark's exchange with no duplicate detection.
-    fn reply_unrecorded(&mut self, handle: &Handle, node: PeerId, id: CallId, ending: Ending) -> Result {
-        self.state.calls.services.drop_call(node, id);
-        self.state.calls.services.open.remove(handle);
-        let reading = Reading { clocks: self.now.clocks(), ..Reading::default() };
+    fn reply_unrecorded(
+        &mut self,
+        commit: &mut Commit,
+        peers: &Peers,
+        handle: &Handle,
+        node: PeerId,
+        id: CallId,
+        ending: Ending,
+    ) -> Result {
+        self.services.drop_call(node, id);
+        self.services.open.remove(handle);
+        let reading = Reading { clocks: commit.now.clocks(), ..Reading::default() };
         let report = Report { id, reading, status: Status::Ended(ending) };
-        self.carry(node, Effects { frames: vec![CallFrame::Report(report)], ..Effects::default() })
+        self.carry(
+            commit,
+            peers,
+            node,
+            Effects { frames: vec![CallFrame::Report(report)], ..Effects::default() },
+        )
     }
+}
+
+fn may_call(peers: &Peers, node: PeerId, service: &Name) -> Result<bool> {
+    Ok(node == PeerId::HERE || peers.get(node)?.allows(service))
 }

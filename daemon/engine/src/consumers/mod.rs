@@ -1,0 +1,114 @@
+//! Handing messages to consumers, and what they then do with their leases.
+
+mod basket;
+mod grants;
+mod peek;
+pub(crate) mod settle;
+
+use std::{
+    collections::{BTreeMap, VecDeque},
+    time::Duration,
+};
+
+use basket::{Leasing, repeatable};
+use onceq_store::records::{PeerId, QueueId};
+pub(crate) use peek::peek;
+
+use crate::{
+    Answer, Receive, Refusable, RequestId, Result,
+    commit::{Commit, TURN_READ_BYTES, Timer, Wait, no_memory},
+    peers::Peers,
+    queues::Queues,
+};
+
+/// How soon a queue is served again if there was no memory for its answer.
+const MEMORY_PAUSE: Duration = Duration::from_millis(20);
+
+/// The long polls of each queue that has any, oldest first. Leases are on disk.
+#[derive(Clone, Default)]
+pub(crate) struct Consumers {
+    polls: BTreeMap<QueueId, VecDeque<(RequestId, Receive)>>,
+}
+
+impl Consumers {
+    pub(crate) fn poll(
+        &mut self,
+        commit: &mut Commit,
+        peers: &Peers,
+        queues: &mut Queues,
+        id: RequestId,
+        receive: Receive,
+    ) -> Refusable {
+        let queue = queues.open(commit, peers, PeerId::HERE, &receive.queue)?;
+        commit.start_wait(id, Wait::Messages(queue), receive.wait);
+        // A repeat has its messages already, and waits for nobody.
+        let is_repeat = repeatable(queues.get(queue)?, &receive).is_some();
+        let polls = self.polls.entry(queue).or_default();
+        polls.insert(if is_repeat { 0 } else { polls.len() }, (id, receive));
+        Ok(queues.wake(queue)?)
+    }
+
+    pub(crate) fn is_polled(&self, queue: QueueId) -> bool {
+        self.polls.contains_key(&queue)
+    }
+
+    pub(crate) fn forget_poll(&mut self, queue: QueueId, id: RequestId) {
+        let Some(polls) = self.polls.get_mut(&queue) else { return };
+        polls.retain(|(poll, _)| *poll != id);
+        if polls.is_empty() {
+            self.polls.remove(&queue);
+        }
+    }
+
+    /// Tells all who poll a queue that there is nothing.
+    pub(crate) fn dismiss(&mut self, commit: &mut Commit, queue: QueueId) -> Result {
+        for (id, _) in self.polls.remove(&queue).unwrap_or_default() {
+            commit.node.waits.remove(id);
+            commit.answer(id, Ok(Answer::Received(Vec::new())))?;
+        }
+        Ok(())
+    }
+
+    /// Answers the long polls for which there are messages, oldest first.
+    pub(crate) fn serve(&mut self, commit: &mut Commit, peers: &Peers, queues: &mut Queues) -> Result {
+        let (mut read, mut grant) = (0, None);
+        commit.begin_phase();
+        while let Some(queue) = queues.first_woken().filter(|_| read < TURN_READ_BYTES && !commit.is_spent())
+        {
+            let known = queues.get(queue)?;
+            let is_open = !known.is_being_purged() && !known.rules().is_paused();
+            let poll = self.polls.get(&queue).and_then(VecDeque::front).filter(|_| is_open);
+            let mut leasing = Leasing { commit, peers, queues, grant: &mut grant };
+            let gathered =
+                poll.map(|(id, receive)| leasing.gather(queue, receive).map(|basket| (*id, basket)));
+            match gathered.transpose()? {
+                Some((id, basket)) if !basket.deliveries.is_empty() => {
+                    read += basket.bytes;
+                    commit.spend_answer_memory(basket.bytes);
+                    commit.node.waits.remove(id);
+                    self.forget_poll(queue, id);
+                    commit.answer(id, Ok(Answer::Received(basket.deliveries)))?;
+                }
+                Some((_, basket)) if basket.has_cleared_enough() => break,
+                other => {
+                    let lacks_memory = other.is_some_and(|(_, basket)| basket.lacks_memory);
+                    commit.node.timers.keep(
+                        Timer::Serve(queue),
+                        lacks_memory,
+                        commit.now.time.plus(MEMORY_PAUSE),
+                    );
+                    queues.let_sleep(queue);
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+/// The answer to a long poll whose time is up. None if its queue may have messages that this turn had no time for.
+pub(crate) fn last_answer(commit: &Commit, queues: &Queues, queue: QueueId) -> Option<Refusable<Answer>> {
+    (!queues.is_woken(queue)).then(|| match commit.node.timers.is_set(&Timer::Serve(queue)) {
+        true => Err(no_memory().into()),
+        false => Ok(Answer::Received(Vec::new())),
+    })
+}

@@ -1,0 +1,126 @@
+//! The contexts of this node's own messages: numbering in them, closing them, storing them and finding them.
+
+use onceq_protocol::{Context, ContextId, Message, MessageId, Timing};
+use onceq_store::{
+    lineages::Filed,
+    range_pages,
+    records::{ContextRecord, Expiry, PeerId, QueueId},
+    tables::{CONTEXTS, RECEIPTS, SENT_TAGS},
+};
+
+use super::Queues;
+use crate::{Result, commit::Commit};
+
+/// Where the older tags of the messages that were given ids in this context are.
+pub(crate) fn sent_tags(context: ContextId) -> Filed<ContextId> {
+    Filed { table: SENT_TAGS, owner: context }
+}
+
+#[derive(Default)]
+pub(crate) struct SavedContexts {
+    /// Those whose receipts may have changed.
+    pub(crate) moved: Vec<ContextId>,
+    pub(crate) finished: Vec<ContextId>,
+}
+
+impl Queues {
+    /// Gives messages their ids and appends them. Returns the id of the first.
+    pub(crate) fn number_and_enqueue(
+        &mut self,
+        commit: &mut Commit,
+        id: QueueId,
+        new: &[&(Message, Timing)],
+    ) -> Result<Option<MessageId>> {
+        if new.is_empty() {
+            return Ok(None);
+        }
+        let (queue, node) = (self.touch(id)?, &mut *commit.node);
+        let limits = node.settings.limits;
+        let first = queue.sender.assign(new.len() as u64, commit.tag, limits.context_messages, || {
+            if onceq_common::is_planted!(ContextReused) {
+                return ContextId { stamp: onceq_protocol::Stamp(id.0), random: node.record.store.0 };
+            }
+            node.record.last_stamp = node.record.last_stamp.next(commit.now.wall);
+            ContextId { stamp: node.record.last_stamp, random: node.random.u64(..) }
+        });
+        let numbered = (0..).zip(new).map(|(nth, (message, timing))| (first.plus(nth), message, *timing));
+        queue.enqueue(commit, PeerId::HERE, numbered)?;
+        if let Some(older) = queue.sender.spill(first.context, limits.tags_in_record) {
+            sent_tags(first.context).add(commit.txn, &older)?;
+        }
+        if !queue.is_outbox() {
+            queue.sender.deliver_here(first.context);
+            commit.step.counts.delivered += new.len() as u64;
+        }
+        self.wake(id)?;
+        Ok(Some(first))
+    }
+
+    /// A step of the wall clock is the only sign that a machine has been reverted to a snapshot. With new
+    /// contexts, its next messages cannot have the ids of any that it has forgotten.
+    pub(crate) fn close_contexts(&mut self) {
+        self.touched.extend(self.by_id.keys());
+        self.by_id.values_mut().for_each(|queue| queue.sender.close());
+    }
+
+    /// Finishes all of a queue's contexts if all its messages have ended, and says whether it did.
+    pub(crate) fn finish_contexts(&mut self, id: QueueId) -> Result<bool> {
+        Ok(self.untouched(id)?.sender.try_finish_all())
+    }
+
+    /// Stores those of a queue's contexts that have changed.
+    pub(crate) fn save_contexts(&mut self, commit: &mut Commit, id: QueueId) -> Result<SavedContexts> {
+        let (queue, mut saved) = (self.untouched(id)?, SavedContexts::default());
+        let mut note = |context: &Context| {
+            saved.moved.push(context.id);
+            saved.moved.extend(context.forked_from.map(|given| given.context));
+        };
+        for (context, numbers) in queue.sender.take_changed() {
+            commit.node.settings.limits.paging.save_context(commit.txn, id, context, numbers)?;
+            note(context);
+        }
+        for context in queue.sender.take_finished() {
+            note(&context);
+            saved.finished.push(context.id);
+            let last = context.given_id(context.used);
+            sent_tags(last.context).remove_through(commit.txn, last.number, usize::MAX)?;
+            range_pages::remove_context(commit.txn, context.id)?;
+            commit.schedule_in(commit.node.settings.keep_receipts, &Expiry::Receipts(context.id))?;
+            let context = Context { lineage: Default::default(), ..context };
+            commit.txn.put(RECEIPTS, &context.id.clone(), &ContextRecord { queue: id, context })?;
+        }
+        Ok(saved)
+    }
+
+    /// A context, finished or not, and its queue. `likely` saves a look at the store.
+    pub(crate) fn context<'a>(
+        &'a self,
+        commit: &'a mut Commit,
+        id: ContextId,
+        likely: Option<QueueId>,
+    ) -> Result<Option<(QueueId, &'a Context)>> {
+        let in_memory = |queue: QueueId| Some((queue, self.get(queue).ok()?.sender.context(id)?));
+        if let found @ Some(_) = likely.and_then(in_memory) {
+            return Ok(found);
+        }
+        if commit.finished_context.as_ref().is_none_or(|record| record.context.id != id) {
+            if let Some(record) = commit.txn.get(CONTEXTS, &id)? {
+                return Ok(in_memory(record.queue));
+            }
+            commit.finished_context = commit.txn.get(RECEIPTS, &id)?;
+        }
+        Ok(commit.finished_context.as_ref().map(|record| (record.queue, &record.context)))
+    }
+
+    /// The receipts of a forked context lead to those of its fork, so they stay as long as those do.
+    pub(crate) fn expire_receipts(&self, commit: &mut Commit, id: ContextId) -> Result {
+        let fork = self.context(commit, id, None)?.and_then(|(_, context)| context.forked_to);
+        if let Some(fork) = fork
+            && self.context(commit, fork, None)?.is_some()
+        {
+            return commit.schedule_in(commit.node.settings.keep_receipts, &Expiry::Receipts(id));
+        }
+        commit.finished_context = None;
+        commit.txn.remove(RECEIPTS, &id)
+    }
+}

@@ -1,0 +1,173 @@
+//! One step of the engine: the order of its work, and the wiring between the subjects. It decides nothing else.
+
+mod links;
+mod recover;
+mod requests;
+mod timers;
+
+use std::mem::replace;
+
+use onceq_store::{Txn, log};
+pub(crate) use recover::recover;
+
+use crate::{
+    Input, Moment, Request, RequestId, Result, Step,
+    calls::Calls,
+    commit::{Commit, Timer},
+    consumers::Consumers,
+    inbound::Inbound,
+    intake::{Keys, Receipts},
+    jobs::{JobScope, Jobs},
+    outbound::Outbound,
+    peers::Peers,
+    queues::{News, Queues},
+    state::State,
+};
+
+pub(crate) struct Turn<'a, 't> {
+    commit: Commit<'a, 't>,
+    peers: &'a mut Peers,
+    queues: &'a mut Queues,
+    keys: &'a mut Keys,
+    receipts: &'a mut Receipts,
+    consumers: &'a mut Consumers,
+    outbound: &'a mut Outbound,
+    inbound: &'a mut Inbound,
+    jobs: &'a mut Jobs,
+    calls: &'a mut Calls,
+}
+
+impl<'a, 't> Turn<'a, 't> {
+    pub(crate) fn new(txn: &'a mut Txn<'t>, state: &'a mut State, moment: Moment) -> Self {
+        let State { node, peers, queues, keys, receipts, consumers, outbound, inbound, jobs, calls } = state;
+        let commit = Commit::new(txn, node, moment);
+        calls.begin_turn(commit.now);
+        Self { commit, peers, queues, keys, receipts, consumers, outbound, inbound, jobs, calls }
+    }
+
+    pub(crate) fn run(mut self, inputs: impl IntoIterator<Item = Input>) -> Result<Step> {
+        if self.commit.node.clock.advance(self.commit.now) {
+            self.queues.close_contexts();
+        }
+        let questions = self.apply(&mut inputs.into_iter())?;
+        self.fire_timers()?;
+        self.work_on_jobs()?;
+        self.calls.serve(&mut self.commit, self.peers)?;
+        self.consumers.serve(&mut self.commit, self.peers, self.queues)?;
+        self.pass_on_news()?;
+        self.outbound.pump(&mut self.commit, self.peers, self.queues)?;
+
+        log::close_runs(self.commit.txn)?;
+        self.save_queues()?;
+        self.inbound.save(&mut self.commit, self.peers, self.queues)?;
+        questions.into_iter().try_for_each(|(id, question)| self.request(id, question))?;
+        self.end_waits()?;
+        self.finish()
+    }
+
+    /// A turn that only notes the time.
+    pub(crate) fn close(mut self) -> Result {
+        self.commit.save_node()
+    }
+
+    /// Applies as many inputs as fit. Returns those that only ask, to be answered from the state that the turn leaves.
+    fn apply(&mut self, inputs: &mut dyn Iterator<Item = Input>) -> Result<Vec<(RequestId, Request)>> {
+        let mut questions = Vec::new();
+        while !self.commit.is_spent()
+            && let Some(input) = inputs.next()
+        {
+            match input {
+                Input::Request(
+                    id,
+                    question @ (Request::Receipt(_) | Request::Peek(_) | Request::Queue(_) | Request::Status),
+                ) => questions.push((id, question)),
+                Input::Request(id, request) => self.request(id, request)?,
+                Input::Cancel(id) => {
+                    questions.retain(|(asked, _)| *asked != id);
+                    self.forget_wait(id);
+                    self.calls.cancel(&mut self.commit, self.peers, id)?;
+                }
+                Input::EndWait(id) => {
+                    self.commit.node.waits.end_at(id, self.commit.now.time);
+                    self.calls.cut_short(&mut self.commit, self.peers, id)?;
+                }
+                Input::LinkUp(link, key, hello) => self.link_up(link, &key, hello)?,
+                Input::LinkDown(link) => self.link_down(link)?,
+                Input::Frame(link, frame) => self.frame(link, frame)?,
+                Input::Drain => {
+                    self.commit.node.waits.drain(self.commit.now.time);
+                    self.calls.drain(&mut self.commit, self.peers)?;
+                }
+            }
+            self.pass_on_news()?;
+        }
+        self.commit.step.unread.extend(inputs);
+        Ok(questions)
+    }
+
+    fn work_on_jobs(&mut self) -> Result {
+        let Self { commit, peers, queues, keys, inbound, consumers, jobs, .. } = self;
+        jobs.work(JobScope { commit, peers, queues, keys, barriers: *inbound, consumers })
+    }
+
+    /// It must follow whatever may have changed a queue, before the traffic with peers is looked at again.
+    fn pass_on_news(&mut self) -> Result {
+        for news in self.queues.take_news() {
+            match news {
+                News::OutboxWoken(id) => {
+                    self.outbound.wake(&mut self.commit, self.peers, self.queues.get(id)?)?
+                }
+                News::Withdrawn(id) => self.outbound.allow_marks(id),
+                News::Ended(ended) => self.inbound.settle(ended),
+            }
+        }
+        Ok(())
+    }
+
+    /// Stores the queues that this turn has touched, and tells those who wait for them to change.
+    fn save_queues(&mut self) -> Result {
+        let Self { commit, peers, queues, receipts, outbound, inbound, jobs, .. } = self;
+        let (mut changed, mut moved, mut gone) = (Vec::new(), Vec::new(), Vec::new());
+        while let Some(id) = queues.take_touched() {
+            changed.extend(queues.save_record(commit, peers, id)?.then_some(id));
+            if queues.get(id)?.record().deleted && !jobs.has_one_for(id) && queues.finish_contexts(id)? {
+                gone.push(id);
+            }
+            outbound.arm_probe(commit, queues.get(id)?);
+            let saved = queues.save_contexts(commit, id)?;
+            for context in saved.finished {
+                outbound.announce_finished(commit, peers, queues.get(id)?, context);
+            }
+            moved.extend(saved.moved.into_iter().map(|context| (id, context)));
+        }
+        moved
+            .into_iter()
+            .try_for_each(|(id, context)| receipts.notify(commit, peers, queues, id, context))?;
+        changed.into_iter().try_for_each(|id| inbound.announce_space(commit, peers, queues, id))?;
+        for id in gone {
+            outbound.forget(queues.get(id)?);
+            inbound.forget_queue(id);
+            commit.node.timers.clear(&Timer::Probe(id));
+            commit.node.timers.clear(&Timer::Serve(id));
+            queues.forget(commit, id)?;
+        }
+        Ok(())
+    }
+
+    fn finish(mut self) -> Result<Step> {
+        self.keys.end_turn();
+        self.outbound.end_turn();
+        let reserved = self.calls.reserved();
+        let has_reserved = !onceq_common::is_planted!(LatestNotStored)
+            && replace(&mut self.commit.node.record.calls, reserved) != reserved;
+        if self.commit.txn.has_written() || has_reserved {
+            self.commit.save_node()?;
+        }
+        self.arm_stored_timers()?;
+        #[cfg(feature = "planted-faults")]
+        {
+            self.commit.txn.deferred = crate::trace::defers(&self.commit.step);
+        }
+        Ok(self.commit.step)
+    }
+}

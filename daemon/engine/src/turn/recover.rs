@@ -1,0 +1,33 @@
+//! Builds the engine's memory from the store.
+
+use onceq_store::Txn;
+
+use super::Turn;
+use crate::{
+    Moment, Result, Settings, calls::Calls, commit::Node, inbound::Inbound, intake::Keys, peers::Peers,
+    queues::Queues, state::State,
+};
+
+pub(crate) fn recover(txn: &mut Txn<'_>, settings: Settings, moment: Moment, seed: u64) -> Result<State> {
+    let node = Node::recover(txn, settings, moment, seed)?;
+    let mut state = State {
+        peers: Peers::new(node.record.name.clone()),
+        keys: Keys::recover(txn, &node)?,
+        queues: Queues::recover(txn)?,
+        calls: Calls::recover(node.record.calls),
+        receipts: Default::default(),
+        consumers: Default::default(),
+        outbound: Default::default(),
+        inbound: Default::default(),
+        jobs: Default::default(),
+        node,
+    };
+    let mut turn = Turn::new(txn, &mut state, moment);
+    turn.match_peers()?;
+    *turn.inbound = Inbound::recover(turn.commit.txn, turn.peers)?;
+    turn.peers.note_invites(&mut turn.commit)?;
+    turn.pass_on_news()?;
+    // The first turn files the contexts that this start has finished, and finds what is due.
+    turn.run([])?;
+    Ok(state)
+}

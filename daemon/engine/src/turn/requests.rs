@@ -1,0 +1,163 @@
+//! Which subject carries out each request, and which answers one whose wait has ended.
+
+use onceq_api::{Code, Name, PeerRemoved, Problem};
+use onceq_protocol::Progress;
+
+use super::Turn;
+use crate::{
+    Action, Answer, Lease, ReceiptQuery, Refusable, Request, RequestId, Result, Send, Settings,
+    commit::Wait,
+    consumers::{
+        self,
+        settle::{self, Chained},
+    },
+    intake::{self, Intake, producers},
+    status,
+};
+
+impl<'a, 't> Turn<'a, 't> {
+    pub(super) fn request(&mut self, id: RequestId, request: Request) -> Result {
+        let answer = self.carry_out(id, request).transpose();
+        self.pass_on_news()?;
+        answer.map_or(Ok(()), |answer| self.commit.answer(id, answer))
+    }
+
+    /// None if the answer is to come later.
+    fn carry_out(&mut self, id: RequestId, request: Request) -> Refusable<Option<Answer>> {
+        let Self { commit, peers, queues, consumers, inbound, jobs, calls, .. } = self;
+        let (done, later) = (|()| Answer::Done, |()| None);
+        Ok(Some(match request {
+            Request::Send(send) => Answer::Sent(self.intake().send(&send)?),
+            Request::Producer { address, producer } => {
+                Answer::Producer(producers::status(commit, peers, queues, &address, producer)?)
+            }
+            Request::EndProducer { address, producer } => {
+                producers::end(commit, peers, queues, &address, producer).map(done)?
+            }
+            Request::Receipt(query) => return self.watch_receipt(id, query),
+
+            Request::Receive(receive) => {
+                return consumers.poll(commit, peers, queues, id, receive).map(later);
+            }
+            Request::Settle { queue, leases, action } => {
+                settle::settle(commit, queues, &queue, &leases, action)?
+            }
+            Request::AckAndSend { queue, leases, sends } => self.ack_and_send(&queue, &leases, &sends)?,
+            Request::Peek(peek) => Answer::Peeked(consumers::peek(commit, peers, queues, &peek)?),
+
+            Request::Queue(address) => {
+                Answer::Queue(status::of_queue(commit, peers, queues, &address)?.into())
+            }
+            Request::Status => Answer::Status(status::of_node(commit, peers, queues, inbound, calls)?),
+            Request::Configure { address, set, clear } => {
+                queues.configure(commit, peers, &address, &set, &clear)?;
+                Answer::Queue(status::of_queue(commit, peers, queues, &address)?.into())
+            }
+            Request::Job(address, job) => {
+                let queue = queues.at(peers, &address)?;
+                return Ok(jobs.start(commit, queues, id, queue, job).map(later)?);
+            }
+            Request::Reload(settings) => self.reload(*settings).map(done)?,
+
+            Request::SetPeer(name, edit) => {
+                peers.set(commit, &name, edit)?;
+                self.match_peers().map(done)?
+            }
+            Request::RemovePeer(name) => Answer::PeerRemoved(self.remove_peer(&name)?),
+            Request::Invite { digest, name, queues, ttl } => {
+                peers.invite(commit, digest, name, queues, ttl).map(done)?
+            }
+            Request::Redeem { digest, key } => match peers.redeem(commit, &digest, key)? {
+                true => self.match_peers().map(done)?,
+                false => Answer::Done,
+            },
+
+            Request::Call(place) => return calls.place(commit, peers, id, place).map(later),
+            Request::NextCall { service, wait } => {
+                calls.poll(commit, id, service, wait);
+                return Ok(None);
+            }
+            Request::GiveBack(taken) => calls.give_back(commit, peers, taken).map(done)?,
+            Request::Reply(handle, result) => calls.reply(commit, peers, &handle, result).map(done)?,
+        }))
+    }
+
+    fn intake(&mut self) -> Intake<'_, 'a, 't> {
+        let Self { commit, peers, queues, keys, inbound, .. } = self;
+        Intake { commit, peers, queues, keys, barriers: *inbound }
+    }
+
+    fn ack_and_send(&mut self, queue: &Name, leases: &[Lease], sends: &[Send]) -> Refusable<Answer> {
+        let positions = match settle::check_chain(&mut self.commit, self.queues, queue, leases)? {
+            Chained::Live(positions) => positions,
+            Chained::Over(stale) => return Ok(Answer::AckedAndSent(stale, Vec::new())),
+        };
+        let sent = self.intake().send_all(sends)?;
+        settle::act_on(&mut self.commit, self.queues, queue, &positions, Action::Ack)?;
+        Ok(Answer::AckedAndSent(Vec::new(), sent))
+    }
+
+    fn watch_receipt(&mut self, id: RequestId, query: ReceiptQuery) -> Refusable<Option<Answer>> {
+        let receipt = intake::receipt(&mut self.commit, self.peers, self.queues, query)?;
+        if query.is_met_by(receipt.progress) {
+            return Ok(Some(Answer::Receipt(receipt)));
+        }
+        if receipt.progress == Progress::Queued {
+            self.outbound.hurry(&mut self.commit, self.peers, self.queues, query.id.context)?;
+        }
+        self.receipts.watch(&mut self.commit, id, query);
+        Ok(None)
+    }
+
+    fn reload(&mut self, settings: Settings) -> Refusable {
+        let node = &mut *self.commit.node;
+        if settings.peers.contains_key(&node.record.name) {
+            let detail = format!("peers.{} has this node's own name", node.record.name);
+            return Err(Problem::new(Code::Invalid, detail).into());
+        }
+        node.settings = settings;
+        self.commit.free_space = node.free_space_in_one_commit(self.commit.disk);
+        Ok(self.match_peers()?)
+    }
+
+    fn remove_peer(&mut self, name: &Name) -> Refusable<PeerRemoved> {
+        let (peer, tickets_revoked) = self.peers.remove(&mut self.commit, name)?;
+        let backlog = match peer {
+            Some(peer) => self.match_peers().and_then(|()| self.queues.backlog(peer))?,
+            None => 0,
+        };
+        Ok(onceq_common::build!(PeerRemoved { backlog: backlog, tickets_revoked: tickets_revoked }))
+    }
+
+    pub(super) fn forget_wait(&mut self, id: RequestId) {
+        match self.commit.node.waits.remove(id) {
+            Some(Wait::Messages(queue)) => self.consumers.forget_poll(queue, id),
+            Some(Wait::Receipt(query)) => self.receipts.unwatch(&mut self.commit, query.id.context, id),
+            Some(Wait::Call(service)) => self.calls.forget_poll(id, service),
+            None => {}
+        }
+    }
+
+    /// Answers those whose time is up.
+    pub(super) fn end_waits(&mut self) -> Result {
+        let now = self.commit.now.time;
+        for id in self.commit.node.waits.take_due(now) {
+            let answer = match self.commit.node.waits.get(id).cloned() {
+                Some(Wait::Messages(queue)) => consumers::last_answer(&self.commit, self.queues, queue),
+                Some(Wait::Receipt(query)) => Some(
+                    intake::receipt(&mut self.commit, self.peers, self.queues, query).map(Answer::Receipt),
+                ),
+                Some(Wait::Call(_)) => Some(Ok(Answer::Taken(None))),
+                None => continue,
+            };
+            match answer {
+                Some(answer) => {
+                    self.forget_wait(id);
+                    self.commit.answer(id, answer)?;
+                }
+                None => self.commit.node.waits.end_at(id, now),
+            }
+        }
+        Ok(())
+    }
+}
