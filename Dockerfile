@@ -7,8 +7,8 @@ ARG RUNTIME_IMAGE=debian:bookworm-slim
 FROM ${BUILD_IMAGE} AS build
 WORKDIR /src
 COPY . .
-RUN cargo build --release --locked \
- && install -Ds target/release/onceq /out/onceq \
+RUN cargo build --profile dist --locked \
+ && install -Ds target/dist/onceq /out/onceq \
  && install -d -m 0700 /out/lib/onceq \
  && cp /etc/ssl/certs/ca-certificates.crt /out/
 

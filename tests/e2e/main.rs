@@ -19,3 +19,4 @@ mod refusals;
 mod shipping;
 mod support;
 mod ttl;
+mod tutorial;

@@ -57,10 +57,11 @@ pub(super) async fn place(mut request: HttpRequest) -> Result {
         Code::Unavailable => Problem::new(Code::OutcomeUnknown, problem.detail),
         _ => problem,
     });
-    request
-        .app
-        .metrics
-        .call_ended(reply.as_ref().err().map(|problem| problem.code), request.arrived.elapsed());
+    // A call that its own caller has cut short says nothing about the service.
+    if !request.client.has_closed() {
+        let failure = reply.as_ref().err().map(|problem| problem.code);
+        request.app.metrics.call_ended(failure, request.arrived.elapsed());
+    }
     Ok(response::counted("application/octet-stream", reply?, request.response_memory))
 }
 

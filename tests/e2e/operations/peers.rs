@@ -63,7 +63,10 @@ async fn a_removed_peer_is_cut_off_at_once_and_its_backlog_waits_for_its_return(
     arrives(&a, "q@b").await;
     configure(&b, "back@a", json!({ "paused": true })).await;
     b.batch("back@a", &numbered(1..=3)).await;
-    assert_eq!(b.request("DELETE /v1/peers/a", &[], "").await.ok(), json!({ "backlog": 3 }));
+    assert_eq!(
+        b.request("DELETE /v1/peers/a", &[], "").await.ok(),
+        json!({ "backlog": 3, "tickets_revoked": 0 })
+    );
     a.send("q@b", "m2").await;
     await_error(&a, "b", "does not trust").await;
     configure(&b, "back@a", json!({ "paused": false })).await;
