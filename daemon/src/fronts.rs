@@ -36,6 +36,6 @@ impl OtherFronts for Fronts {
         ticket: &'a Ticket,
         key: PublicKey,
     ) -> BoxFuture<'a, Result<DialAddresses, Problem>> {
-        Box::pin(self.links.join(ticket, key))
+        self.links.join(ticket, key)
     }
 }

@@ -77,7 +77,7 @@ async fn run(sources: Sources, config: Config, metrics: Arc<Metrics>, log: Log) 
     let status = format!("HTTP on {}, links on {}", listener.local_addr()?, links.udp_address());
     let stop = CancellationToken::new();
     let webhooks = Webhooks::new(engine.clone(), metrics.clone());
-    let pushing = tokio::spawn(webhooks.clone().run(stop.clone()));
+    let pushing = webhooks.start(stop.clone());
     let fronts = Box::new(Fronts { links: links.clone(), webhooks });
     let app = App::new(
         config.limits.max_message_size,
@@ -87,7 +87,7 @@ async fn run(sources: Sources, config: Config, metrics: Arc<Metrics>, log: Log) 
         fronts,
         metrics.clone(),
     );
-    let server = tokio::spawn(onceq_http::serve(listener, app.clone(), connections, stop.clone()));
+    let server = onceq_http::start(listener, app.clone(), connections, stop.clone());
     let reloader =
         Reloader { sources, running: config, key: identity.public_key(), engine: engine.clone(), app, log };
     systemd::ready(&status);

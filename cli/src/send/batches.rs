@@ -1,9 +1,6 @@
 //! Sends whatever records have been read while the last batch was on its way.
 
-use std::{
-    collections::VecDeque,
-    time::{Duration, Instant},
-};
+use std::{collections::VecDeque, time::Duration};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use indicatif::ProgressBar;
@@ -16,7 +13,6 @@ use tokio::{sync::mpsc, time::timeout};
 use super::{
     Send,
     checkpoint::{Checkpoint, Tracked},
-    judge,
 };
 use crate::output::{counted, note};
 
@@ -210,10 +206,7 @@ impl<'a> Producer<'a> {
                     ));
                 }
                 Err(error @ Error::InDoubt { .. }) => {
-                    let advice = match self.send.producer {
-                        Some(_) => "Run the same command again to go on.",
-                        None => "With --producer NAME, a run can be repeated safely.",
-                    };
+                    let advice = super::advice_for_doubt("--producer", self.send.producer.is_some());
                     return Err(anyhow!(
                         "{error}\nLines {first_line} to {last_line} may or may not be stored. {advice}"
                     ));
@@ -283,7 +276,6 @@ impl<'a> Producer<'a> {
     }
 
     pub(super) async fn wait(&self, until: Until) -> Result<()> {
-        let (client, started) = (self.send.waiting_client(&self.client), Instant::now());
         let noun = self.send.format.noun();
         if self.nameless > 0 {
             let why = format!(
@@ -293,19 +285,8 @@ impl<'a> Producer<'a> {
             ensure!(!self.spans.is_empty(), why);
             note(format_args!("warning: {why}"));
         }
-        for (first, count) in &self.spans {
-            let left = self.send.wait.saturating_sub(started.elapsed());
-            match client.wait_for_all(&first.to_string(), *count, until, left).await {
-                Ok(receipt) => judge(&receipt, until)?,
-                // Sent by an earlier run, and ended so long ago that the receipts are gone.
-                Err(error) if error.code() == Some(Code::NotFound) && self.summary.duplicates > 0 => {}
-                Err(error) => {
-                    return Err(error)
-                        .context(format!("the {noun}s are stored, but their receipts are not to be had"));
-                }
-            }
-        }
-        Ok(())
+        let spans = self.spans.iter().map(|(first, count)| (first.to_string(), *count)).collect();
+        self.send.await_receipts(&self.client, until, spans, noun, self.summary.duplicates > 0).await
     }
 
     /// Only tidiness: the node forgets an idle producer in the end.

@@ -3,7 +3,6 @@
 use std::{
     collections::BTreeMap,
     path::{Path, PathBuf},
-    time::Instant,
 };
 
 use anyhow::{Context, Result, bail, ensure};
@@ -12,7 +11,7 @@ use serde::Serialize;
 use walkdir::WalkDir;
 use xxhash_rust::xxh3::Xxh3;
 
-use super::{Send, judge};
+use super::{Send, advice_for_doubt};
 use crate::{
     file_name::{NAME_HEADER, PARTIAL_PREFIX},
     input::Input,
@@ -46,11 +45,8 @@ pub(super) async fn run(client: Client, send: &Send, paths: &[PathBuf], out: Out
     let printed = out.print(&summary, || ids().collect::<Vec<_>>().join("\n"));
     result?;
     if let Some(until) = send.until {
-        let (client, started) = (send.waiting_client(&client), Instant::now());
-        for id in ids() {
-            let receipt = client.wait(id, until, send.wait.saturating_sub(started.elapsed())).await;
-            judge(&receipt.context("the files are stored, but their receipts are not to be had")?, until)?;
-        }
+        send.await_receipts(&client, until, ids().map(|id| (id.to_owned(), 1)).collect(), "file", false)
+            .await?;
     }
     printed
 }
@@ -110,11 +106,7 @@ async fn send_file(client: &Client, send: &Send, name: String, path: &Path) -> R
     match send_named(client, send, &name, message).await {
         Ok((id, duplicate)) => Ok(SentFile { name, id, duplicate: duplicate && send.key.is_some() }),
         Err(error @ Error::InDoubt { .. }) => {
-            let advice = if send.key.is_some() {
-                "Run the same command again to go on."
-            } else {
-                "With --key NAME, a run can be repeated safely."
-            };
+            let advice = advice_for_doubt("--key", send.key.is_some());
             bail!(
                 "{error}\n{} may or may not be stored, and those after it were not sent. {advice}",
                 path.display()

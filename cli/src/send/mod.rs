@@ -8,11 +8,15 @@ mod reader;
 mod records;
 mod stream;
 
-use std::{ffi::OsString, path::PathBuf, time::Duration};
+use std::{
+    ffi::OsString,
+    path::PathBuf,
+    time::{Duration, Instant},
+};
 
-use anyhow::{Result, anyhow, bail};
+use anyhow::{Context, Result, anyhow, bail};
 use onceq_api::units::{format_duration, parse_duration};
-use onceq_client::{Address, Client, Error, Message, Name, Receipt, Sent, State, Until};
+use onceq_client::{Address, Client, Code, Error, Message, Name, Receipt, Sent, State, Until};
 
 use crate::{
     exit::Exit,
@@ -110,6 +114,31 @@ impl Send {
     /// A wait for receipts goes on through a restart of the node.
     fn waiting_client(&self, client: &Client) -> Client {
         client.clone().retry_for(self.wait.max(self.patience()))
+    }
+
+    /// Waits under one deadline for each span of ids, which is its first and their count. With `may_be_old`,
+    /// some may have ended so long ago that their receipts are gone.
+    async fn await_receipts(
+        &self,
+        client: &Client,
+        until: Until,
+        spans: Vec<(String, u64)>,
+        noun: &str,
+        may_be_old: bool,
+    ) -> Result<()> {
+        let (client, started) = (self.waiting_client(client), Instant::now());
+        for (first, count) in spans {
+            match client.wait_for_all(&first, count, until, self.wait.saturating_sub(started.elapsed())).await
+            {
+                Ok(receipt) => judge(&receipt, until)?,
+                Err(error) if may_be_old && error.code() == Some(Code::NotFound) => {}
+                Err(error) => {
+                    return Err(error)
+                        .context(format!("the {noun}s are stored, but their receipts are not to be had"));
+                }
+            }
+        }
+        Ok(())
     }
 
     fn note_counts(&self, noun: &str, sent: u64, duplicates: u64) {
@@ -252,5 +281,13 @@ pub(crate) fn judge(receipt: &Receipt, until: Until) -> Result<()> {
             Err(Exit::WaitedInVain(why).into())
         }
         _ => bail!("{id} has ended as {state}"),
+    }
+}
+
+/// What to do about a run that has ended in doubt. `flag` is the one that makes a repeat safe.
+fn advice_for_doubt(flag: &str, has_flag: bool) -> String {
+    match has_flag {
+        true => "Run the same command again to go on.".into(),
+        false => format!("With {flag} NAME, a run can be repeated safely."),
     }
 }

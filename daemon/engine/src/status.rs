@@ -81,9 +81,11 @@ fn describe_peer(
     peer: &Peer,
     now: Time,
 ) -> Result<api::Peer> {
-    let mut missing = inbound.missing(id);
+    let (mut missing, mut backlog) = (inbound.missing(id), 0);
     for outbox in queues.outboxes_to(id) {
-        missing = missing.saturating_add(queues.get(outbox)?.record().tally.missing);
+        let record = queues.get(outbox)?.record();
+        missing = missing.saturating_add(record.tally.missing);
+        backlog += record.log.messages;
     }
     let (trust, (state, since)) = (peer.trust(), peer.state());
     Ok(build!(api::Peer {
@@ -94,7 +96,7 @@ fn describe_peer(
         queues: trust.map(|trust| trust.queues.clone()),
         max_rate: trust.and_then(|trust| trust.max_rate),
         state_seconds: now.since(since).as_secs_f64(),
-        backlog: queues.backlog(id)?,
+        backlog: backlog,
         missing: missing,
         cloned: peer.is_cloned(),
     }))

@@ -45,7 +45,7 @@ use onceq_peer::PublicKey;
 pub use open_files::ConnectionLimits;
 use request::HttpRequest;
 use response::{Failure, Result};
-pub use server::{bind, serve};
+pub use server::{bind, start};
 pub use settings::{HttpConfig, TokenConfig};
 use tokio::sync::Semaphore;
 

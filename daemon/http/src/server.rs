@@ -13,7 +13,7 @@ use onceq_api::{Code, Problem};
 use tokio::{
     net::{TcpListener, TcpSocket, TcpStream},
     sync::{OwnedSemaphorePermit, Semaphore},
-    task::JoinSet,
+    task::{JoinHandle, JoinSet},
     time::{Instant, sleep, timeout, timeout_at},
 };
 use tokio_util::sync::CancellationToken;
@@ -41,7 +41,17 @@ pub fn bind(address: SocketAddr) -> anyhow::Result<TcpListener> {
     listen().with_context(|| format!("cannot listen for HTTP on {address} (set by http.listen or --http)"))
 }
 
-pub async fn serve(listener: TcpListener, app: Arc<App>, limits: ConnectionLimits, stop: CancellationToken) {
+/// Serves until `stop`. The task is spawned here, so that its code is compiled with this crate.
+pub fn start(
+    listener: TcpListener,
+    app: Arc<App>,
+    limits: ConnectionLimits,
+    stop: CancellationToken,
+) -> JoinHandle<()> {
+    tokio::spawn(serve(listener, app, limits, stop))
+}
+
+async fn serve(listener: TcpListener, app: Arc<App>, limits: ConnectionLimits, stop: CancellationToken) {
     let (router, busy) = (router(app.clone()), Problem::new(Code::Busy, limits.why_busy()));
     let refusal = busy.clone();
     let busy_router = router

@@ -18,10 +18,10 @@ use tokio::time::{sleep, timeout};
 use tracing::{debug, info};
 
 use super::{
-    Links, Shared,
     connection::{Connection, DialError},
     dial::{Target, head_start},
     quic::Callee,
+    shared::Shared,
     tls::{self, Purpose},
 };
 
@@ -32,63 +32,56 @@ const PATIENCE: Duration = Duration::from_secs(10);
 const MAX_BYTES: usize = 1024;
 const YES: &[u8] = b"yes";
 
-impl Links {
-    /// Has the node that made `ticket` trust this one, and returns the addresses at which to dial it.
-    pub async fn join(&self, ticket: &Ticket, key: PublicKey) -> Result<DialAddresses, Problem> {
-        let mut addresses = Vec::<DialAddress>::new();
-        for address in ticket.addresses.iter().take(DialAddresses::MOST).filter_map(|text| text.parse().ok())
-        {
-            addresses.extend((!addresses.contains(&address)).then_some(address));
-        }
-        if addresses.is_empty() {
-            return Err(Problem::new(Code::Invalid, "the ticket has no address; give one as `address`"));
-        }
-        let unreachable = |tried: String| {
-            let detail =
-                format!("cannot reach {} at {tried}; open its port, or give another address", ticket.name);
-            Problem::new(Code::Unreachable, printable(&detail))
-        };
-        let failures = Mutex::new(vec!["no answer".to_owned(); addresses.len()]);
-        let attempts = addresses.iter().enumerate().map(|(rank, address)| {
-            let failures = &failures;
-            Box::pin(async move {
-                sleep(head_start(rank, address)).await;
-                let reached = self.reach(address, key).await.map(|connection| (address.clone(), connection));
-                reached.map_err(|error| lock(failures)[rank] = format!("{error:#}"))
-            })
-        });
-        let reached = timeout(PATIENCE, select_ok(attempts)).await.ok().and_then(|first| Some(first.ok()?.0));
-        let Some((address, connection)) = reached else {
-            let each = addresses
-                .iter()
-                .zip(lock(&failures).clone())
-                .map(|(address, why)| format!("{address} ({why})"));
-            return Err(unreachable(each.collect::<Vec<_>>().join(", ")));
-        };
-        let answer = timeout(PATIENCE, present(&connection, &ticket.secret))
-            .await
-            .unwrap_or_else(|_| Err(anyhow!("no answer")));
-        let is_distrusted = connection.quic.close_reason().as_ref().is_some_and(tls::is_distrusted);
-        connection.close("");
-        let refusal = match answer {
-            Ok(answer) if answer == YES => return Ok(ticket.worth_keeping(addresses, &address)),
-            Ok(answer) => printable(&String::from_utf8_lossy(&answer)).into_owned(),
-            Err(_) if is_distrusted => {
-                "the ticket has expired; make a new one with `onceq peer invite`".into()
-            }
-            Err(error) => return Err(unreachable(format!("{address} ({error})"))),
-        };
-        Err(Problem::new(Code::Forbidden, format!("{} refuses: {refusal}", ticket.name)))
+/// Has the node that made `ticket` trust this one, and returns the addresses at which to dial it.
+pub(crate) async fn ask(shared: &Shared, ticket: &Ticket, key: PublicKey) -> Result<DialAddresses, Problem> {
+    let mut addresses = Vec::<DialAddress>::new();
+    for address in ticket.addresses.iter().take(DialAddresses::MOST).filter_map(|text| text.parse().ok()) {
+        addresses.extend((!addresses.contains(&address)).then_some(address));
     }
+    if addresses.is_empty() {
+        return Err(Problem::new(Code::Invalid, "the ticket has no address; give one as `address`"));
+    }
+    let unreachable = |tried: String| {
+        let detail =
+            format!("cannot reach {} at {tried}; open its port, or give another address", ticket.name);
+        Problem::new(Code::Unreachable, printable(&detail))
+    };
+    let failures = Mutex::new(vec!["no answer".to_owned(); addresses.len()]);
+    let attempts = addresses.iter().enumerate().map(|(rank, address)| {
+        let failures = &failures;
+        Box::pin(async move {
+            sleep(head_start(rank, address)).await;
+            let reached = reach(shared, address, key).await.map(|connection| (address.clone(), connection));
+            reached.map_err(|error| lock(failures)[rank] = format!("{error:#}"))
+        })
+    });
+    let reached = timeout(PATIENCE, select_ok(attempts)).await.ok().and_then(|first| Some(first.ok()?.0));
+    let Some((address, connection)) = reached else {
+        let each =
+            addresses.iter().zip(lock(&failures).clone()).map(|(address, why)| format!("{address} ({why})"));
+        return Err(unreachable(each.collect::<Vec<_>>().join(", ")));
+    };
+    let answer = timeout(PATIENCE, present(&connection, &ticket.secret))
+        .await
+        .unwrap_or_else(|_| Err(anyhow!("no answer")));
+    let is_distrusted = connection.quic.close_reason().as_ref().is_some_and(tls::is_distrusted);
+    connection.close("");
+    let refusal = match answer {
+        Ok(answer) if answer == YES => return Ok(ticket.worth_keeping(addresses, &address)),
+        Ok(answer) => printable(&String::from_utf8_lossy(&answer)).into_owned(),
+        Err(_) if is_distrusted => "the ticket has expired; make a new one with `onceq peer invite`".into(),
+        Err(error) => return Err(unreachable(format!("{address} ({error})"))),
+    };
+    Err(Problem::new(Code::Forbidden, format!("{} refuses: {refusal}", ticket.name)))
+}
 
-    async fn reach(&self, address: &DialAddress, key: PublicKey) -> anyhow::Result<Connection> {
-        let Shared { quic, ports, .. } = &*self.0;
-        let mut target = Target::new(address.clone(), &quic.link.proxy);
-        loop {
-            match target.connect(quic, ports, Callee::new(key, Purpose::Join), PAUSE).await {
-                Err(error) if matches!(error.downcast_ref(), Some(DialError::NoAnswer)) => {}
-                connected => return connected,
-            }
+async fn reach(shared: &Shared, address: &DialAddress, key: PublicKey) -> anyhow::Result<Connection> {
+    let Shared { quic, ports, .. } = shared;
+    let mut target = Target::new(address.clone(), &quic.link.proxy);
+    loop {
+        match target.connect(quic, ports, Callee::new(key, Purpose::Join), PAUSE).await {
+            Err(error) if matches!(error.downcast_ref(), Some(DialError::NoAnswer)) => {}
+            connected => return connected,
         }
     }
 }
@@ -107,7 +100,7 @@ pub(super) async fn answer(shared: &Arc<Shared>, connection: &Connection) {
         let digest = Ticket::digest(&receive.read_to_end(MAX_BYTES).await?);
         match shared.engine.ask(Request::Redeem { digest, key: key.to_string() }, None).await {
             Ok(_) => {
-                shared.sync_roster();
+                shared.roster.sync();
                 let peer = shared.roster.by_key(key).map(|member| tracing::field::display(member.name()));
                 info!(peer, %key, from = %connection.quic.remote_address(), "a node has joined with a ticket");
                 send.write_all(YES).await?;

@@ -15,6 +15,7 @@ mod resolver;
 mod roster;
 mod session;
 mod settings;
+mod shared;
 mod throttle;
 mod tls;
 mod tunnel;
@@ -29,16 +30,17 @@ use std::{
     time::Duration,
 };
 
+use futures_util::future::BoxFuture;
 use listen::Listening;
-use onceq_api::{Peer, PeerState};
+use onceq_api::{Peer, PeerState, Problem};
 use onceq_common::lock;
 use onceq_driver::{EngineHandle, Metrics};
-use onceq_peer::{Identity, IpAddress};
-use outlet::Outlet;
+use onceq_peer::{DialAddresses, Identity, IpAddress, PublicKey, Ticket};
 pub use proxy::{Proxy, ProxySetting};
 use quic::Quic;
 use roster::Roster;
 pub use settings::LinkConfig;
+use shared::Shared;
 use tokio::time::Instant;
 use tokio_util::sync::CancellationToken;
 use udp::Ports;
@@ -47,25 +49,17 @@ use udp::Ports;
 const GOODBYE: Duration = Duration::from_millis(300);
 
 #[derive(Clone)]
-pub struct Links(Arc<Shared>);
+pub struct Links {
+    shared: Arc<Shared>,
+    udp: Arc<Listening>,
+    tcp: Option<Arc<Listening>>,
+    failed: CancellationToken,
+}
 
 /// The sockets to listen on, as far as their addresses exist.
 pub struct Sockets {
     udp: (Listening, Option<UdpSocket>),
     tcp: Option<(Listening, Option<TcpListener>)>,
-}
-
-struct Shared {
-    quic: Arc<Quic>,
-    ports: Ports,
-    udp: Listening,
-    tcp: Option<Listening>,
-    roster: Arc<Roster>,
-    partials: Arc<wire::Partials>,
-    engine: EngineHandle,
-    started: Instant,
-    stop: CancellationToken,
-    failed: CancellationToken,
 }
 
 impl Links {
@@ -94,36 +88,38 @@ impl Links {
         let ports = Ports::new(quic.clone(), probe::Probes::new(stop.clone())?);
         ports.listen(udp_socket)?;
         let (partials, started, failed) = (Arc::default(), Instant::now(), CancellationToken::new());
-        let shared =
-            Arc::new(Shared { quic, ports, udp, tcp, roster, partials, engine, started, stop, failed });
+        let shared = Arc::new(Shared { quic, ports, roster, partials, engine, started, stop });
+        let links = Self { shared: shared.clone(), udp: udp.into(), tcp: tcp.map(Arc::new), failed };
 
         let changes = shared.engine.roster();
-        shared.sync_roster();
+        links.sync_roster();
         recall::load(data_dir, &shared.roster);
         shared.spawn(recall::keep_saving(data_dir.to_owned(), shared.roster.clone())?);
         shared.spawn(shared.partials.clone().keep_trimming());
-        shared.spawn(shared.clone().follow_roster(changes));
-        shared.spawn(shared.clone().serve_udp());
-        shared.spawn(shared.clone().serve_tcp(tcp_socket.flatten()));
-        Ok(Self(shared))
+        shared.spawn(links.clone().follow_roster(changes));
+        shared.spawn(links.clone().serve_udp());
+        shared.spawn(links.clone().serve_tcp(tcp_socket.flatten()));
+        Ok(links)
     }
 
     pub fn udp_address(&self) -> &IpAddress {
-        &self.0.udp.address
+        &self.udp.address
     }
 
     pub fn tcp_address(&self) -> Option<&IpAddress> {
-        self.0.tcp.as_ref().map(|tcp| &tcp.address)
+        self.tcp.as_ref().map(|tcp| &tcp.address)
     }
 
     /// Why the node is not yet listening on one of those.
     pub fn listen_error(&self) -> Option<String> {
-        [&self.0.udp].into_iter().chain(&self.0.tcp).find_map(|listening| lock(&listening.error).clone())
+        [&self.udp].into_iter().chain(&self.tcp).find_map(|listening| lock(&listening.error).clone())
     }
 
     /// Adds what only this layer knows to the engine's account of a peer.
     pub fn describe(&self, peer: &mut Peer) {
-        let Some(known) = peer.key.parse().ok().and_then(|key| self.0.roster.by_key(key)) else { return };
+        let Some(known) = peer.key.parse().ok().and_then(|key| self.shared.roster.by_key(key)) else {
+            return;
+        };
         let link = known.links.borrow().last().cloned().filter(|_| peer.state != PeerState::Down);
         // The engine's ping is then still on its way, so the silence says nothing about the peer.
         if link.as_ref().is_some_and(|link| link.doubt.is_none() && link.connection.congestion.is_backed_up())
@@ -139,16 +135,25 @@ impl Links {
         peer.transport = link.map(|link| link.connection.carrier.transport());
     }
 
+    /// Has the node that made `ticket` trust this one, and returns the addresses at which to dial it.
+    pub fn join<'a>(
+        &'a self,
+        ticket: &'a Ticket,
+        key: PublicKey,
+    ) -> BoxFuture<'a, Result<DialAddresses, Problem>> {
+        Box::pin(join::ask(&self.shared, ticket, key))
+    }
+
     /// Returns if a socket stops working.
     pub async fn failed(&self) {
-        self.0.failed.cancelled().await;
+        self.failed.cancelled().await;
     }
 
     pub async fn stop(&self) {
-        self.0.stop.cancel();
+        self.shared.stop.cancel();
         let links: Vec<_> =
-            self.0.roster.members().iter().flat_map(|peer| peer.links.borrow().clone()).collect();
-        let listener = self.0.ports.listener();
+            self.shared.roster.members().iter().flat_map(|peer| peer.links.borrow().clone()).collect();
+        let listener = self.shared.ports.listener();
         let of_links = links.iter().map(|link| link.connection.carrier.endpoint());
         let mut endpoints: Vec<_> = of_links.chain(listener.iter().map(|port| &port.endpoint)).collect();
         endpoints.dedup_by(|one, other| std::ptr::eq(*one, *other));
@@ -157,20 +162,14 @@ impl Links {
         // A peer that does not hear it finds out when this node is back, or from the silence.
         let _ = tokio::time::timeout(GOODBYE, closed).await;
     }
-}
-
-impl Shared {
-    /// A task that ends when the node stops.
-    fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
-        tokio::spawn(self.stop.clone().run_until_cancelled_owned(task));
-    }
 
     /// Follows the engine's list. The engine itself closes the links of a peer that has left it.
-    fn sync_roster(self: &Arc<Self>) {
-        self.roster.sync(|peer, addresses| {
-            let stop = self.stop.child_token();
+    fn sync_roster(&self) {
+        self.shared.roster.sync();
+        self.shared.roster.start_diallers(|peer, addresses| {
+            let stop = self.shared.stop.child_token();
             tokio::spawn(stop.clone().run_until_cancelled_owned(dial::keep_dialling(
-                self.clone(),
+                self.shared.clone(),
                 peer,
                 addresses,
             )));
@@ -178,32 +177,32 @@ impl Shared {
         });
     }
 
-    async fn follow_roster(self: Arc<Self>, mut roster: tokio::sync::watch::Receiver<onceq_engine::Roster>) {
+    async fn follow_roster(self, mut roster: tokio::sync::watch::Receiver<onceq_engine::Roster>) {
         while roster.changed().await.is_ok() {
             self.sync_roster();
         }
     }
 
-    async fn serve_udp(self: Arc<Self>) {
+    async fn serve_udp(self) {
         loop {
-            if self.ports.listener().is_none() {
-                drop(self.ports.listen(Some(self.udp.bind_when_possible(udp::bind).await)));
+            if self.shared.ports.listener().is_none() {
+                drop(self.shared.ports.listen(Some(self.udp.bind_when_possible(udp::bind).await)));
             }
             tokio::select! {
-                () = listen::accept_udp(&self) => return self.failed.cancel(),
-                () = self.udp.interface_gone() => drop(self.ports.listen(None)),
+                () = listen::accept_udp(&self.shared) => return self.failed.cancel(),
+                () = self.udp.interface_gone() => drop(self.shared.ports.listen(None)),
             }
         }
     }
 
-    async fn serve_tcp(self: Arc<Self>, mut socket: Option<TcpListener>) {
+    async fn serve_tcp(self, mut socket: Option<TcpListener>) {
         while let Some(tcp) = &self.tcp {
             let socket = match socket.take() {
                 Some(socket) => socket,
                 None => tcp.bind_when_possible(listen::bind_tcp).await,
             };
             tokio::select! {
-                _ = listen::accept_tcp(&self, socket) => return self.failed.cancel(),
+                _ = listen::accept_tcp(&self.shared, socket) => return self.failed.cancel(),
                 () = tcp.interface_gone() => {}
             }
         }

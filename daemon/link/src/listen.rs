@@ -22,9 +22,10 @@ use tokio_util::sync::CancellationToken;
 use tracing::{debug, info, warn};
 
 use super::{
-    Shared,
     connection::{Carrier, Connection},
-    join, recall, session, tls,
+    join, recall, session,
+    shared::Shared,
+    tls,
     tunnel::Tunnel,
 };
 

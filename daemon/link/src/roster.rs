@@ -34,6 +34,7 @@ pub(super) struct Roster {
 
 struct Entry {
     member: Arc<Member>,
+    addresses: Option<DialAddresses>,
     /// Dropping the guard ends the dialling.
     dialler: Option<(DialAddresses, DropGuard)>,
 }
@@ -79,8 +80,8 @@ impl Roster {
         Self { source, members, metrics, strangers, origins_changed }
     }
 
-    /// Takes over the engine's list, and calls `dial` for each peer whose addresses are new.
-    pub(super) fn sync(&self, dial: impl Fn(Arc<Member>, DialAddresses) -> DropGuard) {
+    /// Takes over the engine's list.
+    pub(super) fn sync(&self) {
         let mut members = lock(&self.members);
         let mut old = std::mem::take(&mut *members);
         for (name, trust) in &self.source.borrow().peers {
@@ -96,16 +97,21 @@ impl Roster {
                     last_error: Mutex::new(waiting),
                     origin: Mutex::default(),
                 };
-                Entry { member: member.into(), dialler: None }
+                Entry { member: member.into(), addresses: None, dialler: None }
             });
             lock(&entry.member.name).clone_from(name);
             entry.member.max_rate.store(trust.max_rate.unwrap_or(0), Relaxed);
-            let address: Option<DialAddresses> =
-                trust.address.as_ref().and_then(|address| address.parse().ok());
-            if address.as_ref() != entry.dialler.as_ref().map(|(address, _)| address) {
-                entry.dialler = address.map(|address| (address.clone(), dial(entry.member.clone(), address)));
-            }
+            entry.addresses = trust.address.as_ref().and_then(|address| address.parse().ok());
             members.insert(key, entry);
+        }
+    }
+
+    /// Calls `dial` for each peer whose addresses are new.
+    pub(super) fn start_diallers(&self, dial: impl Fn(Arc<Member>, DialAddresses) -> DropGuard) {
+        for Entry { member, addresses, dialler } in lock(&self.members).values_mut() {
+            if addresses.as_ref() != dialler.as_ref().map(|(dialled, _)| dialled) {
+                *dialler = addresses.clone().map(|new| (new.clone(), dial(member.clone(), new)));
+            }
         }
     }
 

@@ -20,12 +20,13 @@ use tokio::{
 use tracing::{debug, info, warn};
 
 use super::{
-    Outlet, Shared,
     congestion::CONNECTION_WINDOW,
     connection::{Carrier, Connection},
+    outlet::Outlet,
     outlet::Pinger,
     recall,
     roster::{LiveLink, Member, Origin},
+    shared::Shared,
     tls,
     watchdog::{Verdict, Watchdog},
     wire::{Budget, Encoder, Offers, PeerPartials, Reader},

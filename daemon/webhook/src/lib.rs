@@ -47,7 +47,11 @@ impl Webhooks {
     }
 
     /// Keeps a pusher running for each webhook that the engine has.
-    pub async fn run(self: Arc<Self>, stop: CancellationToken) {
+    pub fn start(self: &Arc<Self>, stop: CancellationToken) -> JoinHandle<()> {
+        tokio::spawn(self.clone().run(stop))
+    }
+
+    async fn run(self: Arc<Self>, stop: CancellationToken) {
         let (mut wanted, mut tasks) = (self.engine.webhooks(), BTreeMap::<Name, JoinHandle<()>>::new());
         wanted.mark_changed();
         while let Some(Ok(())) = stop.run_until_cancelled(wanted.changed()).await {

@@ -72,6 +72,25 @@ impl Follower<'_> {
                 self.path.display()
             ));
         }
+        self.read_rotated(&rotated, &mut sent, last)?;
+        let Some(current) = current else { return self.await_file().map(|()| last) };
+        if sent.is_none() {
+            self.await_text(&current, rotated.last(), &listed)?;
+            // Until some of it has been read, only this shows that it has been copied and truncated once more.
+            if self.rotated_files() != listed {
+                return Ok(Ending::Drained);
+            }
+        }
+        self.follow(&current, current.reader(self.format, sent))
+    }
+
+    /// The first of them goes on from `sent`.
+    fn read_rotated(
+        &mut self,
+        rotated: &[Generation],
+        sent: &mut Option<Checkpoint>,
+        last: Ending,
+    ) -> Result<()> {
         for (nth, old) in rotated.iter().enumerate() {
             let (was_begun, mut reader) = (sent.is_some(), old.reader(self.format, sent.take()));
             if last == Ending::Changed || !was_begun {
@@ -86,28 +105,31 @@ impl Follower<'_> {
                 warn_if_unfinished(old, &reader);
             }
         }
-        let Some(current) = current else { return self.await_file().map(|()| last) };
-        if sent.is_none() {
-            // It may just have been copied, and be about to be truncated.
-            let since = Instant::now();
-            while let Some(copy) = rotated.last()
-                && since.elapsed() < ROTATION_GRACE
-                && current.starts_with_all_of(copy)?
-            {
-                self.pause()?;
-            }
-            while current.file.metadata()?.len() == 0
-                && !self.is_replaced(&current)?
-                && self.rotated_files() == listed
-            {
-                self.pause()?;
-            }
-            // Until some of it has been read, only this shows that it has been copied and truncated once more.
-            if self.rotated_files() != listed {
-                return Ok(Ending::Drained);
-            }
+        Ok(())
+    }
+
+    /// Waits until a file of which nothing has been sent has text of its own, or has been rotated again.
+    fn await_text(
+        &mut self,
+        current: &Generation,
+        last_rotated: Option<&Generation>,
+        listed: &[FileMark],
+    ) -> Result<()> {
+        // It may just have been copied, and be about to be truncated.
+        let since = Instant::now();
+        while let Some(copy) = last_rotated
+            && since.elapsed() < ROTATION_GRACE
+            && current.starts_with_all_of(copy)?
+        {
+            self.pause()?;
         }
-        self.follow(&current, current.reader(self.format, sent))
+        while current.file.metadata()?.len() == 0
+            && !self.is_replaced(current)?
+            && self.rotated_files() == listed
+        {
+            self.pause()?;
+        }
+        Ok(())
     }
 
     fn rotated_files(&self) -> Vec<FileMark> {

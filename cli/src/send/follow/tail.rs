@@ -45,10 +45,10 @@ impl Read for Tail<'_> {
         }
         let length = self.file.read_at(into, self.offset)?;
         // Looked at afterwards, so that nothing is passed on that came after a truncation.
-        let mut again = vec![0; self.overlap.len()];
-        match self.file.read_exact_at(&mut again, self.offset - self.overlap.len() as u64) {
+        let again = &mut [0; OVERLAP_BYTES][..self.overlap.len()];
+        match self.file.read_exact_at(again, self.offset - self.overlap.len() as u64) {
             Err(error) if error.kind() == ErrorKind::UnexpectedEof => self.is_rewritten = true,
-            read => self.is_rewritten |= read.map(|()| again != self.overlap)?,
+            read => self.is_rewritten |= read.map(|()| *again != self.overlap)?,
         }
         if self.is_rewritten {
             return Ok(0);

@@ -127,9 +127,8 @@ impl Calls {
             while let Some((poll, handle)) = self.services.next_pair(&service) {
                 if let Some(taken) = self.take_call(commit, peers, handle)? {
                     commit.step.counts.calls_taken += 1;
-                    commit.node.waits.remove(poll);
                     self.forget_poll(poll, service.clone());
-                    commit.answer(poll, Ok(Answer::Taken(Some(taken))))?;
+                    commit.end_wait(poll, Answer::Taken(Some(taken)))?;
                 }
             }
         }

@@ -98,16 +98,27 @@ impl<'a, 't> Commit<'a, 't> {
         self.node.waits.start(id, wait, self.now.time, limit);
     }
 
-    /// Arranges for `expiry` to be looked at, and returns the key of its row.
-    pub(crate) fn schedule(&mut self, when: Uptime, expiry: &Expiry) -> Result<(Uptime, u64)> {
+    /// Answers a request that has been waiting. Its subject must forget it too.
+    pub(crate) fn end_wait(&mut self, id: RequestId, answer: Answer) -> Result {
+        self.node.waits.remove(id);
+        self.answer(id, Ok(answer))
+    }
+
+    /// Arranges for `expiry` to be looked at.
+    pub(crate) fn schedule(&mut self, when: Uptime, expiry: &Expiry) -> Result {
+        self.schedule_cancellable(when, expiry).map(drop)
+    }
+
+    /// The same, and returns the key of its row.
+    pub(crate) fn schedule_cancellable(&mut self, when: Uptime, expiry: &Expiry) -> Result<(Uptime, u64)> {
         let key = (when, self.txn.serial());
         self.txn.put(EXPIRIES, &key, expiry)?;
         Ok(key)
     }
 
-    /// The same, for when the node has run for this much longer.
+    /// Arranges for `expiry` to be looked at when the node has run for this much longer.
     pub(crate) fn schedule_in(&mut self, delay: Duration, expiry: &Expiry) -> Result {
-        self.schedule(self.now.uptime.plus(delay), expiry).map(drop)
+        self.schedule(self.now.uptime.plus(delay), expiry)
     }
 
     /// Whether an answer with a first message of this size can be afforded.

@@ -63,8 +63,7 @@ impl Consumers {
     /// Tells all who poll a queue that there is nothing.
     pub(crate) fn dismiss(&mut self, commit: &mut Commit, queue: QueueId) -> Result {
         for (id, _) in self.polls.remove(&queue).unwrap_or_default() {
-            commit.node.waits.remove(id);
-            commit.answer(id, Ok(Answer::Received(Vec::new())))?;
+            commit.end_wait(id, Answer::Received(Vec::new()))?;
         }
         Ok(())
     }
@@ -85,9 +84,8 @@ impl Consumers {
                 Some((id, basket)) if !basket.deliveries.is_empty() => {
                     read += basket.bytes;
                     commit.spend_answer_memory(basket.bytes);
-                    commit.node.waits.remove(id);
                     self.forget_poll(queue, id);
-                    commit.answer(id, Ok(Answer::Received(basket.deliveries)))?;
+                    commit.end_wait(id, Answer::Received(basket.deliveries))?;
                 }
                 Some((_, basket)) if basket.has_cleared_enough() => break,
                 other => {

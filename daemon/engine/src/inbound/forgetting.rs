@@ -55,14 +55,14 @@ impl Inbound {
         let again = Expiry::Barrier(peer, queue.clone(), context);
         let until = resting.since.plus(commit.node.settings.remember);
         if until > commit.now.uptime {
-            return commit.schedule(until, &again).map(drop);
+            return commit.schedule(until, &again);
         }
         let most = commit.budget.bite().messages as usize;
         let removed = accepted_tags(id.clone()).remove_through(commit.txn, u64::MAX, most)?;
         let record = &mut self.inflow(commit, peer, &queue)?.record;
         record.tag_rows = record.tag_rows.saturating_sub(removed as u64);
         if removed == most {
-            return commit.schedule(commit.now.uptime, &again).map(drop);
+            return commit.schedule(commit.now.uptime, &again);
         }
         if self.inflow(commit, peer, &queue)?.begin_lapsing() {
             commit.schedule(commit.now.uptime, &Expiry::Inflow(peer, queue.clone()))?;
@@ -82,7 +82,7 @@ impl Inbound {
         let bounds = commit.txn.scan(BOUNDS, all_stores(peer, &queue), usize::MAX)?;
         let bound = bounds.into_iter().map(|(_, bound)| bound).max().unwrap_or_default();
         self.inflow(commit, peer, &queue)?.receiver.ask_about_outbox(bound);
-        commit.schedule(commit.now.uptime.plus(ASK_EVERY), &Expiry::Inflow(peer, queue)).map(drop)
+        commit.schedule_in(ASK_EVERY, &Expiry::Inflow(peer, queue))
     }
 
     pub(super) fn forget_inflow(

@@ -215,7 +215,7 @@ impl Keys {
                 break;
             }
         }
-        commit.schedule(commit.now.uptime, &Expiry::WaitingKeys(peer, queue, context, numbers)).map(drop)
+        commit.schedule(commit.now.uptime, &Expiry::WaitingKeys(peer, queue, context, numbers))
     }
 
     /// For the keys of a store that had format 1. Those that still stand are looked at again after another window.

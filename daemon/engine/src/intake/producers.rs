@@ -101,7 +101,7 @@ impl Producer {
         record.seen.insert(self.numbers);
         record.last_used = now;
         if self.is_new {
-            record.expiry = commit.schedule(
+            record.expiry = commit.schedule_cancellable(
                 now.plus(commit.node.settings.remember),
                 &Expiry::Producer(key_space, self.name.clone()),
             )?;
@@ -162,6 +162,6 @@ pub(crate) fn expire(commit: &mut Commit, queue: QueueId, name: Name) -> Result 
     if until <= commit.now.uptime {
         return commit.txn.remove(PRODUCERS, &key);
     }
-    record.expiry = commit.schedule(until, &Expiry::Producer(queue, name))?;
+    record.expiry = commit.schedule_cancellable(until, &Expiry::Producer(queue, name))?;
     commit.txn.put(PRODUCERS, &key, &record)
 }

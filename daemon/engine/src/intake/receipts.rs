@@ -80,9 +80,8 @@ impl Receipts {
                 && let Some(receipt) = read(commit, peers, queues, query, Some(queue))?
                 && query.is_met_by(receipt.progress)
             {
-                commit.node.waits.remove(id);
                 self.unwatch(commit, context, id);
-                commit.answer(id, Ok(Answer::Receipt(receipt)))?;
+                commit.end_wait(id, Answer::Receipt(receipt))?;
             }
         }
         Ok(())

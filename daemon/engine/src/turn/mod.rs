@@ -81,7 +81,10 @@ impl<'a, 't> Turn<'a, 't> {
                     id,
                     question @ (Request::Receipt(_) | Request::Peek(_) | Request::Queue(_) | Request::Status),
                 ) => questions.push((id, question)),
-                Input::Request(id, request) => self.request(id, request)?,
+                Input::Request(id, request) => {
+                    self.request(id, request)?;
+                    continue;
+                }
                 Input::Cancel(id) => {
                     questions.retain(|(asked, _)| *asked != id);
                     self.forget_wait(id);

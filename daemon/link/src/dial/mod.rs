@@ -18,11 +18,11 @@ use tokio::time::sleep;
 use tracing::{debug, warn};
 
 use super::{
-    Shared,
     connection::DialError,
     quic::Callee,
     roster::{LiveLink, Member},
     session,
+    shared::Shared,
     tls::Purpose,
 };
 
