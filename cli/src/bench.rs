@@ -9,7 +9,7 @@ use onceq_api::{
     units::{format_size, parse_duration, parse_size},
 };
 use onceq_client::{Address, Client, Code};
-use onceq_rig::load::{self, BodyKind, End, Load, Measured, Source};
+use onceq_rig::load::{self, BodyKind, End, Format, Load, Measured, Source};
 use serde::Serialize;
 
 use crate::{
@@ -59,6 +59,9 @@ pub(crate) struct Bench {
     /// What the bodies are
     #[arg(long, value_enum, default_value_t = Kind::Random)]
     bodies: Kind,
+    /// How batches and received messages are written
+    #[arg(long, value_enum, default_value_t = Encoding::Cbor)]
+    encoding: Encoding,
     /// Make each request wait for this, so that the latency includes the link
     #[arg(long, value_name = "STATE", value_parser = ["delivered"])]
     until: Option<String>,
@@ -75,6 +78,14 @@ enum Kind {
     /// Bytes that cannot be compressed
     Random,
     /// Events of about that size
+    Json,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Encoding {
+    /// Binary, unless the node is too old for it
+    Cbor,
+    /// Text, with random bodies in base64
     Json,
 }
 
@@ -106,6 +117,10 @@ impl Bench {
             size: self.size as usize,
             batch,
             connections: self.connections.into(),
+            format: match self.encoding {
+                Encoding::Cbor => Format::Cbor,
+                Encoding::Json => Format::Json,
+            },
             bodies: match self.bodies {
                 Kind::Random => BodyKind::Random,
                 Kind::Json => BodyKind::Json,

@@ -49,7 +49,7 @@ spec:
           ports:
             - {name: http, containerPort: 7420, protocol: TCP}
             - {name: link, containerPort: 7421, protocol: UDP}
-          # After a compaction was interrupted, a start reads the whole store.
+          # A start reads all of store.redb, which can be slow with many keys on a slow disk.
           startupProbe:
             httpGet: {path: /healthz, port: http}
             periodSeconds: 2

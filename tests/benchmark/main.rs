@@ -5,6 +5,7 @@ mod backlog;
 mod broker;
 mod calls;
 mod chart;
+mod floor;
 mod links;
 mod machine;
 mod metered;
@@ -18,6 +19,7 @@ mod scale;
 mod sharing;
 mod side_by_side;
 mod tunnel;
+mod wear;
 
 use std::{
     path::Path,
@@ -25,7 +27,7 @@ use std::{
 };
 
 use anyhow::{Result, bail, ensure};
-use onceq_rig::load::{BodyKind, End, Load};
+use onceq_rig::load::{BodyKind, End, Format, Load};
 
 /// How often each thing is measured.
 const RUNS: usize = 3;
@@ -37,6 +39,7 @@ const BATCHES: Load = Load {
     batch: 1000,
     connections: 4,
     bodies: BodyKind::Random,
+    format: Format::Cbor,
     keys: false,
     until_delivered: false,
 };
@@ -45,6 +48,7 @@ type Section = (&'static str, fn() -> Result<String>);
 
 const SECTIONS: &[Section] = &[
     ("brokers", || block_on(side_by_side::run())),
+    ("wear", || block_on(wear::run())),
     ("calls", || block_on(calls::run())),
     ("backlog", || block_on(backlog::run())),
     ("scale", || block_on(scale::run())),
@@ -59,6 +63,11 @@ const SECTIONS: &[Section] = &[
 
 fn main() -> Result<()> {
     let chosen: Vec<_> = std::env::args().skip(1).filter(|word| word != "--bench").collect();
+    if let [command, words @ ..] = &chosen[..]
+        && command == floor::node::COMMAND
+    {
+        return floor::node::run(words);
+    }
     if let Some(unknown) = chosen.iter().find(|word| SECTIONS.iter().all(|(name, _)| name != word)) {
         let names: Vec<_> = SECTIONS.iter().map(|(name, _)| *name).collect();
         bail!("there is no section `{unknown}`; choose among {}", names.join(", "));

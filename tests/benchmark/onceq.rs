@@ -79,6 +79,14 @@ impl Pair {
         Ok(Self { near, far, _folder: folder })
     }
 
+    /// Has both load a library before all others.
+    pub(crate) fn preloading(mut self, library: Option<&Path>) -> Self {
+        for node in [&mut self.near, &mut self.far] {
+            node.environment.extend(library.map(|path| ("LD_PRELOAD".into(), path.display().to_string())));
+        }
+        self
+    }
+
     pub(crate) async fn start(mut self, place: Place<'_>) -> Result<Self> {
         place.enter(Side::Far)?;
         self.far.start().await?;

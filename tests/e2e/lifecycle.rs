@@ -65,7 +65,7 @@ async fn a_node_runs_with_no_file_and_keeps_its_first_name() {
         (&after["name"], &after["key"], &after["store_id"]),
         (&json!("first"), &before["key"], &before["store_id"])
     );
-    for file in ["node.key", "store.redb"] {
+    for file in ["node.key", "store.redb", "store.redb-log"] {
         let metadata = lab.path().join(".local/share/onceq").join(file).metadata().unwrap();
         assert_eq!(metadata.permissions().mode() & 0o777, 0o600);
     }

@@ -2,6 +2,7 @@
 
 mod accidents;
 mod bench;
+mod binary;
 mod calls;
 mod command_line;
 mod console;

@@ -133,6 +133,7 @@ pub(crate) struct Response {
     pub(crate) status: u16,
     pub(crate) headers: http::HeaderMap,
     pub(crate) text: String,
+    pub(crate) bytes: Bytes,
 }
 
 impl Response {
@@ -204,8 +205,9 @@ pub(crate) async fn request(
         headers.iter().fold(request, |request, (name, value)| request.header(*name, value.as_bytes()));
     let client = Client::builder(TokioExecutor::new()).build_http();
     let (head, body) = client.request(request.body(Full::new(body.into())).unwrap()).await.ok()?.into_parts();
-    let text = String::from_utf8_lossy(&body.collect().await.ok()?.to_bytes()).into();
-    Some(Response { status: head.status.as_u16(), headers: head.headers, text })
+    let bytes = body.collect().await.ok()?.to_bytes();
+    let text = String::from_utf8_lossy(&bytes).into();
+    Some(Response { status: head.status.as_u16(), headers: head.headers, text, bytes })
 }
 
 /// A node's HTTP API and command line, with nothing in between.

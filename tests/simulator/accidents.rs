@@ -18,11 +18,12 @@ pub(crate) struct Backup {
 }
 
 impl World {
-    pub(crate) fn back_up(&mut self, node: usize) {
+    pub(crate) fn back_up(&mut self, node: usize) -> Checked {
         // Only a sender or a destination has anything to lose.
         let flow = &self.oracle.flows[node % self.oracle.flows.len()];
         let end = if self.random.bool() { flow.from } else { flow.to.node };
         let node = self.identity(end);
+        self.settle(node)?;
         let machine = &self.nodes[node];
         let has_link_news =
             machine.inbox.iter().any(|input| matches!(input, Input::LinkUp(..) | Input::LinkDown(_)));
@@ -33,18 +34,19 @@ impl World {
                 Backup { image, history, memory: engine.memory(), links: self.network.links_of(node) },
             );
         }
+        Ok(())
     }
 
     /// Restores a node's store from its backup, or wipes it.
-    pub(crate) fn restore(&mut self, node: usize) {
+    pub(crate) fn restore(&mut self, node: usize) -> Checked {
         let node = self
             .random
             .choice(self.backups.keys().copied().collect::<Vec<_>>())
             .filter(|_| self.random.bool())
             .unwrap_or(node);
         // What a failed commit did is seen only at the next start.
-        if self.nodes[node].engine.is_none() {
-            return;
+        if !self.settle(node)? {
+            return Ok(());
         }
         self.crash(node);
         let backup = self.backups.get(&node).filter(|_| self.random.u8(..4) != 0);
@@ -56,6 +58,7 @@ impl World {
         self.count(what, 1);
         self.nodes[node].disk = disk;
         self.oracle.go_back(node, history, false);
+        Ok(())
     }
 
     /// Restores a backup long after it was made, when its peers may have forgotten its contexts.
@@ -65,7 +68,7 @@ impl World {
         };
         self.crash(node);
         self.run_for(10_000)?;
-        self.restore(node);
+        self.restore(node)?;
         self.call_back_admins();
         self.drain()
     }
@@ -74,6 +77,9 @@ impl World {
     pub(crate) fn revert(&mut self) -> Checked {
         let running = self.backups.keys().copied().filter(|node| self.nodes[*node].engine.is_some());
         let Some(node) = self.random.choice(running.collect::<Vec<_>>()) else { return Ok(()) };
+        if !self.settle(node)? {
+            return Ok(());
+        }
         self.tell(format_args!("n{node} is reverted"));
         self.count("reverts", 1);
         let (backup, machine) = (&self.backups[&node], &mut self.nodes[node]);
@@ -102,14 +108,14 @@ impl World {
 
     /// Runs a copy of a sender's store beside it, with clients of its own. A clone of a destination would be
     /// a restore to whichever copy has the route.
-    pub(crate) fn start_clone(&mut self) {
+    pub(crate) fn start_clone(&mut self) -> Checked {
         let flows = &self.oracle.flows;
         let only_sends =
             |node: usize| flows.iter().all(|flow| flow.to.node != node) && self.nodes[node].engine.is_some();
-        let Some(flow) = flows.iter().find(|flow| only_sends(flow.from)) else { return };
+        let Some(flow) = flows.iter().find(|flow| only_sends(flow.from)) else { return Ok(()) };
         let (node, to, clone) = (flow.from, flow.to.clone(), self.nodes.len());
-        if clone > self.identities.len() {
-            return;
+        if clone > self.identities.len() || !self.settle(node)? {
+            return Ok(());
         }
         self.tell(format_args!("n{clone} is a clone of n{node}"));
         self.count("clones", 1);
@@ -120,6 +126,7 @@ impl World {
         self.oracle.add_clone(node);
         self.hire_for_clone(clone, to);
         self.within(300, Event::Start(clone));
+        Ok(())
     }
 
     /// As the manual says: once its outboxes are empty.

@@ -158,8 +158,8 @@ impl World {
                 let index = index_of(&taken.body);
                 let record = &mut self.calls.records[index];
                 record.spec.get(()).map_err(|why| format!("call {index}: {why}"))?;
-                if self.now > record.deadline && !record.has_strayed {
-                    return Err(format!("call {index} runs {} ms late", self.now - record.deadline));
+                if self.oracle.now > record.deadline && !record.has_strayed {
+                    return Err(format!("call {index} runs {} ms late", self.oracle.now - record.deadline));
                 }
                 self.within(100, Event::Call(CallEvent::Reply(node, taken)));
                 Ok(())
@@ -170,7 +170,7 @@ impl World {
 
     fn judge_ending(&mut self, index: usize, answer: Result<Answer, Problem>) -> Checked {
         let record = &mut self.calls.records[index];
-        if self.now > record.deadline + GRACE {
+        if self.oracle.now > record.deadline + GRACE {
             return Err("its caller is kept waiting".into());
         }
         let what = match answer {

@@ -9,7 +9,6 @@ use onceq_engine::{
 use onceq_protocol::Outcome;
 
 use crate::{
-    node::FIRST_QUESTION,
     oracle::{Place, Serial, serial_of},
     producer::stamp,
     world::{Checked, Event, World},
@@ -224,7 +223,7 @@ impl World {
     /// The oracle hears every answer, but the client may not.
     pub(crate) fn answer(&mut self, node: usize, id: RequestId, answer: Result<Answer, Problem>) -> Checked {
         let Some(index) = self.asked.remove(&id) else {
-            let is_expected = id.0 >= FIRST_QUESTION || id.0 <= self.nodes[node].reverted_after;
+            let is_expected = id.0 <= self.nodes[node].reverted_after;
             return if is_expected { Ok(()) } else { Err("a request was answered twice".into()) };
         };
         let (request, serials) = self.clients[index].task.clone().expect("it asked");

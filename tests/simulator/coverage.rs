@@ -16,9 +16,13 @@ pub(crate) const MUST_HAPPEN: &[&str] = &[
     "failed writes and syncs",
     "writes to a full disk",
     "quotas",
-    "shrunk stores",
     "power cuts with unsynced writes",
-    "power cuts with an unsynced journal",
+    "power cuts with an unsynced commit log",
+    "checkpoints",
+    "steps during a sync",
+    "syncs that fail behind later steps",
+    "commits lost",
+    "commits kept without their outputs",
     "restores",
     "wipes",
     "reverts",
@@ -69,7 +73,6 @@ pub(crate) const MUST_HAPPEN: &[&str] = &[
     // Tables that only the rarer paths fill
     "accepted_tags",
     "barrier_pages",
-    "blob_users",
     "context_pages",
     "keys_waiting",
     "lease_tags",
@@ -91,7 +94,6 @@ impl World {
         let counts = &step.counts;
         for (what, count) in [
             ("commits", Some(&step.committed.into())),
-            ("steps that leave inputs unread", Some(&(!step.unread.is_empty()).into())),
             ("forks", Some(&counts.forks)),
             ("calls by the clock", counts.calls_sent.get(&Way::Clock)),
             ("calls by handshake", counts.calls_sent.get(&Way::Handshake)),

@@ -3,11 +3,12 @@
 use std::{
     collections::BTreeSet,
     io,
+    ops::Range,
     sync::{Arc, LazyLock, Mutex, MutexGuard},
 };
 
 use onceq_common::planted::{self, Fault};
-use onceq_store::{Journal, Store, StoreError};
+use onceq_store::{Files, LogFile, Options, Store, StoreError};
 use redb::{BackendError, StorageBackend};
 
 /// The unit that a disk writes whole or not at all.
@@ -15,8 +16,8 @@ const SECTOR: usize = 512;
 /// The unit in which a file takes up room. Files are sparse.
 const BLOCK: usize = 4096;
 const CACHE_SIZE: usize = 1 << 20;
-/// Small, so that it often fills.
-const JOURNAL_SIZE: u64 = 128 << 10;
+/// Small, so that records span segments, and segments are soon reused.
+pub(crate) const SEGMENT: u64 = 32 << 10;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Operation {
@@ -27,7 +28,7 @@ pub(crate) enum Operation {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum File {
     Store,
-    Journal,
+    Log,
 }
 
 /// The bytes of each file.
@@ -75,7 +76,7 @@ impl Disk {
     pub(crate) fn formatted() -> Self {
         static NEW_STORE: LazyLock<Image> = LazyLock::new(|| {
             let disk = Disk::from_image(Image::default());
-            Store::create(disk.clone(), disk.journal(0), CACHE_SIZE).unwrap().close().unwrap();
+            Store::create(disk.files(), options(0)).unwrap().close().unwrap();
             disk.image()
         });
         Self::from_image(NEW_STORE.clone())
@@ -95,11 +96,17 @@ impl Disk {
     }
 
     pub(crate) fn open(&self, seed: u64) -> Result<Store, StoreError> {
-        Store::open(self.clone(), self.journal(fastrand::Rng::with_seed(!seed).u64(..)), CACHE_SIZE)
+        Store::open(self.files(), options(fastrand::Rng::with_seed(!seed).u64(..)))
     }
 
-    fn journal(&self, random: u64) -> Journal {
-        Journal::new(Self { file: File::Journal, ..self.clone() }, JOURNAL_SIZE, random)
+    fn files(&self) -> Files {
+        let commit_log = Box::new(Self { file: File::Log, ..self.clone() });
+        Files { database: Arc::new(self.clone()), commit_log, journal: Vec::new() }
+    }
+
+    /// Damage, while a node runs or not.
+    pub(crate) fn flip(&self, file: File, bit: usize) {
+        self.platter.lock().unwrap().files[file as usize].bytes[bit / 8] ^= 1 << (bit % 8);
     }
 
     pub(crate) fn image(&self) -> Image {
@@ -110,11 +117,15 @@ impl Disk {
         self.platter.lock().unwrap().files[File::Store as usize].bytes.len() as u64
     }
 
-    /// The bytes that the store takes up, and those that are left if the disk has a size.
-    pub(crate) fn usage(&self) -> (u64, Option<u64>) {
+    /// The bytes that each file takes up.
+    pub(crate) fn usage(&self) -> [u64; 2] {
+        self.platter.lock().unwrap().files.each_ref().map(|file| (file.blocks.len() * BLOCK) as u64)
+    }
+
+    /// The bytes that are left, if the disk has a size.
+    pub(crate) fn left(&self) -> Option<u64> {
         let platter = self.platter.lock().unwrap();
-        let left = platter.capacity.map(|capacity| (capacity.saturating_sub(platter.used()) * BLOCK) as u64);
-        ((platter.files[File::Store as usize].blocks.len() * BLOCK) as u64, left)
+        platter.capacity.map(|capacity| (capacity.saturating_sub(platter.used()) * BLOCK) as u64)
     }
 
     pub(crate) fn bytes_written(&self) -> u64 {
@@ -155,6 +166,10 @@ impl Disk {
     }
 }
 
+fn options(random: u64) -> Options {
+    Options { cache_size: CACHE_SIZE, segment_bytes: SEGMENT, random }
+}
+
 impl Contents {
     fn cut_power(&mut self, random: &mut fastrand::Rng) -> usize {
         let (share_lost, length_lost) = ([0.0, 0.3, 0.7, 1.0][random.usize(..4)], random.bool());
@@ -162,7 +177,12 @@ impl Contents {
         for (offset, old) in writes.iter().rev() {
             let tears = random.bool();
             let mut is_lost = random.f64() < share_lost;
-            for (at, old) in (*offset..).step_by(SECTOR).zip(old.chunks(SECTOR)) {
+            // A write need not start at a sector's edge.
+            let (first, rest) = old.split_at(old.len().min(SECTOR - offset % SECTOR));
+            let mut end = *offset;
+            for old in std::iter::once(first).chain(rest.chunks(SECTOR)) {
+                let at = end;
+                end += old.len();
                 if let Some(sector) = self.bytes.get_mut(at..at + old.len()).filter(|_| is_lost) {
                     sector.copy_from_slice(old);
                 }
@@ -177,19 +197,19 @@ impl Contents {
     }
 }
 
-impl StorageBackend for Disk {
-    fn len(&self) -> Result<u64, BackendError> {
+impl LogFile for Disk {
+    fn length(&self) -> io::Result<u64> {
         Ok(self.usable(None)?.files[self.file as usize].bytes.len() as u64)
     }
 
-    fn read(&self, offset: u64, out: &mut [u8]) -> Result<(), BackendError> {
+    fn read_into(&self, place: Range<u64>, out: &mut Vec<u8>) -> io::Result<()> {
         let platter = self.usable(None)?;
-        let bytes = platter.files[self.file as usize].bytes.get(offset as usize..offset as usize + out.len());
-        out.copy_from_slice(bytes.ok_or(io::Error::from(io::ErrorKind::UnexpectedEof))?);
+        let bytes = platter.files[self.file as usize].bytes.get(place.start as usize..place.end as usize);
+        out.extend_from_slice(bytes.ok_or(io::Error::from(io::ErrorKind::UnexpectedEof))?);
         Ok(())
     }
 
-    fn set_len(&self, length: u64) -> Result<(), BackendError> {
+    fn set_length(&self, length: u64) -> io::Result<()> {
         let file = &mut self.usable(None)?.files[self.file as usize];
         // `resize` writes byte by byte in a build for tests, and would take an eighth of the simulator's time.
         file.bytes.truncate(length as usize);
@@ -198,14 +218,14 @@ impl StorageBackend for Disk {
         Ok(())
     }
 
-    fn sync_data(&self) -> Result<(), BackendError> {
+    fn sync(&self) -> io::Result<()> {
         let mut platter = self.usable(Some(Operation::Sync))?;
         if let Some((_, syncs)) = &mut platter.doom {
             *syncs = syncs.saturating_sub(1);
         }
         let skipped = match self.file {
             File::Store => Fault::SyncSkipped,
-            File::Journal => Fault::JournalSyncSkipped,
+            File::Log => Fault::LogSyncSkipped,
         };
         if planted::current() != Some(skipped) {
             let file = &mut platter.files[self.file as usize];
@@ -215,14 +235,14 @@ impl StorageBackend for Disk {
         Ok(())
     }
 
-    fn write(&self, offset: u64, data: &[u8]) -> Result<(), BackendError> {
+    fn write_at(&self, offset: u64, data: &[u8]) -> io::Result<()> {
         let mut platter = self.usable(Some(Operation::Write))?;
         platter.bytes_written += data.len() as u64;
         let left = platter.capacity.map_or(usize::MAX, |capacity| capacity.saturating_sub(platter.used()));
         let file = &mut platter.files[self.file as usize];
         let blocks = offset as usize / BLOCK..(offset as usize + data.len()).div_ceil(BLOCK);
         if blocks.clone().filter(|block| !file.blocks.contains(block)).count() > left {
-            return Err(io::Error::from(io::ErrorKind::StorageFull).into());
+            return Err(io::ErrorKind::StorageFull.into());
         }
         file.blocks.extend(blocks);
         let place = &mut file.bytes[offset as usize..][..data.len()];
@@ -230,11 +250,50 @@ impl StorageBackend for Disk {
         place.copy_from_slice(data);
         Ok(())
     }
+
+    /// A power cut may bring the old bytes back.
+    fn discard(&self, place: Range<u64>) {
+        let Ok(mut platter) = self.usable(None) else { return };
+        let Contents { bytes, unsynced, blocks, .. } = &mut platter.files[self.file as usize];
+        for block in blocks.extract_if(place.start as usize / BLOCK..place.end as usize / BLOCK, |_| true) {
+            if let Some(old) = bytes.get_mut(block * BLOCK..(block + 1) * BLOCK) {
+                unsynced.push((block * BLOCK, old.to_vec()));
+                old.copy_from_slice(&[0; BLOCK]);
+            }
+        }
+    }
+
+    fn uncache(&self, _: Range<u64>) {}
+}
+
+impl StorageBackend for Disk {
+    fn len(&self) -> Result<u64, BackendError> {
+        Ok(self.length()?)
+    }
+
+    fn read(&self, offset: u64, out: &mut [u8]) -> Result<(), BackendError> {
+        let mut bytes = Vec::new();
+        self.read_into(offset..offset + out.len() as u64, &mut bytes)?;
+        out.copy_from_slice(&bytes);
+        Ok(())
+    }
+
+    fn set_len(&self, length: u64) -> Result<(), BackendError> {
+        Ok(self.set_length(length)?)
+    }
+
+    fn sync_data(&self) -> Result<(), BackendError> {
+        Ok(self.sync()?)
+    }
+
+    fn write(&self, offset: u64, data: &[u8]) -> Result<(), BackendError> {
+        Ok(self.write_at(offset, data)?)
+    }
 }
 
 #[test]
 fn a_power_cut_during_recovery_leaves_a_store_that_opens() {
-    for (syncs, seed) in (0..3).flat_map(|syncs| (0..40).map(move |seed| (syncs, seed))) {
+    for (syncs, seed) in (0..8).flat_map(|syncs| (0..40).map(move |seed| (syncs, seed))) {
         // A process grows the file and dies.
         let mut disk = Disk::formatted();
         let store = disk.open(0).unwrap();

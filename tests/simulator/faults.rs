@@ -133,10 +133,10 @@ impl World {
                 self.count("clock steps", 1);
             }
             Fault::SmallDisk => self.shrink_disk(node),
-            Fault::BackUp => self.back_up(node),
-            Fault::Restore => self.restore(node),
+            Fault::BackUp => self.back_up(node)?,
+            Fault::Restore => self.restore(node)?,
             Fault::Revert => self.revert()?,
-            Fault::Clone => self.start_clone(),
+            Fault::Clone => self.start_clone()?,
             Fault::NewIdentity => self.change_identity(node),
         }
         Ok(())
@@ -145,7 +145,7 @@ impl World {
     /// Something else takes nearly all of a volume, or a quota is set.
     fn shrink_disk(&mut self, node: usize) {
         let node = &mut self.nodes[if self.has_large_bodies { self.oracle.flows[0].to.node } else { node }];
-        if node.disk.usage().1.is_none() {
+        if node.disk.left().is_none() {
             node.disk.limit(Some(self.random.u64(..2 * BALLAST)));
             (node.has_ballast, node.is_size_hidden) = (true, self.random.bool());
             let is_quota = node.is_size_hidden;
@@ -164,10 +164,10 @@ impl World {
         self.nodes[node].kill();
         self.count("kills", 1);
         if self.random.bool() {
-            let [store, journal] = self.nodes[node].disk.cut_power(self.random.u64(..));
+            let [store, log] = self.nodes[node].disk.cut_power(self.random.u64(..));
             self.tell(format_args!("n{node} loses power"));
             self.count("power cuts with unsynced writes", (store > 0).into());
-            self.count("power cuts with an unsynced journal", (journal > 0).into());
+            self.count("power cuts with an unsynced commit log", (log > 0).into());
         }
         self.network.links_of(node).into_iter().for_each(|link| self.hang_up(node, link));
         self.break_requests(node);

@@ -16,6 +16,7 @@ mod node;
 mod oracle;
 mod producer;
 mod setup;
+mod stepping;
 mod stories;
 mod verdict;
 mod world;
@@ -119,7 +120,8 @@ planted_faults! {
     a_barrier_that_is_not_stored_is_caught: BarrierNotStored,
     a_context_reused_after_a_restart_is_caught: ContextReused,
     a_skipped_sync_is_caught: SyncSkipped,
-    a_skipped_sync_of_the_journal_is_caught: JournalSyncSkipped,
+    a_skipped_sync_of_the_commit_log_is_caught: LogSyncSkipped,
+    a_gate_that_opens_for_commits_after_its_sync_is_caught: GateOpensEarly,
     a_dropped_key_barrier_is_caught: KeyBarrierDropped,
     a_dropped_producer_barrier_is_caught: ProducerBarrierDropped,
     calls_with_no_duplicate_detection_are_caught: CallsNotDeduplicated,

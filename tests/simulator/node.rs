@@ -1,10 +1,10 @@
 //! One machine: an engine that may be running, its disk and its wall clock.
 
-use std::time::Duration;
+use std::{collections::VecDeque, time::Duration};
 
-use onceq_engine::{Answer, Engine, Input, Moment, Output, Request, RequestId, Settings, Step, trace};
+use onceq_engine::{Answer, Engine, Input, Moment, Output, Request, RequestId, Settings, trace};
 use onceq_protocol::Hello;
-use onceq_store::StoreError;
+use onceq_store::{StoreError, Synced};
 
 use crate::disk::Disk;
 
@@ -23,6 +23,13 @@ pub(crate) const FIRST_QUESTION: u64 = 1 << 62;
 /// What a node frees when it finds its disk full.
 pub(crate) const BALLAST: u64 = 512 << 10;
 
+pub(crate) struct Unreleased {
+    /// The store's commits before it.
+    pub(crate) commits: u64,
+    pub(crate) time: Time,
+    pub(crate) events: Vec<trace::Event>,
+}
+
 pub(crate) struct Node {
     pub(crate) settings: Settings,
     pub(crate) disk: Disk,
@@ -40,8 +47,10 @@ pub(crate) struct Node {
     next_shrink: Time,
     /// Stands for the kernel's random bits, which no revert takes back.
     random: fastrand::Rng,
-    /// The commits before a step that failed, its time and its events. The next start shows whether it counts.
-    pub(crate) doubtful_commit: Option<(u64, Time, Vec<trace::Event>)>,
+    /// The steps that are behind the gate, and any that failed. After a crash, the next start shows which count.
+    pub(crate) unreleased: VecDeque<Unreleased>,
+    /// The syncs that are under way: when each ends, and how.
+    pub(crate) syncs: VecDeque<(Time, Result<Synced, StoreError>)>,
     /// Requests up to this one are from before a revert, so the node may answer them again.
     pub(crate) reverted_after: u64,
 }
@@ -61,20 +70,21 @@ impl Node {
             has_ballast: false,
             next_shrink: 0,
             random: fastrand::Rng::with_seed(0),
-            doubtful_commit: None,
+            unreleased: VecDeque::new(),
+            syncs: VecDeque::new(),
             reverted_after: 0,
         }
     }
 
     pub(crate) fn moment(&self, now: Time) -> Moment {
-        let (store, left) = self.disk.usage();
-        let left = left.filter(|_| !self.is_size_hidden);
+        let [database, log] = self.disk.usage();
+        let left = self.disk.left().filter(|_| !self.is_size_hidden);
         let free = if self.is_disk_full { 0 } else { left.unwrap_or(1 << 40) };
         Moment {
             elapsed: Duration::from_millis(now),
             suspended: Duration::from_millis(self.suspended),
             wall: (EPOCH + now as i64 + self.clock_error).max(0) as u64,
-            disk: onceq_engine::Disk { free, store, under_quota: None },
+            disk: onceq_engine::Disk { free, store: database + log, database, under_quota: None },
             answer_memory: u64::MAX,
             random: 0,
         }
@@ -96,22 +106,29 @@ impl Node {
         self.disk.cut_off();
         (self.engine, self.wakes_at) = (None, None);
         self.inbox.clear();
+        self.syncs.clear();
     }
 
     /// As the driver does after a write has found the disk full.
     pub(crate) fn note_full_disk(&mut self) {
         self.is_size_hidden = false;
         if std::mem::take(&mut self.has_ballast) {
-            self.disk.limit(self.disk.usage().1.map(|left| left + BALLAST));
+            self.disk.limit(self.disk.left().map(|left| left + BALLAST));
         }
     }
 
-    /// Says whether the store has given pages back.
-    pub(crate) fn shrink(&mut self, now: Time) -> Result<bool, StoreError> {
-        let (moment, engine) = (self.moment(now), self.engine.as_mut().expect("it is running"));
-        let has_shrunk = now >= self.next_shrink && engine.shrink_if_needed(moment)?;
+    pub(crate) fn engine(&mut self) -> &mut Engine {
+        self.engine.as_mut().expect("it is running")
+    }
+
+    /// As the driver does before a step. Says whether it took a checkpoint, and whether redb's file has shrunk.
+    pub(crate) fn make_room(&mut self, now: Time) -> Result<(bool, bool), StoreError> {
+        let moment = self.moment(now);
+        let has_checkpoint = self.engine().checkpoint_if_due(moment)?;
+        let moment = self.moment(now);
+        let has_shrunk = now >= self.next_shrink && self.engine().shrink_if_needed(moment)?;
         self.next_shrink = if has_shrunk { now + 2000 } else { self.next_shrink };
-        Ok(has_shrunk)
+        Ok((has_checkpoint, has_shrunk))
     }
 
     pub(crate) fn next_step(&self) -> Option<Time> {
@@ -119,9 +136,24 @@ impl Node {
         deadline.into_iter().chain(self.wakes_at).min()
     }
 
-    pub(crate) fn step(&mut self, now: Time, inputs: Vec<Input>) -> Result<Step, StoreError> {
+    /// Leaves the step behind the gate. Inputs that did not fit go back into the inbox.
+    pub(crate) fn begin_step(&mut self, now: Time, inputs: Vec<Input>) -> Result<(), StoreError> {
         let moment = Moment { random: self.random.u64(..), ..self.moment(now) };
-        self.engine.as_mut().expect("it is running").step(moment, inputs)
+        let unread = self.engine().step(moment, inputs)?;
+        self.inbox.splice(..0, unread);
+        Ok(())
+    }
+
+    /// A step on a disk that syncs in no time.
+    pub(crate) fn step(&mut self, now: Time, inputs: Vec<Input>) -> Result<Vec<Output>, StoreError> {
+        self.make_room(now)?;
+        self.begin_step(now, inputs)?;
+        let engine = self.engine();
+        if engine.needs_sync(Duration::from_millis(now)) {
+            let synced = engine.begin_sync()?.run()?;
+            engine.note_synced(synced);
+        }
+        Ok(std::iter::from_fn(|| engine.release()).flat_map(|step| step.outputs).collect())
     }
 }
 

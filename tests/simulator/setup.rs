@@ -9,7 +9,6 @@ use crate::{names::node_name, oracle::Oracle};
 
 pub(crate) fn settings(node: usize, oracle: &Oracle, random: &mut fastrand::Rng) -> Settings {
     let mut settings = Settings::new(node_name(node));
-    settings.journal_after = [0, 3, settings.journal_after][random.usize(..3)];
     settings.least_key_step = [2, 12, settings.least_key_step][random.usize(..3)];
     (settings.min_free_disk, settings.limits.least_reserve) = (0, 256 << 10);
     if random.bool() {

@@ -23,15 +23,15 @@ const DRAIN_PATIENCE: u64 = 600_000;
 const DRAINED: &[&str] = &["groups", "holds_ready", "keys_waiting", "runs_expiring", "sent_tags"];
 /// All that a store may keep for ever. None grows with the queues or the messages that it has had.
 const LASTING: &[&str] =
-    &["journal", "lease_tags", "node", "peer_bounds", "peer_missing", "peer_overrides", "peers"];
+    &["commit_log", "lease_tags", "node", "peer_bounds", "peer_missing", "peer_overrides", "peers"];
 
 impl World {
     fn ask(&mut self, node: usize, requests: Vec<Request>) -> Result<Vec<Option<Answer>>, String> {
         self.run_for(0)?;
         let count = requests.len();
-        let mut outputs = self.apply(node, questions(requests))?;
-        let answers = take_answers(&mut outputs, count);
-        self.dispatch(node, outputs).map(|()| answers)
+        self.own_answers.clear();
+        self.apply(node, questions(requests))?;
+        Ok(take_answers(&mut self.own_answers, count))
     }
 
     pub(crate) fn status(&mut self, node: usize) -> Result<Status, String> {
@@ -55,7 +55,7 @@ impl World {
     /// A node on a full disk must empty its queues with no help. Then the disk grows.
     pub(crate) fn drain_small_disks(&mut self) -> Checked {
         for node in 0..self.nodes.len() {
-            if self.nodes[node].disk.usage().1.is_none() {
+            if self.nodes[node].disk.left().is_none() {
                 continue;
             }
             self.wait_until(|world| {

@@ -2,8 +2,7 @@
 
 use std::{collections::BTreeMap, fmt::Arguments, time::Duration};
 
-use onceq_engine::{Input, Limits, LinkId, Output, RequestId, trace};
-use onceq_store::StoreError;
+use onceq_engine::{Input, Limits, LinkId, Output, RequestId};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::{
@@ -12,7 +11,7 @@ use crate::{
     clients::Client,
     names::{Identity, introduce},
     network::Network,
-    node::{Node, Time},
+    node::{FIRST_QUESTION, Node, Time},
     oracle::{Machine, Oracle},
     setup::settings,
 };
@@ -28,6 +27,8 @@ pub(crate) enum Event {
     HangUp(usize, LinkId),
     Dial(usize),
     Start(usize),
+    /// A sync of this node may have ended.
+    Synced(usize),
     Client(usize),
     Call(CallEvent),
     Fault,
@@ -52,6 +53,8 @@ pub(crate) struct World {
     pub(crate) clients: Vec<Client>,
     /// The client that waits for each answer.
     pub(crate) asked: BTreeMap<RequestId, usize>,
+    /// To the requests that the simulator makes for itself.
+    pub(crate) own_answers: Vec<Output>,
     pub(crate) calls: Calls,
     pub(crate) last_request: u64,
     pub(crate) oracle: Oracle,
@@ -62,6 +65,8 @@ pub(crate) struct World {
     pub(crate) has_operations: bool,
     /// Whether its bodies are large and its consumers often crash, so that dead letters could fill a disk.
     pub(crate) has_large_bodies: bool,
+    /// The longest that a sync takes, until faults stop.
+    pub(crate) sync_time: Time,
     pub(crate) is_calm: bool,
     pub(crate) report: Report,
     events: BTreeMap<(Time, u64), Event>,
@@ -106,6 +111,7 @@ impl World {
             network: Network::default(),
             clients: Vec::new(),
             asked: BTreeMap::new(),
+            own_answers: Vec::new(),
             calls: Calls::default(),
             last_request: 0,
             oracle,
@@ -113,6 +119,7 @@ impl World {
             has_large_bodies,
             backups: BTreeMap::new(),
             fault_kinds: random.u32(..) | random.u32(..),
+            sync_time: [0, 10, 60][random.usize(..3)],
             is_calm: false,
             report: Report { counts: BTreeMap::new(), digest: 0 },
             random,
@@ -174,6 +181,7 @@ impl World {
                 Event::HangUp(node, link) => self.hang_up(node, link),
                 Event::Dial(node) => self.dial_all(node),
                 Event::Start(node) => self.start(node)?,
+                Event::Synced(node) => self.end_syncs(node, self.now)?,
                 Event::Client(client) => self.wake_client(client),
                 Event::Call(event) => self.call_event(event),
                 Event::Fault => self.fault()?,
@@ -183,79 +191,11 @@ impl World {
         Ok(true)
     }
 
-    fn start(&mut self, node: usize) -> Checked {
-        if self.nodes.get(node).is_none_or(|node| node.engine.is_some()) {
-            return Ok(());
-        }
-        self.tell(format_args!("n{node} starts"));
-        let (started, events) = trace::record(|| self.nodes[node].start(self.now, self.random.u64(..)));
-        if let Some(&trace::Event::Recovered { commits }) = events.first()
-            && let Some((before, time, events)) = self.nodes[node].doubtful_commit.take()
-            && commits > before
-        {
-            self.oracle.now = time;
-            self.observe(node, events)?;
-            self.oracle.now = self.now;
-        }
-        match started {
-            Ok(()) => {
-                self.within(100, Event::Dial(node));
-                self.observe(node, events)
-            }
-            Err(error) => self.fail(node, error),
-        }
-    }
-
-    fn step(&mut self, node: usize) -> Checked {
-        self.nodes[node].wakes_at = None;
-        let inputs = std::mem::take(&mut self.nodes[node].inbox);
-        let outputs = self.apply(node, inputs)?;
-        self.dispatch(node, outputs)
-    }
-
-    /// Steps a node, and lets the oracle see what the commit did before anything sees its outputs.
-    pub(crate) fn apply(&mut self, node: usize, inputs: Vec<Input>) -> Result<Vec<Output>, String> {
-        for input in &inputs {
-            self.whisper(format_args!("n{node} <- {input:?}"));
-            if let Input::Request(_, request) = input {
-                self.oracle.note_order(node, request);
-            }
-        }
-        let (now, machine) = (self.now, &mut self.nodes[node]);
-        let before = machine.engine.as_ref().expect("it is running").commits();
-        let (stepped, events) = trace::record(|| Ok((machine.shrink(now)?, machine.step(now, inputs)?)));
-        let (has_shrunk, step) = match stepped {
-            Ok(stepped) => stepped,
-            Err(error) => {
-                machine.doubtful_commit = Some((before, now, events));
-                return self.fail(node, error).map(|()| Vec::new());
-            }
-        };
-        self.count("shrunk stores", has_shrunk.into());
-        self.count_step(&step);
-        self.observe(node, events)?;
-        let machine = &mut self.nodes[node];
-        if !step.unread.is_empty() {
-            (machine.inbox, machine.wakes_at) = (step.unread, Some(now));
-        }
-        if machine.next_step().is_none_or(|next| next > now) {
-            let credit = self.nodes.iter().map(|node| node.settings.credit.messages).max().unwrap_or(0);
-            self.oracle.check_expiries(node, credit)?;
-        }
-        Ok(step.outputs)
-    }
-
-    fn observe(&mut self, node: usize, events: Vec<trace::Event>) -> Checked {
-        events.into_iter().try_for_each(|event| {
-            self.whisper(format_args!("n{node}: {event:?}"));
-            self.oracle.observe(node, event)
-        })
-    }
-
     pub(crate) fn dispatch(&mut self, node: usize, outputs: Vec<Output>) -> Checked {
         for output in outputs {
             self.whisper(format_args!("n{node} -> {output:?}"));
             match output {
+                Output::Answer(id, _) if id.0 >= FIRST_QUESTION => self.own_answers.push(output),
                 Output::Answer(id, answer) if self.is_for_calls(id) => self.call_answer(id, answer)?,
                 Output::Answer(id, answer) => self.answer(node, id, answer)?,
                 Output::Frame(link, frame) => self.transmit(node, link, &frame),
@@ -263,21 +203,6 @@ impl World {
                 Output::Close(link, _) | Output::Unanswered(link) => self.hang_up(node, link),
             }
         }
-        Ok(())
-    }
-
-    /// The simulated disk may fail, but nothing may ever leave the store damaged.
-    fn fail(&mut self, node: usize, error: StoreError) -> Checked {
-        if !matches!(error, StoreError::Io(_)) {
-            return Err(format!("the store of n{node}: {error}"));
-        }
-        if error.is_disk_full() {
-            self.count("writes to a full disk", 1);
-            self.nodes[node].note_full_disk();
-        } else {
-            self.count("failed writes and syncs", 1);
-        }
-        self.crash(node);
         Ok(())
     }
 
@@ -310,7 +235,7 @@ impl World {
         self.whisper(line);
     }
 
-    fn whisper(&self, line: Arguments<'_>) {
+    pub(crate) fn whisper(&self, line: Arguments<'_>) {
         if self.tell_story {
             println!("{:>7} {line}", self.now);
         }

@@ -7,7 +7,7 @@ use onceq_api::{Delivery, Name, Outgoing, Received, Settled, units::format_durat
 use serde_json::{Value, json};
 
 use crate::{
-    Client, Error,
+    Client, Error, cbor,
     transport::{Request, end_of, keep_waiting},
     unique_key,
 };
@@ -51,8 +51,13 @@ impl Client {
         let path = format!("/v1/queues/{queue}/receive?max={}{lease}", receive.max);
         let request =
             Request::new(Method::POST, path).header("idempotency-key", &unique_key()?)?.wait_until(end);
+        let request = request.header("accept", &format!("{}, application/json;q=0.5", cbor::MEDIA_TYPE))?;
+        // An older node answers in JSON all the same.
+        let read = |body: &[u8]| {
+            cbor::deliveries(body).or_else(|| Some(serde_json::from_slice::<Received>(body).ok()?.messages))
+        };
         loop {
-            let Received { messages, .. } = self.transport.call(&request).await?;
+            let (messages, _) = self.transport.call_reading(&request, read).await?;
             if !messages.is_empty() || !keep_waiting(end).await {
                 return Ok(messages);
             }

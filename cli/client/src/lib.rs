@@ -27,6 +27,7 @@
 
 mod admin;
 mod call;
+mod cbor;
 mod consume;
 mod error;
 mod inspect;

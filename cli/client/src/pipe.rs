@@ -50,9 +50,14 @@ impl Client {
 }
 
 impl Pipe {
-    /// Gives the body of a successful answer. `key` must be fit for a header.
-    pub async fn post(&mut self, path: &str, key: Option<&str>, body: &[u8]) -> Result<&[u8], Error> {
-        let exchanged = timeout(ANSWER_PATIENCE, self.exchange(path, key, body)).await;
+    /// Gives the body of a successful answer. `header` is a name and a value, which must be fit for HTTP.
+    pub async fn post(
+        &mut self,
+        path: &str,
+        header: Option<(&str, &str)>,
+        body: &[u8],
+    ) -> Result<&[u8], Error> {
+        let exchanged = timeout(ANSWER_PATIENCE, self.exchange(path, header, body)).await;
         let doubt = |cause: String| Error::InDoubt { url: self.url.clone(), cause };
         let (status, head) = exchanged
             .map_err(|_| doubt("it took too long".into()))?
@@ -72,7 +77,7 @@ impl Pipe {
     async fn exchange(
         &mut self,
         path: &str,
-        key: Option<&str>,
+        header: Option<(&str, &str)>,
         body: &[u8],
     ) -> std::io::Result<(u16, usize)> {
         let Self { stream, buffer, base_path, .. } = self;
@@ -81,8 +86,8 @@ impl Pipe {
             buffer,
             format_args!("POST {base_path}{path} HTTP/1.1\r\ncontent-length: {}\r\n", body.len()),
         )?;
-        if let Some(key) = key {
-            Write::write_fmt(buffer, format_args!("idempotency-key: {key}\r\n"))?;
+        if let Some((name, value)) = header {
+            Write::write_fmt(buffer, format_args!("{name}: {value}\r\n"))?;
         }
         buffer.extend(self.common.iter().chain(b"\r\n"));
         stream.write_all_buf(&mut bytes::Buf::chain(&buffer[..], body)).await?;

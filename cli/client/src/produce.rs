@@ -2,18 +2,18 @@
 
 use std::{
     collections::BTreeMap,
-    sync::{Mutex, MutexGuard, PoisonError},
+    sync::{Mutex, MutexGuard, PoisonError, atomic::Ordering::Relaxed},
     time::Duration,
 };
 
 use http::Method;
 use onceq_api::{
-    Address, BatchEntry, BatchSent, Message, Name, Producer, Receipt, Sent, State, Until, key_header,
+    Address, BatchEntry, BatchSent, Code, Message, Name, Producer, Receipt, Sent, State, Until, key_header,
 };
 use serde::{Serialize, de::IgnoredAny};
 
 use crate::{
-    Client, Error,
+    Client, Error, cbor,
     transport::{Request, end_of, keep_waiting},
     unique_key,
 };
@@ -163,9 +163,24 @@ impl Client {
             (entry.id, entry.duplicate) = (sent.id, sent.duplicate);
             return Ok((vec![entry], in_doubt));
         }
-        let batch = Batch { numbered, messages };
-        let request = Request::new(Method::POST, format!("/v1/queues/{address}/batch")).json(&batch)?;
-        let (sent, in_doubt): (BatchSent, _) = self.transport.call_noting_doubt(&request).await?;
+        let request = || Request::new(Method::POST, format!("/v1/queues/{address}/batch"));
+        // A body that is not valid is left for the node to refuse, as it would any other fault.
+        let Numbered { producer, seq, checkpoint } = numbered;
+        let is_for_cbor = !messages.is_empty() && !self.transport.needs_json.load(Relaxed);
+        let binary = is_for_cbor.then(|| cbor::batch(producer, seq, checkpoint, messages).ok()).flatten();
+        let is_fallback = binary.is_some();
+        if let Some(body) = binary {
+            let request = request().body(body).header("content-type", cbor::MEDIA_TYPE)?;
+            match self.transport.call_noting_doubt::<BatchSent>(&request).await {
+                // An older node takes it for malformed JSON.
+                Err(Error::Refused(problem))
+                    if problem.code == Code::Invalid && problem.detail.contains("JSON") => {}
+                answer => return answer.map(|(sent, in_doubt)| (sent.messages, in_doubt)),
+            }
+        }
+        let (sent, in_doubt): (BatchSent, _) =
+            self.transport.call_noting_doubt(&request().json(&Batch { numbered, messages })?).await?;
+        self.transport.needs_json.fetch_or(is_fallback, Relaxed);
         Ok((sent.messages, in_doubt))
     }
 

@@ -1,6 +1,9 @@
 //! HTTP, and the rules for trying again.
 
-use std::time::Duration;
+use std::{
+    sync::{Arc, atomic::AtomicBool},
+    time::Duration,
+};
 
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, Uri, header};
@@ -37,6 +40,8 @@ pub(crate) struct Transport {
     pub(crate) url: String,
     pub(crate) authorization: Option<HeaderValue>,
     pub(crate) retry_for: Duration,
+    /// Set once the node has shown that it is too old for CBOR.
+    pub(crate) needs_json: Arc<AtomicBool>,
 }
 
 /// A request that is safe to repeat, unless it is marked as a job.
@@ -155,6 +160,7 @@ impl Transport {
             url: base.strip_suffix("/v1").filter(|rest| !rest.ends_with('/')).unwrap_or(base).into(),
             authorization: None,
             retry_for: Duration::from_secs(15),
+            needs_json: Arc::default(),
         })
     }
 
@@ -181,10 +187,19 @@ impl Transport {
         &self,
         request: &Request,
     ) -> Result<(T, bool), Error> {
+        self.call_reading(request, |body| serde_json::from_slice(body).ok()).await
+    }
+
+    /// The same, for an answer that `read` knows how to read.
+    pub(crate) async fn call_reading<T>(
+        &self,
+        request: &Request,
+        read: fn(&[u8]) -> Option<T>,
+    ) -> Result<(T, bool), Error> {
         let (mut pause, mut give_up, mut in_doubt) = (FIRST_PAUSE, None, false);
         loop {
             let started = Instant::now();
-            let Failed { error, retry } = match self.attempt(request).await {
+            let Failed { error, retry } = match self.attempt(request, read).await {
                 Ok(answer) => return Ok((answer, in_doubt)),
                 Err(failed) => failed,
             };
@@ -209,12 +224,12 @@ impl Transport {
         }
     }
 
-    async fn attempt<T: DeserializeOwned>(&self, request: &Request) -> Result<T, Failed> {
+    async fn attempt<T>(&self, request: &Request, read: fn(&[u8]) -> Option<T>) -> Result<T, Failed> {
         let wait = request.wait();
         let patience =
             ANSWER_PATIENCE + wait.or(request.is_job.then_some(onceq_api::limits::WAIT)).unwrap_or_default();
         let body = self.exchange(request, wait, patience).await?;
-        serde_json::from_slice(&body).map_err(|_| self.foreign(StatusCode::OK))
+        read(&body).ok_or_else(|| self.foreign(StatusCode::OK))
     }
 
     /// Makes one attempt, and gives the answer's body as it is.

@@ -13,7 +13,9 @@ pub enum Fault {
     ContextReused,
     /// Planted in the simulator's disk, since the call that is skipped is redb's.
     SyncSkipped,
-    JournalSyncSkipped,
+    LogSyncSkipped,
+    /// A sync counts for the commits that were written while it was under way.
+    GateOpensEarly,
     KeyBarrierDropped,
     ProducerBarrierDropped,
     /// A callee keeps no table and no `latest`, and takes every call that reaches it.

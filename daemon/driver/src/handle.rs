@@ -54,6 +54,8 @@ pub(super) enum Envelope {
     Snapshot(oneshot::Sender<Snapshot>),
     /// It is dropped when the engine's thread comes to it.
     Probe(oneshot::Sender<()>),
+    /// A sync has ended. There is one for each, and the gate bounds those.
+    Synced,
     Drain,
     Stop,
 }
@@ -78,6 +80,7 @@ impl Envelope {
             | Self::LinkDown(_)
             | Self::Snapshot(_)
             | Self::Probe(_)
+            | Self::Synced
             | Self::Drain
             | Self::Stop => None,
         }

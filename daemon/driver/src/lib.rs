@@ -3,10 +3,13 @@
 mod clock;
 mod handle;
 mod health;
+mod inputs;
 mod metrics;
+mod outputs;
 mod response_memory;
 mod sink;
 mod space;
+mod syncer;
 
 use std::{
     collections::{BTreeMap, HashMap},
@@ -21,29 +24,24 @@ use handle::{Envelope, Reply};
 use health::Health;
 pub use metrics::{Metrics, Scrape};
 use onceq_api::{Code, Name, Problem};
-use onceq_common::whole_millis;
-use onceq_engine::{
-    Action, Answer, Engine, Input, LINGER, LinkId, Moment, Output, Request, RequestId, Roster, Settings,
-};
+use onceq_engine::{Engine, Input, LinkId, Moment, Request, RequestId, Roster, Settings};
 use onceq_store::{DataDir, StoreError, webhook::Webhook};
 use response_memory::ResponseBudget;
 pub use response_memory::ResponseMemory;
 pub use sink::FrameSink;
 use space::Space;
+use syncer::Syncer;
 use tokio::sync::{OwnedSemaphorePermit, oneshot, watch};
 use tracing::{error, info, warn};
 
-/// The most inputs in one commit, and the most bytes. They bound its memory and its latency.
-const BATCH_INPUTS: usize = 4096;
-const BATCH_BYTES: u64 = 8 << 20;
-/// With this much in hand, a commit is worth making even if nothing is in a hurry.
-const LINGER_BYTES: u64 = 3 << 20;
 /// How often to try to open a store whose disk is full.
 const REOPEN_EVERY: Duration = Duration::from_secs(1);
 /// How long the store is left alone after shrinking it has done little good.
 const SHRINK_EVERY: Duration = Duration::from_secs(2);
-/// A sleep stands still while the machine is suspended, so the clock is read again this often.
-const LONGEST_SLEEP: Duration = Duration::from_secs(1);
+/// A sync of less than this takes about as long as one of nothing, and is not worth two more changes of thread.
+const OVERLAP_BYTES: u64 = 64 << 10;
+/// With more than this waiting for the disk, the engine waits too.
+const UNSYNCED_BYTES: u64 = 16 << 20;
 
 pub struct Driver {
     dir: DataDir,
@@ -54,6 +52,9 @@ pub struct Driver {
     space: Space,
     next_shrink: Duration,
     inbox: mpsc::Receiver<Envelope>,
+    waker: mpsc::Sender<Envelope>,
+    /// How many commits the store had with the last step that passed the gate.
+    durable_commits: u64,
     health: Arc<Health>,
     introduction: watch::Sender<Option<Introduction>>,
     roster: watch::Sender<Roster>,
@@ -81,8 +82,13 @@ impl Driver {
         let (introduction, introduced) = watch::channel(None);
         let health = Arc::new(Health::default());
         let (roster, webhooks) = (watch::Sender::default(), watch::Sender::default());
-        let handle =
-            EngineHandle::new(sender, health.clone(), introduced, roster.subscribe(), webhooks.subscribe());
+        let handle = EngineHandle::new(
+            sender.clone(),
+            health.clone(),
+            introduced,
+            roster.subscribe(),
+            webhooks.subscribe(),
+        );
         let mut driver = Self {
             space: Space::new(&dir, settings.max_message_size),
             dir,
@@ -92,6 +98,8 @@ impl Driver {
             origin: Stopwatch::start(),
             next_shrink: Duration::ZERO,
             inbox,
+            waker: sender,
+            durable_commits: 0,
             health,
             introduction,
             roster,
@@ -134,6 +142,7 @@ impl Driver {
             }
         };
         self.publish(&engine);
+        self.durable_commits = engine.commits();
         self.health.rest();
         Ok(Some(engine))
     }
@@ -154,204 +163,94 @@ impl Driver {
                     None => return Ok(()),
                 },
             };
-            let mut commits = open.commits();
+            let mut syncer = Syncer::start(self.waker.clone(), self.health.clone())?;
             let failure = loop {
-                match self.turn(&mut open) {
+                match self.turn(&mut open, &mut syncer) {
                     Ok(()) if self.stopping && self.unread.is_empty() => {
-                        return open.close(self.moment()?).context("cannot close the store");
+                        let closed = self
+                            .take_syncs(&mut open, &mut syncer, 0)
+                            .and_then(|()| open.close(self.moment()?));
+                        return closed.context("cannot close the store");
                     }
-                    Ok(()) => commits = open.commits(),
+                    Ok(()) => {}
                     Err(failure) => break failure,
                 }
             };
+            self.health.fail();
+            // A failure that cannot be survived must not hide behind one that can.
+            let failure = syncer.stop().filter(|other| !other.is_disk_full()).unwrap_or(failure);
             drop(open);
-            engine = self.recover(failure, commits)?;
+            engine = self.recover(failure)?;
         }
     }
 
-    fn turn(&mut self, engine: &mut Engine) -> Result<(), StoreError> {
-        let mut inputs = self.gather(engine)?;
-        let started = self.health.work();
+    fn turn(&mut self, engine: &mut Engine, syncer: &mut Syncer) -> Result<(), StoreError> {
+        let mut inputs = self.gather(engine, syncer)?;
+        self.health.work();
+        let moment = self.make_room(engine)?;
+        self.age_calls(&mut inputs);
+        self.unread = engine.step(moment, inputs)?;
+        if self.unread.is_empty() {
+            self.permits.clear();
+        }
+        if engine.needs_sync(moment.elapsed) {
+            let job = engine.begin_sync()?;
+            if syncer.is_busy()
+                || (engine.log_usage().unsynced >= OVERLAP_BYTES && !engine.has_news_behind_gate())
+            {
+                syncer.submit(job)?;
+            } else {
+                engine.note_synced(job.run()?);
+            }
+        }
+        // What is published of the engine is read from it as it is then, so no later step may have changed that.
+        self.take_syncs(engine, syncer, if engine.has_news_behind_gate() { 0 } else { UNSYNCED_BYTES })?;
+        self.health.rest();
+        Ok(())
+    }
+
+    /// Takes note of the syncs that have ended, and waits for more while over `unsynced` bytes are not on disk.
+    fn take_syncs(
+        &mut self,
+        engine: &mut Engine,
+        syncer: &mut Syncer,
+        unsynced: u64,
+    ) -> Result<(), StoreError> {
+        loop {
+            let synced = syncer.take_result(engine.log_usage().unsynced > unsynced)?;
+            synced.into_iter().for_each(|synced| engine.note_synced(synced));
+            self.release(engine);
+            if synced.is_none() {
+                return Ok(());
+            }
+        }
+    }
+
+    /// Gives the disk what the store can spare, if it is needed, and returns the moment of the next step.
+    fn make_room(&mut self, engine: &mut Engine) -> Result<Moment, StoreError> {
         let mut moment = self.moment()?;
+        if engine.checkpoint_if_due(moment)? {
+            self.release(engine);
+            moment = self.moment()?;
+        }
         if moment.elapsed >= self.next_shrink && engine.shrink_if_needed(moment)? {
-            let before = std::mem::replace(&mut moment, self.moment()?).disk.store;
-            if moment.disk.store > before / 4 * 3 {
+            let before = std::mem::replace(&mut moment, self.moment()?).disk.database;
+            if moment.disk.database > before / 4 * 3 {
                 self.next_shrink = moment.elapsed + SHRINK_EVERY;
             }
-            info!(store_bytes = moment.disk.store, "the disk was nearly full, so the store has shrunk");
+            info!(
+                store_bytes = moment.disk.store,
+                "the store has given back the disk that it no longer needs"
+            );
         }
         if self.space.tend(&self.dir, moment.disk, engine.is_disk_full(moment), moment.elapsed) {
             moment = self.moment()?;
         }
-        self.age_calls(&mut inputs);
-        let step = engine.step(moment, inputs)?;
-        self.health.rest();
-        self.health.set_disk_full(false);
-        self.unread = step.unread;
-        if self.unread.is_empty() {
-            self.permits.clear();
-        }
-        if step.counts.forks > 0 {
-            warn!("this machine has been reverted to a snapshot, so some messages arrive under new ids");
-        }
-        self.metrics.committed(&step.counts, step.committed.then(|| started.elapsed()));
-        if step.roster_changed {
-            self.settings = engine.settings().clone();
-            self.publish(engine);
-        } else if step.webhooks_changed {
-            self.webhooks.send_replace(engine.webhooks());
-        }
-        step.outputs.into_iter().for_each(|output| self.dispatch(output, moment));
-        Ok(())
-    }
-
-    /// Time spent behind a slow commit or a compaction counts, or a call could run late.
-    fn age_calls(&mut self, inputs: &mut [Input]) {
-        for input in inputs {
-            if let Input::Request(id, Request::Call(place)) = input
-                && let Some(reply) = self.replies.get_mut(id)
-            {
-                let posted = std::mem::replace(&mut reply.posted, Stopwatch::start());
-                place.timeout = place.timeout.saturating_sub(whole_millis(posted.elapsed()));
-            }
-        }
-    }
-
-    /// Waits for the inputs of the next step.
-    fn gather(&mut self, engine: &mut Engine) -> Result<Vec<Input>, StoreError> {
-        let is_behind = !self.unread.is_empty();
-        let (mut inputs, mut bytes) = (std::mem::take(&mut self.unread), 0);
-        inputs.append(&mut self.follow_ups);
-        // After a failure, a step shows whether the node can commit again.
-        let is_due = !inputs.is_empty() || self.health.is_disk_full();
-        let mut deadline = if is_due { Duration::ZERO } else { engine.deadline().unwrap_or(Duration::MAX) };
-        while !is_behind
-            && inputs.len() < BATCH_INPUTS
-            && bytes < BATCH_BYTES
-            && let Some(mut envelope) = self.receive_by(deadline)
-        {
-            bytes += envelope.bytes();
-            self.permits.extend(envelope.take_permit());
-            let (input, now) = (self.unpack(envelope, engine)?, self.origin.elapsed());
-            let can_wait =
-                bytes < LINGER_BYTES && input.as_ref().is_some_and(|input| engine.can_wait(input, now));
-            deadline = if can_wait { deadline.min(now + LINGER) } else { Duration::ZERO };
-            inputs.extend(input);
-        }
-        Ok(inputs)
-    }
-
-    fn receive_by(&mut self, deadline: Duration) -> Option<Envelope> {
-        loop {
-            let patience = deadline.saturating_sub(self.origin.elapsed());
-            let received = self.receive(patience.min(LONGEST_SLEEP));
-            if received.is_some() || patience <= LONGEST_SLEEP || self.stopping {
-                return received;
-            }
-        }
-    }
-
-    fn receive(&mut self, patience: Duration) -> Option<Envelope> {
-        let received = self.inbox.recv_timeout(patience);
-        self.stopping |= matches!(received, Err(mpsc::RecvTimeoutError::Disconnected));
-        received.ok()
-    }
-
-    fn unpack(&mut self, envelope: Envelope, engine: &mut Engine) -> Result<Option<Input>, StoreError> {
-        Ok(Some(match envelope {
-            Envelope::Request { id, request, reply, .. } => {
-                self.replies.insert(id, reply);
-                Input::Request(id, request)
-            }
-            Envelope::Cancel(id, _) => {
-                return Ok(self.replies.remove(&id).map(|_| Input::Cancel(id)));
-            }
-            Envelope::EndWait(id) => Input::EndWait(id),
-            Envelope::LinkUp { link, key, hello, outlet, own_boot, .. } => {
-                if own_boot != engine.boot() {
-                    outlet.close("the store was reopened");
-                    return Ok(None);
-                }
-                self.outlets.insert(link, outlet);
-                Input::LinkUp(link, key, hello)
-            }
-            Envelope::LinkDown(link) => {
-                self.outlets.remove(&link);
-                Input::LinkDown(link)
-            }
-            Envelope::Frame(link, frame, _) => {
-                self.metrics.frames_received.with_label_values(&[frame.kind()]).inc();
-                Input::Frame(link, frame)
-            }
-            Envelope::Snapshot(reply) => {
-                drop(reply.send(engine.snapshot()?));
-                return Ok(None);
-            }
-            Envelope::Probe(_probe) => return Ok(None),
-            Envelope::Drain => Input::Drain,
-            Envelope::Stop => {
-                self.stopping = true;
-                return Ok(None);
-            }
-        }))
-    }
-
-    fn dispatch(&mut self, output: Output, moment: Moment) {
-        match output {
-            Output::Answer(id, answer) => {
-                let undoing = self.deliver(id, answer, moment);
-                self.follow_ups.extend(undoing.map(|request| Input::Request(id, request)));
-            }
-            Output::Frame(link, frame) => {
-                if let Some(outlet) = self.outlets.get_mut(&link) {
-                    self.metrics.frames_sent.with_label_values(&[frame.kind()]).inc();
-                    outlet.send(frame);
-                }
-            }
-            Output::Priority(link, queue, priority) => {
-                if let Some(outlet) = self.outlets.get_mut(&link) {
-                    outlet.set_priority(&queue, priority);
-                }
-            }
-            Output::Unanswered(link) => {
-                self.outlets.get(&link).into_iter().for_each(|outlet| outlet.note_unanswered())
-            }
-            Output::Close(link, why) => {
-                self.outlets.remove(&link).into_iter().for_each(|outlet| outlet.close(why))
-            }
-        }
-    }
-
-    /// Returns the request that undoes the answer, if nobody is to see what it hands out.
-    fn deliver(
-        &mut self,
-        id: RequestId,
-        mut answer: Result<Answer, Problem>,
-        moment: Moment,
-    ) -> Option<Request> {
-        let reply = self.replies.remove(&id)?;
-        let mut overdue = None;
-        // The step's commit may have taken all of a call's time.
-        if let Ok(Answer::Taken(taken)) = &mut answer {
-            let spent = whole_millis(self.origin.elapsed().saturating_sub(moment.elapsed));
-            taken.iter_mut().for_each(|taken| taken.left = taken.left.saturating_sub(spent));
-            overdue = taken.take_if(|taken| taken.left.is_zero());
-        }
-        let memory = self.responses.charge(answer.as_ref().ok());
-        match (reply.answer.send(answer.map(|answer| (answer, memory))), reply.undo_in) {
-            // The consumer left while its messages were being leased. Others should not wait for them.
-            (Err(Ok((Answer::Received(unseen), _))), Some(queue)) => {
-                let leases = unseen.iter().map(|delivery| delivery.lease).collect();
-                Some(Request::Settle { queue, leases, action: Action::Undo })
-            }
-            (Err(Ok((Answer::Taken(Some(unseen)), _))), _) => Some(Request::GiveBack(unseen)),
-            _ => overdue.map(Request::GiveBack),
-        }
+        Ok(moment)
     }
 
     /// Only a full disk is survived. Any other failure ends the process, so that it cannot look healthy.
-    fn recover(&mut self, failure: StoreError, commits: u64) -> anyhow::Result<Option<Engine>> {
-        self.health.fail();
+    fn recover(&mut self, failure: StoreError) -> anyhow::Result<Option<Engine>> {
         self.metrics.store_errors.inc();
         (self.follow_ups, self.unread, self.permits) = Default::default();
         self.next_shrink = self.origin.elapsed() + SHRINK_EVERY;
@@ -367,6 +266,7 @@ impl Driver {
         }
         self.health.set_disk_full(true);
         self.space.free_up_space(&self.dir);
+        let commits = self.durable_commits;
         let engine = self.open()?;
         let nothing_stored = engine.as_ref().is_some_and(|engine| engine.commits() == commits + 1);
         self.replies.drain().for_each(|(_, reply)| refuse(reply, nothing_stored));

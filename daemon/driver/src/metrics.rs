@@ -4,7 +4,7 @@
 use std::time::Duration;
 
 use onceq_api::{Code, Name, Peer, PeerState, Queue, Transport};
-use onceq_engine::{Counts, Layer, Status};
+use onceq_engine::{Layer, Status, Step};
 use onceq_protocol::call::Way;
 use prometheus::{
     Gauge, GaugeVec, Histogram, HistogramOpts, IntCounter, IntCounterVec, Opts, Registry, Result,
@@ -28,6 +28,8 @@ pub struct Metrics {
     calls_taken: IntCounter,
     call_duration: Histogram,
     commits: IntCounter,
+    scrubbed_bytes: IntCounter,
+    scrubbed_corrupt: IntCounter,
     commit_duration: Histogram,
     pub frames_sent: IntCounterVec,
     pub frames_received: IntCounterVec,
@@ -118,6 +120,14 @@ impl Metrics {
             calls_taken: counter("calls_taken_total", "Calls handed to answerers on this node.")?,
             call_duration: register(&registry, Histogram::with_opts(call_duration))?,
             commits: counter("commits_total", "Synced commits.")?,
+            scrubbed_bytes: counter(
+                "scrub_bytes_total",
+                "Bytes of waiting messages that were read back to check them.",
+            )?,
+            scrubbed_corrupt: counter(
+                "scrub_corrupt_total",
+                "Waiting messages that were found corrupt in that way.",
+            )?,
             commit_duration: register(&registry, Histogram::with_opts(duration))?,
             frames_sent: counters("frames_sent_total", "Frames sent to peers.", "frame", frames)?,
             frames_received: counters(
@@ -150,7 +160,9 @@ impl Metrics {
         })
     }
 
-    pub fn committed(&self, counts: &Counts, commit: Option<Duration>) {
+    /// For a step that has passed the gate, so long after it began.
+    pub fn released(&self, step: &Step, duration: Duration) {
+        let counts = &step.counts;
         self.accepted.inc_by(counts.accepted);
         self.forwarded.inc_by(counts.forwarded);
         self.delivered.inc_by(counts.delivered);
@@ -178,8 +190,11 @@ impl Metrics {
             self.calls_sent.with_label_values(&[protocol]).inc_by(*count);
         }
         self.calls_taken.inc_by(counts.calls_taken);
-        if let Some(duration) = commit {
-            self.commits.inc();
+        self.scrubbed_bytes.inc_by(counts.scrubbed_bytes);
+        self.scrubbed_corrupt.inc_by(counts.scrubbed_corrupt);
+        self.commits.inc_by(step.committed.into());
+        // A commit with no outputs waits for company, which says nothing about the disk.
+        if step.committed && !step.outputs.is_empty() {
             self.commit_duration.observe(duration.as_secs_f64());
         }
     }

@@ -1,25 +1,26 @@
 //! The engine: all of a node's decisions, and nothing else.
 //!
-//! [`Engine::step`] applies a batch of inputs in one transaction and returns the outputs only once
-//! that transaction is on disk. So no answer, Ack or AckAck can overtake its commit, and a busy node
-//! shares one sync among many requests.
+//! [`Engine::step`] applies a batch of inputs in one commit, and puts the outputs behind a gate.
+//! [`Engine::release`] gives them out once that commit is on disk. So no answer, Ack or AckAck can overtake its
+//! commit, one sync serves many requests, and the next step need not wait for it.
 //!
 //! It is synchronous and deterministic. The time, the state of the disk and its random bits are
 //! given to it, and it keeps its maps in order, so the same inputs always give the same outputs.
 //!
 //! Each subject is a type that owns its state, and imports only those that stand before it here: `commit`,
-//! `peers`, `queues`, `intake`, then `consumers`, `outbound`, `inbound` and `calls`, then `jobs` and `status`.
+//! `peers`, `queues`, `intake`, then `consumers`, `outbound`, `inbound` and `calls`, then `jobs`, `upkeep` and `status`.
 //! What else an operation may touch is in its signature. `turn` holds them all, and calls them in order.
 
 mod boundary;
 mod calls;
+mod checkpoints;
 mod commit;
 mod consumers;
 mod flight;
+mod gate;
 mod inbound;
 mod intake;
 mod jobs;
-mod journal_policy;
 mod linger;
 mod outbound;
 mod peers;
@@ -30,16 +31,18 @@ mod status;
 #[cfg(feature = "planted-faults")]
 pub mod trace;
 mod turn;
+mod upkeep;
 
 use std::{collections::BTreeMap, time::Duration};
 
 pub use boundary::*;
-use journal_policy::JournalPolicy;
+use checkpoints::Checkpoints;
+use gate::Gate;
 pub use linger::LINGER;
 use onceq_api::{Name, Problem};
 use onceq_protocol::{BootId, Hello, VERSION};
 pub use onceq_store::{Disk, QueueRules, Trust, webhook::Webhook};
-use onceq_store::{Snapshot, Store, StoreError};
+use onceq_store::{LogUsage, Route, Snapshot, Store, StoreError, SyncJob, Synced};
 pub use settings::{Limits, Settings};
 use state::State;
 use turn::Turn;
@@ -78,14 +81,15 @@ impl From<StoreError> for Halt {
 pub struct Engine {
     store: Store,
     state: State,
-    journal: JournalPolicy,
+    gate: Gate,
+    checkpoints: Checkpoints,
 }
 
 impl Engine {
     /// Starts on what the store holds. `seed` must be different at every start.
     pub fn open(mut store: Store, settings: Settings, moment: Moment, seed: u64) -> Result<Self> {
-        let (state, _) = store.transact(|txn| turn::recover(txn, settings, moment, seed))?;
-        Ok(Self { store, state, journal: JournalPolicy::default() })
+        let state = store.transact(|txn| turn::recover(txn, settings, moment, seed))?;
+        Ok(Self { store, state, gate: Gate::default(), checkpoints: Checkpoints::new(moment.elapsed) })
     }
 
     pub fn name(&self) -> &Name {
@@ -140,42 +144,93 @@ impl Engine {
         }
     }
 
-    /// Applies `inputs`, or as many as fit into one commit, and whatever has come due, and commits.
+    /// Applies `inputs`, and whatever has come due, in one commit. Returns those that did not fit, which go first
+    /// in the next step.
     ///
-    /// After an error the engine must be dropped, since its memory may be ahead of its store. Whether
-    /// the commit happened is then unknown.
-    pub fn step(&mut self, moment: Moment, inputs: impl IntoIterator<Item = Input>) -> Result<Step> {
-        let pace = self.journal.pace(
-            moment.elapsed,
-            self.settings().journal_after,
-            self.state.node.free_space(moment.disk),
-        );
+    /// After any error the engine must be dropped, since its memory may be ahead of its store. Whether
+    /// the commits behind the gate have happened is then unknown.
+    pub fn step(&mut self, moment: Moment, inputs: Vec<Input>) -> Result<Vec<Input>> {
+        let moment =
+            Moment { answer_memory: moment.answer_memory.saturating_sub(self.gate.answer_bytes()), ..moment };
+        let route = if self.state.node.is_disk_tight(moment.disk) { Route::Checkpoint } else { Route::Log };
+        let mut inputs = inputs.into_iter();
         let (step, committed) =
-            self.store.transact_at(pace, |txn| Turn::new(txn, &mut self.state, moment).run(inputs))?;
+            self.store.commit(route, |txn| Turn::new(txn, &mut self.state, moment).run(&mut inputs))?;
         if committed {
-            self.journal.note_commit(moment.elapsed);
+            self.checkpoints.note_commit(moment.elapsed);
         }
-        Ok(Step { committed, ..step })
+        self.gate.hold(self.store.last(), Step { committed, commits: self.commits(), ..step });
+        Ok(inputs.collect())
+    }
+
+    /// The oldest step that has not been given out, if its commit is on disk.
+    pub fn release(&mut self) -> Option<Step> {
+        self.gate.release(self.store.durable())
+    }
+
+    /// Whether [`Self::begin_sync`] is to be called now.
+    pub fn needs_sync(&self, now: Duration) -> bool {
+        self.gate.sync_due(self.store.durable()).is_some_and(|due| due <= now)
+    }
+
+    /// The job that makes all steps so far durable. It may run on any thread, while later steps are taken.
+    pub fn begin_sync(&mut self) -> Result<SyncJob> {
+        self.gate.note_sync_begun(self.store.last());
+        self.store.begin_sync()
+    }
+
+    pub fn note_synced(&mut self, synced: Synced) {
+        self.store.note_synced(synced);
+    }
+
+    /// Whether a request has been answered, by a step that is still behind the gate.
+    pub fn has_answered(&self, request: RequestId) -> bool {
+        self.gate.has_answer_for(request)
+    }
+
+    /// Whether a step behind the gate has changed [`Self::roster`] or [`Self::webhooks`].
+    pub fn has_news_behind_gate(&self) -> bool {
+        self.gate.has_news()
+    }
+
+    pub fn log_usage(&self) -> LogUsage {
+        self.store.log_usage()
     }
 
     /// Whether this input may be kept for [`LINGER`], to share its commit with others.
     pub fn can_wait(&self, input: &Input, now: Duration) -> bool {
-        self.state.can_wait(input, self.journal.is_busy(now, self.settings().journal_after))
+        self.state.can_wait(input, self.checkpoints.is_busy(now))
     }
 
     /// The [`Moment::elapsed`] at which to step even if there are no inputs.
     pub fn deadline(&self) -> Option<Duration> {
         let own = self.state.deadline().map(|time| self.state.node.clock.elapsed_at(time));
-        own.into_iter().chain(self.store.is_journalling().then(|| self.journal.quiet_at())).min()
+        [own, self.gate.sync_due(self.store.durable()), self.checkpoints.deadline(self.log_usage())]
+            .into_iter()
+            .flatten()
+            .min()
     }
 
     /// Whether messages are being refused for lack of disk.
     pub fn is_disk_full(&self, moment: Moment) -> bool {
         let node = &self.state.node;
-        node.is_disk_full(node.free_space_in_one_commit(moment.disk), node.clock.time(moment.elapsed))
+        node.is_disk_full(node.free_space(moment.disk), node.clock.time(moment.elapsed))
     }
 
-    /// Gives the store's freed pages back to a volume that needs them, and says whether it did.
+    /// Comes before each step, and says whether it took one. The disk may then have more space.
+    pub fn checkpoint_if_due(&mut self, moment: Moment) -> Result<bool> {
+        let (now, log, free_space) =
+            (moment.elapsed, self.log_usage(), self.state.node.free_space(moment.disk));
+        self.store.set_spare_limit(self.checkpoints.spare_limit(now, log, free_space));
+        let is_due = self.checkpoints.is_due(now, log, free_space);
+        if is_due {
+            self.store.checkpoint()?;
+            self.checkpoints.note_checkpoint(now);
+        }
+        Ok(is_due)
+    }
+
+    /// Gives redb's freed pages back to a volume that needs them, and says whether it did.
     pub fn shrink_if_needed(&mut self, moment: Moment) -> Result<bool> {
         let needed = self.state.node.should_shrink(moment.disk, self.state.node.clock.time(moment.elapsed));
         if needed {
@@ -186,7 +241,8 @@ impl Engine {
 
     /// Notes the time, and closes the store.
     pub fn close(mut self, moment: Moment) -> Result {
-        self.store.transact(|txn| Turn::new(txn, &mut self.state, moment).close())?;
+        self.store.set_spare_limit(0);
+        self.store.commit(Route::Log, |txn| Turn::new(txn, &mut self.state, moment).close())?;
         self.store.close()
     }
 }
@@ -204,12 +260,12 @@ impl Engine {
 
     /// `store` must be as it was when the memory was saved.
     pub fn revert(store: Store, memory: Memory) -> Self {
-        Self { store, state: memory.0, journal: JournalPolicy::default() }
+        Self { store, state: memory.0, gate: Gate::default(), checkpoints: Checkpoints::default() }
     }
 
     /// How many rows each table has, and how many of its peers' outboxes it keeps in memory.
     pub fn sizes(&mut self) -> Result<BTreeMap<&'static str, u64>> {
-        let (mut sizes, _) = self.store.transact(|txn| txn.row_counts())?;
+        let mut sizes = self.store.transact(|txn| txn.row_counts())?;
         sizes.insert("inflows", self.state.inbound.receivers().count() as u64);
         Ok(sizes)
     }

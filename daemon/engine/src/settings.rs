@@ -30,8 +30,6 @@ pub struct Settings {
     pub max_producers: u64,
     /// The most that each of a peer's outboxes may have in flight to this node.
     pub credit: Credit,
-    /// How many commits in close succession bring the journal into use.
-    pub journal_after: u32,
     /// The fewest keys between two merges of their index.
     pub least_key_step: u64,
     pub limits: Limits,
@@ -87,7 +85,6 @@ impl Settings {
             max_queues: 20_000,
             max_producers: 100_000,
             credit: Credit { messages: 32_768, bytes: crate::flight::MOST_SHARE },
-            journal_after: 16,
             least_key_step: onceq_store::key_index::LEAST_STEP,
             limits: Limits::default(),
         }

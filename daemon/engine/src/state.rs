@@ -13,6 +13,7 @@ use crate::{
     outbound::Outbound,
     peers::Peers,
     queues::Queues,
+    upkeep::Upkeep,
 };
 
 #[derive(Clone)]
@@ -27,6 +28,7 @@ pub(crate) struct State {
     pub(crate) inbound: Inbound,
     pub(crate) jobs: Jobs,
     pub(crate) calls: Calls,
+    pub(crate) upkeep: Upkeep,
 }
 
 impl State {

@@ -62,9 +62,9 @@ pub(crate) fn note(event: impl FnOnce() -> Event) {
     EVENTS.with_borrow_mut(|events| events.as_mut().map(|events| events.push(event())));
 }
 
-/// Whether this step's commit is to reach the disk only with a later one, after its outputs have left.
+/// Whether this step's outputs are to pass the gate before its commit is on disk.
 /// They must all be of the planted kind, or another kind might be what gives the fault away.
-pub(crate) fn defers(step: &Step) -> bool {
+pub(crate) fn leaves_early(step: &Step) -> bool {
     let is_early = |output: &Output| {
         matches!(
             (current(), output),

@@ -5,7 +5,7 @@ use onceq_common::build;
 use onceq_engine::{Answer, Job, Peek, QueueRules, Request};
 use serde_json::Value;
 
-use super::{HttpRequest, Result, ask, invalid, listing, response};
+use super::{HttpRequest, Result, ask, format::Format, invalid, listing, response};
 use crate::access::Right;
 
 /// Change a queue's settings
@@ -49,7 +49,8 @@ pub(super) async fn configure(mut request: HttpRequest) -> Result {
     params(("address" = String, Path, description = "`queue` or `queue@node`", example = "orders"),
         ("max" = Option<u64>, Query, minimum = 1, maximum = 10_000, description = "100 by default"),
         ("after" = Option<String>, Query, description = "The `next` of the page before")),
-    responses((status = 200, description = "Oldest first", body = api::Page)))]
+    responses((status = 200, description = "Oldest first",
+        content((api::Page = "application/json"), (api::Page = "application/cbor")))))]
 pub(super) async fn peek(request: HttpRequest) -> Result {
     page(request, false).await
 }
@@ -59,7 +60,8 @@ pub(super) async fn peek(request: HttpRequest) -> Result {
     params(("address" = String, Path, description = "`queue` or `queue@node`", example = "orders"),
         ("max" = Option<u64>, Query, minimum = 1, maximum = 10_000, description = "100 by default"),
         ("after" = Option<String>, Query, description = "The `next` of the page before")),
-    responses((status = 200, description = "Oldest first, each with its reason", body = api::Page)))]
+    responses((status = 200, description = "Oldest first, each with its reason",
+        content((api::Page = "application/json"), (api::Page = "application/cbor")))))]
 pub(super) async fn dead(request: HttpRequest) -> Result {
     page(request, true).await
 }
@@ -71,7 +73,8 @@ async fn page(mut request: HttpRequest, dead: bool) -> Result {
         parameters.get("after").map_err(|_| invalid("`after` must be the `next` of the page before"))?;
     let peek = Peek { address, dead, from: from.unwrap_or(0), max: parameters.max(100)? };
     let page = ask!(request, Request::Peek(peek), Answer::Peeked(page) => page)?;
-    Ok(response::counted_listing(listing::page(&page), request.response_memory))
+    let format = Format::of_answer(&request.head.headers);
+    Ok(response::counted_listing(format, listing::page(format, &page), request.response_memory))
 }
 
 /// Purge a queue or outbox

@@ -10,6 +10,7 @@ use serde::Deserialize;
 use super::{
     HttpRequest, Result, ask,
     content::{self, Draft, Encoder},
+    format::Format,
     invalid,
     json::{self, List, Text},
     listing,
@@ -29,7 +30,8 @@ use crate::access::Right;
         ("lease" = Option<String>, Query, description = "The queue's setting by default", example = "30s"),
         ("Idempotency-Key" = Option<String>, Header, description = "A repeat gets the messages whose answer was lost"),
     ),
-    responses((status = 200, description = "The messages; none if the wait ran out", body = api::Received)))]
+    responses((status = 200, description = "The messages; none if the wait ran out",
+        content((api::Received = "application/json"), (api::Received = "application/cbor")))))]
 pub(super) async fn receive(mut request: HttpRequest) -> Result {
     let queue = request.local_queue()?;
     let parameters = request.parameters(&["max", "wait", "lease"])?;
@@ -58,7 +60,8 @@ pub(super) async fn receive(mut request: HttpRequest) -> Result {
     if may_be_undone && !deliveries.is_empty() && request.client.has_closed() {
         request.client.undo_if_gone(undo());
     }
-    Ok(response::counted_listing(listing::deliveries(&deliveries), request.response_memory))
+    let format = Format::of_answer(&request.head.headers);
+    Ok(response::counted_listing(format, listing::deliveries(format, &deliveries), request.response_memory))
 }
 
 /// Ack messages

@@ -9,35 +9,48 @@ use serde::Deserialize;
 
 use super::{
     Failure, Result, invalid,
-    json::{Body, Headers, Text},
+    json::{Body, Headers, List, Text},
     request::{check_name, duration},
     too_large,
 };
 
-/// [`onceq_api::Message`] or [`onceq_api::Outgoing`], read in place.
+/// [`onceq_api::Batch`], read in place.
 #[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Batch<'a> {
+    #[serde(borrow)]
+    pub(super) producer: Option<Text<'a>>,
+    pub(super) seq: Option<u64>,
+    #[serde(borrow)]
+    pub(super) checkpoint: Option<Text<'a>>,
+    #[serde(borrow)]
+    pub(super) messages: List<Draft<'a>>,
+}
+
+/// [`onceq_api::Message`] or [`onceq_api::Outgoing`], read in place.
+#[derive(Default, Deserialize)]
 #[serde(deny_unknown_fields, expecting = "a message, such as {\"body\": \"text\"}")]
 pub(super) struct Draft<'a> {
     #[serde(borrow)]
     pub(super) to: Option<Text<'a>>,
     #[serde(borrow)]
-    body: Option<Body<'a>>,
+    pub(super) body: Option<Body<'a>>,
     #[serde(borrow)]
-    body_base64: Option<Text<'a>>,
+    pub(super) body_base64: Option<Text<'a>>,
     #[serde(borrow)]
-    key: Option<Text<'a>>,
+    pub(super) key: Option<Text<'a>>,
     #[serde(borrow)]
-    content_type: Option<Text<'a>>,
+    pub(super) content_type: Option<Text<'a>>,
     #[serde(borrow)]
-    content_encoding: Option<Text<'a>>,
+    pub(super) content_encoding: Option<Text<'a>>,
     #[serde(borrow)]
-    ttl: Option<Text<'a>>,
+    pub(super) ttl: Option<Text<'a>>,
     #[serde(borrow)]
-    delay: Option<Text<'a>>,
+    pub(super) delay: Option<Text<'a>>,
     #[serde(borrow)]
-    group: Option<Text<'a>>,
+    pub(super) group: Option<Text<'a>>,
     #[serde(borrow)]
-    headers: Option<Headers<'a>>,
+    pub(super) headers: Option<Headers<'a>>,
 }
 
 /// The most that messages share of one allocation. Any of them keeps all of it in memory.
@@ -65,7 +78,7 @@ impl Encoder {
     pub(super) fn encode(&mut self, draft: &Draft<'_>) -> Result<(Message, Timing)> {
         let refuse = |error: BodyError| invalid(error.to_string());
         let body = match (&draft.body, &draft.body_base64) {
-            (Some(Body(text)), None) => text.as_bytes(),
+            (Some(Body(bytes)), None) => &bytes[..],
             (None, Some(code)) => {
                 self.decoded.clear();
                 body_code()
@@ -98,9 +111,12 @@ impl Encoder {
 
 /// Says which item of a list is at fault.
 pub(super) fn at(list: &str, index: usize) -> impl FnOnce(Failure) -> Failure {
-    move |Failure(problem)| {
-        Failure(Problem::new(problem.code, format!("{list}[{index}]: {}", problem.detail)))
-    }
+    move |failure| within(&format!("{list}[{index}]"))(failure)
+}
+
+/// Says which field is.
+pub(super) fn within(field: &str) -> impl FnOnce(Failure) -> Failure {
+    move |Failure(problem)| Failure(Problem::new(problem.code, format!("{field}: {}", problem.detail)))
 }
 
 pub(super) fn timing(ttl: Option<&str>, delay: Option<&str>) -> Result<Timing> {

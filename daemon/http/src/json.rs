@@ -44,7 +44,7 @@ pub(super) fn parse<'a, T: Deserialize<'a>>(text: &'a str) -> Result<T> {
 
 /// A string that borrows from the body unless it has escapes.
 #[derive(Deserialize)]
-pub(super) struct Text<'a>(#[serde(borrow)] Cow<'a, str>);
+pub(super) struct Text<'a>(#[serde(borrow)] pub(super) Cow<'a, str>);
 
 impl Deref for Text<'_> {
     type Target = str;
@@ -55,7 +55,16 @@ impl Deref for Text<'_> {
 }
 
 /// A message's body. Its error says what to do with JSON that is not a string.
-pub(super) struct Body<'a>(pub(super) Cow<'a, str>);
+pub(super) struct Body<'a>(pub(super) Cow<'a, [u8]>);
+
+impl<'a> From<Cow<'a, str>> for Body<'a> {
+    fn from(text: Cow<'a, str>) -> Self {
+        Self(match text {
+            Cow::Borrowed(text) => text.as_bytes().into(),
+            Cow::Owned(text) => text.into_bytes().into(),
+        })
+    }
+}
 
 /// An array of at most [`limits::BATCH_MESSAGES`].
 pub(super) struct List<T>(pub(super) Vec<T>);
@@ -80,11 +89,11 @@ impl<'de: 'a, 'a> Visitor<'de> for Reader<Body<'a>> {
     }
 
     fn visit_borrowed_str<E: Error>(self, text: &'de str) -> std::result::Result<Body<'a>, E> {
-        Ok(Body(text.into()))
+        Ok(Cow::Borrowed(text).into())
     }
 
     fn visit_str<E: Error>(self, text: &str) -> std::result::Result<Body<'a>, E> {
-        Ok(Body(text.to_owned().into()))
+        Ok(Body(text.as_bytes().to_vec().into()))
     }
 }
 

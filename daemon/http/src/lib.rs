@@ -1,20 +1,23 @@
-//! The HTTP API. Handlers check a request, ask the engine, and write its answer as JSON.
+//! The HTTP API. Handlers check a request, ask the engine, and write its answer as JSON or CBOR.
 
 mod access;
 mod admin;
 mod backup;
 mod body;
 mod body_memory;
+mod cbor;
 mod client;
 mod connection;
 mod console;
 mod consume;
 mod content;
 mod encoding;
+mod format;
 mod fronts;
 mod gate;
 mod inspect;
 mod json;
+mod list_writer;
 mod listing;
 mod open_files;
 mod openapi;

@@ -7,14 +7,14 @@ use onceq_api::{self as api, Code, Problem, State};
 use onceq_common::build;
 use onceq_engine::{Accepted, Answer, Receipt, ReceiptQuery, Request, Send};
 use onceq_protocol::{CONTEXT_MESSAGES, Message, Outcome, Parts, Progress, Timing};
-use serde::{Deserialize, de::IgnoredAny};
+use serde::de::IgnoredAny;
 
 use super::{
-    Failure, HttpRequest, Result, ask,
-    content::{self, Draft, Encoder},
-    encoding, header_text, invalid,
-    json::{self, List, Text},
-    listing,
+    Failure, HttpRequest, Result, ask, cbor,
+    content::{self, Batch, Draft, Encoder},
+    encoding,
+    format::Format,
+    header_text, invalid, json, listing,
     request::{KEY_HEADER, Parameters, check_name},
     response,
 };
@@ -112,26 +112,14 @@ fn single_message(request: &HttpRequest, parameters: &Parameters) -> Result<(Mes
     ))
 }
 
-/// [`api::Batch`], read in place.
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-struct Batch<'a> {
-    #[serde(borrow)]
-    producer: Option<Text<'a>>,
-    seq: Option<u64>,
-    #[serde(borrow)]
-    checkpoint: Option<Text<'a>>,
-    #[serde(borrow)]
-    messages: List<Draft<'a>>,
-}
-
 /// Send a batch
 ///
-/// All of its messages are stored, or none. It may be compressed with gzip, deflate or zstd.
+/// All of its messages are stored, or none. In CBOR, a `body` is bytes. It may be compressed with gzip, deflate or zstd.
 #[utoipa::path(post, path = "/v1/queues/{address}/batch", tag = "send",
     params(("address" = String, Path, description = "`queue` or `queue@node`", example = "orders@hq")),
-    request_body = api::Batch,
-    responses((status = 200, description = "The messages are on disk", body = api::BatchSent)))]
+    request_body(content((api::Batch = "application/json"), (api::Batch = "application/cbor"))),
+    responses((status = 200, description = "The messages are on disk",
+        content((api::BatchSent = "application/json"), (api::BatchSent = "application/cbor")))))]
 pub(super) async fn batch(mut request: HttpRequest) -> Result {
     request.parameters(&[])?;
     // Ignoring it would leave the client believing that its retries are safe.
@@ -143,14 +131,22 @@ pub(super) async fn batch(mut request: HttpRequest) -> Result {
     let send = read_batch(&request)?;
     request.body = Default::default();
     let sent = ask!(request, Request::Send(send), Answer::Sent(sent) => sent)?;
-    Ok(response::counted_listing(listing::accepted(&sent.messages), request.response_memory))
+    let format = Format::of_answer(&request.head.headers);
+    Ok(response::counted_listing(format, listing::accepted(format, &sent.messages), request.response_memory))
 }
 
 fn read_batch(request: &HttpRequest) -> Result<Send> {
     let address = request.address(Right::Send)?;
-    let text = json::utf8(&request.body)?;
-    let batch: Batch<'_> = json::parse(&text).map_err(|failure| explain_shape(&text).unwrap_or(failure))?;
-    let mut encoder = Encoder::new(text.len(), request.app.max_message_size);
+    let text;
+    let batch: Batch<'_> = match Format::of_body(&request.head.headers) {
+        Format::Cbor => cbor::batch(&request.body)?,
+        Format::Json => {
+            text = json::utf8(&request.body)
+                .map_err(|failure| explain_cbor(&request.body).unwrap_or(failure))?;
+            json::parse(&text).map_err(|failure| explain_shape(&text).unwrap_or(failure))?
+        }
+    };
+    let mut encoder = Encoder::new(request.body.len(), request.app.max_message_size);
     let encode = |(index, draft): (usize, &Draft<'_>)| {
         let encoded = match draft.to {
             Some(_) => Err(invalid("unknown field `to`; a batch has one address, in its path")),
@@ -158,8 +154,17 @@ fn read_batch(request: &HttpRequest) -> Result<Send> {
         };
         encoded.map_err(content::at("messages", index))
     };
-    let messages = batch.messages.0.iter().enumerate().map(encode).collect::<Result<_>>()?;
+    let mut messages = Vec::with_capacity(batch.messages.0.len());
+    for encoded in batch.messages.0.iter().enumerate().map(encode) {
+        messages.push(encoded?);
+    }
     numbered(Send::new(address, messages), batch.producer.as_deref(), batch.seq, batch.checkpoint.as_deref())
+}
+
+fn explain_cbor(body: &[u8]) -> Option<Failure> {
+    cbor::batch(body)
+        .ok()
+        .map(|_| invalid("the body is CBOR; say so with the header `Content-Type: application/cbor`"))
 }
 
 /// For JSON that is sound, but is a list in another form than a batch's.

@@ -10,6 +10,8 @@ use onceq_api::{Code, Problem};
 use onceq_driver::ResponseMemory;
 use serde::Serialize;
 
+use super::format::Format;
+
 pub(super) type Result<T = Response> = std::result::Result<T, Failure>;
 
 /// The most characters in an error's detail, which may quote what the client sent.
@@ -69,14 +71,16 @@ pub(super) fn json(value: &impl Serialize) -> Result {
 }
 
 pub(super) fn counted_json(value: &impl Serialize, response_memory: ResponseMemory) -> Result {
-    let body = serde_json::to_vec(value).map_err(|error| Problem::new(Code::Other, error.to_string()))?;
-    Ok(counted_listing(body, response_memory))
+    let mut body = serde_json::to_vec(value).map_err(|error| Problem::new(Code::Other, error.to_string()))?;
+    body.push(b'\n');
+    Ok(counted(Format::Json.media_type(), body.into(), response_memory))
 }
 
-/// The same for JSON that is already written.
-pub(super) fn counted_listing(mut body: Vec<u8>, response_memory: ResponseMemory) -> Response {
-    body.push(b'\n');
-    counted("application/json", body.into(), response_memory)
+/// The same for a list that is already written, in the format that was asked for.
+pub(super) fn counted_listing(format: Format, body: Vec<u8>, response_memory: ResponseMemory) -> Response {
+    let mut response = counted(format.media_type(), body.into(), response_memory);
+    response.headers_mut().insert(header::VARY, HeaderValue::from_static("Accept"));
+    response
 }
 
 /// A body whose memory counts until the client has read it.

@@ -1,11 +1,13 @@
 //! Backups: every row of a store, as one stream that needs no disk on the node.
 //!
 //! After the magic line and the format come the rows, each as its table's name, its key and its value,
-//! all three with a 32-bit length. An empty name and an XXH3-128 of all before it end the stream.
+//! all three with a 32-bit length. The bytes of a run's messages come before it, as rows of the table `bodies`.
+//! An empty name and an XXH3-128 of all before it end the stream.
 
 use std::{
     io::{self, Read, Write},
     path::PathBuf,
+    sync::Arc,
 };
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
@@ -15,27 +17,42 @@ use xxhash_rust::xxh3::Xxh3;
 
 use super::{
     DataDir, FORMAT, Store, StoreError, Txn,
-    copy::{fill, walk},
-    directory::{guarded, inspect},
-    tables::{CONTEXTS, NAMES, NODE, is_sound_row},
+    commit_log::{Pin, SharedFile},
+    copy::{Filling, is_about_files, walk},
+    database::Opening,
+    panics::guarded,
+    records::Run,
+    row::unseal,
+    tables::{CONTEXTS, NAMES, NODE, RUNS, is_sound_row},
 };
 
 const MAGIC: &[u8; 13] = b"onceq backup\n";
 /// Far above any row, so that a damaged length cannot take all memory.
 const MAX_FIELD: u32 = 64 << 20;
+/// The same for the messages of one run.
+const MAX_BODIES: usize = 1 << 30;
+const BODIES: &[u8] = b"bodies";
 
-/// A store as it was at one commit. While this exists, the store cannot reuse the pages that it frees.
+/// A store as it was at one commit. While this exists, the store cannot reuse the disk that it had then.
 #[derive(Debug)]
-pub struct Snapshot(ReadTransaction);
+pub struct Snapshot {
+    rows: ReadTransaction,
+    commit_log: Arc<SharedFile>,
+    _pin: Pin,
+}
 
 impl Store {
     pub fn snapshot(&mut self) -> Result<Snapshot, StoreError> {
-        self.settle()?;
-        Ok(Snapshot(self.db.begin_read()?))
+        self.checkpoint()?;
+        Ok(Snapshot {
+            rows: self.db.begin_read()?,
+            commit_log: self.commit_log.file().clone(),
+            _pin: self.commit_log.pin(),
+        })
     }
 
     fn node_name(&mut self) -> Result<Option<Name>, StoreError> {
-        Ok(self.transact(|txn| txn.get(NODE, &()))?.0.map(|node| node.name))
+        Ok(self.transact(|txn| txn.get(NODE, &()))?.map(|node| node.name))
     }
 
     /// The store that this is a backup of may have gone on to send any of its messages.
@@ -46,7 +63,7 @@ impl Store {
                 txn.put(CONTEXTS, &id, &record)
             })
         };
-        self.transact(work).map(drop)
+        self.transact(work)
     }
 }
 
@@ -55,10 +72,16 @@ impl Snapshot {
         let mut out = Hashed { stream: out, hash: Xxh3::new() };
         out.write(MAGIC)?;
         out.write(&FORMAT.to_be_bytes())?;
-        let losses = walk(&self.0, "", &mut |_, _, _| {}, |slot, key, value| {
-            Ok([NAMES[slot].as_bytes(), key, value]
-                .into_iter()
-                .try_for_each(|field| out.write_field(field))?)
+        let losses = walk(&self.rows, None, "", &mut |_, _, _| {}, |slot, key, value| {
+            if slot == RUNS.slot {
+                for extent in unseal::<Run>(RUNS.name(), key, value)?.live_extents() {
+                    out.write_row(BODIES, &[], &self.commit_log.read(&[extent])?)?;
+                }
+            }
+            if !is_about_files(slot) {
+                out.write_row(NAMES[slot].as_bytes(), key, value)?;
+            }
+            Ok(())
         })?;
         if let Some(table) = losses.keys().next() {
             bail!("the table `{table}` cannot be read whole");
@@ -78,12 +101,12 @@ pub fn may_be_backup(file: impl Read) -> io::Result<bool> {
 
 /// Reads a backup to its end, and fails unless it is whole.
 pub fn verify_backup(backup: impl Read) -> Result<()> {
-    read_rows(backup, |_, _, _| Ok(()))
+    read_rows(backup, |_, _, _, _| Ok(()))
 }
 
 fn read_rows(
     backup: impl Read,
-    mut each: impl FnMut(usize, &[u8], &[u8]) -> Result<(), StoreError>,
+    mut each: impl FnMut(usize, &[u8], &[u8], Option<Vec<u8>>) -> Result<(), StoreError>,
 ) -> Result<()> {
     let mut from = Hashed { stream: io::BufReader::new(backup), hash: Xxh3::new() };
     ensure!(
@@ -92,13 +115,22 @@ fn read_rows(
     );
     let format = u64::from_be_bytes(from.read()?);
     ensure!((1..=FORMAT).contains(&format), StoreError::Format(format));
+    let mut bodies = Vec::new();
     while let name @ [_, ..] = &from.read_field()?[..] {
         let slot = NAMES.iter().position(|known| known.as_bytes() == name);
         let (key, value) = (from.read_field()?, from.read_field()?);
+        if name == BODIES {
+            ensure!(bodies.len() < MAX_BODIES, "it is damaged");
+            bodies.extend(value);
+            continue;
+        }
         let slot = slot
             .filter(|slot| is_sound_row(*slot, &key, &value))
             .context("it is damaged, or from a later release")?;
-        each(slot, &key, &value)?;
+        let run = (slot == RUNS.slot).then(|| unseal::<Run>(RUNS.name(), &key, &value)).transpose()?;
+        let size: u64 = run.iter().flat_map(Run::live_extents).map(|extent| extent.length).sum();
+        ensure!(bodies.len() as u64 == size, "it is damaged");
+        each(slot, &key, &value, (size > 0).then(|| std::mem::take(&mut bodies)))?;
     }
     let digest = from.hash.digest128();
     ensure!(u128::from_be_bytes(from.read()?) == digest, "it is damaged: it fails its checksum");
@@ -108,7 +140,7 @@ fn read_rows(
 impl DataDir {
     /// Whose store is here, if there is one and that can be read.
     pub fn node_name(&self) -> Option<Name> {
-        guarded(|| inspect(&self.store_path(), 1 << 20)?.node_name()).ok()?
+        guarded(|| self.inspect(Opening::Quick)?.node_name()).ok()?
     }
 
     /// Makes the store from a backup. If there was one already, it is kept, and this returns where.
@@ -120,11 +152,16 @@ impl DataDir {
         approve: impl FnOnce(Option<Name>) -> Result<()>,
     ) -> Result<Option<PathBuf>> {
         self.rebuild(|new| {
-            fill(new, |each| Ok(read_rows(backup, each)))??;
+            let mut filling = Filling::new(new);
+            read_rows(backup, |slot, key, value, bodies| filling.add(slot, key, value, bodies))?;
+            filling.finish()?;
             approve(new.node_name()?)?;
             Ok(new.note_restore()?)
         })?;
         let kept = self.store_path().try_exists()?.then(|| self.keep_store_as("replaced")).transpose()?;
+        if kept.is_none() {
+            self.keep_orphaned_log()?;
+        }
         self.install_new_store()?;
         Ok(kept)
     }
@@ -139,6 +176,10 @@ impl<S: Write> Hashed<S> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<()> {
         self.hash.update(bytes);
         self.stream.write_all(bytes)
+    }
+
+    fn write_row(&mut self, table: &[u8], key: &[u8], value: &[u8]) -> io::Result<()> {
+        [table, key, value].into_iter().try_for_each(|field| self.write_field(field))
     }
 
     fn write_field(&mut self, field: &[u8]) -> io::Result<()> {

@@ -1,126 +1,161 @@
-//! Transactions, and the two ways in which they reach the disk.
+//! An open store, its transactions, and how they reach the disk.
+//!
+//! One transaction of redb's stays open from each checkpoint to the next. A commit changes rows in it, and the
+//! commit log makes those changes durable meanwhile.
 
-use redb::WriteTransaction;
+use redb::{Database, ReadableTableMetadata, TableDefinition, WriteTransaction};
 
 use super::{
-    Store, StoreError, Txn,
-    directory::guarded,
-    journal::{Changes, Journal, Mark},
-    tables::{JOURNAL, NAMES},
+    CommitNumber, LogUsage, StoreError, SyncJob, Synced, Txn,
+    changes::Changes,
+    commit_log::CommitLog,
+    database,
+    row::seal,
+    tables::{COMMIT_LOG, PIECES},
 };
 
 type Result<T = ()> = std::result::Result<T, StoreError>;
 
+/// With more changes than this, a commit is written even if nothing waits for it.
+const UNWRITTEN_BYTES: usize = 64 << 10;
+
+/// How a commit is to become durable.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Pace {
-    /// Afterwards everything is in redb's file, which needs no other.
-    Calm,
-    /// More commits are about to follow, so a small one goes to the journal.
-    Busy,
+pub enum Route {
+    /// With the next sync of the commit log, unless it changes too many rows for that.
+    Log,
+    /// At once, with a checkpoint. It then needs no disk later.
+    Checkpoint,
+}
+
+/// After any error it must be dropped.
+pub struct Store {
+    /// Has the commits since the last checkpoint. It must be dropped before the database.
+    write: Option<WriteTransaction>,
+    changes: Changes,
+    last: CommitNumber,
+    pub(super) commit_log: CommitLog,
+    pub(super) db: Database,
 }
 
 impl Store {
-    /// Runs `work` in one transaction, and returns only once all that it wrote is on disk. Also says
-    /// whether it wrote anything: work that only reads costs no commit.
-    pub fn transact<T>(&mut self, work: impl FnOnce(&mut Txn<'_>) -> Result<T>) -> Result<(T, bool)> {
-        self.transact_at(Pace::Calm, work)
+    pub(super) fn new(db: Database, commit_log: CommitLog) -> Self {
+        Self { write: None, changes: Changes::default(), last: CommitNumber::default(), commit_log, db }
     }
 
-    pub fn transact_at<T>(
+    /// Runs `work` in one transaction, and returns only once all that it wrote is on disk.
+    pub fn transact<T>(&mut self, work: impl FnOnce(&mut Txn<'_>) -> Result<T>) -> Result<T> {
+        self.commit(Route::Checkpoint, work).map(|(value, _)| value)
+    }
+
+    /// Runs `work` in one transaction, and says whether it wrote anything. Later ones see its changes at once, but
+    /// nothing may rest on them until [`Self::durable`] has reached what [`Self::last`] now is.
+    pub fn commit<T>(
         &mut self,
-        pace: Pace,
+        route: Route,
         work: impl FnOnce(&mut Txn<'_>) -> Result<T>,
     ) -> Result<(T, bool)> {
-        let write = self.journalled.take().map_or_else(|| self.begin(), Ok)?;
-        let mut txn =
-            Txn::new(&write, if pace == Pace::Busy { Changes::wanted() } else { Changes::default() });
-        let value = work(&mut txn)?;
-        let wrote = txn.has_written();
-        #[cfg(feature = "planted-faults")]
-        if wrote && txn.deferred {
-            drop(txn);
-            let mut write = write;
-            write.set_durability(redb::Durability::None)?;
-            write.commit()?;
-            self.journal.fill();
-            return Ok((value, wrote));
-        }
-        let changes = txn.into_changes();
-        match pace {
-            _ if !wrote && !self.is_journalling() => write.abort()?,
-            Pace::Busy if !wrote || self.journal.append(&changes)? => self.journalled = Some(write),
-            Pace::Busy if self.is_journalling() || changes.are_few() => {
-                let (old, new) = (self.journal.mark(), self.journal.restart()?);
-                commit(write, old, Some(new))?;
-            }
-            Pace::Busy | Pace::Calm => {
-                commit(write, self.journal.mark(), None)?;
-                self.journal.end();
+        let (value, wrote) = self.in_memory(work)?;
+        if wrote {
+            self.last.0 += 1;
+            if route == Route::Checkpoint || self.changes.need_checkpoint {
+                self.checkpoint()?;
+            } else if self.commit_log.has_bodies() || self.changes.unwritten.len() > UNWRITTEN_BYTES {
+                self.write()?;
             }
         }
         Ok((value, wrote))
     }
 
-    /// Whether redb's file needs the journal.
-    pub fn is_journalling(&self) -> bool {
-        self.journal.mark().is_some()
+    pub(super) fn in_memory<T>(&mut self, work: impl FnOnce(&mut Txn<'_>) -> Result<T>) -> Result<(T, bool)> {
+        let write = self.take_write()?;
+        let mut txn = Txn::new(&write, &mut self.changes, &mut self.commit_log);
+        let done = (work(&mut txn)?, txn.has_written());
+        drop(txn);
+        self.write = Some(write);
+        Ok(done)
     }
 
-    /// Puts all that is in the journal into redb's file.
-    pub(super) fn settle(&mut self) -> Result {
-        self.transact(|_| Ok(())).map(drop)
+    pub(super) fn take_write(&mut self) -> Result<WriteTransaction> {
+        self.write.take().map_or_else(|| database::begin(&self.db), Ok)
     }
 
-    /// The same, after a crash.
-    pub(super) fn replay(&mut self) -> Result {
-        let Some(mark) = self.stored_mark()? else { return Ok(()) };
-        let write = self.begin()?;
-        let damage = replay(&self.journal, mark, &mut Txn::new(&write, Changes::default()))?;
-        damage.map_or_else(|| commit(write, Some(mark), None), |why| Err(StoreError::Damaged(why.into())))
+    pub fn last(&self) -> CommitNumber {
+        self.last
     }
 
-    /// Applies what can be read of the journal to a copy of this store, which has no damaged pages to
-    /// stop it. Says why if that is not all.
-    pub(super) fn replay_into(&self, copy: &mut Self) -> Result<Option<&'static str>> {
-        match guarded(|| self.stored_mark()) {
-            Ok(Some(mark)) => Ok(copy.transact(|txn| replay(&self.journal, mark, txn))?.0),
-            Ok(None) => Ok(None),
-            Err(_) => Ok(Some("whether its journal had commits cannot be read")),
+    /// The last commit that is known to be on disk.
+    pub fn durable(&self) -> CommitNumber {
+        self.commit_log.durable()
+    }
+
+    /// Writes all commits so far to the commit log, and returns the job that syncs them. Its result goes to
+    /// [`Self::note_synced`].
+    pub fn begin_sync(&mut self) -> Result<SyncJob> {
+        self.write()?;
+        Ok(self.commit_log.sync_job())
+    }
+
+    pub fn note_synced(&mut self, synced: Synced) {
+        self.commit_log.note_synced(synced);
+    }
+
+    fn write(&mut self) -> Result {
+        if self.commit_log.written() < self.last {
+            self.commit_log.write_record(&self.changes.unwritten, self.last)?;
+            self.changes.unwritten.clear();
         }
+        Ok(())
     }
 
-    fn stored_mark(&self) -> Result<Option<Mark>> {
-        let write = self.begin()?;
-        Txn::new(&write, Changes::default()).get(JOURNAL, &())
+    pub fn log_usage(&self) -> LogUsage {
+        self.commit_log.usage()
     }
 
-    /// Every write begins here, since redb's settings last for one transaction. Durability is
-    /// `Immediate` by default.
-    pub(super) fn begin(&self) -> Result<WriteTransaction> {
-        let mut write = self.db.begin_write()?;
-        // In one phase, a damaged last commit would be dropped in silence at the next start.
-        write.set_two_phase_commit(true);
-        // Without this, a start after a crash reads the whole file twice.
-        write.set_quick_repair(true);
-        Ok(write)
+    /// How much disk later checkpoints may keep in free segments.
+    pub fn set_spare_limit(&mut self, bytes: u64) {
+        self.commit_log.spare_limit = bytes;
+    }
+
+    /// Makes all commits durable in redb's file, and frees the segments of the commit log that have no messages.
+    pub fn checkpoint(&mut self) -> Result {
+        let write = self.take_write()?;
+        self.checkpoint_with(write)
+    }
+
+    pub(super) fn checkpoint_with(&mut self, write: WriteTransaction) -> Result {
+        let has_old_bodies = has_old_bodies(&write)?;
+        self.commit_log.checkpoint(self.last, has_old_bodies, |mark| {
+            // Not through a `Txn`, since the node's count of its rows' bytes is to leave this one out.
+            write.open_table(table(COMMIT_LOG.name()))?.insert(&[][..], &seal(&[], mark)?[..])?;
+            Ok(write.commit()?)
+        })?;
+        self.changes = Changes::default();
+        Ok(())
+    }
+
+    /// Moves redb's pages to the front of its file, and cuts off the rest.
+    pub fn compact_in_place(&mut self) -> Result {
+        self.checkpoint()?;
+        match self.db.compact(redb::CompactionMode::Balanced) {
+            // A backup is reading it.
+            Err(redb::CompactionError::TransactionInProgress) => return Ok(()),
+            other => other?,
+        };
+        // Its commits leave nothing for quick repair, so one of the usual kind follows.
+        Ok(database::begin(&self.db)?.commit()?)
+    }
+
+    pub fn close(mut self) -> Result {
+        self.checkpoint()?;
+        Ok(self.db.close()?)
     }
 }
 
-fn replay(journal: &Journal, mark: Mark, txn: &mut Txn<'_>) -> Result<Option<&'static str>> {
-    journal.replay(mark, |(slot, key, value)| match value {
-        _ if slot >= NAMES.len() => Err(StoreError::Damaged("its journal is from a later release".into())),
-        Some(value) => txn.put_bytes(slot, key, value),
-        None => txn.remove_bytes(slot, key),
-    })
+pub(super) fn has_old_bodies(write: &WriteTransaction) -> Result<bool> {
+    Ok(!write.open_table(table(PIECES.name()))?.is_empty()?)
 }
 
-fn commit(write: WriteTransaction, old: Option<Mark>, new: Option<Mark>) -> Result {
-    if old != new {
-        let mut txn = Txn::new(&write, Changes::default());
-        match new {
-            Some(mark) => txn.put(JOURNAL, &(), &mark)?,
-            None => txn.remove(JOURNAL, &())?,
-        }
-    }
-    Ok(write.commit()?)
+fn table(name: &str) -> TableDefinition<'_, &'static [u8], &'static [u8]> {
+    TableDefinition::new(name)
 }

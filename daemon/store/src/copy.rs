@@ -1,13 +1,16 @@
 //! Reading every row of a store that may be damaged, and copying them to another.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, ops::Bound};
 
 use redb::{ReadTransaction, ReadableTable, ReadableTableMetadata, TableDefinition, TableError};
 
 use super::{
-    Progress, Store, StoreError,
-    directory::guarded,
-    tables::{JOURNAL, NAMES, NODE, is_sound_row},
+    Progress, Store, StoreError, bodies,
+    commit_log::SharedFile,
+    panics::guarded,
+    records::Run,
+    row::{seal, unseal},
+    tables::{COMMIT_LOG, JOURNAL, NAMES, NODE, RUNS, is_sound_row},
 };
 
 type Result<T> = std::result::Result<T, StoreError>;
@@ -23,6 +26,7 @@ pub(super) type Losses = BTreeMap<&'static str, u64>;
 /// Hands each sound row to `each`. Its own errors end the walk; those of the store are counted.
 pub(super) fn walk(
     from: &ReadTransaction,
+    skipped_slot: Option<usize>,
     stage: &'static str,
     progress: Progress<'_>,
     mut each: impl FnMut(usize, &[u8], &[u8]) -> Result<()>,
@@ -37,7 +41,7 @@ pub(super) fn walk(
     let tables: Vec<_> = NAMES.iter().map(|name| open(name)).collect();
     let total = tables.iter().flatten().flatten().map(|(length, _)| length).sum();
     let (mut done, mut losses) = (0, Losses::new());
-    for (slot, table) in tables.into_iter().enumerate() {
+    for (slot, table) in tables.into_iter().enumerate().filter(|(slot, _)| Some(*slot) != skipped_slot) {
         let Ok(table) = table else {
             losses.insert(NAMES[slot], 1);
             continue;
@@ -78,59 +82,103 @@ pub(super) fn walk(
     Ok(losses)
 }
 
-/// Copies every sound row into an empty store.
-pub(super) fn copy(from: &ReadTransaction, to: &mut Store, progress: Progress<'_>) -> Result<Losses> {
-    // The copy is not to need the old store's journal.
-    fill(to, |each| {
-        walk(
-            from,
-            "Copying",
-            progress,
-            |slot, key, value| if slot == JOURNAL.slot { Ok(()) } else { each(slot, key, value) },
-        )
-    })
+/// Whether a table speaks of a store's own files, and so has no place in a copy.
+pub(super) fn is_about_files(slot: usize) -> bool {
+    [JOURNAL.slot, COMMIT_LOG.slot].contains(&slot)
 }
 
-/// Fills an empty store with the rows that `produce` hands over.
-pub(super) fn fill<T>(
-    to: &mut Store,
-    produce: impl FnOnce(&mut dyn FnMut(usize, &[u8], &[u8]) -> Result<()>) -> Result<T>,
-) -> Result<T> {
-    let mut batch = Batch { to, rows: Vec::new(), bytes: 0, live_bytes: 0 };
-    let produced = produce(&mut |slot, key, value| {
-        batch.bytes += key.len() + value.len() + size_of::<Row>();
-        batch.rows.push((slot, key.to_vec(), value.to_vec()));
-        if batch.bytes < COMMIT_BYTES { Ok(()) } else { batch.commit() }
-    })?;
-    batch.commit()?;
-    let Batch { to, live_bytes, .. } = batch;
-    to.transact(|txn| match txn.get(NODE, &())? {
-        Some(mut node) => {
-            node.live_bytes = live_bytes;
-            txn.put(NODE, &(), &node)
-        }
-        None => Ok(()),
-    })?;
-    Ok(produced)
+/// Copies every sound row into an empty store. Its runs still point into the old commit log, until [`copy_bodies`].
+pub(super) fn copy_rows(from: &ReadTransaction, to: &mut Store, progress: Progress<'_>) -> Result<Losses> {
+    let mut filling = Filling::new(to);
+    let losses =
+        walk(from, None, "Copying", progress, |slot, key, value| filling.add(slot, key, value, None))?;
+    filling.finish().map(|()| losses)
 }
 
-type Row = (usize, Vec<u8>, Vec<u8>);
+pub(super) fn copy_bodies(from: &SharedFile, to: &mut Store, progress: Progress<'_>) -> Result<()> {
+    let (mut next, mut done, total) = (Some(Bound::Unbounded), 0, to.transact(|txn| txn.count(RUNS))?);
+    while let Some(mut start) = next {
+        next = to.transact(|txn| {
+            let mut bytes = 0;
+            while bytes < COMMIT_BYTES {
+                let Some((key, mut run)) = txn.first(RUNS, (start, Bound::Unbounded))? else {
+                    return Ok(None);
+                };
+                (start, done) = (Bound::Excluded(key), done + 1);
+                progress("Copying messages", done, total);
+                if !run.is_in_blob() {
+                    let live = from.read(&run.live_extents())?;
+                    bodies::store(txn, &mut run, &live)?;
+                    txn.put(RUNS, &key, &run)?;
+                    bytes += live.len() + size_of::<Run>();
+                }
+            }
+            Ok(Some(start))
+        })?;
+    }
+    Ok(())
+}
 
-struct Batch<'a> {
+/// Fills an empty store with rows.
+pub(super) struct Filling<'a> {
     to: &'a mut Store,
     rows: Vec<Row>,
     bytes: usize,
     live_bytes: u64,
 }
 
-impl Batch<'_> {
+struct Row {
+    slot: usize,
+    key: Vec<u8>,
+    value: Vec<u8>,
+    bodies: Option<Vec<u8>>,
+}
+
+impl<'a> Filling<'a> {
+    pub(super) fn new(to: &'a mut Store) -> Self {
+        Self { to, rows: Vec::new(), bytes: 0, live_bytes: 0 }
+    }
+
+    /// A run may come with the bytes of the messages that it has left.
+    pub(super) fn add(
+        &mut self,
+        slot: usize,
+        key: &[u8],
+        value: &[u8],
+        bodies: Option<Vec<u8>>,
+    ) -> Result<()> {
+        if !is_about_files(slot) {
+            self.bytes += key.len() + value.len() + bodies.as_ref().map_or(0, Vec::len) + size_of::<Row>();
+            self.rows.push(Row { slot, key: key.into(), value: value.into(), bodies });
+        }
+        if self.bytes < COMMIT_BYTES { Ok(()) } else { self.commit() }
+    }
+
     fn commit(&mut self) -> Result<()> {
-        (self.live_bytes, _) = self.to.transact(|txn| {
+        self.live_bytes = self.to.transact(|txn| {
             txn.live_bytes = self.live_bytes;
-            self.rows.drain(..).try_for_each(|(slot, key, value)| txn.put_bytes(slot, &key, &value))?;
+            for Row { slot, key, mut value, bodies } in self.rows.drain(..) {
+                if let Some(bytes) = bodies {
+                    let mut run = unseal(RUNS.name(), &key, &value)?;
+                    bodies::store(txn, &mut run, &bytes)?;
+                    value = seal(&key, &run)?;
+                }
+                txn.put_bytes(slot, &key, &value)?;
+            }
             Ok(txn.live_bytes)
         })?;
         self.bytes = 0;
         Ok(())
+    }
+
+    pub(super) fn finish(mut self) -> Result<()> {
+        self.commit()?;
+        self.to.transact(|txn| match txn.get(NODE, &())? {
+            Some(mut node) => {
+                node.live_bytes = self.live_bytes;
+                txn.put(NODE, &(), &node)
+            }
+            None => Ok(()),
+        })
     }
 }

@@ -1,29 +1,29 @@
-//! The data directory: its lock, its store file and the disk beneath it.
+//! The data directory: its lock, its store's files and the disk beneath it.
 
 use std::{
-    cell::Cell,
     fs::{self, File, OpenOptions, TryLockError},
-    io,
+    io::{self, Read},
     os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt},
-    panic,
     path::{Path, PathBuf},
-    sync::Once,
+    sync::Arc,
 };
 
 use anyhow::{Context, bail};
 use onceq_common::files::{STORE_FILE, hand_over, make_private_folder};
-use redb::backends::{FileBackend, InMemoryBackend};
+use redb::backends::FileBackend;
 
-use super::{Disk, Journal, Store, StoreError, overlay::Overlay};
+use super::{Disk, Files, LogFile, Options, Store, StoreError, commit_log::NoFile, legacy::journal};
 
 const NEW_STORE_FILE: &str = "store.redb.new";
+/// The other files of a store are named as redb's is, with these after it.
+const LOG: &str = "-log";
+const JOURNAL: &str = "-journal";
+const SEGMENT_BYTES: u64 = 1 << 20;
 const PROBE_FILE: &str = "space-probe";
 const LOCK_FILE: &str = "lock";
 const BALLAST_FILE: &str = "ballast";
-/// Enough to replay a full journal on a full disk.
+/// Enough for the checkpoint of a start on a full disk.
 pub const BALLAST_BYTES: u64 = 4 << 20;
-/// 255 of the smallest commits.
-const JOURNAL_BYTES: u64 = 2 << 20;
 
 /// A data directory that this process alone is using.
 pub struct DataDir {
@@ -38,7 +38,10 @@ impl DataDir {
         make_private_folder(path).with_context(cannot_use)?;
         let lock = open_or_make(&path.join(LOCK_FILE), path).with_context(cannot_use)?;
         match lock.try_lock() {
-            Ok(()) => Ok(Self { path: path.to_owned(), lock }),
+            Ok(()) => {
+                let dir = Self { path: path.to_owned(), lock };
+                dir.finish_install().with_context(cannot_use).map(|()| dir)
+            }
             Err(TryLockError::WouldBlock) => bail!(
                 "the data directory {} is already in use by another onceq process; \
                  stop that one, or give this one its own --data-dir",
@@ -54,50 +57,105 @@ impl DataDir {
 
     /// Opens the store, or makes one if there is no file at all. One that is refused is left as it was.
     pub fn open_store(&self, cache_size: usize) -> Result<Store, StoreError> {
-        if !self.store_path().try_exists()? {
+        let path = self.store_path();
+        if !path.try_exists()? {
+            self.keep_orphaned_log()?;
             self.begin_new_store(cache_size)?.close()?;
             self.install_new_store()?;
         }
-        drop(inspect(&self.store_path(), cache_size)?);
-        let file = self.create(&journal_path(&self.store_path()))?;
-        File::open(&self.path)?.sync_all()?;
-        let random = onceq_common::random_bytes().map_err(io::Error::other)?;
-        let journal = Journal::new(FileBackend::new(file), JOURNAL_BYTES, u64::from_le_bytes(random));
-        Store::open(FileBackend::new(private_file().open(self.store_path())?), journal, cache_size)
+        let log = self.create(&beside(&path, LOG))?;
+        self.sync()?;
+        let store =
+            Store::open(files(private_file().open(&path)?, Box::new(log), &path)?, options(cache_size)?)?;
+        drop(fs::remove_file(beside(&path, JOURNAL)));
+        Ok(store)
+    }
+
+    /// The store's files, opened so that nothing can be written to them.
+    pub(super) fn files_to_read(&self) -> io::Result<Files> {
+        let path = self.store_path();
+        let log: Box<dyn LogFile> = match if_exists(File::open(beside(&path, LOG)))? {
+            Some(log) => Box::new(log),
+            None => Box::new(NoFile),
+        };
+        files(File::open(&path)?, log, &path)
     }
 
     fn create(&self, path: &Path) -> io::Result<File> {
         open_or_make(path, &self.path)
     }
 
-    /// A store is made under another name, so that a crash cannot leave half of one under the real one.
-    pub(super) fn begin_new_store(&self, cache_size: usize) -> Result<Store, StoreError> {
-        self.discard_new_store();
-        let file = self.create(&self.path.join(NEW_STORE_FILE))?;
-        file.set_len(0)?;
-        Store::create(FileBackend::new(file), no_journal(), cache_size)
-    }
-
-    pub(super) fn install_new_store(&self) -> io::Result<()> {
-        fs::rename(self.path.join(NEW_STORE_FILE), self.store_path())?;
+    fn sync(&self) -> io::Result<()> {
         File::open(&self.path)?.sync_all()
     }
 
-    pub(super) fn discard_new_store(&self) {
-        drop(fs::remove_file(self.path.join(NEW_STORE_FILE)));
+    /// A store is made under other names, so that a crash cannot leave half of one under the real ones.
+    ///
+    /// redb's new file is made first, removed last and renamed first. So a new log that stands alone belongs to the
+    /// store that is in place.
+    pub(super) fn begin_new_store(&self, cache_size: usize) -> Result<Store, StoreError> {
+        self.discard_new_store();
+        let path = self.path.join(NEW_STORE_FILE);
+        let database = self.create(&path)?;
+        database.set_len(0)?;
+        self.sync()?;
+        Store::create(
+            files(database, Box::new(self.create(&beside(&path, LOG))?), &path)?,
+            options(cache_size)?,
+        )
     }
 
-    /// Gives the store a second name that no other file has, so that it outlasts its replacement.
+    pub(super) fn install_new_store(&self) -> io::Result<()> {
+        self.sync()?;
+        fs::rename(self.path.join(NEW_STORE_FILE), self.store_path())?;
+        self.sync()?;
+        self.finish_install()
+    }
+
+    fn finish_install(&self) -> io::Result<()> {
+        let new = self.path.join(NEW_STORE_FILE);
+        if !new.try_exists()? && beside(&new, LOG).try_exists()? {
+            fs::rename(beside(&new, LOG), beside(&self.store_path(), LOG))?;
+            self.sync()?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn discard_new_store(&self) {
+        let new = self.path.join(NEW_STORE_FILE);
+        if if_exists(fs::remove_file(beside(&new, LOG))).and_then(|_| self.sync()).is_ok() {
+            drop(fs::remove_file(new));
+        }
+    }
+
+    /// A name for a store that is to be kept, which no file of an earlier one has.
+    fn unused_name(&self, suffix: &str) -> io::Result<PathBuf> {
+        let mut names = (1..u32::MAX).map(|number| self.path.join(format!("{STORE_FILE}.{suffix}-{number}")));
+        Ok(names
+            .find(|path| !path.exists() && !beside(path, LOG).exists())
+            .ok_or(io::ErrorKind::AlreadyExists)?)
+    }
+
+    /// Gives the store's files second names, so that they outlast their replacement.
     pub(super) fn keep_store_as(&self, suffix: &str) -> io::Result<PathBuf> {
-        let numbered = |number| self.path.join(format!("{STORE_FILE}.{suffix}-{number}"));
-        let kept =
-            (1..u32::MAX).map(numbered).find(|path| !path.exists()).ok_or(io::ErrorKind::AlreadyExists)?;
-        fs::hard_link(self.store_path(), &kept).or_else(|_| fs::copy(self.store_path(), &kept).map(drop))?;
-        if fs::metadata(journal_path(&self.store_path())).is_ok_and(|journal| journal.len() > 0) {
-            fs::copy(journal_path(&self.store_path()), journal_path(&kept))?;
-            File::open(journal_path(&kept))?.sync_all()?;
+        let kept = self.unused_name(suffix)?;
+        for ending in ["", LOG, JOURNAL] {
+            let (from, to) = (beside(&self.store_path(), ending), beside(&kept, ending));
+            if from.try_exists()? && fs::hard_link(&from, &to).is_err() {
+                fs::copy(&from, &to)?;
+                File::open(&to)?.sync_all()?;
+            }
         }
         Ok(kept)
+    }
+
+    /// Someone who has moved redb's file away may yet want the messages that go with it.
+    pub(super) fn keep_orphaned_log(&self) -> io::Result<()> {
+        let (log, kept) = (beside(&self.store_path(), LOG), beside(&self.unused_name("orphaned")?, LOG));
+        if if_exists(fs::rename(log, &kept))?.is_some() {
+            tracing::warn!(kept = %kept.display(), "there was a commit log but no {STORE_FILE}; it has been set aside");
+        }
+        Ok(())
     }
 
     /// Sets some disk aside, unless that is done already.
@@ -137,7 +195,7 @@ impl DataDir {
     /// next start must see the disk, or it could confirm a commit that a power cut would then undo.
     pub fn forget_cached_pages(&self) {
         #[cfg(target_os = "linux")]
-        for file in [self.store_path(), journal_path(&self.store_path())].iter().flat_map(File::open) {
+        for file in [self.store_path(), beside(&self.store_path(), LOG)].iter().flat_map(File::open) {
             drop(file.sync_data());
             let _ = rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed);
         }
@@ -145,10 +203,14 @@ impl DataDir {
 
     pub fn disk(&self) -> io::Result<Disk> {
         let volume = rustix::fs::fstatvfs(&self.lock)?;
+        // The files are sparse, so their lengths say little.
+        let size =
+            |path| if_exists(fs::metadata(path)).map(|file| file.map_or(0, |file| file.blocks() * 512));
+        let database = size(self.store_path())?;
         Ok(Disk {
             free: volume.f_bavail.saturating_mul(volume.f_frsize),
-            // The file is sparse, so its length says little.
-            store: fs::metadata(self.store_path())?.blocks() * 512,
+            store: database + size(beside(&self.store_path(), LOG))?,
+            database,
             under_quota: None,
         })
     }
@@ -167,52 +229,30 @@ pub(super) fn store_path(data_dir: &Path) -> PathBuf {
     data_dir.join(STORE_FILE)
 }
 
-fn journal_path(store: &Path) -> PathBuf {
+fn beside(store: &Path, ending: &str) -> PathBuf {
     let mut path = store.as_os_str().to_owned();
-    path.push("-journal");
+    path.push(ending);
     path.into()
 }
 
-fn no_journal() -> Journal {
-    Journal::new(InMemoryBackend::new(), 0, 0)
+fn if_exists<T>(result: io::Result<T>) -> io::Result<Option<T>> {
+    match result {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+        other => other.map(Some),
+    }
 }
 
-/// Opens a store so that nothing done to it reaches its files.
-pub(super) fn inspect(path: &Path, cache_size: usize) -> Result<Store, StoreError> {
-    let mut store = inspect_without_replay(path, 0, cache_size)?;
-    guarded(move || store.replay().map(|()| store))
+fn files(database: File, commit_log: Box<dyn LogFile>, path: &Path) -> io::Result<Files> {
+    let mut bytes = Vec::new();
+    if let Some(journal) = if_exists(File::open(beside(path, JOURNAL)))? {
+        journal.take(journal::LARGEST).read_to_end(&mut bytes)?;
+    }
+    Ok(Files { database: Arc::new(FileBackend::new(database)), commit_log, journal: bytes })
 }
 
-/// The same, as if the file had at least `length` bytes.
-pub(super) fn inspect_without_replay(
-    path: &Path,
-    length: u64,
-    cache_size: usize,
-) -> Result<Store, StoreError> {
-    let overlay = Overlay::new(File::open(path)?, length)?;
-    let journal = match File::open(journal_path(path)) {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => no_journal(),
-        file => Journal::new(Overlay::new(file?, 0)?, 0, 0),
-    };
-    guarded(|| Store::open_without_replay(overlay, journal, cache_size))
-}
-
-/// redb may panic on a damaged file.
-pub(super) fn guarded<T>(read: impl FnOnce() -> Result<T, StoreError>) -> Result<T, StoreError> {
-    thread_local!(static EXPECTED: Cell<bool> = const { Cell::new(false) });
-    static QUIETEN: Once = Once::new();
-    QUIETEN.call_once(|| {
-        let report = panic::take_hook();
-        panic::set_hook(Box::new(move |info| {
-            if !EXPECTED.get() {
-                report(info);
-            }
-        }));
-    });
-    let outer = EXPECTED.replace(true);
-    let result = panic::catch_unwind(panic::AssertUnwindSafe(read));
-    EXPECTED.set(outer);
-    result.unwrap_or_else(|_| Err(StoreError::Damaged("redb cannot read one of its pages".into())))
+pub(super) fn options(cache_size: usize) -> io::Result<Options> {
+    let random = u64::from_le_bytes(onceq_common::random_bytes().map_err(io::Error::other)?);
+    Ok(Options { cache_size, segment_bytes: SEGMENT_BYTES, random })
 }
 
 /// Only a new file changes hands, or a link in the folder could have root give away any file.

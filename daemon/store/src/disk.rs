@@ -6,6 +6,8 @@ pub struct Disk {
     pub free: u64,
     /// Bytes that the store takes up.
     pub store: u64,
+    /// The part of that which is redb's file.
+    pub database: u64,
     /// Bytes left under a limit that the volume does not show, once the node has met one.
     pub under_quota: Option<u64>,
 }

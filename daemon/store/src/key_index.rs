@@ -351,11 +351,10 @@ impl Filter {
 #[cfg(test)]
 mod tests {
     use onceq_protocol::{ContextId, StoreId};
-    use redb::backends::InMemoryBackend;
 
     use super::*;
     use crate::{
-        Journal, Store,
+        DataDir,
         keys::{self, Keys},
         records::Uptime,
     };
@@ -371,8 +370,8 @@ mod tests {
     }
 
     fn in_new_store(story: impl FnOnce(&mut Txn<'_>) -> Result) {
-        let journal = Journal::new(InMemoryBackend::new(), 0, 0);
-        Store::create(InMemoryBackend::new(), journal, 64 << 20).unwrap().transact(story).unwrap();
+        let folder = tempfile::tempdir().unwrap();
+        DataDir::lock(folder.path()).unwrap().open_store(64 << 20).unwrap().transact(story).unwrap();
     }
 
     #[test]

@@ -1,27 +1,29 @@
 //! Logs: sequences of messages, appended at the end and removed anywhere.
 //!
-//! Messages are packed into runs, because a row for each costs three times as much. A run's bytes
-//! are cut into pieces that each just fill a page, because redb rounds pages up to a power of two.
+//! Messages are packed into runs, because a row for each costs three times as much.
 
-use std::ops::{Bound, ControlFlow, Range};
+use std::ops::{Bound, Range};
 
 use bytes::Bytes;
-use onceq_protocol::{Corrupt, Message, RangeSet};
+use onceq_protocol::{Corrupt, Message};
 
 use super::{
-    StoreError, Txn,
-    records::{BlobId, BlobPart, GroupId, Log, LogId, Run, Source},
-    tables::{BLOB_USERS, PIECES, RUNS, RUNS_EXPIRING},
-    txn::{OpenRun, PAGE, ROW_OVERHEAD},
+    StoreError, Txn, bodies,
+    records::{GroupId, Log, LogId, Run, Source},
+    row::PAGE,
+    tables::{RUNS, RUNS_EXPIRING},
+    txn::OpenRun,
 };
 
 type Result<T> = std::result::Result<T, StoreError>;
 
-/// What a piece's key and redb take of its page.
-const PIECE_OVERHEAD: usize = 16 + ROW_OVERHEAD;
-const PIECE_BYTES: usize = (64 << 10) - PIECE_OVERHEAD;
+/// A larger message has a run to itself.
+const RUN_BYTES: usize = 64 << 10;
 /// Keeps a run's record, which is rewritten as its messages are removed, within one page.
 const RUN_MESSAGES: usize = 512;
+
+/// A run's log, and the position after its last message.
+pub type RunKey = (LogId, u64);
 
 /// How much to read. The first message is read even if it is larger than `bytes`.
 #[derive(Clone, Copy)]
@@ -72,44 +74,6 @@ impl Span {
 }
 
 impl Run {
-    pub fn count(&self) -> u64 {
-        self.sizes.len() as u64
-    }
-
-    fn size(&self, indices: Range<u64>) -> u64 {
-        self.sizes[indices.start as usize..indices.end as usize].iter().map(|size| u64::from(*size)).sum()
-    }
-
-    fn part(&self) -> BlobPart {
-        self.part.unwrap_or_else(|| BlobPart { offset: 0, blob_size: self.size(0..self.count()) })
-    }
-
-    /// Where some of its messages lie in its blob.
-    fn place(&self, indices: Range<u64>) -> Range<u64> {
-        let start = self.part.map_or(0, |part| part.offset) + self.size(0..indices.start);
-        start..start + self.size(indices)
-    }
-
-    /// A run of some of its messages, in the same blob and in no group.
-    fn cut(&self, indices: Range<u64>, source: Source) -> Self {
-        let (start, end) = (indices.start as usize, indices.end as usize);
-        Self {
-            source,
-            blob: self.blob,
-            sizes: self.sizes[start..end].to_vec(),
-            extras: self.extras.iter().copied().take(end).skip(start).collect(),
-            gone: RangeSet::default(),
-            groups: Vec::new(),
-            part: Some(BlobPart { offset: self.place(indices).start, ..self.part() }),
-        }
-    }
-
-    pub(super) fn body_bytes(&self, indices: Range<u64>) -> u64 {
-        let extras = self.extras.iter().take(indices.end as usize).skip(indices.start as usize);
-        let overhead = (indices.end - indices.start) * Message::MIN_BYTES as u64;
-        self.size(indices).saturating_sub(overhead + extras.map(|extra| u64::from(*extra)).sum::<u64>())
-    }
-
     pub(super) fn span(&self, start: u64, indices: Range<u64>) -> Span {
         let groups =
             self.groups.iter().copied().zip(start..).take(indices.end as usize).skip(indices.start as usize);
@@ -119,85 +83,42 @@ impl Run {
             groups: groups.filter(|(group, _)| group.0 != 0).collect(),
         }
     }
-
-    /// The indices of the messages that are still here.
-    pub(super) fn remaining(&self) -> RangeSet {
-        self.present(0, &(0..self.count()))
-    }
-
-    /// The indices of the messages still here among `positions`, if the run starts at `start`.
-    fn present(&self, start: u64, positions: &Range<u64>) -> RangeSet {
-        let wanted =
-            positions.start.saturating_sub(start)..positions.end.saturating_sub(start).min(self.count());
-        RangeSet::from(wanted).minus(&self.gone)
-    }
 }
 
 impl Log {
-    pub fn append(&mut self, txn: &mut Txn<'_>, source: Source, message: &Message) -> Result<()> {
-        self.append_bytes(txn, source, message.as_bytes(), message.body().len(), GroupId::of(message))
-    }
-
     /// Appends whatever another log has at `positions`, even if it is corrupt, and leaves it there too.
-    ///
-    /// The two logs then share its bytes, so that this takes next to no disk. But a small part of a blob is
-    /// copied while `may_copy` bytes are left, or it would keep all the rest of that blob on disk.
+    /// The two logs then share its bytes, so that this takes next to no disk.
     pub fn append_from(
         &mut self,
         txn: &mut Txn<'_>,
         other: &Self,
         mut positions: Range<u64>,
         relabel: impl Fn(Source) -> Source,
-        may_copy: &mut u64,
     ) -> Result<()> {
+        close_run(txn, self.id)?;
         while let Some((start, run)) = other.run_at(txn, &positions)? {
             for indices in run.present(start, &positions).ranges() {
-                let cut = run.cut(indices.clone(), relabel(run.source.plus(indices.start)));
-                let size = run.size(indices);
-                let is_small = size <= run.part().blob_size / 2 && size <= *may_copy;
-                if is_small || onceq_common::is_planted!(DeadLettersCopied) {
-                    *may_copy = may_copy.saturating_sub(size);
-                    self.append_copy(txn, &cut)?;
-                } else {
-                    self.append_shared(txn, &cut)?;
+                let mut cut = run.cut(indices.clone(), relabel(run.source.plus(indices.start)));
+                self.end += cut.count();
+                self.messages += cut.count();
+                self.bytes += run.body_bytes(indices);
+                bodies::share(txn, &cut)?;
+                if onceq_common::is_planted!(DeadLettersCopied) {
+                    bodies::rewrite(txn, &mut cut)?;
                 }
+                txn.put(RUNS, &(self.id, self.end), &cut)?;
             }
             positions.start = start + run.count();
         }
         Ok(())
     }
 
-    fn append_copy(&mut self, txn: &mut Txn<'_>, run: &Run) -> Result<()> {
-        let mut bytes = read_blob(txn, run.blob, run.place(0..run.count()))?;
-        for (index, size) in (0..).zip(&run.sizes) {
-            let (message, body) = (bytes.split_to(*size as usize), run.body_bytes(index..index + 1));
-            self.append_bytes(txn, run.source.plus(index), &message, body as usize, None)?;
-        }
-        Ok(())
-    }
-
-    fn append_shared(&mut self, txn: &mut Txn<'_>, run: &Run) -> Result<()> {
-        close_run(txn, self.id)?;
-        self.end += run.count();
-        self.messages += run.count();
-        self.bytes += run.body_bytes(0..run.count());
-        let users = txn.get(BLOB_USERS, &run.blob)?.unwrap_or(1);
-        txn.put(BLOB_USERS, &run.blob, &(users + 1))?;
-        txn.put(RUNS, &(self.id, self.end), run)
-    }
-
-    fn append_bytes(
-        &mut self,
-        txn: &mut Txn<'_>,
-        source: Source,
-        bytes: &[u8],
-        body: usize,
-        group: Option<GroupId>,
-    ) -> Result<()> {
+    pub fn append(&mut self, txn: &mut Txn<'_>, source: Source, message: &Message) -> Result<()> {
+        let (bytes, body, group) = (message.as_bytes(), message.body().len(), GroupId::of(message));
         let fits = |open: &OpenRun| {
             open.run.source.plus(open.run.count()) == source
                 && open.run.sizes.len() < RUN_MESSAGES
-                && open.bytes.len() + bytes.len() <= PIECE_BYTES
+                && open.bytes.len() + bytes.len() <= RUN_BYTES
         };
         let mut capacity = 0;
         if let Some(full) = txn.open_runs.get(&self.id).filter(|open| !fits(open)) {
@@ -207,15 +128,7 @@ impl Log {
         }
         let open = txn.open_runs.entry(self.id).or_insert_with(|| OpenRun {
             start: self.end,
-            run: Run {
-                source,
-                blob: BlobId(0),
-                sizes: Vec::new(),
-                extras: Vec::new(),
-                gone: RangeSet::default(),
-                groups: Vec::new(),
-                part: None,
-            },
+            run: Run::new(source),
             bytes: Vec::with_capacity(capacity),
         });
         let extra = bytes.len().saturating_sub(Message::MIN_BYTES + body);
@@ -231,7 +144,7 @@ impl Log {
         self.end += 1;
         self.messages += 1;
         self.bytes += body as u64;
-        if bytes.len() <= PIECE_BYTES {
+        if bytes.len() <= RUN_BYTES {
             open.bytes.extend_from_slice(bytes);
         } else if let Some(alone) = txn.open_runs.remove(&self.id) {
             write_run(txn, self.id, alone.start, alone.run, bytes)?;
@@ -252,7 +165,7 @@ impl Log {
                     total += run.size(end..end + 1);
                     end += 1;
                 }
-                let mut bytes = read_blob(txn, run.blob, run.place(indices.start..end))?;
+                let mut bytes = bodies::read(txn, &run, indices.start..end)?;
                 messages.extend((indices.start..end).map(|index| Stored {
                     position: start + index,
                     source: run.source.plus(index),
@@ -275,7 +188,7 @@ impl Log {
                 spans.push(run.span(start, indices.clone()));
                 self.messages = self.messages.saturating_sub(indices.end - indices.start);
                 self.bytes = self.bytes.saturating_sub(run.body_bytes(indices.clone()));
-                run.gone.insert(indices);
+                bodies::release(txn, &mut run, indices)?;
             }
             positions.start = start + run.count();
             if run.gone.count() < run.count() {
@@ -285,7 +198,6 @@ impl Log {
                 if let Some(expires) = run.source.expires {
                     txn.remove(RUNS_EXPIRING, &(expires, self.id, positions.start))?;
                 }
-                release_blob(txn, &run)?;
             }
         }
         Ok(spans)
@@ -345,75 +257,9 @@ fn close_run(txn: &mut Txn<'_>, log: LogId) -> Result<()> {
 }
 
 fn write_run(txn: &mut Txn<'_>, log: LogId, start: u64, mut run: Run, bytes: &[u8]) -> Result<()> {
-    // Blob ids only grow, so pieces go in at the right edge of their table, where redb leaves pages full.
-    run.blob = BlobId(txn.serial());
-    for piece in pieces(bytes.len()) {
-        txn.put_raw(PIECES, &(run.blob, piece.end as u64), &bytes[piece])?;
-    }
+    bodies::store(txn, &mut run, bytes)?;
     if let Some(expires) = run.source.expires {
         txn.put(RUNS_EXPIRING, &(expires, log, start + run.count()), &())?;
     }
     txn.put(RUNS, &(log, start + run.count()), &run)
-}
-
-/// A blob goes with the last run that uses it.
-fn release_blob(txn: &mut Txn<'_>, run: &Run) -> Result<()> {
-    match txn.get(BLOB_USERS, &run.blob)? {
-        Some(users @ 3..) => txn.put(BLOB_USERS, &run.blob, &(users - 1)),
-        Some(_) => txn.remove(BLOB_USERS, &run.blob),
-        None => pieces(run.part().blob_size as usize)
-            .try_for_each(|piece| txn.remove(PIECES, &(run.blob, piece.end as u64))),
-    }
-}
-
-/// A piece that is missing or of the wrong size reads as zeros, which fail the messages' checksums.
-fn read_blob(txn: &mut Txn<'_>, blob: BlobId, wanted: Range<u64>) -> Result<Bytes> {
-    let length = (wanted.end - wanted.start) as usize;
-    let mut bytes = Vec::with_capacity(length);
-    if length > 0 {
-        let keys = (Bound::Excluded((blob, wanted.start)), Bound::Included((blob, u64::MAX)));
-        txn.visit_raw(PIECES, keys, |(_, end), piece| {
-            let start = end.saturating_sub(piece.len() as u64);
-            let (from, to) = (start.max(wanted.start), end.min(wanted.end));
-            if from < to {
-                bytes.resize((from - wanted.start) as usize, 0);
-                bytes.extend_from_slice(&piece[(from - start) as usize..(to - start) as usize]);
-            }
-            if end < wanted.end { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
-        })?;
-    }
-    bytes.resize(length, 0);
-    Ok(bytes.into())
-}
-
-/// How a blob of this size is cut. It is part of the format, since removal finds pieces by it.
-fn pieces(size: usize) -> impl Iterator<Item = Range<usize>> {
-    let mut start = 0;
-    std::iter::from_fn(move || {
-        let rest = (size - start).min(PIECE_BYTES);
-        let page = (rest + PIECE_OVERHEAD).next_power_of_two();
-        let waste = page - PIECE_OVERHEAD - rest;
-        let length = if waste < PAGE { rest } else { page / 2 - PIECE_OVERHEAD };
-        start += length;
-        (length > 0).then_some(start - length..start)
-    })
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn pieces_cover_a_blob_and_waste_less_than_a_page_each() {
-        for size in (0..200_000).step_by(37).chain([PIECE_BYTES, PIECE_BYTES + 1, 16 << 20]) {
-            let mut covered = 0;
-            for piece in pieces(size) {
-                assert_eq!(piece.start, covered);
-                covered = piece.end;
-                let row = piece.len() + PIECE_OVERHEAD;
-                assert!(row.next_power_of_two() - row < PAGE, "{piece:?} of {size}");
-            }
-            assert_eq!(covered, size);
-        }
-    }
 }

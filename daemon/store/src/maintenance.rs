@@ -1,20 +1,21 @@
 //! Checking, salvaging and compacting the store of a node that is stopped.
 
-use std::{
-    fs::File,
-    path::{Path, PathBuf},
-};
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
-use redb::{ReadableDatabase, backends::FileBackend};
+use redb::ReadableDatabase;
 use serde::Serialize;
 
 use super::{
     DataDir, Store, StoreError,
     audit::audit,
-    copy::{Losses, copy, walk},
-    directory::{guarded, inspect, inspect_without_replay},
+    cleaning::{Pass, Survey},
+    copy::{Losses, copy_bodies, copy_rows, walk},
+    database::Opening,
+    directory::options,
+    panics::guarded,
     repair::repair,
+    salvage::Remains,
     tables::NODE,
 };
 
@@ -41,7 +42,7 @@ impl Findings {
         self.problems.is_empty() && self.corrupt_messages == 0
     }
 
-    fn note_losses(&mut self, losses: &Losses) {
+    pub(super) fn note_losses(&mut self, losses: &Losses) {
         self.problems.extend(
             losses.iter().map(|(table, rows)| format!("rows that cannot be read in `{table}`: {rows}")),
         );
@@ -57,19 +58,29 @@ impl Findings {
 }
 
 /// Reads all of a store, and changes nothing.
-pub(super) fn check(path: &Path, progress: Progress<'_>) -> Result<Findings, StoreError> {
+fn check(dir: &DataDir, progress: Progress<'_>) -> Result<Findings, StoreError> {
     let mut findings = Findings::default();
-    let mut store = match inspect(path, CACHE_SIZE) {
+    let mut store = match dir.inspect(Opening::Quick) {
         Ok(store) => store,
         Err(error) => return findings.note_failure(Err(error)).map(|()| findings),
     };
-    findings.note_losses(&walk(&store.db.begin_read()?, "Checking records", progress, |_, _, _| Ok(()))?);
-    let audited = guarded(|| store.transact(|txn| audit(txn, &mut findings, progress)).map(drop));
+    findings
+        .note_losses(&walk(&store.db.begin_read()?, None, "Checking records", progress, |_, _, _| Ok(()))?);
+    let audited = guarded(|| store.transact(|txn| audit(txn, &mut findings, progress)));
     findings.note_failure(audited)?;
+    let has_old_bodies = guarded(|| store.transact(crate::cleaning::has_old_bodies)).unwrap_or(false);
     progress("Checking pages", 0, 0);
-    let pages = guarded(move || store.db.check_integrity().map(drop).map_err(Into::into));
-    // A corrupt body spoils its page too, and needs no second mention.
-    if findings.is_sound() {
+    drop(store);
+    // Nothing has been replayed into this opening, so its pages and its record of the free ones are as on the disk.
+    let pages = guarded(|| {
+        let (mut db, _) = crate::database::open(dir.files_to_read()?.database, CACHE_SIZE, Opening::Quick)?;
+        match db.check_integrity()? {
+            true => Ok(()),
+            false => Err(StoreError::Damaged("its record of which pages are free is wrong".into())),
+        }
+    });
+    // A corrupt body of an earlier format spoils its page too, and needs no second mention.
+    if findings.problems.is_empty() && !(has_old_bodies && findings.corrupt_messages > 0) {
         findings.note_failure(pages)?;
     }
     Ok(findings)
@@ -83,18 +94,21 @@ impl DataDir {
         Self::lock(path)
     }
 
+    pub(super) fn inspect(&self, how: Opening) -> Result<Store, StoreError> {
+        Store::inspect(self.files_to_read()?, options(CACHE_SIZE)?, how)
+    }
+
     pub fn check(&self, progress: Progress<'_>) -> Result<Findings> {
-        check(&self.store_path(), progress).with_context(|| self.cannot("check"))
+        check(self, progress).with_context(|| self.cannot("check"))
     }
 
     /// Replaces the store with one that has all that can be read from it. Returns what that is, with
     /// what was lost as its problems, and where the old store now is.
     pub fn salvage(&self, progress: Progress<'_>) -> Result<(Findings, PathBuf)> {
-        let old = self.open_damaged().with_context(|| self.cannot("salvage"))?;
+        let old = Remains::open(self.files_to_read()?, CACHE_SIZE).with_context(|| self.cannot("salvage"))?;
         let findings = self.rebuild(|new| {
             let mut findings = Findings::default();
-            findings.note_losses(&copy(&old.db.begin_read()?, new, progress)?);
-            findings.problems.extend(old.replay_into(new)?.map(String::from));
+            old.copy_into(new, &mut findings, progress)?;
             new.transact(|txn| audit(txn, &mut findings, progress))?;
             if findings.problems.is_empty() {
                 return Ok(findings);
@@ -108,53 +122,51 @@ impl DataDir {
             new.transact(|txn| audit(txn, &mut repaired, progress))?;
             Ok(repaired)
         });
-        drop(guarded(move || old.close()));
+        old.close();
         let findings = findings.with_context(|| self.cannot("salvage"))?;
         let kept = self.keep_store_as("damaged")?;
         self.install_new_store()?;
         Ok((findings, kept))
     }
 
-    /// redb refuses a file that is shorter than it should be, though what is left of it may be whole.
-    fn open_damaged(&self) -> Result<Store> {
-        let path = self.store_path();
-        let whole_length = || {
-            let length = super::declared_length(&FileBackend::new(File::open(&path)?))?;
-            inspect_without_replay(&path, length, CACHE_SIZE)
-        };
-        match inspect_without_replay(&path, 0, CACHE_SIZE).or_else(|first| whole_length().map_err(|_| first))
-        {
-            Err(StoreError::Damaged(why)) => bail!(
-                "nothing in it can be read ({why}). Restore a backup, or move the file away and start the node: \
-                 its peers then report what is missing"
-            ),
-            other => Ok(other?),
-        }
-    }
-
-    /// Gives the store's freed pages back to the volume.
+    /// Gives all the disk that the store does not need back to the volume.
     pub fn compact(&self, progress: Progress<'_>) -> Result<()> {
         let mut compact = || {
-            let mut old = inspect(&self.store_path(), CACHE_SIZE)?;
-            let (node, _) = old.transact(|txn| txn.get(NODE, &()))?;
+            let mut old = self.inspect(Opening::Quick)?;
+            let rows = old.transact(|txn| txn.get(NODE, &()))?.map_or(0, |node| node.live_bytes);
+            let disk = self.disk()?;
             // A copy can be interrupted at no cost, so it is preferred wherever it fits.
-            if self.disk()?.free < node.map_or(0, |node| node.live_bytes) + COPY_MARGIN {
+            if disk.free < rows + (disk.store - disk.database) + COPY_MARGIN {
                 drop(old);
-                progress("Compacting in place", 0, 0);
-                self.drop_ballast();
-                let mut store = self.open_store(CACHE_SIZE)?;
-                store.compact_in_place()?;
-                return Ok(store.close()?);
+                return Ok(self.compact_in_place(progress)?);
             }
-            self.rebuild(|new| match copy(&old.db.begin_read()?, new, progress)?.keys().next() {
-                Some(table) => {
-                    Err(StoreError::Damaged(format!("the table `{table}` cannot be read whole")).into())
+            self.rebuild(|new| {
+                if let Some(table) = copy_rows(&old.db.begin_read()?, new, progress)?.keys().next() {
+                    bail!(StoreError::Damaged(format!("the table `{table}` cannot be read whole")));
                 }
-                None => Ok(()),
+                Ok(copy_bodies(old.commit_log.file(), new, progress)?)
             })?;
             Ok::<_, anyhow::Error>(self.install_new_store()?)
         };
         compact().with_context(|| self.cannot("compact"))
+    }
+
+    /// Each pass makes room for a larger one.
+    fn compact_in_place(&self, progress: Progress<'_>) -> Result<(), StoreError> {
+        progress("Compacting in place", 0, 0);
+        self.drop_ballast();
+        let mut store = self.open_store(CACHE_SIZE)?;
+        loop {
+            let mut survey = store.transact(|txn| Ok(Survey::take(txn)))?;
+            survey.fit_into(self.disk()?.free / 4);
+            if !survey.is_worth_a_pass(0) {
+                break;
+            }
+            let mut pass = Pass::new(survey.segments(), false);
+            while store.transact(|txn| pass.step(txn, usize::MAX))? {}
+        }
+        store.compact_in_place()?;
+        store.close()
     }
 
     /// Fills a new store, which is then ready to be installed.

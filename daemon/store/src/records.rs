@@ -31,7 +31,7 @@ numbers! {
     QueueId,
     /// A sequence of messages: a queue's own, or its dead letters.
     LogId,
-    /// The bytes of one run.
+    /// The bytes of a run that format 1 or 2 wrote.
     BlobId,
     /// A digest of a group's name. Two groups that shared one would only wait for each other.
     GroupId,
@@ -223,15 +223,16 @@ pub struct Log {
     pub bytes: u64,
 }
 
-/// Describes messages with consecutive ids and positions, packed into one blob. It is kept apart from
-/// the blob, so that damage to one body cannot hide the others.
+/// Describes messages with consecutive ids and positions, whose bytes follow each other. It is kept apart from
+/// those, so that damage to one body cannot hide the others.
 #[derive(Debug, Clone, Encode, Decode)]
 pub struct Run {
     #[n(0)]
     pub source: Source,
+    /// 0 unless format 1 or 2 wrote its bytes.
     #[n(1)]
     pub blob: BlobId,
-    /// The size of each message.
+    /// The size of each message. One that had gone when the run was last moved has 0.
     #[n(2)]
     pub sizes: Vec<u32>,
     /// For each message, the bytes of its key and headers. Trailing zeros are left out.
@@ -246,6 +247,19 @@ pub struct Run {
     /// Set if it was cut from another run, whose blob it uses.
     #[n(6)]
     pub part: Option<BlobPart>,
+    /// Where its bytes are, unless it has a blob.
+    #[cbor(n(7), default)]
+    pub extents: Vec<Extent>,
+}
+
+/// Bytes within one segment of the commit log.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode)]
+pub struct Extent {
+    /// From the start of the file.
+    #[n(0)]
+    pub offset: u64,
+    #[n(1)]
+    pub length: u64,
 }
 
 #[derive(Debug, Clone, Copy, Encode, Decode)]

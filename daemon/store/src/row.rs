@@ -6,6 +6,10 @@ use super::{StoreError, key::Key};
 
 type Result<T> = std::result::Result<T, StoreError>;
 
+/// What redb adds to a row in a leaf, rounded up.
+pub(super) const ROW_OVERHEAD: usize = 16;
+pub(super) const PAGE: usize = 4096;
+
 /// The values of a table that holds bytes, not records.
 pub enum Raw {}
 

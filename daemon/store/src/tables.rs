@@ -6,8 +6,9 @@ use onceq_api::Name;
 use onceq_protocol::{Barrier, ContextId, Lineage, Stamp, StoreId};
 
 use super::{
-    journal::Mark,
+    commit_log::Mark,
     key_records::{Block, BlockId, IndexPage, Note, ShardRecord},
+    legacy::journal::JournalMark,
     records::*,
     row::{Raw, is_row},
 };
@@ -46,7 +47,7 @@ macro_rules! tables {
     };
 }
 
-// The journal names a table by its place in this list, so a new one goes at the end.
+// The commit log names a table by its place in this list, so a new one goes at the end.
 tables! {
     NODE "node": () => NodeRecord;
     PEERS "peers": PeerId => PeerRecord;
@@ -59,7 +60,7 @@ tables! {
     RUNS "runs": (LogId, u64) => Run;
     /// The runs that have a ttl.
     RUNS_EXPIRING "runs_expiring": (Time, LogId, u64) => ();
-    /// By blob and the offset after the piece's last byte.
+    /// By blob and the offset after the piece's last byte. Only formats 1 and 2 wrote these.
     PIECES "pieces": (BlobId, u64) => Raw;
 
     /// By queue and the position after the hold's last.
@@ -87,7 +88,8 @@ tables! {
     PRODUCERS "producers": (QueueId, Name) => ProducerRecord;
     EXPIRIES "expiries": (Uptime, u64) => Expiry;
 
-    JOURNAL "journal": () => Mark;
+    /// Only format 2 wrote this.
+    JOURNAL "journal": () => JournalMark;
 
     KEY_BLOCKS "key_blocks": BlockId => Block;
     /// By the serial of their block.
@@ -116,6 +118,8 @@ tables! {
     PEER_BOUNDS "peer_bounds": (PeerId, StoreId) => Stamp;
     /// And the messages that were missing from all those.
     PEER_MISSING "peer_missing": PeerId => u64;
+
+    COMMIT_LOG "commit_log": () => Mark;
 }
 
 /// Whether a row of the nth table passes its checksum and decodes.

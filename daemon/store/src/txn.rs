@@ -9,10 +9,11 @@ use redb::{ReadableTable, ReadableTableMetadata, TableDefinition, WriteTransacti
 
 use super::{
     StoreError,
-    journal::Changes,
+    changes::{self, Changes},
+    commit_log::CommitLog,
     key::Key,
     records::{LogId, Run},
-    row::{Raw, Record, read_key, seal, unseal},
+    row::{PAGE, ROW_OVERHEAD, Raw, Record, read_key, seal, unseal},
     tables::{NAMES, Table},
 };
 
@@ -32,29 +33,31 @@ pub struct Txn<'t> {
     write: &'t WriteTransaction,
     tables: Vec<Option<OpenTable<'t>>>,
     rows_changed: u64,
-    changes: Changes,
+    changes: &'t mut Changes,
+    pub(super) commit_log: &'t mut CommitLog,
     pub(super) open_runs: OpenRuns,
     /// The counters that the node's record keeps for the store. The engine lends them to each
     /// transaction, and writes them back.
     pub last_serial: u64,
     pub live_bytes: u64,
-    #[cfg(feature = "planted-faults")]
-    pub deferred: bool,
 }
 
 impl<'t> Txn<'t> {
-    pub(super) fn new(write: &'t WriteTransaction, changes: Changes) -> Self {
+    pub(super) fn new(
+        write: &'t WriteTransaction,
+        changes: &'t mut Changes,
+        commit_log: &'t mut CommitLog,
+    ) -> Self {
         let tables = NAMES.iter().map(|_| None).collect();
         Self {
             write,
             tables,
             rows_changed: 0,
             changes,
+            commit_log,
             open_runs: OpenRuns::new(),
             last_serial: 0,
             live_bytes: 0,
-            #[cfg(feature = "planted-faults")]
-            deferred: false,
         }
     }
 
@@ -65,10 +68,6 @@ impl<'t> Txn<'t> {
     /// A measure of its work, and of the new pages that its commit needs.
     pub fn rows_changed(&self) -> u64 {
         self.rows_changed
-    }
-
-    pub(super) fn into_changes(self) -> Changes {
-        self.changes
     }
 
     /// How many rows each table has.
@@ -94,10 +93,6 @@ impl<'t> Txn<'t> {
     pub fn put<K: Key, V: Record>(&mut self, table: Table<K, V>, key: &K, record: &V) -> Result<()> {
         let key = key.to_bytes();
         self.put_bytes(table.slot, &key, &seal(&key, record)?)
-    }
-
-    pub(super) fn put_raw<K: Key>(&mut self, table: Table<K, Raw>, key: &K, bytes: &[u8]) -> Result<()> {
-        self.put_bytes(table.slot, &key.to_bytes(), bytes)
     }
 
     pub fn remove<K: Key, V>(&mut self, table: Table<K, V>, key: &K) -> Result<()> {
@@ -195,10 +190,21 @@ impl<'t> Txn<'t> {
         Ok(())
     }
 
+    /// Makes the changes that one record has.
+    pub(super) fn replay(&mut self, rows: &[u8]) -> Result<()> {
+        changes::parse(rows).try_for_each(|change| match change? {
+            (slot, ..) if slot >= NAMES.len() => {
+                Err(StoreError::Damaged("its last commits are from a later release".into()))
+            }
+            (slot, key, Some(value)) => self.put_bytes(slot, key, value),
+            (slot, key, None) => self.remove_bytes(slot, key),
+        })
+    }
+
     pub(super) fn put_bytes(&mut self, slot: usize, key: &[u8], value: &[u8]) -> Result<()> {
         let old = self.open(slot)?.insert(key, value)?.map_or(0, |old| footprint(key, old.value()));
         self.rows_changed += 1;
-        self.changes.note(slot, key, Some(value));
+        self.changes.note((slot, key, Some(value)));
         self.live_bytes = (self.live_bytes + footprint(key, value)).saturating_sub(old);
         Ok(())
     }
@@ -207,7 +213,7 @@ impl<'t> Txn<'t> {
         let old = self.open(slot)?.remove(key)?.map(|old| footprint(key, old.value()));
         if let Some(old) = old {
             self.rows_changed += 1;
-            self.changes.note(slot, key, None);
+            self.changes.note((slot, key, None));
             self.live_bytes = self.live_bytes.saturating_sub(old);
         }
         Ok(())
@@ -220,10 +226,6 @@ impl<'t> Txn<'t> {
         })
     }
 }
-
-/// What redb adds to a row in a leaf, rounded up.
-pub(super) const ROW_OVERHEAD: usize = 16;
-pub(super) const PAGE: usize = 4096;
 
 /// The disk that a row takes, judged generously. A large one has a leaf to itself, whose size is a
 /// power of two; small ones share leaves that may be half empty.

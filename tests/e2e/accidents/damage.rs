@@ -4,11 +4,14 @@ use super::*;
 
 /// Changes every copy of `marker` in the store of a stopped node. Old pages may hold stale ones.
 fn spoil(node: &Node, marker: &[u8], change: impl Fn(&mut [u8], usize)) {
-    let mut bytes = fs::read(store_of(node)).unwrap();
-    let places: Vec<_> = (0..bytes.len()).filter(|at| bytes[*at..].starts_with(marker)).collect();
-    assert!(!places.is_empty());
-    places.into_iter().for_each(|at| change(&mut bytes, at));
-    fs::write(store_of(node), bytes).unwrap();
+    let (mut files, mut count) = (read_store(node), 0);
+    for bytes in &mut files {
+        let places: Vec<_> = (0..bytes.len()).filter(|at| bytes[*at..].starts_with(marker)).collect();
+        count += places.len();
+        places.into_iter().for_each(|at| change(bytes, at));
+    }
+    assert!(count > 0);
+    write_store(node, &files);
 }
 
 fn flip(bytes: &mut [u8], at: usize) {
@@ -176,12 +179,12 @@ async fn whichever_page_is_lost_salvage_refuses_or_gives_a_store_that_repeats_no
     b.receive("q", "max=5&lease=1ms").await;
     b.stop().await.unwrap();
     b.cli(&["store", "compact"], b"").await.ok();
-    let whole = fs::read(store_of(&b)).unwrap();
+    let [whole, log] = read_store(&b);
     let mut salvaged = 0;
     for page in (0..whole.len()).step_by(4096).filter(|page| whole[*page] != 0) {
         let mut store = whole.clone();
         store[page..page + 4096].fill(0);
-        fs::write(store_of(&b), &store).unwrap();
+        write_store(&b, &[store.clone(), log.clone()]);
         let ran = b.cli(&["store", "salvage"], b"").await;
         if ran.status != 0 {
             ran.failed(1, "nothing in it can be read");
@@ -225,77 +228,82 @@ async fn compact_gives_the_disk_back_and_keeps_everything() {
 }
 
 #[tokio::test]
-async fn a_store_whose_journal_is_lost_is_refused_until_it_is_salvaged() {
+async fn a_store_whose_commit_log_is_lost_is_refused_until_that_is_back_or_it_is_salvaged() {
     let lab = Lab::new();
-    let mut a = lab.node("a");
-    let (journal, aside, mut sent) = (a.data_dir.join("store.redb-journal"), lab.path().join("journal"), 0);
-    // Only a node that is killed while it is busy has anything in its journal.
-    let is_needed = async || {
-        start([&mut a]).await;
-        for _ in 0..40 {
-            sent += 1;
-            a.send("q", format!("m{sent}")).await;
-        }
-        a.kill();
-        assert_eq!(findings(&a, "check").await.1["messages"], sent);
-        fs::rename(&journal, &aside).unwrap();
-        findings(&a, "check").await.0 != 0
+    let mut a = lab.running("a").await;
+    let keyed = async |a: &Node| {
+        a.request("POST /v1/queues/q/messages", &[("Idempotency-Key", "k")], "m1").await.ok()
     };
-    eventually("it is killed while busy", is_needed).await;
-    let crashed = fs::read(store_of(&a)).unwrap();
-    a.cli(&["serve"], b"").await.failed(1, "its journal");
-    assert!(fs::read(store_of(&a)).unwrap() == crashed);
+    keyed(&a).await;
+    crash(&mut a).await;
+    a.send("q", "m2").await;
+    a.kill();
+    let crashed = read_store(&a);
+    fs::remove_file(log_of(&a)).unwrap();
+    a.cli(&["serve"], b"").await.failed(1, "its commit log");
+    assert!(fs::read(store_of(&a)).unwrap() == crashed[0]);
 
     let (status, found) = findings(&a, "salvage").await;
-    assert!(status == 0 && found["problems"].to_string().contains("journal"), "{found}");
+    assert!(status == 0 && found["problems"].to_string().contains("commit log"), "{found}");
     start([&mut a]).await;
-    assert_bodies(&a.drain("q").await, &numbered(1..=found["messages"].as_u64().unwrap()));
+    assert_eq!(keyed(&a).await["duplicate"], true);
+    assert_eq!((a.drain("q").await.len(), a.queue("q").await["dead"].as_u64()), (0, Some(1)));
 
+    // Another log has other messages in the same places.
     a.kill();
-    fs::write(store_of(&a), crashed).unwrap();
-    fs::rename(aside, journal).unwrap();
-    start([&mut a]).await;
-    assert_bodies(&a.drain("q").await, &numbered(1..=sent));
+    fs::write(store_of(&a), &crashed[0]).unwrap();
+    a.cli(&["store", "salvage"], b"").await.failed(1, "another store's");
+    go_back(&mut a, Some(&crashed)).await;
+    assert_bodies(&a.drain("q").await, &numbered(1..=2));
 }
 
-/// `tests/fixtures/README.md` says what is in it.
 #[tokio::test]
-async fn a_store_of_format_1_opens_whole() {
+async fn a_flipped_bit_that_chooses_redbs_earlier_commit_stops_the_node_and_salvage_loses_nothing() {
     let lab = Lab::new();
-    let (mut a, mut b, _relay) = lab.planned_pair();
-    go_back(&mut a, Some(include_bytes!("../../fixtures/format-1.redb"))).await;
-    let counts = |queue: Value| ["depth", "dead"].map(|field| queue[field].as_u64().unwrap());
-    assert_eq!(
-        [a.queue("local").await, a.queue("in").await, a.queue("out@b").await].map(counts),
-        [[3, 1], [2, 0], [3, 0]]
-    );
-    let repeat = a.request("POST /v1/queues/local/messages", &[("Idempotency-Key", "k")], "acked").await.ok();
-    assert_eq!((&repeat["duplicate"], &repeat["state"]), (&json!(true), &json!("consumed")));
-    assert_eq!(a.send("out@b?producer=p&seq=3", "m3").await["duplicate"], true);
+    let mut a = lab.running("a").await;
+    a.send("q", "m1").await;
+    crash(&mut a).await;
+    a.send("q", "m2").await;
+    a.kill();
+    let mut files = read_store(&a);
+    files[0][9] ^= 1;
+    write_store(&a, &files);
+    a.cli(&["serve"], b"").await.failed(1, "damaged");
+    assert_eq!(findings(&a, "salvage").await.1["problems"], json!([]));
+    start([&mut a]).await;
+    assert_bodies(&a.drain("q").await, &numbered(1..=2));
+}
 
-    let local = a.drain("local").await;
-    assert!(local.iter().map(bytes_of).eq([b"returned".into(), b"\xff\x00".into(), vec![b'x'; 70_000]]));
-    assert_eq!((&local[0]["attempt"], &local[1]["headers"]), (&json!(2), &json!({ "h": "v" })));
-    assert_eq!(each("from", &a.drain("in").await), ["b", "b"]);
+#[tokio::test]
+async fn a_crash_between_the_two_renames_of_a_new_store_is_finished_by_the_next_start() {
+    let lab = Lab::new();
+    let mut a = lab.running("a").await;
+    a.send("q", "m1").await;
+    let [_, old_log] = back_up(&mut a).await;
+    a.cli(&["store", "compact"], b"").await.ok();
+    fs::rename(log_of(&a), a.data_dir.join("store.redb.new-log")).unwrap();
+    fs::write(log_of(&a), old_log).unwrap();
+    start([&mut a]).await;
+    assert_bodies(&a.drain("q").await, &numbered(1..=1));
+
+    // With redb's file moved away, the messages that go with it are not written over.
+    let [_, log] = back_up(&mut a).await;
+    fs::remove_file(store_of(&a)).unwrap();
+    start([&mut a]).await;
+    assert!(fs::read(a.data_dir.join("store.redb.orphaned-1-log")).unwrap() == log);
+}
+
+#[tokio::test]
+async fn the_scrub_tells_a_sender_of_a_damaged_message_that_nobody_has_asked_for() {
+    let lab = Lab::new();
+    let (a, mut b, _relay) = lab.pair().await;
+    let ids = a.batch("q@b", &["m1", "will rot", "m2"].map(String::from)).await;
+    a.flush("q@b").await;
+    b.stop().await.unwrap();
+    spoil(&b, b"will rot", flip);
     start([&mut b]).await;
-    a.flush("out@b").await;
-    assert_bodies(&b.drain("out").await, &numbered(1..=3));
-}
-
-#[tokio::test]
-async fn a_store_of_format_2_opens_whole() {
-    let lab = Lab::new();
-    let mut a = lab.node("a");
-    fs::create_dir(&a.data_dir).unwrap();
-    fs::write(store_of(&a), include_bytes!("../../fixtures/format-2.redb")).unwrap();
-    fs::write(a.data_dir.join("store.redb-journal"), include_bytes!("../../fixtures/format-2.redb-journal"))
-        .unwrap();
-    start([&mut a]).await;
-    let again: Vec<_> =
-        (1..=330).map(|nth| json!({ "body": format!("m{nth}"), "key": format!("k{nth}") })).collect();
-    let sent = a.call("POST /v1/queues/q/batch", json!({ "messages": again })).await.ok();
-    let messages = a.drain("q").await;
-    assert_bodies(&messages, &numbered(1..=330));
-    assert_eq!(each("id", sent["messages"].as_array().unwrap()), each("id", &messages));
-    assert_eq!(a.peer("b").await["max_rate"], 250_000);
+    let receipt = a.get(&format!("/v1/messages/{}?until=consumed&wait=80s", ids[1])).await;
+    assert_eq!((&receipt["state"], &receipt["reason"]), (&json!("dead"), &json!("corrupt")));
+    assert_eq!(b.metric("scrub_corrupt_total").await, 1.0);
+    assert_bodies(&b.drain("q").await, &numbered(1..=2));
 }

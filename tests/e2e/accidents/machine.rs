@@ -4,22 +4,25 @@ use super::*;
 
 #[tokio::test]
 async fn a_failed_sync_is_no_success_and_ends_the_process() {
-    let lab = Lab::new();
-    let mut a = lab.node("a");
-    let shim = Shim::install(&mut a);
-    start([&mut a]).await;
-    a.send("q", "m1").await;
-    shim.on("sync_fails", "");
-    let send = async |url: String| {
-        request(&url, "POST /v1/queues/q/messages", &[("Idempotency-Key", "k")], "m2").await
-    };
-    assert!(send(a.url()).await.is_none_or(|answer| answer.status == 503));
-    assert_eq!(a.ended().await.unwrap().code(), Some(1));
-    assert!(a.log().contains("store.redb has failed"), "{}", a.log());
-    shim.off("sync_fails");
-    start([&mut a]).await;
-    send(a.url()).await.unwrap().ok();
-    assert_bodies(&a.drain("q").await, &numbered(1..=2));
+    // A large one is synced on another thread.
+    for body in ["m2".to_owned(), "x".repeat(1 << 20)] {
+        let lab = Lab::new();
+        let mut a = lab.node("a");
+        let shim = Shim::install(&mut a);
+        start([&mut a]).await;
+        a.send("q", "m1").await;
+        shim.on("sync_fails", "");
+        let send = async |url: String| {
+            request(&url, "POST /v1/queues/q/messages", &[("Idempotency-Key", "k")], body.clone()).await
+        };
+        assert!(send(a.url()).await.is_none_or(|answer| answer.status == 503));
+        assert_eq!(a.ended().await.unwrap().code(), Some(1));
+        assert!(a.log().contains("store.redb has failed"), "{}", a.log());
+        shim.off("sync_fails");
+        start([&mut a]).await;
+        send(a.url()).await.unwrap().ok();
+        assert_bodies(&a.drain("q").await, &["m1".into(), body.clone()]);
+    }
 }
 
 #[tokio::test]
@@ -105,4 +108,38 @@ async fn time_in_suspend_counts_for_ttls_and_delays() {
         shim.on("suspended", 10 * 3600);
     };
     assert_eq!(tokio::join!(a.receive("later", "wait=1d"), sleep_again).0.len(), 1);
+}
+
+#[tokio::test]
+async fn while_a_sync_hangs_nothing_of_its_commit_or_of_later_ones_is_shown() {
+    let lab = Lab::new();
+    let mut a = lab.node("a");
+    let shim = Shim::install(&mut a);
+    start([&mut a]).await;
+    a.send("q", "m1").await;
+    shim.on("sync_hangs", "");
+    let (bodies, is_released) =
+        (["a", "b"].map(|letter| letter.repeat(200_000)), std::cell::Cell::new(false));
+    let is_written = async |body: &String| {
+        let written =
+            || fs::read(log_of(&a)).unwrap().windows(1000).any(|bytes| bytes == &body.as_bytes()[..1000]);
+        eventually("the engine has gone on", async || written()).await
+    };
+    let send = async |nth: usize| {
+        if nth > 0 {
+            is_written(&bodies[0]).await;
+        }
+        a.send("q", bodies[nth].clone()).await;
+        assert!(is_released.get());
+    };
+    let read = async {
+        is_written(&bodies[1]).await;
+        assert!(a.queue("q").await["depth"] == 3 && is_released.get());
+    };
+    let release = async {
+        eventually("it is not ready", async || a.request("GET /readyz", &[], "").await.status == 503).await;
+        is_released.set(true);
+        shim.off("sync_hangs");
+    };
+    tokio::join!(send(0), send(1), read, release);
 }

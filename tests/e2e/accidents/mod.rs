@@ -6,6 +6,7 @@ mod full_disk;
 mod leaks;
 mod machine;
 mod paths;
+mod upgrades;
 
 use std::{
     fs,
@@ -48,19 +49,34 @@ fn store_of(node: &Node) -> PathBuf {
     node.data_dir.join("store.redb")
 }
 
+fn log_of(node: &Node) -> PathBuf {
+    node.data_dir.join("store.redb-log")
+}
+
+/// The bytes of a store's two files.
+type Files = [Vec<u8>; 2];
+
+fn read_store(node: &Node) -> Files {
+    [store_of(node), log_of(node)].map(|file| fs::read(file).unwrap())
+}
+
+fn write_store(node: &Node, [database, log]: &Files) {
+    fs::write(store_of(node), database).and_then(|()| fs::write(log_of(node), log)).unwrap();
+}
+
 /// Stops the node and returns a copy of its store.
-async fn back_up(node: &mut Node) -> Vec<u8> {
+async fn back_up(node: &mut Node) -> Files {
     assert!(node.stop().await.unwrap().success());
-    fs::read(store_of(node)).unwrap()
+    read_store(node)
 }
 
 /// Starts the node again on this store, or on none.
-async fn go_back(node: &mut Node, store: Option<&[u8]>) {
+async fn go_back(node: &mut Node, store: Option<&Files>) {
     node.kill();
     drop(fs::remove_dir_all(&node.data_dir));
     if let Some(store) = store {
         fs::create_dir(&node.data_dir).unwrap();
-        fs::write(store_of(node), store).unwrap();
+        write_store(node, store);
     }
     start([node]).await;
 }

@@ -36,7 +36,7 @@ async fn a_backup_taken_under_load_is_of_one_moment_and_its_restore_repeats_noth
     a.stop().await.unwrap();
     a.shell("onceq store restore file").await.failed(2, "--yes");
     a.shell("onceq store restore - --data-dir fresh < piped; onceq store check --data-dir fresh").await.ok();
-    a.shell("onceq store restore file --yes; onceq store check; test -f data/store.redb.replaced-1")
+    a.shell("onceq store restore file --yes; onceq store check; test -f data/store.redb.replaced-1-log")
         .await
         .ok();
     start([&mut a]).await;
@@ -72,4 +72,28 @@ async fn a_backup_that_is_not_whole_is_refused_and_the_store_is_left_alone() {
     }
     assert!(fs::read(a.data_dir.join("store.redb")).unwrap() == store);
     assert!(!a.data_dir.join("store.redb.new").exists());
+}
+
+#[tokio::test]
+async fn a_backup_that_is_read_slowly_has_its_messages_though_they_have_since_been_consumed() {
+    let lab = Lab::new();
+    let mut a = lab.running("a").await;
+    let bodies: Vec<_> = (0..15_000).map(|nth| format!("{nth:<2000}")).collect();
+    a.batch("q", &bodies).await;
+    let slowly = a.shell(
+        "onceq store backup - | (head -c 1; touch begun; until [ -e go ]; do sleep 0.05; done; cat) > file",
+    );
+    let churn = async {
+        eventually("it has begun", async || a.home.join("begun").exists()).await;
+        for _ in 0..3 {
+            a.drain("q").await;
+            a.batch("q", &vec!["x".repeat(2000); 15_000]).await;
+        }
+        fs::write(a.home.join("go"), "").unwrap();
+    };
+    tokio::join!(slowly, churn).0.ok();
+    a.stop().await.unwrap();
+    a.shell("onceq store restore file --yes").await.ok();
+    start([&mut a]).await;
+    assert_bodies(&a.drain("q").await, &bodies);
 }

@@ -68,7 +68,8 @@ async fn what_root_makes_in_a_services_directory_is_the_services() {
     let a = lab.running("a").await;
     let script = "onceq store backup saved; mkdir service; chown 1234:4321 service; unset ONCEQ_CONFIG
         onceq key --data-dir service >&2; onceq store restore saved --data-dir service; stat -c '%n %u:%g' service/*";
-    let wanted = ["lock", "node.key", "store.redb"].map(|file| format!("service/{file} 1234:4321\n"));
+    let wanted = ["lock", "node.key", "store.redb", "store.redb-log"]
+        .map(|file| format!("service/{file} 1234:4321\n"));
     assert_eq!(a.shell(script).await.ok(), wanted.concat());
     let linked =
         "echo mine > own; ln -sf ../own service/lock; ln -s ../own service/store.redb.new; unset ONCEQ_CONFIG

@@ -37,8 +37,8 @@ impl Alone {
     }
 
     pub(crate) fn ask(&mut self, request: Request) -> Option<Answer> {
-        let mut step = self.node.step(self.now, questions(vec![request])).unwrap();
-        take_answers(&mut step.outputs, 1).remove(0)
+        let mut outputs = self.node.step(self.now, questions(vec![request])).unwrap();
+        take_answers(&mut outputs, 1).remove(0)
     }
 
     /// Returns the first id, and whether it is a duplicate.

@@ -99,11 +99,11 @@ fn the_keys_of_waiting_messages_stand_without_being_written_again_and_go_with_th
     assert_eq!(["key_blocks", "key_index", "keys_waiting"].map(|table| sizes[table]), [0; 3]);
 }
 
-/// The most bytes that one commit writes, while the last attempts at 20,000 messages end together.
+/// The most bytes that one commit and its checkpoint write, while the last attempts at 20,000 messages end together.
 fn largest_commit() -> u64 {
     let rules = |settings: &mut Settings| {
         settings.queue_defaults.set("max_attempts", Some("1")).unwrap();
-        (settings.limits.rows_per_phase, settings.journal_after) = (64, u32::MAX);
+        settings.limits.rows_per_phase = 64;
     };
     let mut pair = Pair::new(rules);
     for batch in 0..4 {
@@ -132,5 +132,5 @@ fn a_commit_writes_a_bounded_amount_however_much_is_due() {
     let bounded = largest_commit();
     planted::plant(Some(Fault::TurnUnbounded));
     let unbounded = largest_commit();
-    assert!(bounded < 1 << 20 && unbounded > 10 << 20, "{bounded} and {unbounded}");
+    assert!(bounded < onceq_store::BALLAST_BYTES && unbounded > 10 << 20, "{bounded} and {unbounded}");
 }

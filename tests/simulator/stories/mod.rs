@@ -1,9 +1,10 @@
 //! Single stories on the simulator's machines, for what needs a disk, a snapshot or months of time.
 
 mod alone;
+mod commit_log;
 mod costs;
 mod deletes;
-mod journal;
+mod flipped_bits;
 mod pair;
 mod retention;
 mod reverts;

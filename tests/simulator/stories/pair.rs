@@ -89,7 +89,7 @@ impl Pair {
     }
 
     pub(crate) fn engine(&mut self, node: usize) -> &mut Engine {
-        self.nodes[node].engine.as_mut().unwrap()
+        self.nodes[node].engine()
     }
 
     /// Frames take no time.
@@ -102,9 +102,7 @@ impl Pair {
             let Some((time, node)) = next.filter(|(time, _)| *time <= end) else { break };
             self.now = self.now.max(time);
             let inputs = std::mem::take(&mut self.nodes[node].inbox);
-            let step = self.nodes[node].step(self.now, inputs).unwrap();
-            self.nodes[node].inbox = step.unread;
-            for output in step.outputs {
+            for output in self.nodes[node].step(self.now, inputs).unwrap() {
                 match output {
                     Output::Frame(link, frame) if self.is_linked => {
                         let mut bytes = Vec::new();

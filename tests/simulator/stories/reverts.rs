@@ -140,7 +140,7 @@ fn an_ack_from_a_receivers_lost_future_that_comes_late_on_an_old_link_is_found_o
     }
     let (snapshot, old_link) = (pair.snapshot(RECEIVER), pair.link);
     let step = |pair: &mut Pair, node: usize, inputs| {
-        let outputs = pair.nodes[node].step(0, inputs).unwrap().outputs.into_iter();
+        let outputs = pair.nodes[node].step(0, inputs).unwrap().into_iter();
         let frame = |output| match output {
             Output::Frame(link, frame) => Some(Input::Frame(link, frame)),
             _ => None,

@@ -26,11 +26,21 @@ pub struct Load {
     /// To each node. Each has one request under way at a time.
     pub connections: usize,
     pub bodies: BodyKind,
+    /// That of batches, and of what is received. A node that is too old for CBOR gets JSON.
+    pub format: Format,
     /// Whether each message has a random UUID as its key.
     pub keys: bool,
     /// Whether a request lasts until its messages are stored at their destination.
     pub until_delivered: bool,
 }
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Format {
+    Cbor,
+    Json,
+}
+
+const CBOR: &str = "application/cbor";
 
 #[derive(Debug, Clone, Copy)]
 pub enum End {

@@ -10,7 +10,7 @@ use onceq_client::{Client, Name, Pipe};
 use onceq_protocol::MessageId;
 use serde::Deserialize;
 
-use super::{Ids, Latencies, Load, Measured, PATIENCE};
+use super::{CBOR, Format, Ids, Latencies, Load, Measured, PATIENCE};
 
 #[derive(Deserialize)]
 struct Received<'a> {
@@ -18,12 +18,35 @@ struct Received<'a> {
     messages: Vec<Delivery<'a>>,
 }
 
-#[derive(Deserialize)]
+#[derive(Default, Deserialize)]
 struct Delivery<'a> {
     id: &'a str,
     lease: &'a str,
     body: Option<Cow<'a, str>>,
     body_base64: Option<&'a str>,
+    /// That of a body in CBOR.
+    #[serde(skip)]
+    size: usize,
+}
+
+fn read(answer: &[u8]) -> Result<Vec<Delivery<'_>>> {
+    if answer.starts_with(b"{") {
+        return Ok(serde_json::from_str::<Received<'_>>(str::from_utf8(answer)?)?.messages);
+    }
+    let (mut from, mut messages) = (minicbor::Decoder::new(answer), Vec::new());
+    ensure!(from.map()?.is_some() && from.str()? == "messages", "the answer to a receive has no messages");
+    for _ in 0..from.array()?.unwrap_or_default() {
+        let message = messages.push_mut(Delivery::default());
+        for _ in 0..from.map()?.unwrap_or_default() {
+            match from.str()? {
+                "id" => message.id = from.str()?,
+                "lease" => message.lease = from.str()?,
+                "body" => message.size = from.bytes()?.len(),
+                _ => from.skip()?,
+            }
+        }
+    }
+    Ok(messages)
 }
 
 #[derive(Default)]
@@ -40,7 +63,7 @@ struct Run<'a> {
     queue: &'a Name,
     ours: &'a Ids,
     count: u64,
-    batch: u64,
+    load: &'a Load,
     progress: RefCell<Progress>,
 }
 
@@ -48,7 +71,7 @@ struct Run<'a> {
 /// `ours`, it gives that back and fails.
 pub async fn receive(client: &Client, queue: &Name, ours: &Ids, count: u64, load: &Load) -> Result<Measured> {
     let pipes = try_join_all((0..load.connections).map(|_| client.pipe())).await?;
-    let run = Run { client, queue, ours, count, batch: load.batch, progress: RefCell::default() };
+    let run = Run { client, queue, ours, count, load, progress: RefCell::default() };
     let started = Instant::now();
     try_join_all(pipes.into_iter().map(|pipe| run.consume(pipe))).await?;
     let Progress { claimed, bytes, latencies, .. } = run.progress.into_inner();
@@ -59,15 +82,15 @@ impl Run<'_> {
     async fn consume(&self, mut pipe: Pipe) -> Result<()> {
         let (queue, mut ack) = (self.queue, Vec::new());
         loop {
-            let max = self.batch.min(self.count - self.progress.borrow().claimed);
+            let max = self.load.batch.min(self.count - self.progress.borrow().claimed);
             if max == 0 {
                 return Ok(());
             }
             self.progress.borrow_mut().claimed += max;
             let started = Instant::now();
             let path = format!("/v1/queues/{queue}/receive?max={max}&wait={}s", PATIENCE.as_secs());
-            let Received { messages } =
-                serde_json::from_str(str::from_utf8(pipe.post(&path, None, b"").await?)?)?;
+            let accept = (self.load.format == Format::Cbor).then_some(("accept", CBOR));
+            let messages = read(pipe.post(&path, accept, b"").await?)?;
             ensure!(!messages.is_empty(), "messages are missing from {queue}; has it another consumer?");
             self.progress.borrow_mut().claimed -= max.saturating_sub(messages.len() as u64);
             if !self.note(&messages)? {
@@ -102,7 +125,7 @@ impl Run<'_> {
             progress.seen.insert(id, 1);
             body.clear();
             body_code().decode_vec(message.body_base64.unwrap_or_default(), &mut body)?;
-            progress.bytes += message.body.as_deref().map_or(body.len(), str::len) as u64;
+            progress.bytes += message.body.as_deref().map_or(body.len() + message.size, str::len) as u64;
         }
         Ok(true)
     }

@@ -12,7 +12,7 @@ use onceq_api::body_code;
 use onceq_client::{Address, Client, Code, Error, Pipe, State, Until};
 use onceq_protocol::MessageId;
 
-use super::{Bodies, BodyKind, End, Ids, Latencies, Load, Measured, PATIENCE};
+use super::{Bodies, BodyKind, CBOR, End, Format, Ids, Latencies, Load, Measured, PATIENCE};
 
 /// How long to leave a node that is busy, or whose queue is full.
 const PAUSE: Duration = Duration::from_millis(10);
@@ -54,8 +54,11 @@ struct Run<'a> {
 
 /// Returns once every message has been accepted.
 pub async fn send(sources: &[Source], load: &Load) -> Result<Sent> {
-    let mut pipes = Vec::new();
+    let (mut pipes, mut load) = (Vec::new(), *load);
     for (nth, source) in sources.iter().enumerate() {
+        if load.batch > 1 && load.format == Format::Cbor && !takes_cbor(source).await? {
+            load.format = Format::Json;
+        }
         for _ in 0..load.connections {
             pipes.push((nth, source.client.pipe().await?));
         }
@@ -67,7 +70,7 @@ pub async fn send(sources: &[Source], load: &Load) -> Result<Sent> {
         by_address: sources.iter().map(|source| vec![Ids::default(); source.addresses.len()]).collect(),
         latencies: Latencies::default(),
     };
-    let run = Run { sources, load, started: Instant::now(), progress: progress.into() };
+    let run = Run { sources, load: &load, started: Instant::now(), progress: progress.into() };
     try_join_all(pipes.into_iter().map(|(source, pipe)| run.produce(source, pipe))).await?;
     let Progress { begun, bytes, by_address, latencies, .. } = run.progress.into_inner();
     let accepted = Measured::new(begun, bytes, run.started.elapsed(), &latencies);
@@ -75,6 +78,14 @@ pub async fn send(sources: &[Source], load: &Load) -> Result<Sent> {
     by_address.iter().flatten().flat_map(Ids::runs).for_each(|(first, count)| ids.insert(first, count));
     ensure!(ids.count() == begun, "{begun} messages were given {} different ids", ids.count());
     Ok(Sent { accepted, ids, by_address, bytes, started: run.started })
+}
+
+/// It asks with a batch of no messages.
+async fn takes_cbor(source: &Source) -> Result<bool> {
+    let Some(address) = source.addresses.first() else { return Ok(true) };
+    let (mut pipe, path) = (source.client.pipe().await?, format!("/v1/queues/{address}/batch"));
+    let answer = pipe.post(&path, Some(("content-type", CBOR)), b"\xa1\x68messages\x80").await;
+    Ok(!matches!(answer, Err(Error::Refused(problem)) if problem.code == Code::Invalid))
 }
 
 impl Sent {
@@ -110,23 +121,33 @@ impl Run<'_> {
 
     async fn produce(&self, source: usize, mut pipe: Pipe) -> Result<()> {
         let (load, Source { client, addresses }) = (self.load, &self.sources[source]);
-        let (mut bodies, mut json) = (Bodies::new(load.bodies, load.size), Vec::new());
+        let (mut bodies, mut batch, mut key) =
+            (Bodies::new(load.bodies, load.size), Vec::new(), String::new());
         let mut last_used = self.started;
         while let Some((count, nth)) = self.next_request(source) {
             let address = &addresses[nth];
-            let (path, key, body, bytes) = if load.batch == 1 {
+            let (path, header, body, bytes) = if load.batch == 1 {
                 let until = if load.until_delivered { "?until=delivered" } else { "" };
-                let (key, body) = (load.keys.then(|| bodies.key().to_owned()), bodies.body());
-                (format!("/v1/queues/{address}/messages{until}"), key, body, body.len() as u64)
+                let header = load.keys.then(|| {
+                    bodies.key().clone_into(&mut key);
+                    ("idempotency-key", &*key)
+                });
+                let body = bodies.body();
+                (format!("/v1/queues/{address}/messages{until}"), header, body, body.len() as u64)
             } else {
-                let bytes = write_batch(&mut json, &mut bodies, count, load)?;
-                (format!("/v1/queues/{address}/batch"), None, &json[..], bytes)
+                let (header, bytes) = match load.format {
+                    Format::Cbor => {
+                        (Some(("content-type", CBOR)), write_cbor(&mut batch, &mut bodies, count, load)?)
+                    }
+                    Format::Json => (None, write_json(&mut batch, &mut bodies, count, load)?),
+                };
+                (format!("/v1/queues/{address}/batch"), header, &batch[..], bytes)
             };
             if std::mem::replace(&mut last_used, Instant::now()).elapsed() > STALE {
                 pipe = client.pipe().await?;
             }
             let started = Instant::now();
-            let (first, is_delivered) = post(&mut pipe, &path, key.as_deref(), body).await?;
+            let (first, is_delivered) = post(&mut pipe, &path, header, body).await?;
             if load.until_delivered && !is_delivered {
                 await_delivery(client, address, first, count).await?;
             }
@@ -140,7 +161,24 @@ impl Run<'_> {
 }
 
 /// Returns the size of the bodies.
-fn write_batch(json: &mut Vec<u8>, bodies: &mut Bodies, count: u64, load: &Load) -> Result<u64> {
+fn write_cbor(batch: &mut Vec<u8>, bodies: &mut Bodies, count: u64, load: &Load) -> Result<u64> {
+    batch.clear();
+    let (mut out, mut bytes) = (minicbor::Encoder::new(batch), 0);
+    out.map(1)?.str("messages")?.array(count)?;
+    for _ in 0..count {
+        out.map(1 + u64::from(load.keys))?;
+        if load.keys {
+            out.str("key")?.str(bodies.key())?;
+        }
+        let body = bodies.body();
+        bytes += body.len() as u64;
+        out.str("body")?.bytes(body)?;
+    }
+    Ok(bytes)
+}
+
+/// The same in JSON.
+fn write_json(json: &mut Vec<u8>, bodies: &mut Bodies, count: u64, load: &Load) -> Result<u64> {
     let mut bytes = 0;
     json.clear();
     json.extend(br#"{"messages":["#);
@@ -169,10 +207,15 @@ fn write_batch(json: &mut Vec<u8>, bodies: &mut Bodies, count: u64, load: &Load)
 }
 
 /// Gives the first id in the answer, and whether it says `delivered`. The ids of a batch are consecutive.
-async fn post(pipe: &mut Pipe, path: &str, key: Option<&str>, body: &[u8]) -> Result<(MessageId, bool)> {
+async fn post(
+    pipe: &mut Pipe,
+    path: &str,
+    header: Option<(&str, &str)>,
+    body: &[u8],
+) -> Result<(MessageId, bool)> {
     let started = Instant::now();
     loop {
-        match pipe.post(path, key, body).await {
+        match pipe.post(path, header, body).await {
             Ok(answer) => {
                 let start = str::from_utf8(&answer[..answer.len().min(128)]).ok();
                 let id =

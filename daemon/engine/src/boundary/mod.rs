@@ -221,8 +221,12 @@ impl ReceiptQuery {
 #[derive(Debug, Default)]
 pub struct Step {
     pub outputs: Vec<Output>,
-    /// The inputs that did not fit into this commit. They go first in the next step.
-    pub unread: Vec<Input>,
+    /// Its [`Moment::elapsed`].
+    pub began: Duration,
+    /// How many commits the store has had with it.
+    pub commits: u64,
+    /// The bytes of messages in its answers.
+    pub(crate) answer_bytes: u64,
     pub counts: Counts,
     pub committed: bool,
     /// Whether [`Engine::roster`](crate::Engine::roster) has changed.
@@ -361,6 +365,9 @@ pub struct Counts {
     pub calls_taken: u64,
     /// Contexts that had to go on under a new name.
     pub forks: u64,
+    /// The bytes of messages that the scrub has read, and the corrupt messages that it has found.
+    pub scrubbed_bytes: u64,
+    pub scrubbed_corrupt: u64,
 }
 
 /// The barrier that stopped a duplicate.

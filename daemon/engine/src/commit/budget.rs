@@ -10,21 +10,18 @@ const DISK_PER_ROW: u64 = 32 << 10;
 const LEAST_ROWS: u64 = 16;
 /// About what a row's worth of work removes from a log.
 const LOG_BYTES_PER_ROW: u64 = 8 << 10;
-/// The most bytes of dead letters that one turn copies. The rest stay where they are.
-const COPY_BYTES: u64 = 1 << 20;
 
 pub(crate) struct Budget {
     rows: u64,
     /// The transaction's count of changed rows at which this phase ends.
     phase_end: u64,
-    pub(crate) may_copy: u64,
 }
 
 impl Budget {
-    pub(super) fn new(limits: &Limits, disk: Disk, free_space: u64) -> Self {
+    pub(super) fn new(limits: &Limits, disk: Disk) -> Self {
         let rows = (disk.available() / DISK_PER_ROW).max(LEAST_ROWS).min(limits.rows_per_phase);
         let rows = if onceq_common::is_planted!(TurnUnbounded) { u64::from(u32::MAX) } else { rows };
-        Self { rows, phase_end: rows, may_copy: free_space.min(COPY_BYTES) }
+        Self { rows, phase_end: rows }
     }
 
     pub(super) fn begin_phase(&mut self, txn: &Txn<'_>) {

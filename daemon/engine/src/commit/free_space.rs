@@ -14,17 +14,14 @@ const SHRINK_LIVE_BYTES: u64 = 128 << 20;
 const FULL_FOR: Duration = Duration::from_secs(60);
 
 impl Node {
-    /// redb keeps the pages that it frees, and the volume counts them as used. They are free space all the
-    /// same. But redb may choose fresh pages first, so half of the reserve must be truly free.
+    /// How many more bytes of messages may be stored.
     pub(crate) fn free_space(&self, disk: Disk) -> u64 {
-        let is_tight = self.margins(disk).any(|(free, reserve)| free < reserve / 2);
-        if is_tight { 0 } else { self.free_space_with_freed_pages(disk) }
+        self.margins(disk).map(|(free, reserve)| free.saturating_sub(reserve)).min().unwrap_or(0)
     }
 
-    /// The part of that which one commit may take: it must fit even if redb reuses no page at all. A commit
-    /// that failed would leave its pages on the disk, and perhaps none for the next start.
-    pub(crate) fn free_space_in_one_commit(&self, disk: Disk) -> u64 {
-        self.free_space(disk).min(disk.available().saturating_sub(self.settings.limits.least_reserve / 2))
+    /// With so little, there might be no disk for a checkpoint that is put off.
+    pub(crate) fn is_disk_tight(&self, disk: Disk) -> bool {
+        disk.available() < 4 * self.settings.limits.least_reserve
     }
 
     /// Whether messages are being refused, if there is this much free space.
@@ -37,24 +34,14 @@ impl Node {
         self.lacked_space = Some((bytes, now));
     }
 
-    /// Whether a request may be refused that would fit, if only the store gave its freed pages back to the volume.
+    /// Whether redb's file is mostly pages that it has freed, and either messages need that disk or it is a great deal.
     pub(crate) fn should_shrink(&self, disk: Disk, now: Time) -> bool {
-        let live = self.record.live_bytes;
-        let mostly_empty =
-            live <= SHRINK_LIVE_BYTES && disk.store > 2 * live + self.settings.limits.least_reserve;
-        let (free, free_after) =
-            (self.free_space_in_one_commit(disk), self.free_space_with_freed_pages(disk));
+        let (live, free) = (self.record.live_bytes, self.free_space(disk));
+        let freed = disk.database.saturating_sub(live);
+        let mostly_empty = live <= SHRINK_LIVE_BYTES && freed > live + self.settings.limits.least_reserve;
         let largest_request = self.settings.max_message_size.max(limits::BATCH_BYTES as u64);
-        let is_cramped = free < largest_request.min(free_after / 2) || self.is_disk_full(free, now);
-        mostly_empty && is_cramped && free_after > 0
-    }
-
-    fn free_space_with_freed_pages(&self, disk: Disk) -> u64 {
-        let freed = disk.store.saturating_sub(self.record.live_bytes);
-        self.margins(disk)
-            .map(|(free, reserve)| free.saturating_add(freed).saturating_sub(reserve))
-            .min()
-            .unwrap_or(0)
+        let is_cramped = free < largest_request.min(freed) || self.is_disk_full(free, now);
+        mostly_empty && (is_cramped || freed > 4 * live + SHRINK_LIVE_BYTES)
     }
 
     /// What is free under each limit, and how much of that is to stay free. `min_free_disk` is not

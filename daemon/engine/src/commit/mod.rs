@@ -52,20 +52,20 @@ pub(crate) struct Commit<'a, 't> {
 impl<'a, 't> Commit<'a, 't> {
     pub(crate) fn new(txn: &'a mut Txn<'t>, node: &'a mut Node, moment: Moment) -> Self {
         (txn.last_serial, txn.live_bytes) = (node.record.last_serial, node.record.live_bytes);
-        let free_space = node.free_space_in_one_commit(moment.disk);
+        let free_space = node.free_space(moment.disk);
         if !onceq_common::is_planted!(RandomBitsReused) {
             node.random = fastrand::Rng::with_seed(node.random.u64(..) ^ moment.random);
         }
         Self {
             now: node.clock.read(moment),
-            budget: Budget::new(&node.settings.limits, moment.disk, free_space),
+            budget: Budget::new(&node.settings.limits, moment.disk),
             tag: CommitTag::new(node.random.u32(..)),
             txn,
             node,
             disk: moment.disk,
             free_space,
             answer_memory: moment.answer_memory,
-            step: Step::default(),
+            step: Step { began: moment.elapsed, ..Step::default() },
             finished_context: None,
         }
     }
@@ -128,6 +128,7 @@ impl<'a, 't> Commit<'a, 't> {
 
     pub(crate) fn spend_answer_memory(&mut self, bytes: u64) {
         self.answer_memory = self.answer_memory.saturating_sub(bytes);
+        self.step.answer_bytes += bytes;
     }
 
     /// The refusal of messages of this size, for which the disk has no space.

@@ -31,6 +31,10 @@ pub(crate) enum Timer {
     Handover(PeerId),
     /// A call to or from a node has something due.
     Calls(PeerId),
+    /// The commit log may have old messages to move forward.
+    Clean,
+    /// The next stored messages are to be checked for damage.
+    Scrub,
 }
 
 /// At most one deadline for each key.

@@ -20,8 +20,7 @@ impl Queues {
         let due = ..=(commit.now.time, LogId(u64::MAX), u64::MAX);
         for (key @ (_, log, end), ()) in commit.txn.scan(RUNS_EXPIRING, due, RUNS_PER_TURN)? {
             commit.txn.remove(RUNS_EXPIRING, &key)?;
-            let (Some(id), Some(run)) = (self.by_log.get(&log).copied(), commit.txn.get(RUNS, &(log, end))?)
-            else {
+            let (Some(id), Some(run)) = (self.with_log(log), commit.txn.get(RUNS, &(log, end))?) else {
                 continue;
             };
             let spans = self.get(id)?.record.log.spans(commit.txn, end - run.count()..end, Limit::ONE)?;

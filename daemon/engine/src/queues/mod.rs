@@ -112,6 +112,11 @@ impl Queues {
         self.outboxes_to(peer).into_iter().map(|id| Ok(self.get(id)?.record.log.messages)).sum()
     }
 
+    /// The one whose messages, and not dead letters, are in this log.
+    pub(crate) fn with_log(&self, log: LogId) -> Option<QueueId> {
+        self.by_log.get(&log).copied()
+    }
+
     /// It may be deleted, and waiting to be forgotten.
     pub(crate) fn find(&self, node: PeerId, name: &Name) -> Option<QueueId> {
         self.by_place.get(&(node, name.clone())).copied()

@@ -177,13 +177,7 @@ impl Queue {
         let (record, now) = (self.edit(), commit.now.time);
         let relabel =
             |source| Source { stored_at: now, reason: Some(reason), expires: None, visible: None, ..source };
-        record.dead.append_from(
-            commit.txn,
-            &record.log,
-            positions.clone(),
-            relabel,
-            &mut commit.budget.may_copy,
-        )?;
+        record.dead.append_from(commit.txn, &record.log, positions.clone(), relabel)?;
         record.log.remove(commit.txn, positions)
     }
 

@@ -34,8 +34,8 @@ impl Queues {
         self.touch(id)?.holds(commit.txn).add(&hold.with_state(ended))
     }
 
-    /// Ends the messages of `spans` as expired or purged, in whatever state they are. Expiry spares
-    /// those under lease, and this returns when the first such lease ends.
+    /// Ends the messages of `spans` as expired, corrupt or purged, in whatever state they are. Only a purge
+    /// takes those under lease, and this returns when the first such lease ends.
     pub(crate) fn evict(
         &mut self,
         commit: &mut Commit,
@@ -52,7 +52,8 @@ impl Queues {
             while let Some(hold) = self.touch(id)?.holds(commit.txn).first(rest.clone())? {
                 let part = hold.part_in(&rest);
                 rest.start = part.end;
-                if let (HoldState::Leased(until), Outcome::Expired) = (hold.state, outcome) {
+                if let (HoldState::Leased(until), Outcome::Expired | Outcome::Corrupt) = (hold.state, outcome)
+                {
                     gone.remove(part);
                     spared_until.push(until);
                     continue;
@@ -95,7 +96,7 @@ impl Queues {
     }
 
     /// A message that may have arrived ends only when the receiver says that it has not. Until then an
-    /// expired one keeps its body, in case it is to be a dead letter.
+    /// expired or corrupt one keeps its body, in case it is to be a dead letter.
     fn withdraw(&mut self, commit: &mut Commit, id: QueueId, spans: &[Span], outcome: Outcome) -> Result {
         let first_credit_end = self.first_credit_end(commit, id)?;
         for span in spans {

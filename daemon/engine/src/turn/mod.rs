@@ -22,6 +22,7 @@ use crate::{
     peers::Peers,
     queues::{News, Queues},
     state::State,
+    upkeep::Upkeep,
 };
 
 pub(crate) struct Turn<'a, 't> {
@@ -35,21 +36,24 @@ pub(crate) struct Turn<'a, 't> {
     inbound: &'a mut Inbound,
     jobs: &'a mut Jobs,
     calls: &'a mut Calls,
+    upkeep: &'a mut Upkeep,
 }
 
 impl<'a, 't> Turn<'a, 't> {
     pub(crate) fn new(txn: &'a mut Txn<'t>, state: &'a mut State, moment: Moment) -> Self {
-        let State { node, peers, queues, keys, receipts, consumers, outbound, inbound, jobs, calls } = state;
+        let State { node, peers, queues, keys, receipts, consumers, outbound, inbound, jobs, calls, upkeep } =
+            state;
         let commit = Commit::new(txn, node, moment);
         calls.begin_turn(commit.now);
-        Self { commit, peers, queues, keys, receipts, consumers, outbound, inbound, jobs, calls }
+        Self { commit, peers, queues, keys, receipts, consumers, outbound, inbound, jobs, calls, upkeep }
     }
 
-    pub(crate) fn run(mut self, inputs: impl IntoIterator<Item = Input>) -> Result<Step> {
+    /// The inputs that do not fit into this commit are left in `inputs`.
+    pub(crate) fn run(mut self, inputs: &mut dyn Iterator<Item = Input>) -> Result<Step> {
         if self.commit.node.clock.advance(self.commit.now) {
             self.queues.close_contexts();
         }
-        let questions = self.apply(&mut inputs.into_iter())?;
+        let questions = self.apply(inputs)?;
         self.fire_timers()?;
         self.work_on_jobs()?;
         self.calls.serve(&mut self.commit, self.peers)?;
@@ -104,7 +108,6 @@ impl<'a, 't> Turn<'a, 't> {
             }
             self.pass_on_news()?;
         }
-        self.commit.step.unread.extend(inputs);
         Ok(questions)
     }
 
@@ -165,12 +168,9 @@ impl<'a, 't> Turn<'a, 't> {
             && replace(&mut self.commit.node.record.calls, reserved) != reserved;
         if self.commit.txn.has_written() || has_reserved {
             self.commit.save_node()?;
+            self.upkeep.arm(&mut self.commit)?;
         }
         self.arm_stored_timers()?;
-        #[cfg(feature = "planted-faults")]
-        {
-            self.commit.txn.deferred = crate::trace::defers(&self.commit.step);
-        }
         Ok(self.commit.step)
     }
 }

@@ -20,6 +20,7 @@ pub(crate) fn recover(txn: &mut Txn<'_>, settings: Settings, moment: Moment, see
         outbound: Default::default(),
         inbound: Default::default(),
         jobs: Default::default(),
+        upkeep: Default::default(),
         node,
     };
     let mut turn = Turn::new(txn, &mut state, moment);
@@ -28,6 +29,6 @@ pub(crate) fn recover(txn: &mut Txn<'_>, settings: Settings, moment: Moment, see
     turn.peers.note_invites(&mut turn.commit)?;
     turn.pass_on_news()?;
     // The first turn files the contexts that this start has finished, and finds what is due.
-    turn.run([])?;
+    turn.run(&mut std::iter::empty())?;
     Ok(state)
 }

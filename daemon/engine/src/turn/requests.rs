@@ -116,7 +116,7 @@ impl<'a, 't> Turn<'a, 't> {
             return Err(Problem::new(Code::Invalid, detail).into());
         }
         node.settings = settings;
-        self.commit.free_space = node.free_space_in_one_commit(self.commit.disk);
+        self.commit.free_space = node.free_space(self.commit.disk);
         Ok(self.match_peers()?)
     }
 

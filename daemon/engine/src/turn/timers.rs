@@ -29,7 +29,7 @@ impl Turn<'_, '_> {
     }
 
     fn fire(&mut self, timer: Timer) -> Result {
-        let Self { commit, peers, queues, receipts, outbound, inbound, calls, .. } = self;
+        let Self { commit, peers, queues, receipts, outbound, inbound, calls, upkeep, .. } = self;
         match timer {
             Timer::Holds => settle::end_holds(commit, queues),
             Timer::Ttl => queues.expire_messages(commit),
@@ -43,6 +43,8 @@ impl Turn<'_, '_> {
                 self.close_links(self.peers.routed_links(peer)?, "the peer has restarted")
             }
             Timer::Calls(node) => calls.fire(commit, peers, node),
+            Timer::Clean => upkeep.clean(commit),
+            Timer::Scrub => upkeep.scrub(commit, queues),
         }
     }
 

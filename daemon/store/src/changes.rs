@@ -1,0 +1,64 @@
+//! The rows that have changed since the last checkpoint, as the commit log has them.
+
+use std::collections::HashSet;
+
+use bytes::{Buf, BufMut};
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use super::{StoreError, row::PAGE};
+
+/// Beyond this, writing the rows in a record and again in redb costs more than a checkpoint.
+pub(super) const RECORD_ROW_BYTES: usize = 1 << 20;
+/// The most new pages that a checkpoint may need. On a full disk, a start has only the ballast for them.
+const PAGE_BYTES: usize = 3 << 20;
+const REMOVED: u32 = u32::MAX;
+
+/// A table's slot, a key, and its value unless it was removed.
+pub(super) type Change<'a> = (usize, &'a [u8], Option<&'a [u8]>);
+
+#[derive(Default)]
+pub(super) struct Changes {
+    /// Those that are in no record yet.
+    pub(super) unwritten: Vec<u8>,
+    /// Hashes of all the rows, and their size if each is on a page of its own.
+    rows: HashSet<u64>,
+    page_bytes: usize,
+    /// Once this is set, only a checkpoint can make them durable.
+    pub(super) need_checkpoint: bool,
+}
+
+impl Changes {
+    pub(super) fn note(&mut self, (slot, key, value): Change<'_>) {
+        if self.need_checkpoint {
+            return;
+        }
+        let size = key.len() + value.map_or(0, <[u8]>::len);
+        if self.rows.insert(xxh3_64_with_seed(key, slot as u64)) {
+            self.page_bytes += size.next_power_of_two().max(PAGE);
+        }
+        self.unwritten.put_u8(slot as u8);
+        self.unwritten.put_u32(key.len() as u32);
+        self.unwritten.put_u32(value.map_or(REMOVED, |value| value.len() as u32));
+        self.unwritten.put_slice(key);
+        self.unwritten.put_slice(value.unwrap_or_default());
+        self.need_checkpoint = self.unwritten.len() > RECORD_ROW_BYTES || self.page_bytes > PAGE_BYTES;
+    }
+}
+
+/// The changes in the rows of one record.
+pub(super) fn parse(mut bytes: &[u8]) -> impl Iterator<Item = Result<Change<'_>, StoreError>> {
+    std::iter::from_fn(move || {
+        (!bytes.is_empty()).then(|| {
+            take(&mut bytes).ok_or_else(|| {
+                bytes = &[];
+                StoreError::Damaged("the rows of one of its last commits are malformed".into())
+            })
+        })
+    })
+}
+
+fn take<'a>(bytes: &mut &'a [u8]) -> Option<Change<'a>> {
+    let (slot, key, value) = (bytes.try_get_u8().ok()?, bytes.try_get_u32().ok()?, bytes.try_get_u32().ok()?);
+    let key = bytes.split_off(..key as usize)?;
+    Some((slot.into(), key, if value == REMOVED { None } else { Some(bytes.split_off(..value as usize)?) }))
+}

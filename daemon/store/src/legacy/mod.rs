@@ -1,0 +1,4 @@
+//! Reading what earlier formats have written, and this release no longer does.
+
+pub(crate) mod journal;
+pub(crate) mod pieces;

@@ -1,0 +1,147 @@
+//! Making a store, and opening one: verifying it, replaying its last commits, and upgrading an earlier format.
+
+use std::sync::Arc;
+
+use redb::{Database, ReadableDatabase, ReadableTable, StorageBackend, TableDefinition, TableError};
+
+use super::{
+    LogFile, Store, StoreError,
+    commit::has_old_bodies,
+    commit_log::{self, CommitLog, Heading, SharedFile},
+    copy::walk,
+    database::{self, Opening},
+    legacy::journal,
+    overlay::Overlay,
+    panics::guarded,
+    row::{Record, unseal},
+    tables::{COMMIT_LOG, JOURNAL, PIECES, RUNS, Table},
+};
+
+type Result<T = ()> = std::result::Result<T, StoreError>;
+
+/// While redb has bodies from an earlier format, a start reads all of it only up to this size.
+const VERIFIED_WITH_BODIES: u64 = 256 << 20;
+
+pub struct Files {
+    pub database: Arc<dyn StorageBackend>,
+    pub commit_log: Box<dyn LogFile>,
+    /// All the bytes of the journal that format 2 kept, if there is one.
+    pub journal: Vec<u8>,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct Options {
+    pub cache_size: usize,
+    /// For a store that has no commit log yet.
+    pub segment_bytes: u64,
+    /// It must be secret, and different each time.
+    pub random: u64,
+}
+
+impl Store {
+    /// Makes an empty store in empty files.
+    pub fn create(files: Files, options: Options) -> Result<Self> {
+        let (db, overlay) = database::create(files.database, options.cache_size)?;
+        let file = Arc::new(SharedFile::new(files.commit_log));
+        Self::new(db, CommitLog::empty(file, options.segment_bytes, options.random)?).begin_writing(&overlay)
+    }
+
+    /// Opens a store that exists. One that is refused is left as it was.
+    pub fn open(files: Files, options: Options) -> Result<Self> {
+        let (db, overlay) = verify(&files, options.cache_size)?;
+        Self::recover(db, files, options)?.begin_writing(&overlay)
+    }
+
+    /// Opens a store with all its commits, so that nothing done to it reaches redb's file. It must only be read.
+    pub(super) fn inspect(files: Files, options: Options, how: Opening) -> Result<Self> {
+        let (db, _) = database::open(files.database.clone(), options.cache_size, how)?;
+        let mut store = Self::recover(db, files, options)?;
+        guarded(move || {
+            store.take_write()?.commit()?;
+            Ok(store)
+        })
+    }
+
+    fn recover(db: Database, files: Files, options: Options) -> Result<Self> {
+        guarded(|| {
+            let file = Arc::new(SharedFile::new(files.commit_log));
+            // Bounded by the rule that brings on a checkpoint, and by the length of a tail.
+            let mut commits = Vec::new();
+            let mut keep = |rows: &[u8]| {
+                commits.extend_from_slice(rows);
+                Ok(())
+            };
+            let commit_log = match read_only_row(&db, COMMIT_LOG)? {
+                Some(mark) => {
+                    refuse(mark.mismatch(Heading::read(&*file.file)?))?;
+                    let replayed = commit_log::replay(&file, &mark, &mut keep)?;
+                    refuse(replayed.damage)?;
+                    CommitLog::new(file, mark, replayed.end, options.random)?
+                }
+                None => {
+                    if let Some(mark) = read_only_row(&db, JOURNAL)? {
+                        refuse(journal::replay(&files.journal, mark, &mut keep)?)?;
+                    }
+                    CommitLog::empty(file, options.segment_bytes, options.random)?
+                }
+            };
+            let mut store = Self::new(db, commit_log);
+            store.in_memory(|txn| {
+                txn.replay(&commits)?;
+                txn.remove(JOURNAL, &())
+            })?;
+            Ok(store)
+        })
+    }
+
+    /// Everything that can refuse the store comes before its files are touched.
+    fn begin_writing(mut self, overlay: &Overlay) -> Result<Self> {
+        self.in_memory(|txn| {
+            txn.for_each(RUNS, .., |txn, _, run| {
+                txn.commit_log.note(&run.live_extents(), true);
+                Ok(())
+            })
+        })?;
+        let write = self.take_write()?;
+        database::write_format(&write)?;
+        self.commit_log.begin_writing(has_old_bodies(&write)?)?;
+        overlay.let_through().map_err(redb::StorageError::from)?;
+        self.checkpoint_with(write)?;
+        Ok(self)
+    }
+}
+
+fn refuse(damage: Option<&str>) -> Result {
+    damage.map_or(Ok(()), |why| Err(StoreError::Damaged(why.into())))
+}
+
+/// Bodies in redb may be too many to read at a start, and a damaged one is to cost only itself. If either is so,
+/// only the other rows are checked, each by its own checksum.
+fn verify(files: &Files, cache_size: usize) -> Result<(Database, Overlay)> {
+    let open = |how| database::open(files.database.clone(), cache_size, how);
+    if Heading::read(&*files.commit_log)?.is_some_and(|heading| !heading.has_old_bodies) {
+        return open(Opening::Verified);
+    }
+    let is_small = files.database.len().map_err(redb::StorageError::from)? <= VERIFIED_WITH_BODIES;
+    let damage = match is_small.then(|| open(Opening::Verified)) {
+        Some(Err(damage @ StoreError::Damaged(_))) => Some(damage),
+        Some(opened) => return opened,
+        None => None,
+    };
+    let (db, overlay) = open(Opening::Quick)?;
+    let losses = walk(&db.begin_read()?, Some(PIECES.slot), "", &mut |_, _, _| {}, |_, _, _| Ok(()))?;
+    match (losses.keys().next(), damage) {
+        (Some(table), _) => Err(StoreError::Damaged(format!("the table `{table}` cannot be read whole"))),
+        (None, Some(damage)) if !guarded(|| has_old_bodies(&database::begin(&db)?))? => Err(damage),
+        (None, _) => Ok((db, overlay)),
+    }
+}
+
+/// For a table with at most one.
+pub(super) fn read_only_row<V: Record>(db: &Database, table: Table<(), V>) -> Result<Option<V>> {
+    match db.begin_read()?.open_table(TableDefinition::<&[u8], &[u8]>::new(table.name())) {
+        Ok(rows) => rows.get(&[][..])?.map(|row| unseal(table.name(), &[], row.value())).transpose(),
+        Err(TableError::TableDoesNotExist(_)) => Ok(None),
+        Err(error) => Err(error.into()),
+    }
+}
