@@ -30,6 +30,7 @@ const MOST_WORKERS: usize = 8;
 
 /// Runs a node until SIGTERM or SIGINT, or until its store fails. SIGHUP reads `sources` again.
 pub fn serve(sources: Sources) -> anyhow::Result<()> {
+    keep_large_buffers();
     let config = Config::load(&sources)?;
     let metrics = Arc::new(Metrics::new()?);
     let log = Log::start(&config, &metrics.log_lines_dropped)?;
@@ -42,6 +43,12 @@ pub fn serve(sources: Sources) -> anyhow::Result<()> {
     runtime.shutdown_background();
     log.finish();
     result
+}
+
+/// glibc gives freed memory back to the kernel once there is twice as much as the largest block that it has seen freed.
+/// Without this, each large message would be read into pages that must be faulted in and cleared.
+fn keep_large_buffers() {
+    drop(std::hint::black_box(Vec::<u8>::with_capacity(3 << 20)));
 }
 
 async fn run(sources: Sources, config: Config, metrics: Arc<Metrics>, log: Log) -> anyhow::Result<()> {

@@ -12,7 +12,7 @@ use super::{Driver, Envelope, OVERLAP_BYTES, Stopwatch, Syncer};
 const BATCH_INPUTS: usize = 4096;
 const BATCH_BYTES: u64 = 8 << 20;
 /// With this much in hand, a commit is worth making even if nothing is in a hurry.
-const LINGER_BYTES: u64 = 3 << 20;
+const LINGER_BYTES: u64 = 1 << 20;
 /// A sleep stands still while the machine is suspended, so the clock is read again this often.
 const LONGEST_SLEEP: Duration = Duration::from_secs(1);
 

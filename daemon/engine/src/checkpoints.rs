@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use onceq_store::LogUsage;
 
-/// In segments: the longest tail, and the most spares of a node that is busy and of one that is quiet.
+/// In segments: the longest tail, and the spares of a node that is busy and of one that is quiet.
 const TAIL: u64 = 32;
 const SPARES: u64 = 64;
 const QUIET_SPARES: u64 = 4;
@@ -36,8 +36,9 @@ impl Checkpoints {
 
     /// `free_space` is what the disk has left for messages.
     pub(crate) fn spare_limit(&self, now: Duration, log: LogUsage, free_space: u64) -> u64 {
-        let segments = if now < self.last_commit + QUIET { SPARES } else { QUIET_SPARES };
-        (segments * log.segment).min(free_space / 4)
+        // Giving back disk is slow, and a large store that is busy would soon take it again.
+        let busy = (SPARES * log.segment).max(log.live / 8);
+        (if now < self.last_commit + QUIET { busy } else { QUIET_SPARES * log.segment }).min(free_space / 4)
     }
 
     pub(crate) fn is_due(&self, now: Duration, log: LogUsage, free_space: u64) -> bool {

@@ -18,7 +18,7 @@ use crate::{
 /// A segment is emptied once two surveys, this far apart, have found it sparse. Most messages are gone by then.
 const SURVEY_EVERY: Duration = Duration::from_secs(10);
 /// Between the steps of a pass, so that it takes a small share of a busy node.
-const CLEANING_PAUSE: Duration = Duration::from_millis(10);
+const CLEANING_PAUSE: Duration = Duration::from_millis(100);
 
 /// The first scrub begins this long after a start, and each later one this long after the last has ended.
 const FIRST_SCRUB: Duration = Duration::from_secs(10);

@@ -16,7 +16,11 @@ use super::{
 /// The tag that some encoders put first, to say that what follows is CBOR.
 const SELF_DESCRIBED: &[u8] = &[0xd9, 0xd9, 0xf7];
 
-pub(super) fn batch(bytes: &[u8]) -> Result<Batch<'_>> {
+/// Hands each message to `each` as it is read, so the batch that is returned has none.
+pub(super) fn batch<'a>(
+    bytes: &'a [u8],
+    each: &mut dyn FnMut(&Draft<'a>) -> Result<()>,
+) -> Result<Batch<'a>> {
     if bytes.trim_ascii_start().starts_with(b"{") {
         return Err(invalid("the body is JSON, but its Content-Type says that it is CBOR"));
     }
@@ -26,7 +30,7 @@ pub(super) fn batch(bytes: &[u8]) -> Result<Batch<'_>> {
         "producer" => reader.once(name, &mut producer, Reader::text),
         "seq" => reader.once(name, &mut seq, |reader| reader.0.u64().map_err(expected("a whole number"))),
         "checkpoint" => reader.once(name, &mut checkpoint, Reader::text),
-        "messages" if messages.is_none() => reader.messages().map(|list| messages = Some(list)),
+        "messages" if messages.is_none() => reader.messages(each).map(|()| messages = Some(List(Vec::new()))),
         "messages" => Err(invalid("the field `messages` is given twice")),
         _ => Err(unknown(name, "`producer`, `seq`, `checkpoint`, `messages`")),
     })?;
@@ -121,17 +125,38 @@ impl<'a> Reader<'a> {
         bytes.map(Body).map_err(expected("bytes"))
     }
 
-    fn messages(&mut self) -> Result<List<Draft<'a>>> {
-        let mut left = self.0.array().map_err(expected("`messages` to be an array"))?;
-        let mut drafts = Vec::with_capacity(left.unwrap_or(0).min(limits::BATCH_MESSAGES as u64) as usize);
+    fn messages(&mut self, each: &mut dyn FnMut(&Draft<'a>) -> Result<()>) -> Result<()> {
+        let (mut left, mut index) = (self.0.array().map_err(expected("`messages` to be an array"))?, 0);
+        let mut bare = Draft::default();
         while self.has_more(&mut left) {
-            if drafts.len() == limits::BATCH_MESSAGES {
-                return Err(too_large(format!("messages: more than {} in one request", drafts.len())));
+            if index == limits::BATCH_MESSAGES {
+                return Err(too_large(format!("messages: more than {index} in one request")));
             }
-            let index = drafts.len();
-            self.message(drafts.push_mut(Draft::default())).map_err(content::at("messages", index))?;
+            let taken = match self.bare_body() {
+                Some(body) => {
+                    bare.body = Some(Body(body.into()));
+                    each(&bare)
+                }
+                None => {
+                    let mut draft = Draft::default();
+                    self.message(&mut draft).and_then(|()| each(&draft))
+                }
+            };
+            taken.map_err(content::at("messages", index))?;
+            index += 1;
         }
-        Ok(List(drafts))
+        Ok(())
+    }
+
+    /// Takes the commonest message, which is nothing but a short body, at a fraction of the usual cost.
+    fn bare_body(&mut self) -> Option<&'a [u8]> {
+        let input = self.0.input();
+        let (length, rest) = match input[self.0.position()..].strip_prefix(b"\xa1\x64body")? {
+            [0x58, low, rest @ ..] => (usize::from(*low), rest),
+            [0x59, high, low, rest @ ..] => (u16::from_be_bytes([*high, *low]).into(), rest),
+            _ => return None,
+        };
+        rest.get(..length).inspect(|_| self.0.set_position(input.len() - rest.len() + length))
     }
 
     fn message(&mut self, draft: &mut Draft<'a>) -> Result<()> {

@@ -94,12 +94,9 @@ impl Encoder {
             group: draft.group.as_deref(),
             content_type: draft.content_type.as_deref(),
             content_encoding: draft.content_encoding.as_deref(),
-            headers: draft
-                .headers
-                .iter()
-                .flat_map(|headers| &headers.0)
-                .map(|(name, value)| (&**name, &**value))
-                .collect(),
+            headers: draft.headers.as_ref().map_or_else(Vec::new, |headers| {
+                headers.0.iter().map(|(name, value)| (&**name, &**value)).collect()
+            }),
             body,
         };
         Ok((
@@ -119,6 +116,7 @@ pub(super) fn within(field: &str) -> impl FnOnce(Failure) -> Failure {
     move |Failure(problem)| Failure(Problem::new(problem.code, format!("{field}: {}", problem.detail)))
 }
 
+#[inline]
 pub(super) fn timing(ttl: Option<&str>, delay: Option<&str>) -> Result<Timing> {
     let read = |name, text: Option<&str>| {
         text.map(|text| duration(name, text, limits::DELAY).map(millis)).transpose()

@@ -62,6 +62,7 @@ impl ListWriter {
         assert!(is_written, "texts and numbers can be written to a vector");
     }
 
+    #[inline]
     pub(super) fn flag(&mut self, name: &str, is_set: bool) {
         self.name(name);
         match self.format {
@@ -71,6 +72,7 @@ impl ListWriter {
     }
 
     /// A text in two parts, neither of which needs escaping.
+    #[inline]
     pub(super) fn plain(&mut self, name: &str, stem: &str, rest: &str) {
         self.name(name);
         match self.format {
@@ -110,7 +112,7 @@ impl ListWriter {
         self.bytes.push(if self.format == Format::Json { b'{' } else { MAP });
     }
 
-    #[inline]
+    #[inline(always)]
     fn name(&mut self, name: &str) {
         match self.format {
             Format::Json => self.json(if self.bytes.len() == self.map + 1 { "\"" } else { ",\"" }),
@@ -135,7 +137,11 @@ impl ListWriter {
     #[inline]
     fn head(&mut self, major: u8, length: usize) {
         let start = self.bytes.len();
-        minicbor::encode(length, &mut self.bytes).expect("a number can be written to a vector");
+        match length {
+            ..24 => self.bytes.push(length as u8),
+            24..256 => self.bytes.extend_from_slice(&[24, length as u8]),
+            _ => minicbor::encode(length, &mut self.bytes).expect("a number can be written to a vector"),
+        }
         self.bytes[start] |= major;
     }
 }

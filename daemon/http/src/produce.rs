@@ -137,32 +137,29 @@ pub(super) async fn batch(mut request: HttpRequest) -> Result {
 
 fn read_batch(request: &HttpRequest) -> Result<Send> {
     let address = request.address(Right::Send)?;
+    let (mut encoder, mut messages) =
+        (Encoder::new(request.body.len(), request.app.max_message_size), Vec::new());
+    let mut encode = |draft: &Draft<'_>| match draft.to {
+        Some(_) => Err(invalid("unknown field `to`; a batch has one address, in its path")),
+        None => encoder.encode(draft).map(|message| messages.push(message)),
+    };
     let text;
     let batch: Batch<'_> = match Format::of_body(&request.head.headers) {
-        Format::Cbor => cbor::batch(&request.body)?,
+        Format::Cbor => cbor::batch(&request.body, &mut encode)?,
         Format::Json => {
             text = json::utf8(&request.body)
                 .map_err(|failure| explain_cbor(&request.body).unwrap_or(failure))?;
             json::parse(&text).map_err(|failure| explain_shape(&text).unwrap_or(failure))?
         }
     };
-    let mut encoder = Encoder::new(request.body.len(), request.app.max_message_size);
-    let encode = |(index, draft): (usize, &Draft<'_>)| {
-        let encoded = match draft.to {
-            Some(_) => Err(invalid("unknown field `to`; a batch has one address, in its path")),
-            None => encoder.encode(draft),
-        };
-        encoded.map_err(content::at("messages", index))
-    };
-    let mut messages = Vec::with_capacity(batch.messages.0.len());
-    for encoded in batch.messages.0.iter().enumerate().map(encode) {
-        messages.push(encoded?);
+    for (index, draft) in batch.messages.0.iter().enumerate() {
+        encode(draft).map_err(content::at("messages", index))?;
     }
     numbered(Send::new(address, messages), batch.producer.as_deref(), batch.seq, batch.checkpoint.as_deref())
 }
 
 fn explain_cbor(body: &[u8]) -> Option<Failure> {
-    cbor::batch(body)
+    cbor::batch(body, &mut |_| Ok(()))
         .ok()
         .map(|_| invalid("the body is CBOR; say so with the header `Content-Type: application/cbor`"))
 }

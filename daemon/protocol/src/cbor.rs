@@ -17,3 +17,56 @@ pub mod name {
         d.str()?.parse().map_err(minicbor::decode::Error::message)
     }
 }
+
+/// A list of the sizes of messages. It is an ordinary CBOR array, but minicbor would take about as long over
+/// each number as the message takes to copy.
+pub mod sizes {
+    use minicbor::{
+        Decoder, Encoder,
+        decode::Error as DecodeError,
+        encode::{Error, Write},
+    };
+
+    pub fn append(sizes: &[u32], out: &mut Vec<u8>) {
+        out.reserve(9 + 3 * sizes.len());
+        Encoder::new(&mut *out).array(sizes.len() as u64).expect("writing to a vector cannot fail");
+        for size in sizes {
+            match size.to_be_bytes() {
+                [0, 0, 0, small @ ..24] => out.push(small),
+                [0, 0, 0, low] => out.extend_from_slice(&[24, low]),
+                [0, 0, high, low] => out.extend_from_slice(&[25, high, low]),
+                [a, b, c, d] => out.extend_from_slice(&[26, a, b, c, d]),
+            }
+        }
+    }
+
+    pub fn encode<C, W: Write>(
+        sizes: &[u32],
+        encoder: &mut Encoder<W>,
+        _: &mut C,
+    ) -> Result<(), Error<W::Error>> {
+        let mut bytes = Vec::new();
+        append(sizes, &mut bytes);
+        encoder.writer_mut().write_all(&bytes).map_err(Error::write)
+    }
+
+    pub fn decode<C>(decoder: &mut Decoder<'_>, _: &mut C) -> Result<Vec<u32>, DecodeError> {
+        let count = decoder.array()?.ok_or_else(|| DecodeError::message("a list of sizes has no length"))?;
+        let (input, mut at) = (decoder.input(), decoder.position());
+        let mut sizes = Vec::with_capacity(count.min((input.len() - at) as u64) as usize);
+        for _ in 0..count {
+            let (size, length) = match input[at..] {
+                [24, low, ..] => (low.into(), 2),
+                [25, high, low, ..] => (u16::from_be_bytes([high, low]).into(), 3),
+                _ => {
+                    decoder.set_position(at);
+                    (decoder.u32()?, decoder.position() - at)
+                }
+            };
+            sizes.push(size);
+            at += length;
+        }
+        decoder.set_position(at);
+        Ok(sizes)
+    }
+}

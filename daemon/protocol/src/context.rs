@@ -141,4 +141,10 @@ impl Context {
     pub(crate) fn is_settled(&self) -> bool {
         self.is_acked() && self.outcomes.count() == self.used
     }
+
+    /// What is to be sent in place of an unacked message, if it was withdrawn.
+    #[inline]
+    pub fn mark(&self, number: u64) -> Option<Outcome> {
+        self.outcomes.get(number).or_else(|| self.withdrawn.get(number))
+    }
 }

@@ -352,20 +352,27 @@ impl Frame {
 
     /// Appends the frame to `out`.
     pub fn encode(&self, out: &mut Vec<u8>) {
-        append(self, out);
+        self.encode_head(out);
         if let Self::Call(frame) = self {
             out.extend_from_slice(frame.body());
         }
         if let Self::Messages(Messages { entries, .. }) = self {
-            let sizes: Vec<u64> = entries.iter().map(Entry::size).collect();
-            append(&sizes, out);
-            out.reserve_exact(sizes.iter().sum::<u64>() as usize);
+            out.reserve_exact(entries.iter().map(Entry::size).sum::<u64>() as usize);
             for entry in entries {
                 match entry {
                     Entry::Message(message) => out.extend_from_slice(message.as_bytes()),
                     Entry::Mark(outcome) => append(outcome, out),
                 }
             }
+        }
+    }
+
+    /// Appends all of it that comes before its entries, or before a call's body.
+    pub fn encode_head(&self, out: &mut Vec<u8>) {
+        append(self, out);
+        if let Self::Messages(Messages { entries, .. }) = self {
+            let sizes: Vec<u32> = entries.iter().map(|entry| entry.size() as u32).collect();
+            cbor::sizes::append(&sizes, out);
         }
     }
 
@@ -429,14 +436,17 @@ fn require(holds: bool, fault: &'static str) -> Result<(), FrameError> {
 
 fn decode_entries(rest: &mut Bytes) -> Result<Vec<Entry>, FrameError> {
     let mut decoder = Decoder::new(rest);
-    let count = decoder.array()?.unwrap_or(u64::MAX);
-    require(count <= FRAME_MESSAGES as u64, "too many entries")?;
-    let sizes = (0..count).map(|_| decoder.u32()).collect::<Result<Vec<_>, _>>()?;
+    require(
+        decoder.probe().array()?.is_some_and(|count| count <= FRAME_MESSAGES as u64),
+        "too many entries",
+    )?;
+    let sizes = cbor::sizes::decode(&mut decoder, &mut ())?;
     *rest = rest.slice(decoder.position()..);
-    let entry = |size: u32| {
+    let mut entries = Vec::with_capacity(sizes.len());
+    for size in sizes {
         require(size as usize <= rest.len(), "an entry that runs past its end")?;
         let bytes = rest.split_to(size as usize);
-        Ok(match size {
+        entries.push(match size {
             1 => match minicbor::decode(&bytes)? {
                 Outcome::Consumed | Outcome::Duplicate => {
                     return Err(FrameError::Invalid("a mark of success"));
@@ -444,7 +454,7 @@ fn decode_entries(rest: &mut Bytes) -> Result<Vec<Entry>, FrameError> {
                 outcome => Entry::Mark(outcome),
             },
             _ => Entry::Message(Message::verify(bytes)?),
-        })
-    };
-    sizes.into_iter().map(entry).collect()
+        });
+    }
+    Ok(entries)
 }

@@ -55,17 +55,17 @@ impl Message {
     pub fn new_in(bytes: &mut BytesMut, parts: &Parts<'_>) -> Option<Self> {
         bytes.clear();
         bytes.reserve(Self::MIN_BYTES + parts.body.len());
-        bytes.put_u32(0);
         let encoding = parts.content_encoding.map(|encoding| (ENCODING_HEADER, encoding));
         let header_count = parts.headers.len() + usize::from(encoding.is_some());
         let flag = |present: bool, flag: u8| if present { flag } else { 0 };
-        bytes.put_u8(
-            flag(parts.key.is_some(), HAS_KEY)
-                | flag(parts.group.is_some(), HAS_GROUP)
-                | flag(parts.content_type.is_some(), HAS_CONTENT_TYPE)
-                | flag(header_count > 0, HAS_HEADERS),
-        );
-        bytes.put_uint(parts.sent_at.min((1 << (8 * TIME_BYTES)) - 1), TIME_BYTES);
+        let mut head = [0; Self::MIN_BYTES];
+        head[CHECKSUM_BYTES] = flag(parts.key.is_some(), HAS_KEY)
+            | flag(parts.group.is_some(), HAS_GROUP)
+            | flag(parts.content_type.is_some(), HAS_CONTENT_TYPE)
+            | flag(header_count > 0, HAS_HEADERS);
+        let time = parts.sent_at.min((1 << (8 * TIME_BYTES)) - 1).to_be_bytes();
+        head[CHECKSUM_BYTES + 1..].copy_from_slice(&time[8 - TIME_BYTES..]);
+        bytes.extend_from_slice(&head);
         for text in [parts.key, parts.group, parts.content_type].into_iter().flatten() {
             put_text(bytes, text)?;
         }
@@ -78,7 +78,7 @@ impl Message {
         }
         let body_start = bytes.len();
 
-        bytes.put_slice(parts.body);
+        bytes.extend_from_slice(parts.body);
         let checksum = crc32fast::hash(&bytes[CHECKSUM_BYTES..]);
         bytes[..CHECKSUM_BYTES].copy_from_slice(&checksum.to_be_bytes());
         (body_start <= Self::MAX_OVERHEAD).then(|| Self { bytes: bytes.split().freeze(), body_start })
@@ -90,31 +90,39 @@ impl Message {
         if u32::from_be_bytes(*checksum) != crc32fast::hash(rest) {
             return Err(Corrupt);
         }
-        let body_start = bytes.len() - parse(&bytes).ok_or(Corrupt)?.body.len();
+        let body_start = match rest {
+            [0, ..] if bytes.len() >= Self::MIN_BYTES => Self::MIN_BYTES,
+            _ => bytes.len() - parse(&bytes).ok_or(Corrupt)?.body.len(),
+        };
         if body_start > Self::MAX_OVERHEAD {
             return Err(Corrupt);
         }
         Ok(Self { bytes, body_start })
     }
 
+    #[inline]
     pub fn as_bytes(&self) -> &Bytes {
         &self.bytes
     }
 
+    #[inline]
     pub fn body(&self) -> &[u8] {
         &self.bytes[self.body_start..]
     }
 
     /// The key, without the cost of reading the headers.
+    #[inline]
     pub fn key(&self) -> Option<&str> {
         self.has(HAS_KEY).then(|| Reader(&self.bytes[Self::MIN_BYTES..]).text()).flatten()
     }
 
+    #[inline]
     pub fn group(&self) -> Option<&str> {
         self.has(HAS_GROUP).then(|| self.parts().group).flatten()
     }
 
     /// The bytes of a bare body are not looked at, since they are most likely in another core's cache.
+    #[inline]
     fn has(&self, flag: u8) -> bool {
         self.body_start > Self::MIN_BYTES && self.bytes[CHECKSUM_BYTES] & flag != 0
     }

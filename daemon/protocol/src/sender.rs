@@ -222,8 +222,7 @@ impl Sender {
 
     /// What is to be sent in place of an unacked message, if it was withdrawn.
     pub fn mark(&self, id: MessageId) -> Option<Outcome> {
-        let context = self.contexts.get(&id.context)?;
-        context.outcomes.get(id.number).or_else(|| context.withdrawn.get(id.number))
+        self.contexts.get(&id.context)?.mark(id.number)
     }
 
     /// For an outbox that is being deleted: finishes every context if every message has ended, and

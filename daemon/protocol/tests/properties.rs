@@ -201,3 +201,15 @@ fn a_field_from_a_later_version_is_skipped() {
     let Ok(Frame::AckAck(frame)) = Frame::decode(Bytes::from_static(bytes)) else { panic!("refused") };
     assert!(frame.finished);
 }
+
+proptest! {
+    #[test]
+    fn a_list_of_sizes_is_an_ordinary_array(parts in proptest::collection::vec((any::<u32>(), 0..32u32), 0..300)) {
+        use onceq_protocol::cbor::sizes;
+        let (list, mut bytes): (Vec<u32>, _) = (parts.iter().map(|(size, shift)| size >> shift).collect(), Vec::new());
+        sizes::append(&list, &mut bytes);
+        prop_assert_eq!(&bytes, &minicbor::to_vec(&list).unwrap());
+        prop_assert_eq!(sizes::decode(&mut minicbor::Decoder::new(&bytes), &mut ()).unwrap(), list);
+        prop_assert!(sizes::decode(&mut minicbor::Decoder::new(&bytes[..bytes.len() - 1]), &mut ()).is_err());
+    }
+}

@@ -2,6 +2,7 @@
 
 use super::{
     Findings, Progress, StoreError, Txn,
+    attachments::AttachmentId,
     log::{Limit, Stored},
     records::PeerId,
     tables::{NODE, PEERS, QUEUES},
@@ -47,6 +48,19 @@ pub(super) fn audit(
                 findings.corrupt_messages += corrupt;
             }
         }
+    }
+    let mut spoilt = 0;
+    AttachmentId::for_each(txn, |txn, id| match id.read(txn) {
+        Err(StoreError::Damaged(_)) => {
+            spoilt += 1;
+            Ok(())
+        }
+        read => read.map(drop),
+    })?;
+    if spoilt > 0 {
+        findings
+            .problems
+            .push(format!("parts of `key_blocks` or of their index that cannot be read: {spoilt}"));
     }
     findings.queues = queues.len() as u64;
     Ok(())

@@ -14,8 +14,8 @@ type Result<T = ()> = std::result::Result<T, StoreError>;
 
 /// `bytes` are those of the messages that the run has left.
 pub(super) fn store(txn: &mut Txn<'_>, run: &mut Run, bytes: &[u8]) -> Result {
-    run.move_to(txn.commit_log.add_bodies(bytes)?);
-    txn.commit_log.note(&run.extents, true);
+    let positions = txn.commit_log.add_bodies(bytes)?;
+    run.move_to(txn.commit_log.keep_bodies(&[positions])?);
     Ok(())
 }
 
@@ -70,10 +70,9 @@ pub(super) fn rewrite_extents(
             continue;
         }
         let bytes = txn.commit_log.read(&[old])?;
-        let new = txn.commit_log.add_bodies(&bytes)?;
+        let positions = txn.commit_log.add_bodies(&bytes)?;
         txn.commit_log.note(&[old], false);
-        txn.commit_log.note(&new, true);
-        run.extents.extend(new);
+        run.extents.extend(txn.commit_log.keep_bodies(&[positions])?);
         moved += old.length;
     }
     Ok(moved)

@@ -1,10 +1,15 @@
 //! Moving old messages forward in the commit log, so that a few do not keep whole segments from being reused.
 //! Bodies that an earlier format put into redb move in the same way.
 
-use std::{collections::BTreeSet, ops::Bound};
+use std::{
+    collections::BTreeSet,
+    ops::{Bound, RangeInclusive},
+};
 
 use super::{
-    StoreError, Txn, bodies,
+    StoreError, Txn,
+    attachments::{self, AttachmentId},
+    bodies,
     log::RunKey,
     records::{Extent, Run},
     tables::{PIECES, RUNS},
@@ -12,10 +17,14 @@ use super::{
 
 type Result<T = ()> = std::result::Result<T, StoreError>;
 
-/// How many runs one step looks at, how many of them it moves, and how many bytes.
+/// How many runs one step looks at.
 const RUNS_PER_STEP: usize = 2048;
-const MOVES_PER_STEP: usize = 256;
-const BYTES_PER_STEP: u64 = 1 << 20;
+/// How many segments it fills. What it moves must lie close together, or those segments would be sparse in their turn.
+/// So it moves several times what others have written since the last step, within these bounds.
+const SEGMENTS_PER_STEP: RangeInclusive<u64> = 1..=8;
+const TIMES_THE_OTHERS: u64 = 4;
+/// For the same reason, the rows of runs that are smaller than this go into a checkpoint and not between the bodies.
+const SMALL_RUN: u64 = 2 << 10;
 
 /// The segments that are under three quarters full, emptiest first, each with its live bytes.
 pub struct Survey {
@@ -65,27 +74,41 @@ pub struct Pass {
     segments: BTreeSet<u64>,
     moves_old_bodies: bool,
     next: Bound<RunKey>,
+    /// [`LogUsage::appended`](crate::LogUsage::appended) as its last step left it.
+    appended: Option<u64>,
 }
 
 impl Pass {
     pub fn new(segments: BTreeSet<u64>, moves_old_bodies: bool) -> Self {
-        Self { segments, moves_old_bodies, next: Bound::Unbounded }
+        Self { segments, moves_old_bodies, next: Bound::Unbounded, appended: None }
     }
 
     /// Moves up to `most` runs, and says whether there is more to do.
     pub fn step(&mut self, txn: &mut Txn<'_>, most: usize) -> Result<bool> {
-        let (mut seen, mut moved, mut bytes) = (0, 0, 0);
-        while seen < RUNS_PER_STEP && moved < most.min(MOVES_PER_STEP) && bytes < BYTES_PER_STEP {
+        let log = txn.commit_log.usage();
+        let others = log.appended.saturating_sub(self.appended.unwrap_or(log.appended));
+        let segments = (TIMES_THE_OTHERS * others / log.segment)
+            .clamp(*SEGMENTS_PER_STEP.start(), *SEGMENTS_PER_STEP.end());
+        let (mut seen, mut moved, mut bytes, mut goes_on) = (0, 0, 0, true);
+        while seen < RUNS_PER_STEP && moved < most && bytes < segments * log.segment {
             let Some((key, mut run)) = txn.first(RUNS, (self.next, Bound::Unbounded))? else {
-                return Ok(false);
+                goes_on = false;
+                break;
             };
             (self.next, seen) = (Bound::Excluded(key), seen + 1);
             if let size @ 1.. = self.relocate(txn, &mut run)? {
                 txn.put(RUNS, &key, &run)?;
+                if key.0 == attachments::LOG {
+                    txn.attachments.remove(&AttachmentId(key.1));
+                }
                 (moved, bytes) = (moved + 1, bytes + size);
             }
         }
-        Ok(true)
+        if bytes < moved as u64 * SMALL_RUN {
+            txn.ask_for_checkpoint();
+        }
+        self.appended = Some(log.appended + bytes);
+        Ok(goes_on)
     }
 
     /// Returns how many bytes it has moved.

@@ -7,6 +7,7 @@ use redb::{Database, ReadableTableMetadata, TableDefinition, WriteTransaction};
 
 use super::{
     CommitNumber, LogUsage, StoreError, SyncJob, Synced, Txn,
+    attachments::KnownAttachments,
     changes::Changes,
     commit_log::CommitLog,
     database,
@@ -33,6 +34,7 @@ pub struct Store {
     /// Has the commits since the last checkpoint. It must be dropped before the database.
     write: Option<WriteTransaction>,
     changes: Changes,
+    attachments: KnownAttachments,
     last: CommitNumber,
     pub(super) commit_log: CommitLog,
     pub(super) db: Database,
@@ -40,7 +42,14 @@ pub struct Store {
 
 impl Store {
     pub(super) fn new(db: Database, commit_log: CommitLog) -> Self {
-        Self { write: None, changes: Changes::default(), last: CommitNumber::default(), commit_log, db }
+        Self {
+            write: None,
+            attachments: KnownAttachments::new(),
+            changes: Changes::default(),
+            last: CommitNumber::default(),
+            commit_log,
+            db,
+        }
     }
 
     /// Runs `work` in one transaction, and returns only once all that it wrote is on disk.
@@ -69,7 +78,7 @@ impl Store {
 
     pub(super) fn in_memory<T>(&mut self, work: impl FnOnce(&mut Txn<'_>) -> Result<T>) -> Result<(T, bool)> {
         let write = self.take_write()?;
-        let mut txn = Txn::new(&write, &mut self.changes, &mut self.commit_log);
+        let mut txn = Txn::new(&write, &mut self.changes, &mut self.commit_log, &mut self.attachments);
         let done = (work(&mut txn)?, txn.has_written());
         drop(txn);
         self.write = Some(write);

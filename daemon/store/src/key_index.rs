@@ -2,25 +2,25 @@
 //!
 //! A hash picks a shard, and 32 more of its bits are its tag. On disk, a shard is its tags in order,
 //! each with its block. New ones wait in memory, and in notes from which a start reads them back.
-//! Every so many keys, the next shard in turn is rewritten with all that waits for it, so each page that
-//! is written takes many new keys. A Bloom filter for each shard keeps most searches off the disk.
+//! Every so many keys, the next shard in turn is rewritten with all that waits for it, so each write
+//! takes many new keys. A Bloom filter for each shard keeps most searches off the disk.
 //!
-//! Memory is bounded: 12 MiB for the filters, and about 12 MiB for the million keys that wait at the
-//! most. Beyond some ten million keys the filters fill up, and more searches read a page.
+//! Memory is bounded: 8 MiB for the filters, and about 14 MiB for the keys that
+//! wait. Beyond some six million keys the filters fill up, and more searches read a KiB of their shard.
 
 use std::collections::BTreeSet;
 
 use super::{
     StoreError, Txn,
-    key_records::{BlockId, Hasher, Heading, IndexPage, Note, ShardRecord},
+    key_filter::{self, Filter},
+    key_records::{Block, BlockId, Hasher, Heading, Note, ShardRecord},
+    key_shard::{Entry, block_of, entry, tag_of},
     tables::{KEY_BLOCKS, KEY_INDEX, KEY_NOTES, KEY_SHARDS, KEYS_SWEPT, KEYS_WAITING},
 };
 
 type Result<T = ()> = std::result::Result<T, StoreError>;
 
 const SHARDS: usize = 1024;
-/// The payload of a block or a page. With its row's other bytes, it just fills 16 KiB.
-pub(super) const PAGE_BYTES: usize = (16 << 10) - 128;
 /// The least and the most keys between two merges. In between, it is a quarter of a shard.
 pub const LEAST_STEP: u64 = 64;
 const LONGEST_STEP: u64 = 1024;
@@ -30,40 +30,12 @@ const NOTE_WEIGHT: u64 = 4;
 const CLEARED_AT_ONCE: u64 = 1 << 20;
 /// With more entries than this for one tag, a merge reads their blocks to see which are still needed.
 const USES_KEPT: usize = 4;
-const FILTER_BITS_PER_KEY: usize = 12;
-const FILTER_WORDS: usize = 1536;
-/// With more tags than this, a filter would turn away too few searches to be worth making.
-const FILTER_TAGS: u64 = 32 * FILTER_WORDS as u64;
 /// After a start, one search in this many makes its shard's filter, so that no commit waits for them all.
 const SEARCHES_PER_FILTER: u64 = 16;
-
-/// A tag and its block, big-endian, so that they sort as bytes.
-type Entry = [u8; 12];
-
-fn entry(tag: u32, block: BlockId) -> Entry {
-    let mut entry = [0; 12];
-    entry[..4].copy_from_slice(&tag.to_be_bytes());
-    entry[4..].copy_from_slice(&block.0.to_be_bytes());
-    entry
-}
-
-fn tag_of(entry: &Entry) -> u32 {
-    u32::from_be_bytes(std::array::from_fn(|nth| entry[nth]))
-}
-
-fn block_of(entry: &Entry) -> BlockId {
-    BlockId(u64::from_be_bytes(std::array::from_fn(|nth| entry[4 + nth])))
-}
 
 /// A hash's shard and tag.
 fn split(hash: u64) -> (usize, u32) {
     ((hash >> 32) as usize % SHARDS, hash as u32)
-}
-
-impl IndexPage {
-    fn entries(&self) -> &[Entry] {
-        self.0.as_chunks().0
-    }
 }
 
 #[derive(Clone, Default)]
@@ -72,7 +44,7 @@ struct Shard {
     waiting: Vec<Entry>,
     /// The serial of the note with the first of them.
     waiting_since: u64,
-    /// Has the tags of its pages and of those that wait.
+    /// Has the tags that are on disk, and those that wait.
     filter: Option<Filter>,
 }
 
@@ -80,6 +52,10 @@ impl Shard {
     fn add(&mut self, serial: u64, tag: u32, block: BlockId) {
         if self.waiting.is_empty() {
             self.waiting_since = serial;
+        }
+        // It keeps its memory through a merge, and doubling would leave up to half of that unused.
+        if self.waiting.len() == self.waiting.capacity() {
+            self.waiting.reserve_exact(self.waiting.len().clamp(4, 256));
         }
         self.waiting.push(entry(tag, block));
         self.filter.iter_mut().for_each(|filter| filter.insert(tag));
@@ -133,6 +109,7 @@ impl KeyIndex {
     /// Removes all of it from the store.
     pub(super) fn clear(txn: &mut Txn<'_>, hasher: Hasher) -> Result<Self> {
         txn.clear(KEY_NOTES)?;
+        txn.for_each(KEY_SHARDS, .., |txn, shard, mut record| record.replace(txn, shard, &[]))?;
         txn.clear(KEY_SHARDS)?;
         txn.clear(KEY_INDEX)?;
         txn.clear(KEYS_SWEPT)?;
@@ -150,17 +127,11 @@ impl KeyIndex {
     ) -> Result<Option<T>> {
         let (number, tag) = split(hash);
         let shard = &mut self.shards[number];
-        if shard.filter.is_none() && shard.record.entries <= FILTER_TAGS {
+        if shard.filter.is_none() && shard.record.entries <= key_filter::MOST_TAGS {
             self.unfiltered_searches += 1;
             if self.unfiltered_searches.is_multiple_of(SEARCHES_PER_FILTER) {
-                let pages = pages(txn, number)?;
-                let entries: Vec<_> = pages
-                    .iter()
-                    .flat_map(|(_, page)| page.entries())
-                    .chain(&shard.waiting)
-                    .copied()
-                    .collect();
-                shard.filter = Filter::new(&entries);
+                let stored = shard.record.read(txn, number as u64)?;
+                shard.filter = filter_of(&[stored.as_chunks().0, &shard.waiting].concat(), None);
             }
         }
         if shard.filter.as_ref().is_some_and(|filter| !filter.may_have(tag)) {
@@ -173,11 +144,8 @@ impl KeyIndex {
         if let found @ Some(_) = search(txn, &shard.waiting)? {
             return Ok(found);
         }
-        let places = (number as u64, tag.into())..=(number as u64, u64::MAX);
-        match txn.first(KEY_INDEX, places)? {
-            Some((_, page)) => search(txn, page.entries()),
-            None => Ok(None),
-        }
+        let stored = shard.record.read_around(txn, number as u64, tag)?;
+        search(txn, stored.as_chunks().0)
     }
 
     /// `serial` must be above all before it, and the block must be in the store.
@@ -235,24 +203,15 @@ impl KeyIndex {
 
     fn merge(&mut self, txn: &mut Txn<'_>, number: usize) -> Result {
         let shard = &mut self.shards[number];
-        let mut entries = Vec::with_capacity(shard.record.entries as usize + shard.waiting.len());
-        for (place, page) in pages(txn, number)? {
-            txn.remove(KEY_INDEX, &place)?;
-            entries.extend(page.entries());
+        shard.waiting.sort_by_key(tag_of);
+        let mut entries = interleave(shard.record.read(txn, number as u64)?.as_chunks().0, &shard.waiting);
+        shard.waiting.clear();
+        shard.record.kept = without_removed_blocks(txn, &mut entries, self.swept, shard.record.kept)?;
+        if entries.windows(USES_KEPT + 1).any(|some| tag_of(&some[0]) == tag_of(&some[USES_KEPT])) {
+            entries = without_earlier_uses(txn, self.hasher, number, &entries)?;
         }
-        entries.extend(std::mem::take(&mut shard.waiting));
-        let kept = without_removed_blocks(txn, &mut entries, self.swept, shard.record.kept)?;
-        entries.sort_by_key(tag_of);
-        let entries = without_earlier_uses(txn, self.hasher, number, &entries)?;
-
-        let mut rest = &entries[..];
-        while let Some(last) = rest[..rest.len().min(PAGE_BYTES / size_of::<Entry>())].last().map(tag_of) {
-            let page;
-            (page, rest) = rest.split_at(rest.partition_point(|entry| tag_of(entry) <= last));
-            txn.put(KEY_INDEX, &(number as u64, last.into()), &IndexPage(page.as_flattened().into()))?;
-        }
-        shard.filter = Filter::new(&entries);
-        shard.record = ShardRecord { through: txn.serial(), entries: entries.len() as u64, kept };
+        shard.record.replace(txn, number as u64, &entries)?;
+        (shard.filter, shard.record.through) = (filter_of(&entries, shard.filter.take()), txn.serial());
         txn.put(KEY_SHARDS, &(number as u64), &shard.record)
     }
 }
@@ -273,7 +232,7 @@ fn without_removed_blocks(
     let old = |entries: &[Entry]| -> Vec<_> {
         entries.iter().map(block_of).filter(|block| *block < swept).collect()
     };
-    let blocks = old(entries);
+    let blocks = if first < Some(swept) { old(entries) } else { Vec::new() };
     if blocks.len() as u64 <= 2 * kept {
         return Ok(kept.min(blocks.len() as u64));
     }
@@ -300,7 +259,7 @@ fn without_earlier_uses(
         }
         let (start, mut seen) = (kept.len(), BTreeSet::new());
         for entry in same_tag.iter().rev() {
-            let Some(block) = txn.get(KEY_BLOCKS, &block_of(entry))? else { continue };
+            let Some(block) = Block::load(txn, block_of(entry))? else { continue };
             let (Heading { queue, scope, .. }, before) = (block.heading, seen.len());
             let keys = block.entries().map(|entry| entry.key);
             let with_tag = keys.filter(|key| split(hasher.hash(queue, scope, key)) == (shard, tag_of(entry)));
@@ -312,40 +271,26 @@ fn without_earlier_uses(
     Ok(kept)
 }
 
-fn pages(txn: &mut Txn<'_>, shard: usize) -> Result<Vec<((u64, u64), IndexPage)>> {
-    txn.scan(KEY_INDEX, (shard as u64, 0)..=(shard as u64, u64::MAX), usize::MAX)
+/// Both are in the order of their tags. Among equals, the old come first.
+fn interleave(mut old: &[Entry], new: &[Entry]) -> Vec<Entry> {
+    let mut all = Vec::with_capacity(old.len() + new.len());
+    for entry in new {
+        let before;
+        (before, old) = old.split_at(old.iter().take_while(|old| tag_of(old) <= tag_of(entry)).count());
+        all.extend_from_slice(before);
+        all.push(*entry);
+    }
+    all.extend_from_slice(old);
+    all
 }
 
-/// A Bloom filter in which the four bits of a tag share one word, and so cost one miss of the cache.
-#[derive(Clone)]
-struct Filter(Box<[u64]>);
-
-impl Filter {
-    /// It has room for the tags that come before the next merge.
-    fn new(entries: &[Entry]) -> Option<Self> {
-        (entries.len() as u64 <= FILTER_TAGS).then(|| {
-            let tags = entries.len() + (entries.len() / 4).max(LEAST_STEP as usize);
-            let mut filter = Self(vec![0; (tags * FILTER_BITS_PER_KEY / 64).min(FILTER_WORDS)].into());
-            entries.iter().for_each(|entry| filter.insert(tag_of(entry)));
-            filter
-        })
-    }
-
-    fn place(&self, tag: u32) -> (usize, u64) {
-        let word = (u64::from(tag) * self.0.len() as u64) >> 32;
-        let mixed = u64::from(tag).wrapping_mul(0x9e37_79b9_7f4a_7c15);
-        (word as usize, [40, 46, 52, 58].into_iter().fold(0, |bits, shift| bits | 1 << (mixed >> shift & 63)))
-    }
-
-    fn insert(&mut self, tag: u32) {
-        let (word, bits) = self.place(tag);
-        self.0[word] |= bits;
-    }
-
-    fn may_have(&self, tag: u32) -> bool {
-        let (word, bits) = self.place(tag);
-        self.0[word] & bits == bits
-    }
+/// With room for the tags that come before the next merge.
+fn filter_of(entries: &[Entry], old: Option<Filter>) -> Option<Filter> {
+    Filter::new(
+        entries.iter().map(tag_of),
+        (entries.len() as u64 / 4).clamp(LEAST_STEP, LONGEST_STEP) as usize,
+        old,
+    )
 }
 
 #[cfg(test)]
@@ -359,7 +304,7 @@ mod tests {
         records::Uptime,
     };
 
-    /// All fall in three shards, so that those have many pages and outgrow their filters.
+    /// All fall in three shards, so that those have many chunks and outgrow their filters.
     fn hashes(block: u64) -> Vec<u64> {
         let mut random = fastrand::Rng::with_seed(block);
         (0..101).map(|_| random.u64(..3 << 32)).collect()
@@ -396,7 +341,7 @@ mod tests {
 
     #[test]
     fn every_hash_is_found_through_merges_and_starts_until_its_block_goes() {
-        const BLOCKS: u64 = 1600;
+        const BLOCKS: u64 = 3000;
         let story = |txn: &mut Txn<'_>| {
             let (mut index, mut serials) = (KeyIndex::load(txn, Hasher(0), LEAST_STEP)?, Vec::new());
             for block in 0..BLOCKS {
@@ -412,7 +357,7 @@ mod tests {
                     }
                 }
             }
-            assert!(index.shards[0].record.entries > FILTER_TAGS && txn.count(KEY_NOTES)? < 40);
+            assert!(index.shards[0].record.entries > key_filter::MOST_TAGS && txn.count(KEY_NOTES)? < 40);
             for block in 0..BLOCKS {
                 assert!(is_found(&mut index, txn, hashes(block)[0], block));
                 txn.remove(KEY_BLOCKS, &BlockId(block))?;
@@ -422,7 +367,10 @@ mod tests {
                     "at {block}"
                 );
             }
-            assert_eq!([txn.count(KEY_NOTES)?, txn.count(KEY_SHARDS)?, txn.count(KEY_INDEX)?], [0; 3]);
+            assert_eq!(
+                [txn.count(KEY_NOTES)?, txn.count(KEY_SHARDS)?, txn.count(crate::tables::RUNS)?],
+                [0; 3]
+            );
             Ok(())
         };
         in_new_store(story);

@@ -6,7 +6,10 @@ use bytes::Buf;
 use minicbor::{Decode, Encode};
 use onceq_protocol::{ContextId, MessageId};
 
-use super::records::{KeyRecord, PeerId, QueueId, Uptime};
+use super::{
+    attachments::AttachmentId,
+    records::{KeyRecord, PeerId, QueueId, Uptime},
+};
 
 /// The bits of a [`BlockId`] that tell apart the blocks of one millisecond.
 const SERIAL_BITS: u32 = 20;
@@ -64,6 +67,9 @@ pub struct Block {
     /// Each is a 32-bit number, a digest, a 16-bit length and the key.
     #[cbor(n(2), with = "minicbor::bytes")]
     pub(super) entries: Vec<u8>,
+    /// If this is set, the entries are there and not in the row.
+    #[n(3)]
+    pub(super) attachment: Option<AttachmentId>,
 }
 
 impl Block {
@@ -114,9 +120,9 @@ pub struct Note {
     pub(super) hashes: Vec<u64>,
 }
 
-#[derive(Debug, Clone, Copy, Default, Encode, Decode)]
+#[derive(Debug, Clone, Default, Encode, Decode)]
 pub struct ShardRecord {
-    /// Its pages have all that the notes up to this serial have for it.
+    /// It has all that the notes up to this serial have for it.
     #[n(0)]
     pub(super) through: u64,
     #[n(1)]
@@ -124,9 +130,15 @@ pub struct ShardRecord {
     /// How many of them were for blocks that had outlasted their window, when that was last checked.
     #[cbor(n(2), default)]
     pub(super) kept: u64,
+    /// Has its entries, unless it has none or format 2 has left them in `key_index`.
+    #[n(3)]
+    pub(super) attachment: Option<AttachmentId>,
+    /// The last tag in each chunk of that.
+    #[cbor(n(4), default)]
+    pub(super) last_tags: Vec<u32>,
 }
 
-/// Entries by tag, and then oldest first. Those with one tag are never split between pages.
+/// Some of a shard's entries, as format 2 kept them. Those with one tag are never split between pages.
 #[derive(Debug, Clone, Encode, Decode)]
 #[cbor(transparent)]
 pub struct IndexPage(#[cbor(n(0), with = "minicbor::bytes")] pub(super) Vec<u8>);

@@ -4,7 +4,7 @@
 //! a block goes whole when its time is up, and the [`KeyIndex`] says which block has a key. A block whose
 //! messages are still unreleased then stays where it is, and is not looked at again until they are released.
 
-use std::ops::Range;
+use std::{collections::BTreeSet, ops::Range};
 
 use bytes::BufMut;
 use onceq_protocol::{ContextId, RangeSet, StoreId};
@@ -12,13 +12,17 @@ use onceq_protocol::{ContextId, RangeSet, StoreId};
 pub use super::key_records::{Block, BlockId, Entry, Heading};
 use super::{
     StoreError, Txn,
-    key_index::{KeyIndex, PAGE_BYTES},
+    attachments::AttachmentId,
+    key_index::KeyIndex,
     key_records::Hasher,
     records::{KeyRecord, PeerId, QueueId, Uptime},
     tables::{KEY_BLOCKS, KEYS_SWEPT, KEYS_WAITING},
 };
 
 type Result<T = ()> = std::result::Result<T, StoreError>;
+
+/// The most bytes of entries in a block, all of which a search for one of them reads.
+const BLOCK_BYTES: usize = 16 << 10;
 
 #[derive(Clone)]
 pub struct Keys {
@@ -42,8 +46,7 @@ impl Keys {
         key: &[u8],
     ) -> Result<Option<KeyRecord>> {
         self.index.find(txn, self.hasher.hash(queue, scope, key), |txn, id| {
-            let block = txn
-                .get(KEY_BLOCKS, &id)?
+            let block = Block::load(txn, id)?
                 .filter(|block| (block.heading.queue, block.heading.scope) == (queue, scope));
             Ok(block.and_then(|block| {
                 Some(block.record(block.entries().filter(|entry| entry.key == key).last()?))
@@ -60,9 +63,9 @@ impl Keys {
     ) -> Result {
         let mut entries = entries.into_iter().peekable();
         while entries.peek().is_some() {
-            let mut block = Block { heading, serial: txn.serial(), entries: Vec::new() };
+            let mut block = Block { heading, serial: txn.serial(), entries: Vec::new(), attachment: None };
             let fits = |bytes: &[u8], next: &Entry<'_>| {
-                bytes.is_empty() || bytes.len() + Block::ENTRY_OVERHEAD + next.key.len() <= PAGE_BYTES
+                bytes.is_empty() || bytes.len() + Block::ENTRY_OVERHEAD + next.key.len() <= BLOCK_BYTES
             };
             while let Some(entry) = entries.next_if(|next| fits(&block.entries, next)) {
                 block.entries.put_u32(entry.number as u32);
@@ -74,7 +77,7 @@ impl Keys {
             while txn.get(KEY_BLOCKS, &id)?.is_some() {
                 id.0 += 1;
             }
-            txn.put(KEY_BLOCKS, &id, &block)?;
+            block.store(txn, id)?;
             self.enter(txn, id, block.serial, &block)?;
         }
         Ok(())
@@ -87,8 +90,8 @@ impl Keys {
 
     /// The next block, if it is due. Give it to [`Self::remove`] or to [`Self::keep`].
     pub fn first_due(&self, txn: &mut Txn<'_>, now: Uptime) -> Result<Option<(BlockId, Block)>> {
-        match self.next_due(txn)? {
-            Some(due) if due <= now => txn.first(KEY_BLOCKS, self.index.swept..),
+        match txn.first_key_in(KEY_BLOCKS, self.index.swept..)? {
+            Some(id) if id.due() <= now => Ok(Block::load(txn, id)?.map(|block| (id, block))),
             _ => Ok(None),
         }
     }
@@ -124,20 +127,25 @@ impl Keys {
             return Ok(());
         }
         txn.remove(KEYS_WAITING, &(context, numbers.end - 1, id))?;
-        txn.get(KEY_BLOCKS, &id)?.map_or(Ok(()), |block| self.remove(txn, id, &block))
+        Block::load(txn, id)?.map_or(Ok(()), |block| self.remove(txn, id, &block))
     }
 
     pub fn remove(&mut self, txn: &mut Txn<'_>, id: BlockId, block: &Block) -> Result {
-        txn.remove(KEY_BLOCKS, &id)?;
+        block.remove(txn, id)?;
         self.index.note_removal(txn, block.serial, block.entries().count())
     }
 
-    /// Makes the index afresh from the blocks.
+    /// Drops the blocks that cannot be read, and makes the index afresh from the others.
     pub(super) fn reindex(txn: &mut Txn<'_>, store: StoreId) -> Result {
-        let hasher = Hasher(store.0);
+        let (hasher, mut attached) = (Hasher(store.0), BTreeSet::new());
+        txn.for_each(KEY_BLOCKS, .., |txn, id, row| match row.with_entries(txn) {
+            Err(StoreError::Damaged(_)) => txn.remove(KEY_BLOCKS, &id),
+            block => block.map(|block| attached.extend(block.attachment)),
+        })?;
+        AttachmentId::for_each(txn, |txn, id| if attached.contains(&id) { Ok(()) } else { id.remove(txn) })?;
         let mut keys = Self { hasher, index: KeyIndex::clear(txn, hasher)? };
-        txn.for_each(KEY_BLOCKS, .., |txn, id, block| {
-            let serial = txn.serial();
+        txn.for_each(KEY_BLOCKS, .., |txn, id, row| {
+            let (serial, block) = (txn.serial(), row.with_entries(txn)?);
             keys.enter(txn, id, serial, &block)
         })
     }

@@ -1,6 +1,7 @@
 //! The node's stable state: rows in redb, and bodies and recent commits in the commit log. `docs/store.md`
 //! describes the format.
 
+mod attachments;
 mod audit;
 mod backup;
 mod bodies;
@@ -16,8 +17,11 @@ mod error;
 mod guarded_pages;
 pub mod holds;
 mod key;
+mod key_blocks;
+mod key_filter;
 pub mod key_index;
 mod key_records;
+mod key_shard;
 pub mod keys;
 mod legacy;
 pub mod lineages;

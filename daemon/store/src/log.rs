@@ -21,6 +21,8 @@ type Result<T> = std::result::Result<T, StoreError>;
 const RUN_BYTES: usize = 64 << 10;
 /// Keeps a run's record, which is rewritten as its messages are removed, within one page.
 const RUN_MESSAGES: usize = 512;
+/// Other logs' messages may come between its own, and each part then needs a read of its own.
+const RUN_PARTS: usize = 32;
 
 /// A run's log, and the position after its last message.
 pub type RunKey = (LogId, u64);
@@ -113,42 +115,31 @@ impl Log {
         Ok(())
     }
 
-    pub fn append(&mut self, txn: &mut Txn<'_>, source: Source, message: &Message) -> Result<()> {
-        let (bytes, body, group) = (message.as_bytes(), message.body().len(), GroupId::of(message));
-        let fits = |open: &OpenRun| {
-            open.run.source.plus(open.run.count()) == source
-                && open.run.sizes.len() < RUN_MESSAGES
-                && open.bytes.len() + bytes.len() <= RUN_BYTES
+    /// Appends messages with consecutive ids, which are alike in all else that `first` says.
+    pub fn append<'m>(
+        &mut self,
+        txn: &mut Txn<'_>,
+        first: Source,
+        messages: impl IntoIterator<Item = &'m Message>,
+    ) -> Result<()> {
+        let mut open = match txn.open_runs.remove(&self.id) {
+            Some(open) if open.run.source.plus(open.run.count()) == first => open,
+            other => {
+                other.map_or(Ok(()), |other| other.close(txn, self.id))?;
+                OpenRun::new(self.end, first)
+            }
         };
-        let mut capacity = 0;
-        if let Some(full) = txn.open_runs.get(&self.id).filter(|open| !fits(open)) {
-            // The next will most likely be as large.
-            capacity = full.bytes.len();
-            close_run(txn, self.id)?;
+        for message in messages {
+            if !open.has_room_for(message) {
+                let next = OpenRun::new(self.end, open.run.source.plus(open.run.count()));
+                std::mem::replace(&mut open, next).close(txn, self.id)?;
+            }
+            open.push(txn, message)?;
+            self.end += 1;
+            self.messages += 1;
+            self.bytes += message.body().len() as u64;
         }
-        let open = txn.open_runs.entry(self.id).or_insert_with(|| OpenRun {
-            start: self.end,
-            run: Run::new(source),
-            bytes: Vec::with_capacity(capacity),
-        });
-        let extra = bytes.len().saturating_sub(Message::MIN_BYTES + body);
-        if extra > 0 {
-            open.run.extras.resize(open.run.sizes.len(), 0);
-            open.run.extras.push(extra as u16);
-        }
-        if let Some(group) = group {
-            open.run.groups.resize(open.run.sizes.len(), GroupId(0));
-            open.run.groups.push(group);
-        }
-        open.run.sizes.push(bytes.len() as u32);
-        self.end += 1;
-        self.messages += 1;
-        self.bytes += body as u64;
-        if bytes.len() <= RUN_BYTES {
-            open.bytes.extend_from_slice(bytes);
-        } else if let Some(alone) = txn.open_runs.remove(&self.id) {
-            write_run(txn, self.id, alone.start, alone.run, bytes)?;
-        }
+        txn.open_runs.extend((open.bytes > 0).then_some((self.id, open)));
         Ok(())
     }
 
@@ -244,22 +235,52 @@ impl Log {
 /// Writes every open run. It must be called before the transaction commits.
 pub fn close_runs(txn: &mut Txn<'_>) -> Result<()> {
     while let Some((log, open)) = txn.open_runs.pop_first() {
-        write_run(txn, log, open.start, open.run, &open.bytes)?;
+        open.close(txn, log)?;
     }
     Ok(())
 }
 
 fn close_run(txn: &mut Txn<'_>, log: LogId) -> Result<()> {
-    match txn.open_runs.remove(&log) {
-        Some(open) => write_run(txn, log, open.start, open.run, &open.bytes),
-        None => Ok(()),
-    }
+    txn.open_runs.remove(&log).map_or(Ok(()), |open| open.close(txn, log))
 }
 
-fn write_run(txn: &mut Txn<'_>, log: LogId, start: u64, mut run: Run, bytes: &[u8]) -> Result<()> {
-    bodies::store(txn, &mut run, bytes)?;
-    if let Some(expires) = run.source.expires {
-        txn.put(RUNS_EXPIRING, &(expires, log, start + run.count()), &())?;
+impl OpenRun {
+    fn new(start: u64, source: Source) -> Self {
+        Self { start, run: Run::new(source), positions: Vec::new(), bytes: 0 }
     }
-    txn.put(RUNS, &(log, start + run.count()), &run)
+
+    #[inline]
+    fn has_room_for(&self, message: &Message) -> bool {
+        let is_small = self.run.sizes.len() < RUN_MESSAGES && self.positions.len() < RUN_PARTS;
+        self.bytes == 0 || (is_small && self.bytes + message.as_bytes().len() <= RUN_BYTES)
+    }
+
+    #[inline]
+    fn push(&mut self, txn: &mut Txn<'_>, message: &Message) -> Result<()> {
+        let (run, bytes) = (&mut self.run, message.as_bytes());
+        if let extra @ 1.. = bytes.len() - Message::MIN_BYTES - message.body().len() {
+            run.extras.resize(run.sizes.len(), 0);
+            run.extras.push(extra as u16);
+        }
+        if let Some(group) = GroupId::of(message) {
+            run.groups.resize(run.sizes.len(), GroupId(0));
+            run.groups.push(group);
+        }
+        run.sizes.push(bytes.len() as u32);
+        self.bytes += bytes.len();
+        match (txn.commit_log.add_bodies(bytes)?, self.positions.last_mut()) {
+            (new, Some(last)) if last.end == new.start => last.end = new.end,
+            (new, _) => self.positions.push(new),
+        }
+        Ok(())
+    }
+
+    fn close(mut self, txn: &mut Txn<'_>, log: LogId) -> Result<()> {
+        let end = self.start + self.run.count();
+        self.run.extents = txn.commit_log.keep_bodies(&self.positions)?;
+        if let Some(expires) = self.run.source.expires {
+            txn.put(RUNS_EXPIRING, &(expires, log, end), &())?;
+        }
+        txn.put(RUNS, &(log, end), &self.run)
+    }
 }

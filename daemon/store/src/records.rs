@@ -54,6 +54,7 @@ impl PeerId {
 }
 
 impl GroupId {
+    #[inline]
     pub fn of(message: &Message) -> Option<Self> {
         message.group().map(|group| Self(xxhash_rust::xxh3::xxh3_64(group.as_bytes()).max(1)))
     }
@@ -223,7 +224,7 @@ pub struct Log {
     pub bytes: u64,
 }
 
-/// Describes messages with consecutive ids and positions, whose bytes follow each other. It is kept apart from
+/// Describes messages with consecutive ids and positions, and where their bytes are. It is kept apart from
 /// those, so that damage to one body cannot hide the others.
 #[derive(Debug, Clone, Encode, Decode)]
 pub struct Run {
@@ -233,7 +234,7 @@ pub struct Run {
     #[n(1)]
     pub blob: BlobId,
     /// The size of each message. One that had gone when the run was last moved has 0.
-    #[n(2)]
+    #[cbor(n(2), with = "cbor::sizes")]
     pub sizes: Vec<u32>,
     /// For each message, the bytes of its key and headers. Trailing zeros are left out.
     #[n(3)]

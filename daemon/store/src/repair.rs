@@ -9,7 +9,7 @@ use onceq_api::Name;
 use onceq_protocol::{Barrier, Context, ContextId, MessageId, Outcome, Outcomes, RangeSet, StoreId};
 
 use super::{
-    StoreError, Txn,
+    StoreError, Txn, attachments,
     holds::Holds,
     keys::Keys,
     range_pages::{load_barriers, load_contexts},
@@ -105,7 +105,7 @@ fn adopt_orphans(
     let mut logs: BTreeSet<_> = queues.values().flat_map(|queue| [queue.log.id, queue.dead.id]).collect();
     txn.for_each(RUNS, .., |txn, (log, _), run| {
         origins.insert(run.source.origin);
-        if logs.insert(log) {
+        if log != attachments::LOG && logs.insert(log) {
             let name = name(&format!("salvaged-{}", log.0))?;
             notes.push(format!("messages whose queue was lost are now the dead letters of {name}"));
             let queue = QueueRecord::new(name, PeerId::HERE, 0, LogId(txn.serial()), log);

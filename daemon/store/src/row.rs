@@ -53,7 +53,7 @@ fn checksum(key: &[u8], cbor: &[u8]) -> [u8; 4] {
 }
 
 pub(super) fn seal(key: &[u8], record: &impl Record) -> Result<Vec<u8>> {
-    let mut value = Vec::with_capacity(128);
+    let mut value = Vec::with_capacity(256);
     minicbor::encode(record, &mut value).or(Err(StoreError::Broken("a record cannot be encoded")))?;
     Ok(seal_row(key, value))
 }

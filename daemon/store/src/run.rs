@@ -44,7 +44,12 @@ impl Run {
 
     /// Where some of its messages lie in the commit log.
     pub(super) fn extents_of(&self, indices: Range<u64>) -> Vec<Extent> {
-        let (wanted, mut start) = (self.place(indices), 0);
+        self.extents_at(self.place(indices))
+    }
+
+    /// The same for some of its bytes.
+    pub(super) fn extents_at(&self, wanted: Range<u64>) -> Vec<Extent> {
+        let mut start = 0;
         let part = |extent: &Extent| {
             let (from, to) = (wanted.start.max(start), wanted.end.min(start + extent.length));
             let part =

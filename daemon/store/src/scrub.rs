@@ -5,14 +5,14 @@ use std::ops::Bound;
 use onceq_protocol::Message;
 
 use super::{
-    StoreError, Txn, bodies,
+    StoreError, Txn, attachments, bodies,
     log::{RunKey, Span},
     records::LogId,
     row::PAGE,
     tables::RUNS,
 };
 
-/// One walk through all runs.
+/// One walk through all runs of messages.
 #[derive(Clone)]
 pub struct Scrub {
     next: Bound<RunKey>,
@@ -28,7 +28,7 @@ pub struct Scrubbed {
 
 impl Default for Scrub {
     fn default() -> Self {
-        Self { next: Bound::Unbounded }
+        Self { next: Bound::Excluded((attachments::LOG, u64::MAX)) }
     }
 }
 

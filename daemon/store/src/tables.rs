@@ -95,7 +95,7 @@ tables! {
     /// By the serial of their block.
     KEY_NOTES "key_notes": u64 => Note;
     KEY_SHARDS "key_shards": u64 => ShardRecord;
-    /// By shard and the page's last tag.
+    /// By shard and the page's last tag. Only format 2 wrote these.
     KEY_INDEX "key_index": (u64, u64) => IndexPage;
     /// The first block that has not been looked at. Those before it are in `keys_waiting`.
     KEYS_SWEPT "keys_swept": () => BlockId;

@@ -2,13 +2,14 @@
 
 use std::{
     collections::BTreeMap,
-    ops::{Bound, ControlFlow, RangeBounds},
+    ops::{Bound, ControlFlow, Range, RangeBounds},
 };
 
 use redb::{ReadableTable, ReadableTableMetadata, TableDefinition, WriteTransaction};
 
 use super::{
     StoreError,
+    attachments::KnownAttachments,
     changes::{self, Changes},
     commit_log::CommitLog,
     key::Key,
@@ -26,7 +27,9 @@ type OpenRuns = BTreeMap<LogId, OpenRun>;
 pub(super) struct OpenRun {
     pub(super) start: u64,
     pub(super) run: Run,
-    pub(super) bytes: Vec<u8>,
+    /// Where its bytes are in the commit log, among those of other runs, and how many they are.
+    pub(super) positions: Vec<Range<u64>>,
+    pub(super) bytes: usize,
 }
 
 pub struct Txn<'t> {
@@ -35,6 +38,7 @@ pub struct Txn<'t> {
     rows_changed: u64,
     changes: &'t mut Changes,
     pub(super) commit_log: &'t mut CommitLog,
+    pub(super) attachments: &'t mut KnownAttachments,
     pub(super) open_runs: OpenRuns,
     /// The counters that the node's record keeps for the store. The engine lends them to each
     /// transaction, and writes them back.
@@ -47,6 +51,7 @@ impl<'t> Txn<'t> {
         write: &'t WriteTransaction,
         changes: &'t mut Changes,
         commit_log: &'t mut CommitLog,
+        attachments: &'t mut KnownAttachments,
     ) -> Self {
         let tables = NAMES.iter().map(|_| None).collect();
         Self {
@@ -55,6 +60,7 @@ impl<'t> Txn<'t> {
             rows_changed: 0,
             changes,
             commit_log,
+            attachments,
             open_runs: OpenRuns::new(),
             last_serial: 0,
             live_bytes: 0,
@@ -74,6 +80,10 @@ impl<'t> Txn<'t> {
     #[cfg(feature = "planted-faults")]
     pub fn row_counts(&mut self) -> Result<std::collections::BTreeMap<&'static str, u64>> {
         NAMES.iter().enumerate().map(|(slot, name)| Ok((*name, self.open(slot)?.len()?))).collect()
+    }
+
+    pub(super) fn ask_for_checkpoint(&mut self) {
+        self.changes.need_checkpoint = true;
     }
 
     /// A number that this store has not given out before.

@@ -88,6 +88,8 @@ async fn a_store_that_cannot_be_trusted_is_refused_by_name_and_left_untouched() 
     let lab = Lab::new();
     let mut a = lab.running("a").await;
     a.batch("q", &numbered(1..=20_000)).await;
+    let [stopped, _] = back_up(&mut a).await;
+    start([&mut a]).await;
     a.kill();
     let crashed = fs::read(store_of(&a)).unwrap();
     {
@@ -109,8 +111,8 @@ async fn a_store_that_cannot_be_trusted_is_refused_by_name_and_left_untouched() 
         (&vec![0; crashed.len()], "does not begin as a store"),
         (&zeroed_but_the_header, "damaged"),
         (&crashed[..10], "damaged"),
-        (&crashed[..crashed.len() / 8192 * 4096], "truncated"),
-        (&crashed[..crashed.len() - 4096], "truncated"),
+        (&crashed[..2 * 4096], "truncated"),
+        (&stopped[..stopped.len() - 4096], "truncated"),
     ] {
         fs::write(store_of(&a), store).unwrap();
         for words in [&["serve"][..], &["store", "check"], &["store", "compact"]] {
@@ -306,4 +308,34 @@ async fn the_scrub_tells_a_sender_of_a_damaged_message_that_nobody_has_asked_for
     assert_eq!((&receipt["state"], &receipt["reason"]), (&json!("dead"), &json!("corrupt")));
     assert_eq!(b.metric("scrub_corrupt_total").await, 1.0);
     assert_bodies(&b.drain("q").await, &numbered(1..=2));
+}
+
+#[tokio::test]
+async fn damaged_keys_stop_the_node_before_a_repeat_gets_through_and_salvage_keeps_the_others() {
+    let lab = Lab::new();
+    let mut a = lab.running("a").await;
+    let line = "POST /v1/queues/q/batch";
+    let batch = |name: &str| json!({ "messages": (0..50).map(|nth| json!({ "body": "", "key": format!("{name}-{nth}") })).collect::<Vec<_>>() });
+    for name in ["rots", "lasts"] {
+        a.call(line, batch(name)).await.ok();
+    }
+    a.drain("q").await;
+    a.stop().await.unwrap();
+    spoil(&a, b"rots-7", flip);
+    start([&mut a]).await;
+    assert!(
+        request(&a.url(), line, &[], batch("rots").to_string())
+            .await
+            .is_none_or(|answer| answer.status == 503)
+    );
+    assert!(
+        a.ended().await.unwrap().code() == Some(1) && a.log().contains("it is damaged: some keys"),
+        "{}",
+        a.log()
+    );
+    assert_eq!(findings(&a, "check").await.0, 1);
+    assert!(findings(&a, "salvage").await.1["problems"].to_string().contains("key_blocks"));
+    assert_eq!(findings(&a, "check").await.0, 0);
+    start([&mut a]).await;
+    assert_eq!(a.call(line, batch("lasts")).await.ok()["messages"][7]["duplicate"], true);
 }

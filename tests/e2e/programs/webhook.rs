@@ -41,7 +41,14 @@ impl Post {
 
 impl Receiver {
     async fn at(port: u16) -> Self {
-        let listener = TcpListener::bind(("127.0.0.1", port)).await.unwrap();
+        // A process that another test is starting holds all of this one's sockets for a moment, closed or not.
+        let mut bound = None;
+        eventually("the port is free", async || {
+            bound = TcpListener::bind(("127.0.0.1", port)).await.ok();
+            bound.is_some()
+        })
+        .await;
+        let listener = bound.unwrap();
         let (url, (sender, posts)) =
             (format!("http://{}/hook?p=private", listener.local_addr().unwrap()), mpsc::unbounded_channel());
         let service = hyper::service::service_fn(move |request: http::Request<hyper::body::Incoming>| {

@@ -220,10 +220,11 @@ fn a_dead_letter_shares_the_bytes_that_an_earlier_format_stored_and_outlasts_the
 #[test]
 fn a_power_cut_while_redbs_file_shrinks_loses_nothing() {
     let mut alone = Alone::new();
-    for round in 0..100 {
-        alone.send(&(0..500).map(|nth| Some(format!("{round}-{nth:<100}"))).collect::<Vec<_>>(), None);
-        alone.receive(500, Action::Ack);
+    // So short a key stays in redb.
+    for nth in 0..15_000 {
+        alone.send(&[Some(format!("{nth:<200}"))], None);
     }
+    alone.receive(15_000, Action::Ack);
     alone.pass(2 * DAY);
     alone.send(&[None], None);
     let image = alone.node.disk.image();
@@ -241,4 +242,18 @@ fn a_power_cut_while_redbs_file_shrinks_loses_nothing() {
             return assert!(has_shrunk && alone.node.disk.usage()[0] < 1 << 20);
         }
     }
+}
+
+#[test]
+fn messages_that_came_alone_are_packed_once_and_then_left_in_peace() {
+    let mut pair = Pair::new(|_| {});
+    pair.link_down();
+    for _ in 0..3000 {
+        pair.send_each("q", &[&"x".repeat(50)]);
+    }
+    pair.pass(60_000);
+    let (written, [_, log]) = (pair.nodes[0].disk.bytes_written(), pair.nodes[0].disk.usage());
+    assert!(log <= 3000 * 61 + 10 * SEGMENT, "{log}");
+    pair.pass(HOUR);
+    assert_eq!(pair.nodes[0].disk.bytes_written(), written);
 }

@@ -96,7 +96,7 @@ fn the_keys_of_waiting_messages_stand_without_being_written_again_and_go_with_th
     assert_eq!(pair.drain("q").len(), 1000 + 2);
     pair.pass(25 * HOUR);
     let sizes = pair.engine(RECEIVER).sizes().unwrap();
-    assert_eq!(["key_blocks", "key_index", "keys_waiting"].map(|table| sizes[table]), [0; 3]);
+    assert_eq!(["key_blocks", "key_shards", "keys_waiting"].map(|table| sizes[table]), [0; 3]);
 }
 
 /// The most bytes that one commit and its checkpoint write, while the last attempts at 20,000 messages end together.

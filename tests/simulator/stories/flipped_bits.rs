@@ -126,8 +126,8 @@ fn a_page_that_changes_under_a_running_node_lets_no_repeat_through() {
     let mut alone = Alone::new();
     alone.send(&[None], Some("tillseven"));
     // Other rows push that one out of redb's cache.
-    for round in 0..100 {
-        alone.send(&(0..500).map(|nth| Some(format!("{round}-{nth:<40}"))).collect::<Vec<_>>(), None);
+    for nth in 0..5000 {
+        alone.send(&[Some(format!("{nth:<200}"))], None);
     }
     alone.restart();
     let [store, _] = alone.node.disk.image();

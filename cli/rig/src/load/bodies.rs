@@ -10,11 +10,18 @@ pub enum BodyKind {
     Json,
 }
 
+/// Random bodies take turns in a buffer of this size. A link compresses less at a time, so it finds no repeats.
+const POOL_BYTES: usize = 128 << 10;
+/// So many bytes of a body are made anew when its turn comes again.
+const FRESH_BYTES: usize = 16;
+
 pub struct Bodies {
     kind: BodyKind,
     size: usize,
     random: fastrand::Rng,
     body: Vec<u8>,
+    /// Where in that the next random one starts.
+    next: usize,
     key: String,
     millis: u64,
 }
@@ -22,18 +29,20 @@ pub struct Bodies {
 impl Bodies {
     pub fn new(kind: BodyKind, size: usize) -> Self {
         let random = fastrand::Rng::new();
-        Self { kind, size, random, body: Vec::new(), key: String::new(), millis: 1_800_000_000_000 }
+        Self { kind, size, random, body: Vec::new(), next: 0, key: String::new(), millis: 1_800_000_000_000 }
     }
 
     pub fn body(&mut self) -> &[u8] {
-        match self.kind {
-            BodyKind::Random => {
-                self.body.resize(self.size, 0);
-                self.random.fill(&mut self.body);
-            }
-            BodyKind::Json => self.write_sale().expect("writing to a vector cannot fail"),
+        if self.kind == BodyKind::Json {
+            self.write_sale().expect("writing to a vector cannot fail");
+            return &self.body;
         }
-        &self.body
+        let place = self.next..self.next + self.size;
+        let fresh = if self.body.len() < place.end { self.size } else { self.size.min(FRESH_BYTES) };
+        self.body.resize(self.body.len().max(place.end), 0);
+        self.random.fill(&mut self.body[place.start..][..fresh]);
+        self.next = if place.end < POOL_BYTES { place.end } else { 0 };
+        &self.body[place]
     }
 
     /// A UUID of version 4.

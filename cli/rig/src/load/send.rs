@@ -163,16 +163,25 @@ impl Run<'_> {
 /// Returns the size of the bodies.
 fn write_cbor(batch: &mut Vec<u8>, bodies: &mut Bodies, count: u64, load: &Load) -> Result<u64> {
     batch.clear();
-    let (mut out, mut bytes) = (minicbor::Encoder::new(batch), 0);
-    out.map(1)?.str("messages")?.array(count)?;
+    minicbor::Encoder::new(&mut *batch).map(1)?.str("messages")?.array(count)?;
+    let mut bytes = 0;
     for _ in 0..count {
-        out.map(1 + u64::from(load.keys))?;
         if load.keys {
-            out.str("key")?.str(bodies.key())?;
+            minicbor::Encoder::new(&mut *batch).map(2)?.str("key")?.str(bodies.key())?;
+        } else {
+            batch.push(0xa1);
         }
         let body = bodies.body();
         bytes += body.len() as u64;
-        out.str("body")?.bytes(body)?;
+        batch.extend_from_slice(b"\x64body");
+        match u16::try_from(body.len()) {
+            Ok(length) => {
+                batch.push(0x59);
+                batch.extend_from_slice(&length.to_be_bytes());
+                batch.extend_from_slice(body);
+            }
+            Err(_) => drop(minicbor::Encoder::new(&mut *batch).bytes(body)?),
+        }
     }
     Ok(bytes)
 }

@@ -72,7 +72,7 @@ impl Inbound {
         }
         let mut admission = Admission::new(commit, peers, queues, origin, &frame.queue)?;
         let largest = commit.node.settings.max_message_size.min(admission.rules.max_bytes());
-        let (mut taken, mut digests, mut needs) = (Vec::new(), HashMap::new(), (0, 0));
+        let (mut taken, mut by_key, mut needs) = (Vec::with_capacity(fresh.len()), HashMap::new(), (0, 0));
         for ((number, entry), timing) in
             (frame.first..).zip(&frame.entries).zip(frame.each_timing()).skip(fresh.start)
         {
@@ -82,7 +82,7 @@ impl Inbound {
                 Entry::Message(message) if message.body().len() as u64 > largest => Some(Outcome::TooLarge),
                 Entry::Message(message) => {
                     let earlier = match (message.key(), admission.queue) {
-                        (Some(key), _) if digests.contains_key(key) => digests.get(key).copied(),
+                        (Some(key), _) if by_key.contains_key(key) => by_key.get(key).copied().map(digest),
                         (Some(key), Some(queue)) => keys
                             .recall(commit, Evidence { queues, barriers: self }, queue, origin, key)?
                             .map(|record| record.digest),
@@ -100,7 +100,10 @@ impl Inbound {
                     } else {
                         (admission.messages, admission.body_bytes, admission.disk) =
                             (admission.messages - 1, admission.body_bytes - size.1, admission.disk - size.0);
-                        digests.extend(message.key().map(|key| (key, digest(message))));
+                        if let Some(key) = message.key() {
+                            by_key.reserve(if by_key.is_empty() { fresh.len() } else { 0 });
+                            by_key.insert(key, message);
+                        }
                         taken.push((MessageId { context: frame.context, number }, message, timing));
                         None
                     }

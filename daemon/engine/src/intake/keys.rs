@@ -56,6 +56,8 @@ impl<'a> Evidence<'a> {
 #[derive(Clone)]
 pub(crate) struct Keys {
     stored: stored::Keys,
+    /// Whether there were any of format 1 at the start.
+    has_old_keys: bool,
     /// The destroyed numbers of the barriers at rest that this turn has read. A batch asks about one many times.
     destroyed: BTreeMap<ContextId, RangeSet>,
 }
@@ -63,7 +65,7 @@ pub(crate) struct Keys {
 impl Keys {
     pub(crate) fn recover(txn: &mut Txn<'_>, node: &Node) -> Result<Self> {
         let stored = stored::Keys::load(txn, node.record.store, node.settings.least_key_step)?;
-        Ok(Self { stored, destroyed: BTreeMap::new() })
+        Ok(Self { stored, has_old_keys: txn.count(OLD_KEYS)? > 0, destroyed: BTreeMap::new() })
     }
 
     pub(crate) fn end_turn(&mut self) {
@@ -82,7 +84,7 @@ impl Keys {
         // The origin's own keys may be from before the queue shared them.
         for scope in [Some(scope), (scope != origin).then_some(origin)].into_iter().flatten() {
             let mut found = self.stored.find(commit.txn, space, scope, key.as_bytes())?;
-            if found.is_none() && commit.txn.count(OLD_KEYS)? > 0 {
+            if found.is_none() && self.has_old_keys {
                 found = commit.txn.get(OLD_KEYS, &(space, scope, key.to_owned()))?;
             }
             if let Some(record) =

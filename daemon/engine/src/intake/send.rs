@@ -88,7 +88,9 @@ impl Intake<'_, '_, '_> {
         let mut plans = Vec::with_capacity(messages.len());
         let mut new = 0;
         let evidence = Evidence { queues: self.queues, barriers: self.barriers };
-        let mut new_keys = HashMap::new();
+        let has_keys = messages.first().is_some_and(|(message, _)| message.key().is_some());
+        let mut new_keys: HashMap<_, (u64, &Message)> =
+            HashMap::with_capacity(if has_keys { messages.len() } else { 0 });
         for (index, (message, _)) in messages.iter().enumerate() {
             let mut known = None;
             if let Some(key) = message.key() {
@@ -103,7 +105,9 @@ impl Intake<'_, '_, '_> {
                 };
                 let stored =
                     stored.map(|record| (Plan::Duplicate(Layer::Key, Some(record.id)), record.digest));
-                match stored.or_else(|| new_keys.get(key).copied()) {
+                match stored
+                    .or_else(|| new_keys.get(key).map(|(nth, twin)| (Plan::Twin(*nth), keys::digest(twin))))
+                {
                     Some((plan, digest)) if digest == keys::digest(message) => known = Some(plan),
                     Some(_) => {
                         let detail =
@@ -122,7 +126,7 @@ impl Intake<'_, '_, '_> {
                 (_, earlier) => earlier.map(|id| Plan::Duplicate(Layer::Producer, id)),
             };
             plans.push(known.or(repeated).unwrap_or_else(|| {
-                new_keys.extend(message.key().map(|key| (key, (Plan::Twin(new), keys::digest(message)))));
+                new_keys.extend(message.key().map(|key| (key, (new, message))));
                 new += 1;
                 Plan::New(new - 1)
             }));

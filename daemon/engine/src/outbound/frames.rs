@@ -17,9 +17,6 @@ use crate::{
 /// The size at which a frame is full. A larger message goes alone, so that a new link can resume it.
 const FRAME_BYTES: u64 = 64 << 10;
 
-/// A message, unless it is corrupt.
-type Found = (Source, Option<Message>);
-
 /// The tags that some of a context's unacked numbers were given.
 pub(super) fn tags(outbox: &Queue, txn: &mut Txn<'_>, id: ContextId, numbers: Range<u64>) -> Result<Lineage> {
     let Some(context) = outbox.sender().context(id).filter(|_| !numbers.is_empty()) else {
@@ -39,16 +36,19 @@ pub(super) fn next(
     max_message_size: u64,
     now: Time,
 ) -> Result<Messages> {
-    let (mut entries, mut timings) = (Vec::new(), Vec::new());
+    let start = outbox.record().cursor + window.offset;
+    let limit = Limit { messages: window.messages, bytes: window.bytes.min(FRAME_BYTES) };
     let head = outbox.sender().context(window.first.context);
     let first_given = head.map_or(window.first, |head| head.given_id(window.first.number));
-    for (nth, found) in (0..).zip(frameful(outbox, txn, window)?) {
-        let id = window.first.plus(nth);
-        if found.as_ref().is_some_and(|(source, _)| source.id != first_given.plus(nth)) {
+    let (mut entries, mut timings) = (Vec::new(), Vec::new());
+    // Salvage leaves a hole where it could not read a message.
+    let mut add = |source: Option<(&Source, u64)>, message: Option<Message>| {
+        let nth = entries.len() as u64;
+        if source.is_some_and(|(source, later)| source.id.plus(later) != first_given.plus(nth)) {
             return Err(StoreError::Damaged("an outbox's messages do not match its contexts".into()));
         }
-        timings.push(found.as_ref().map_or_else(Timing::default, |(source, _)| source.timing(now)));
-        entries.push(match (outbox.sender().mark(id), found.and_then(|(_, message)| message)) {
+        timings.push(source.map_or_else(Timing::default, |(source, _)| source.timing(now)));
+        entries.push(match (head.and_then(|head| head.mark(window.first.number + nth)), message) {
             (Some(outcome), _) => Entry::Mark(outcome),
             (None, None) => Entry::Mark(Outcome::Corrupt),
             (None, Some(message)) if message.body().len() as u64 > max_message_size => {
@@ -56,34 +56,39 @@ pub(super) fn next(
             }
             (None, Some(message)) => Entry::Message(message),
         });
+        Ok(())
+    };
+    if let Some(first) = outbox.fresh().partition_point(|fresh| fresh.start <= start).checked_sub(1) {
+        let mut total = 0;
+        let each = outbox.fresh()[first..].iter().flat_map(|fresh| {
+            let skipped = start.saturating_sub(fresh.start);
+            fresh
+                .messages
+                .iter()
+                .skip(skipped as usize)
+                .zip(skipped..)
+                .map(|(message, nth)| ((&fresh.source, nth), message))
+        });
+        for (source, message) in each.take(limit.messages as usize) {
+            let size = message.as_bytes().len() as u64;
+            if total > 0 && total + size > limit.bytes {
+                break;
+            }
+            total += size;
+            add(Some(source), Some(message.clone()))?;
+        }
+    } else {
+        let stored = outbox.record().log.read(txn, start..start + window.messages, limit)?;
+        let end = stored.last().map_or(start + window.messages, |last| last.position + 1);
+        let mut stored = stored.into_iter().peekable();
+        for position in start..end {
+            match stored.next_if(|stored| stored.position == position) {
+                Some(stored) => add(Some((&stored.source, 0)), Message::verify(stored.bytes).ok())?,
+                None => add(None, None)?,
+            }
+        }
     }
     let mut frame = outbox.sender_mut().transmit(window, entries);
     frame.set_timings(&timings);
     Ok(frame)
-}
-
-/// One for each of the next positions. Salvage leaves a hole where it could not read a message.
-fn frameful(outbox: &Queue, txn: &mut Txn<'_>, window: Window) -> Result<Vec<Option<Found>>> {
-    let start = outbox.record().cursor + window.offset;
-    let limit = Limit { messages: window.messages, bytes: window.bytes.min(FRAME_BYTES) };
-    if let Some(skipped) = start.checked_sub(outbox.record().log.end - outbox.fresh().len() as u64) {
-        let mut total = 0;
-        let fits = |(_, message): &&(Source, Message)| {
-            let before = total;
-            total += message.as_bytes().len() as u64;
-            before == 0 || total <= limit.bytes
-        };
-        let fresh =
-            outbox.fresh().iter().skip(skipped as usize).take(limit.messages as usize).take_while(fits);
-        return Ok(fresh.map(|(source, message)| Some((*source, Some(message.clone())))).collect());
-    }
-    let stored = outbox.record().log.read(txn, start..start + window.messages, limit)?;
-    let end = stored.last().map_or(start + window.messages, |last| last.position + 1);
-    let mut stored = stored.into_iter().peekable();
-    let at = |position| {
-        stored
-            .next_if(|stored| stored.position == position)
-            .map(|stored| (stored.source, Message::verify(stored.bytes).ok()))
-    };
-    Ok((start..end).map(at).collect())
 }

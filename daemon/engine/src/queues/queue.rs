@@ -28,9 +28,17 @@ pub(crate) struct Queue {
     /// How many purges are under way.
     purges: usize,
     pub(super) blocked_since: Option<Time>,
-    pub(super) fresh: Vec<(Source, Message)>,
+    pub(super) fresh: Vec<Fresh>,
     /// In an outbox, where the first credit after this start ends. It is worked out when first needed.
     pub(super) first_credit_end: Option<u64>,
+}
+
+/// Messages at consecutive positions, which are alike in all else that their first's source says.
+#[derive(Clone)]
+pub(crate) struct Fresh {
+    pub(crate) start: u64,
+    pub(crate) source: Source,
+    pub(crate) messages: Vec<Message>,
 }
 
 impl Queue {
@@ -100,7 +108,7 @@ impl Queue {
     }
 
     /// In an outbox, what this turn has appended, so that sending it needs no reading back.
-    pub(crate) fn fresh(&self) -> &[(Source, Message)] {
+    pub(crate) fn fresh(&self) -> &[Fresh] {
         &self.fresh
     }
 
@@ -147,21 +155,35 @@ impl Queue {
         let (txn, now) = (&mut *commit.txn, commit.now.time);
         let (default_ttl, is_outbox) = (self.rules.ttl(), self.is_outbox());
         let mut set_aside = Vec::new();
-        for (id, message, timing) in messages {
-            let source = Source::new(id, origin, now, Timing { ttl: timing.ttl.or(default_ttl), ..timing });
-            let (position, group) = (self.record.log.end, GroupId::of(message));
-            self.edit().log.append(txn, source, message)?;
-            crate::traced!(Appended {
-                queue: self.id.0,
-                name: self.record.name.clone(),
-                position,
-                id,
-                message: message.clone()
-            });
+        let (mut messages, mut alike) = (messages.into_iter().peekable(), Vec::new());
+        while let Some(&(first, _, timing)) = messages.peek() {
+            let source =
+                Source::new(first, origin, now, Timing { ttl: timing.ttl.or(default_ttl), ..timing });
+            alike.clear();
+            while let Some((_, message, _)) =
+                messages.next_if(|next| (next.0, next.2) == (first.plus(alike.len() as u64), timing))
+            {
+                alike.push(message);
+            }
+            let start = self.record.log.end;
+            self.edit().log.append(txn, source, alike.iter().copied())?;
+            for (nth, message) in (0..).zip(alike.iter().copied()) {
+                crate::traced!(Appended {
+                    queue: self.id.0,
+                    name: self.record.name.clone(),
+                    position: start + nth,
+                    id: first.plus(nth),
+                    message: message.clone()
+                });
+                if !is_outbox
+                    && let group = GroupId::of(message)
+                    && (group.is_some() || source.visible.is_some())
+                {
+                    set_aside.push((start + nth, group, source.visible));
+                }
+            }
             if is_outbox {
-                self.fresh.push((source, message.clone()));
-            } else if group.is_some() || source.visible.is_some() {
-                set_aside.push((position, group, source.visible));
+                self.fresh.push(Fresh { start, source, messages: alike.iter().copied().cloned().collect() });
             }
         }
         self.holds(txn).set_aside(set_aside)

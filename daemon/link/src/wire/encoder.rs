@@ -42,16 +42,19 @@ impl Encoder {
 
     pub(crate) fn put_frame(&mut self, frame: &Frame) {
         let mut bytes = Vec::new();
-        frame.encode(&mut bytes);
         match frame {
             Frame::Messages(messages @ Messages { entries, .. })
                 if let [Entry::Message(message)] = &entries[..]
                     && message.as_bytes().len() >= LARGE_MESSAGE
                     && self.format == Format::Compact =>
             {
-                self.put_large(messages, message, bytes.into())
+                frame.encode_head(&mut bytes);
+                self.put_large(messages, message, &bytes);
             }
-            _ => self.put_bytes(bytes.into(), true),
+            _ => {
+                frame.encode(&mut bytes);
+                self.put_bytes(bytes.into(), true);
+            }
         }
     }
 
@@ -74,17 +77,17 @@ impl Encoder {
         }
     }
 
-    fn put_large(&mut self, frame: &Messages, message: &Message, mut bytes: Bytes) {
-        let size = message.as_bytes().len();
-        let id = format!("{} {:?} {}", frame.queue, frame.context, frame.first);
-        let digest = xxh3_64_with_seed(message.as_bytes(), xxh3_64(id.as_bytes()));
+    fn put_large(&mut self, frame: &Messages, message: &Message, head: &[u8]) {
+        let (bytes, size) = (message.as_bytes(), message.as_bytes().len());
+        let id = format!("{} {:?} {} {size}", frame.queue, frame.context, frame.first);
+        // A message starts with its checksum and its time.
+        let digest = xxh3_64_with_seed(&bytes[..Message::MIN_BYTES], xxh3_64(id.as_bytes()));
         let offset = lock(&self.offers.0).remove(&digest).unwrap_or(0).min(size);
-        let head = bytes.split_to(bytes.len() - size);
         self.put_length(Record::Large, head.len());
         self.bytes.put_u64(digest);
         self.put_number(size);
         self.put_number(offset);
-        self.bytes.put_slice(&head);
+        self.bytes.put_slice(head);
         for start in (offset..size).step_by(PIECE_BYTES) {
             self.put_bytes(bytes.slice(start..size.min(start + PIECE_BYTES)), false);
         }

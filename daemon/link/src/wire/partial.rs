@@ -18,7 +18,7 @@ const KEPT_BYTES: usize = 256 << 20;
 pub(super) const MOST_FOR_A_PEER: usize = 64;
 const KEPT_FOR: Duration = Duration::from_secs(24 * 3600);
 
-/// A hash of a message's id and bytes.
+/// A hash of a message's id and checksum.
 pub(super) type Digest = u64;
 
 /// What the far end said, when the link began, that it has of each message. Each is used once.

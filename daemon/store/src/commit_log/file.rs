@@ -47,9 +47,16 @@ impl LogFile for File {
     }
 
     fn read_into(&self, place: Range<u64>, out: &mut Vec<u8>) -> io::Result<()> {
-        let start = out.len();
-        out.resize(start + (place.end - place.start) as usize, 0);
-        self.read_exact_at(&mut out[start..], place.start)
+        let (start, length) = (out.len(), (place.end - place.start) as usize);
+        // Where it just fills the buffer, that need not be cleared first.
+        if out.capacity() - start == length && length > 0 {
+            rustix::io::retry_on_intr(|| {
+                rustix::io::pread(self, rustix::buffer::spare_capacity(out), place.start)
+            })?;
+        }
+        let done = out.len();
+        out.resize(start + length, 0);
+        self.read_exact_at(&mut out[done..], place.start + (done - start) as u64)
     }
 
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {

@@ -50,6 +50,8 @@ pub struct LogUsage {
     pub live: u64,
     /// The records since the last checkpoint.
     pub tail: u64,
+    /// All records since the store was opened.
+    pub appended: u64,
     /// The records that are not known to be on disk.
     pub unsynced: u64,
     /// Free segments that are kept for reuse.
@@ -73,6 +75,7 @@ pub(crate) struct CommitLog {
     /// The last commit in the file, and where the next record starts.
     written: Synced,
     durable: Synced,
+    earlier_tails: u64,
     /// What the record that is being made has yet to write, and the position of that. It starts with room for the head.
     buffer: Vec<u8>,
     buffer_start: u64,
@@ -99,6 +102,7 @@ impl CommitLog {
             is_in_hole: false,
             written,
             durable: Synced::default(),
+            earlier_tails: 0,
             buffer: vec![0; HEAD_BYTES],
             buffer_start: end,
             bodies: crc64fast::Digest::new(),
@@ -136,6 +140,7 @@ impl CommitLog {
             segment: self.mark.segment_bytes,
             live: self.segments.live_bytes(),
             tail: self.written.position,
+            appended: self.earlier_tails + self.written.position,
             unsynced: self.written.position - self.durable.position,
             spare: self.segments.spare_bytes(),
             reclaimable: self.segments.reclaimable_bytes(self.current_segment()),
@@ -180,14 +185,15 @@ impl CommitLog {
         }
     }
 
-    /// Puts bytes into the record that is being made, and says where they will be.
-    pub(crate) fn add_bodies(&mut self, bytes: &[u8]) -> Result<Vec<Extent>> {
+    /// Puts bytes into the record that is being made, and returns their positions.
+    #[inline]
+    pub(crate) fn add_bodies(&mut self, bytes: &[u8]) -> Result<Range<u64>> {
         let start = self.next_position();
         let end = start + bytes.len() as u64;
-        self.enter(end)?;
-        self.bodies.write(bytes);
         if bytes.len() >= UNBUFFERED_BYTES {
             self.write_buffer()?;
+            self.enter(end)?;
+            self.bodies.write(bytes);
             self.write(start, bytes)?;
             self.buffer_start = end;
         } else {
@@ -196,7 +202,20 @@ impl CommitLog {
                 self.write_buffer()?;
             }
         }
-        Ok(self.mark.extents(start..end).collect())
+        Ok(start..end)
+    }
+
+    /// Counts what has been added at these positions as live, and says where in the file it is.
+    pub(crate) fn keep_bodies(&mut self, positions: &[Range<u64>]) -> Result<Vec<Extent>> {
+        self.enter(self.next_position())?;
+        let extents: Vec<_> = positions.iter().flat_map(|part| self.mark.extents(part.clone())).collect();
+        self.note(&extents, true);
+        Ok(extents)
+    }
+
+    /// The bodies in the buffer.
+    fn buffered_bodies(&self) -> Range<usize> {
+        (if self.buffer_start == self.written.position { HEAD_BYTES } else { 0 })..self.buffer.len()
     }
 
     fn next_position(&self) -> u64 {
@@ -214,6 +233,7 @@ impl CommitLog {
 
     /// Writes the record that is being made, unless it has nothing. It has all commits up to `commit`.
     pub(crate) fn write_record(&mut self, rows: &[u8], commit: CommitNumber) -> Result {
+        self.bodies.write(&self.buffer[self.buffered_bodies()]);
         let bodies = Part { length: self.bodies_length(), checksum: self.bodies.sum64() };
         let head = Head {
             position: self.written.position,
@@ -249,8 +269,10 @@ impl CommitLog {
 
     /// Leaves the room for the head as it is, since the seal there is still true.
     fn write_buffer(&mut self) -> Result {
-        let skipped = if self.buffer_start == self.written.position { HEAD_BYTES } else { 0 };
-        self.write(self.buffer_start + skipped as u64, &self.buffer[skipped..])?;
+        self.enter(self.next_position())?;
+        let bodies = self.buffered_bodies();
+        self.bodies.write(&self.buffer[bodies.clone()]);
+        self.write(self.buffer_start + bodies.start as u64, &self.buffer[bodies])?;
         self.buffer_start = self.next_position();
         self.buffer.clear();
         Ok(())
@@ -356,6 +378,7 @@ impl CommitLog {
         save(&self.mark)?;
 
         (self.entered, self.is_in_hole) = (goes_on.into(), goes_on && self.is_in_hole);
+        self.earlier_tails += self.written.position;
         self.durable = Synced { commit, position: 0 };
         self.begin_record(self.durable);
         self.write_heading(has_old_bodies)?;
