@@ -4,7 +4,7 @@ use std::{collections::VecDeque, time::Duration};
 
 use onceq_engine::{Answer, Engine, Input, Moment, Output, Request, RequestId, Settings, trace};
 use onceq_protocol::Hello;
-use onceq_store::{StoreError, Synced};
+use onceq_store::{StoreError, SyncJob, Synced};
 
 use crate::disk::Disk;
 
@@ -22,6 +22,23 @@ pub(crate) const FIRST_QUESTION: u64 = 1 << 62;
 
 /// What a node frees when it finds its disk full.
 pub(crate) const BALLAST: u64 = 512 << 10;
+
+/// The two extremes of what a disk may have done while a sync is under way.
+pub(crate) enum Sync {
+    /// Nothing, until the end.
+    Begun(SyncJob),
+    /// All of it, at the start. So nothing that is written later is on disk.
+    Done(Result<Synced, StoreError>),
+}
+
+impl Sync {
+    pub(crate) fn finish(self) -> Result<Synced, StoreError> {
+        match self {
+            Self::Begun(job) => job.run(),
+            Self::Done(result) => result,
+        }
+    }
+}
 
 pub(crate) struct Unreleased {
     /// The store's commits before it.
@@ -49,8 +66,8 @@ pub(crate) struct Node {
     random: fastrand::Rng,
     /// The steps that are behind the gate, and any that failed. After a crash, the next start shows which count.
     pub(crate) unreleased: VecDeque<Unreleased>,
-    /// The syncs that are under way: when each ends, and how.
-    pub(crate) syncs: VecDeque<(Time, Result<Synced, StoreError>)>,
+    /// The syncs that are under way, each with when the engine hears of its end.
+    pub(crate) syncs: VecDeque<(Time, Sync)>,
     /// Requests up to this one are from before a revert, so the node may answer them again.
     pub(crate) reverted_after: u64,
 }

@@ -6,7 +6,7 @@ use onceq_engine::{Input, Output, trace};
 use onceq_store::StoreError;
 
 use crate::{
-    node::{Time, Unreleased},
+    node::{Node, Sync, Time, Unreleased},
     world::{Checked, Event, World},
 };
 
@@ -72,26 +72,20 @@ impl World {
         if needs_sync {
             self.begin_sync(node)?;
         }
-        self.end_syncs(node, if self.is_calm { Time::MAX } else { now })?;
-        let machine = &self.nodes[node];
-        if machine.unreleased.is_empty() && machine.next_step().is_none_or(|next| next > now) {
-            let credit = self.nodes.iter().map(|node| node.settings.credit.messages).max().unwrap_or(0);
-            self.oracle.check_expiries(node, credit)?;
-        }
-        Ok(())
+        self.end_syncs(node, if self.is_calm { Time::MAX } else { now })
     }
 
-    /// The disk takes only what has been written by now, but the engine hears of it later.
     fn begin_sync(&mut self, node: usize) -> Checked {
         let machine = &mut self.nodes[node];
-        let result = match machine.engine().begin_sync() {
-            Ok(job) => job.run(),
+        let sync = match machine.engine().begin_sync() {
+            Ok(job) if self.random.bool() => Sync::Done(job.run()),
+            Ok(job) => Sync::Begun(job),
             Err(error) => return self.fail(node, error),
         };
         let start = machine.syncs.back().map_or(self.now, |(end, _)| self.now.max(*end));
         let end =
             if self.is_calm { self.now } else { start.max(self.now + self.random.u64(..=self.sync_time)) };
-        machine.syncs.push_back((end, result));
+        machine.syncs.push_back((end, sync));
         if end > self.now {
             self.after(end - self.now, Event::Synced(node));
         }
@@ -116,9 +110,9 @@ impl World {
                 self.observe(node, unreleased, step.outputs)?;
                 continue;
             }
-            match machine.syncs.pop_front_if(|(end, _)| *end <= until) {
-                Some((_, Ok(synced))) => machine.engine().note_synced(synced),
-                Some((_, Err(error))) => {
+            match machine.syncs.pop_front_if(|(end, _)| *end <= until).map(|(_, sync)| sync.finish()) {
+                Some(Ok(synced)) => machine.engine().note_synced(synced),
+                Some(Err(error)) => {
                     let later = machine.unreleased.len() > 1;
                     self.count("syncs that fail behind later steps", later.into());
                     self.fail(node, error)?;
@@ -126,7 +120,17 @@ impl World {
                 None => break,
             }
         }
-        Ok(())
+        let is_at_rest = |machine: &Node| {
+            machine.engine.is_some()
+                && machine.unreleased.is_empty()
+                && machine.next_step().is_none_or(|next| next > self.now)
+        };
+        let credit = self.nodes.iter().map(|node| node.settings.credit.messages).max().unwrap_or(0);
+        if self.nodes.get(node).is_some_and(is_at_rest) {
+            self.oracle.check_expiries(node, credit)
+        } else {
+            Ok(())
+        }
     }
 
     /// A step is judged as of when it was taken.

@@ -13,12 +13,15 @@ const SIZE_ENTRY: f64 = 3.0;
 /// Bytes of disk for each byte in full runs. It gives the 1.07 times the bodies that the backlog
 /// benchmark measures with bodies of 256 bytes.
 const PAGE_SLACK: f64 = 1.015;
-/// Bytes in a page of the store. Pieces share a page only if they fit whole.
-const PAGE: f64 = 4096.0;
-/// Bytes that a piece's key and row take of its page.
-const PIECE_OVERHEAD: f64 = 32.0;
+/// A record of the commit log takes whole blocks of this size.
+const BLOCK: f64 = 4096.0;
+/// About what a record has beside the body: its head, and the rows that it changes.
+const RECORD_OVERHEAD: f64 = 700.0;
+/// Records that are less full than this are packed together later, and then take about so many times their bodies.
+const DENSE: f64 = 0.75;
+const PACKED_SLACK: f64 = 1.25;
 /// Bytes for a run's own row and its row in the index of ttls, as measured.
-const RUN_OVERHEAD: f64 = 160.0;
+const RUN_OVERHEAD: f64 = 130.0;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(super) struct Backlog {
@@ -36,9 +39,9 @@ impl Backlog {
         let messages = (rate * outage.as_secs_f64()).round().max(1.0);
         let stored = size as f64 + ENVELOPE;
         let batched = (stored + SIZE_ENTRY) * PAGE_SLACK;
-        let pages = (stored + PIECE_OVERHEAD) / PAGE;
-        let pages = if pages < 1.0 { pages.recip().floor().recip() } else { pages.ceil() };
-        let alone = batched.max(pages * PAGE + RUN_OVERHEAD);
+        let record = ((stored + RECORD_OVERHEAD) / BLOCK).ceil() * BLOCK;
+        let in_log = if stored >= DENSE * record { record } else { stored * PACKED_SLACK };
+        let alone = batched.max(in_log + RUN_OVERHEAD);
         if messages * alone >= u64::MAX as f64 {
             return Err(Exit::Usage("--rate and --size come to more than 16 EiB in one outage".into()));
         }
@@ -60,10 +63,17 @@ mod tests {
 
     #[test]
     fn messages_sent_alone_take_about_what_a_real_store_took() {
-        for (size, measured) in [(256, 415), (1024, 1511), (2100, 4293), (9000, 12_583), (1 << 20, 1_055_212)]
-        {
-            let bytes = Backlog::after(Duration::from_secs(1), 1.0, size).unwrap().bytes;
-            assert!((0.98..1.15).contains(&(bytes as f64 / f64::from(measured))), "{size}: {bytes}");
+        let stores = [
+            (256, 60_000, 549),
+            (1024, 40_000, 1386),
+            (2100, 30_000, 2888),
+            (9000, 10_000, 9792),
+            (1 << 20, 200, 1_053_592),
+        ];
+        for (size, count, each) in stores {
+            // A quiet node keeps up to 8 MiB of free segments.
+            let bytes = Backlog::after(Duration::from_secs(count), 1.0, size).unwrap().bytes + (8 << 20);
+            assert!((1.0..1.3).contains(&(bytes as f64 / (count * each) as f64)), "{size}: {bytes}");
         }
     }
 

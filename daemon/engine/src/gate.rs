@@ -7,6 +7,8 @@ use std::{collections::VecDeque, time::Duration};
 
 use onceq_store::CommitNumber;
 
+#[cfg(feature = "planted-faults")]
+use crate::trace::leaves_early;
 use crate::{Output, RequestId, Step};
 
 /// A commit that nothing waits for shares the sync of a later one, if one comes this soon.
@@ -31,7 +33,8 @@ impl Step {
 
 impl Gate {
     pub(crate) fn hold(&mut self, last: CommitNumber, step: Step) {
-        if !step.outputs.is_empty() || step.has_news() || self.steps.len() >= MOST_RIDERS {
+        let is_awaited = !step.outputs.is_empty() || step.has_news() || self.steps.len() >= MOST_RIDERS;
+        if is_awaited && !leaves_early(&step) {
             self.awaited = last;
         }
         self.steps.push_back((last, step));
@@ -39,11 +42,9 @@ impl Gate {
 
     /// The oldest step, if all that it rests on is on disk.
     pub(crate) fn release(&mut self, durable: CommitNumber) -> Option<Step> {
-        #[cfg(feature = "planted-faults")]
-        if self.steps.front().is_some_and(|(_, step)| crate::trace::leaves_early(step)) {
-            return self.steps.pop_front().map(|(_, step)| step);
-        }
-        self.steps.pop_front_if(|(commit, _)| *commit <= durable).map(|(_, step)| step)
+        self.steps
+            .pop_front_if(|(commit, step)| *commit <= durable || leaves_early(step))
+            .map(|(_, step)| step)
     }
 
     /// When a sync is to begin, as in [`crate::Moment::elapsed`].
@@ -72,4 +73,10 @@ impl Gate {
     pub(crate) fn answer_bytes(&self) -> u64 {
         self.steps.iter().map(|(_, step)| step.answer_bytes).sum()
     }
+}
+
+/// Only a planted fault lets one.
+#[cfg(not(feature = "planted-faults"))]
+fn leaves_early(_: &Step) -> bool {
+    false
 }

@@ -3,13 +3,12 @@
 use super::*;
 
 #[tokio::test]
-async fn disk_use_levels_off_over_twenty_rounds_with_keys_and_one_old_message() {
+async fn disk_is_given_back_after_twenty_rounds_with_keys_and_one_old_message() {
     let lab = Lab::new();
     let (mut a, mut b, _relay) = lab.planned_pair();
     start([&mut b, &mut a].map(|node| node.set("queue_defaults.key_window", "1s"))).await;
     deliver(&a, "q@b", 0..=0).await;
     b.receive("q", "lease=1d").await;
-    let mut sizes = Vec::new();
     for round in 0..20 {
         let message = |nth| json!({ "body": "x".repeat(500), "key": format!("{nth}-{round}-{:0100}", 0) });
         let batch = |count| json!({ "messages": (0..count).map(message).collect::<Vec<_>>() });
@@ -22,12 +21,10 @@ async fn disk_use_levels_off_over_twenty_rounds_with_keys_and_one_old_message() 
         eventually("the keys have lapsed", is_new).await;
         a.flush("q@b").await;
         b.drain("q").await;
-        sizes.push([a.metric("store_bytes").await, b.metric("store_bytes").await]);
     }
-    // Were the keys alone kept, the last ten rounds would add 8 MB.
-    for node in 0..2 {
-        let most = |rounds: &[[f64; 2]]| rounds.iter().map(|sizes| sizes[node]).fold(0.0, f64::max);
-        assert!(most(&sizes[10..]) < most(&sizes[..10]) + 3e6, "{sizes:?}");
+    // The keys alone come to 8 MB, and pin all the 38 MB that lie between them until they go or are moved.
+    for node in [&a, &b] {
+        eventually("the disk is given back", async || node.metric("store_bytes").await < 14e6).await;
     }
     assert_eq!(b.queue("q").await["depth"], 1);
 }
