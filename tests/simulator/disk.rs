@@ -55,6 +55,8 @@ struct Platter {
     /// The most blocks that its files can have.
     capacity: Option<usize>,
     bytes_written: u64,
+    /// As a file system that cannot punch holes.
+    keeps_blocks: bool,
 }
 
 impl Platter {
@@ -136,6 +138,10 @@ impl Disk {
     pub(crate) fn limit(&self, left: Option<u64>) {
         let mut platter = self.platter.lock().unwrap();
         platter.capacity = left.map(|left| platter.used() + left as usize / BLOCK);
+    }
+
+    pub(crate) fn keep_blocks(&self) {
+        self.platter.lock().unwrap().keeps_blocks = true;
     }
 
     pub(crate) fn doom(&self, doom: Option<(Operation, u32)>) {
@@ -252,8 +258,10 @@ impl LogFile for Disk {
     }
 
     /// A power cut may bring the old bytes back.
-    fn discard(&self, place: Range<u64>) {
-        let Ok(mut platter) = self.usable(None) else { return };
+    fn discard(&self, place: Range<u64>) -> bool {
+        let Some(mut platter) = self.usable(None).ok().filter(|platter| !platter.keeps_blocks) else {
+            return false;
+        };
         let Contents { bytes, unsynced, blocks, .. } = &mut platter.files[self.file as usize];
         for block in blocks.extract_if(place.start as usize / BLOCK..place.end as usize / BLOCK, |_| true) {
             if let Some(old) = bytes.get_mut(block * BLOCK..(block + 1) * BLOCK) {
@@ -261,6 +269,7 @@ impl LogFile for Disk {
                 old.copy_from_slice(&[0; BLOCK]);
             }
         }
+        true
     }
 
     fn uncache(&self, _: Range<u64>) {}

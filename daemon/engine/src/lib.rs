@@ -227,6 +227,7 @@ impl Engine {
             self.store.checkpoint()?;
             self.checkpoints.note_checkpoint(now);
         }
+        self.state.node.unreturned = self.log_usage().unreturned;
         Ok(is_due)
     }
 

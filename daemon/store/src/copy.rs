@@ -2,13 +2,13 @@
 
 use std::{collections::BTreeMap, ops::Bound};
 
+use bytes::Bytes;
 use redb::{ReadTransaction, ReadableTable, ReadableTableMetadata, TableDefinition, TableError};
 
 use super::{
     Progress, Store, StoreError, bodies,
-    commit_log::SharedFile,
     panics::guarded,
-    records::Run,
+    records::{Extent, Run},
     row::{seal, unseal},
     tables::{COMMIT_LOG, JOURNAL, NAMES, NODE, RUNS, is_sound_row},
 };
@@ -95,7 +95,12 @@ pub(super) fn copy_rows(from: &ReadTransaction, to: &mut Store, progress: Progre
     filling.finish().map(|()| losses)
 }
 
-pub(super) fn copy_bodies(from: &SharedFile, to: &mut Store, progress: Progress<'_>) -> Result<()> {
+/// `read` reads the old commit log.
+pub(super) fn copy_bodies(
+    read: &dyn Fn(&[Extent]) -> Result<Bytes>,
+    to: &mut Store,
+    progress: Progress<'_>,
+) -> Result<()> {
     let (mut next, mut done, total) = (Some(Bound::Unbounded), 0, to.transact(|txn| txn.count(RUNS))?);
     while let Some(mut start) = next {
         next = to.transact(|txn| {
@@ -107,7 +112,7 @@ pub(super) fn copy_bodies(from: &SharedFile, to: &mut Store, progress: Progress<
                 (start, done) = (Bound::Excluded(key), done + 1);
                 progress("Copying messages", done, total);
                 if !run.is_in_blob() {
-                    let live = from.read(&run.live_extents())?;
+                    let live = read(&run.live_extents())?;
                     bodies::store(txn, &mut run, &live)?;
                     txn.put(RUNS, &key, &run)?;
                     bytes += live.len() + size_of::<Run>();

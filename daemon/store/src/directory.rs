@@ -40,7 +40,7 @@ impl DataDir {
         match lock.try_lock() {
             Ok(()) => {
                 let dir = Self { path: path.to_owned(), lock };
-                dir.finish_install().with_context(cannot_use).map(|()| dir)
+                dir.finish_interrupted_install().with_context(cannot_use).map(|()| dir)
             }
             Err(TryLockError::WouldBlock) => bail!(
                 "the data directory {} is already in use by another onceq process; \
@@ -63,10 +63,17 @@ impl DataDir {
             self.begin_new_store(cache_size)?.close()?;
             self.install_new_store()?;
         }
-        let log = self.create(&beside(&path, LOG))?;
-        self.sync()?;
-        let store =
-            Store::open(files(private_file().open(&path)?, Box::new(log), &path)?, options(cache_size)?)?;
+        let open = || {
+            let log = self.create(&beside(&path, LOG))?;
+            self.sync()?;
+            Store::open(files(private_file().open(&path)?, Box::new(log), &path)?, options(cache_size)?)
+        };
+        let store = match open() {
+            Err(StoreError::OrphanedLog) => {
+                self.keep_orphaned_log().map_err(Into::into).and_then(|()| open())?
+            }
+            opened => opened?,
+        };
         drop(fs::remove_file(beside(&path, JOURNAL)));
         Ok(store)
     }
@@ -91,8 +98,8 @@ impl DataDir {
 
     /// A store is made under other names, so that a crash cannot leave half of one under the real ones.
     ///
-    /// redb's new file is made first, removed last and renamed first. So a new log that stands alone belongs to the
-    /// store that is in place.
+    /// redb's new file is made first, removed last and renamed first. So a crash leaves a new log by itself only
+    /// when the rest of its store is in place.
     pub(super) fn begin_new_store(&self, cache_size: usize) -> Result<Store, StoreError> {
         self.discard_new_store();
         let path = self.path.join(NEW_STORE_FILE);
@@ -109,16 +116,22 @@ impl DataDir {
         self.sync()?;
         fs::rename(self.path.join(NEW_STORE_FILE), self.store_path())?;
         self.sync()?;
-        self.finish_install()
+        self.install_new_log()
     }
 
-    fn finish_install(&self) -> io::Result<()> {
+    fn install_new_log(&self) -> io::Result<()> {
+        fs::rename(beside(&self.path.join(NEW_STORE_FILE), LOG), beside(&self.store_path(), LOG))?;
+        self.sync()
+    }
+
+    /// Someone may also have deleted half of a store that was never finished, so the two must be seen to fit.
+    fn finish_interrupted_install(&self) -> io::Result<()> {
         let new = self.path.join(NEW_STORE_FILE);
-        if !new.try_exists()? && beside(&new, LOG).try_exists()? {
-            fs::rename(beside(&new, LOG), beside(&self.store_path(), LOG))?;
-            self.sync()?;
-        }
-        Ok(())
+        let Some(log) = if_exists(File::open(beside(&new, LOG)))?.filter(|_| !new.exists()) else {
+            return Ok(());
+        };
+        let Some(database) = if_exists(File::open(self.store_path()))? else { return Ok(()) };
+        if files(database, Box::new(log), &new)?.belong_together() { self.install_new_log() } else { Ok(()) }
     }
 
     pub(super) fn discard_new_store(&self) {
@@ -153,7 +166,7 @@ impl DataDir {
     pub(super) fn keep_orphaned_log(&self) -> io::Result<()> {
         let (log, kept) = (beside(&self.store_path(), LOG), beside(&self.unused_name("orphaned")?, LOG));
         if if_exists(fs::rename(log, &kept))?.is_some() {
-            tracing::warn!(kept = %kept.display(), "there was a commit log but no {STORE_FILE}; it has been set aside");
+            tracing::warn!(kept = %kept.display(), "a commit log had no {STORE_FILE} of its own, and has been set aside");
         }
         Ok(())
     }

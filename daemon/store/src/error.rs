@@ -17,6 +17,8 @@ pub enum StoreError {
         "it is damaged: {0}. `onceq store check` says more, and `onceq store salvage` saves what can be read"
     )]
     Damaged(String),
+    #[error("it is of an earlier format, but the commit log of a later store is beside it")]
+    OrphanedLog,
     #[error(transparent)]
     Io(io::Error),
     /// The engine's own state contradicts itself. Going on could lose messages.

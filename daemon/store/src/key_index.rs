@@ -166,6 +166,10 @@ impl KeyIndex {
             *self = Self { least_step: self.least_step, ..Self::clear(txn, self.hasher)? };
             return Ok(());
         }
+        // A merge writes its shard anew, and may free no segment.
+        if txn.is_disk_tight {
+            return Ok(());
+        }
         self.owed += keys as u64;
         self.catch_up(txn)
     }

@@ -144,7 +144,7 @@ impl DataDir {
                 if let Some(table) = copy_rows(&old.db.begin_read()?, new, progress)?.keys().next() {
                     bail!(StoreError::Damaged(format!("the table `{table}` cannot be read whole")));
                 }
-                Ok(copy_bodies(old.commit_log.file(), new, progress)?)
+                Ok(copy_bodies(&|extents| old.commit_log.file().read(extents), new, progress)?)
             })?;
             Ok::<_, anyhow::Error>(self.install_new_store()?)
         };

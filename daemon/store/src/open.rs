@@ -29,6 +29,15 @@ pub struct Files {
     pub journal: Vec<u8>,
 }
 
+impl Files {
+    pub(super) fn belong_together(self) -> bool {
+        let mark =
+            guarded(|| read_only_row(&database::open(self.database, 1 << 20, Opening::Quick)?.0, COMMIT_LOG));
+        let heading = Heading::read(&*self.commit_log).ok().flatten();
+        mark.is_ok_and(|mark| mark.is_some_and(|mark| mark.mismatch(heading).is_none()))
+    }
+}
+
 #[derive(Debug, Clone, Copy)]
 pub struct Options {
     pub cache_size: usize,
@@ -49,6 +58,10 @@ impl Store {
     /// Opens a store that exists. One that is refused is left as it was.
     pub fn open(files: Files, options: Options) -> Result<Self> {
         let (db, overlay) = verify(&files, options.cache_size)?;
+        let is_log_used = Heading::read(&*files.commit_log)?.is_some_and(|heading| heading.checkpoint > 0);
+        if is_log_used && read_only_row(&db, COMMIT_LOG)?.is_none() {
+            return Err(StoreError::OrphanedLog);
+        }
         Self::recover(db, files, options)?.begin_writing(&overlay)
     }
 
@@ -76,7 +89,7 @@ impl Store {
                     refuse(mark.mismatch(Heading::read(&*file.file)?))?;
                     let replayed = commit_log::replay(&file, &mark, &mut keep)?;
                     refuse(replayed.damage)?;
-                    CommitLog::new(file, mark, replayed.end, options.random)?
+                    CommitLog::new(file, mark, replayed, options.random)?
                 }
                 None => {
                     if let Some(mark) = read_only_row(&db, JOURNAL)? {
@@ -104,7 +117,7 @@ impl Store {
         })?;
         let write = self.take_write()?;
         database::write_format(&write)?;
-        self.commit_log.begin_writing(has_old_bodies(&write)?)?;
+        self.commit_log.begin_writing()?;
         overlay.let_through().map_err(redb::StorageError::from)?;
         self.checkpoint_with(write)?;
         Ok(self)

@@ -87,7 +87,7 @@ impl Remains {
                 (None, _) => Ok(Some("where its last commits are cannot be read")),
             })?;
         findings.problems.extend(damage.map(String::from));
-        Ok(copy_bodies(&self.commit_log, new, progress)?)
+        Ok(copy_bodies(&|extents| self.commit_log.read_what_is_left(extents), new, progress)?)
     }
 
     pub(super) fn close(self) {

@@ -44,9 +44,16 @@ impl Scrub {
             if run.source.reason.is_some() {
                 continue;
             }
-            txn.commit_log.uncache(&run.live_extents());
+            txn.commit_log.uncache(&run.live_extents())?;
             for indices in run.remaining().ranges() {
-                let mut bytes = bodies::read(txn, &run, indices.clone())?;
+                let mut bytes = match bodies::read(txn, &run, indices.clone()) {
+                    // The fault may pass, and the node can work until someone asks for these.
+                    Err(StoreError::Io(error)) if !run.is_in_blob() => {
+                        tracing::error!(%error, "the disk cannot read some waiting messages; test it, and run `onceq store salvage`");
+                        continue;
+                    }
+                    read => read?,
+                };
                 (found.bytes, cost) = (found.bytes + bytes.len() as u64, cost + bytes.len() as u64);
                 for index in indices {
                     if Message::verify(bytes.split_to(run.sizes[index as usize] as usize)).is_err() {

@@ -44,6 +44,8 @@ pub struct Txn<'t> {
     /// transaction, and writes them back.
     pub last_serial: u64,
     pub live_bytes: u64,
+    /// If the engine sets this, work that only tidies and needs disk is left out.
+    pub is_disk_tight: bool,
 }
 
 impl<'t> Txn<'t> {
@@ -64,6 +66,7 @@ impl<'t> Txn<'t> {
             open_runs: OpenRuns::new(),
             last_serial: 0,
             live_bytes: 0,
+            is_disk_tight: false,
         }
     }
 

@@ -281,12 +281,17 @@ async fn a_crash_between_the_two_renames_of_a_new_store_is_finished_by_the_next_
     let lab = Lab::new();
     let mut a = lab.running("a").await;
     a.send("q", "m1").await;
-    let [_, old_log] = back_up(&mut a).await;
+    let [_, other_log] = back_up(&mut a).await;
     a.cli(&["store", "compact"], b"").await.ok();
     fs::rename(log_of(&a), a.data_dir.join("store.redb.new-log")).unwrap();
-    fs::write(log_of(&a), old_log).unwrap();
+    fs::write(log_of(&a), &other_log).unwrap();
     start([&mut a]).await;
     assert_bodies(&a.drain("q").await, &numbered(1..=1));
+
+    // Half of a store that was never finished does not take the place of a log that is in use.
+    a.kill();
+    fs::write(a.data_dir.join("store.redb.new-log"), other_log).unwrap();
+    start([&mut a]).await;
 
     // With redb's file moved away, the messages that go with it are not written over.
     let [_, log] = back_up(&mut a).await;

@@ -72,3 +72,15 @@ async fn a_damaged_body_in_a_store_of_an_earlier_format_costs_only_itself() {
     crash(&mut a).await;
     assert_eq!((a.drain("local").await.len(), a.queue("local").await["dead"].as_u64()), (2, Some(2)));
 }
+
+#[tokio::test]
+async fn a_store_of_an_earlier_format_that_is_put_back_opens_and_spares_the_later_commit_log() {
+    let lab = Lab::new();
+    let mut a = lab.running("a").await;
+    a.send("q", "m1").await;
+    let [_, log] = back_up(&mut a).await;
+    fs::write(store_of(&a), include_bytes!("../../fixtures/format-1.redb")).unwrap();
+    start([&mut a]).await;
+    assert_eq!(a.queue("local").await["depth"], 3);
+    assert!(fs::read(a.data_dir.join("store.redb.orphaned-1-log")).unwrap() == log);
+}

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use onceq_engine::{Action, Answer, Receive, Request};
+use onceq_engine::{Action, Answer, Receive, Request, Send};
 
 use super::{
     alone::Alone,
@@ -256,4 +256,47 @@ fn messages_that_came_alone_are_packed_once_and_then_left_in_peace() {
     assert!(log <= 3000 * 61 + 10 * SEGMENT, "{log}");
     pair.pass(HOUR);
     assert_eq!(pair.nodes[0].disk.bytes_written(), written);
+}
+
+#[test]
+fn a_torn_write_that_leaves_out_just_one_bit_of_a_body_spoils_no_message() {
+    let mut alone = Alone::new();
+    let body = "\0".repeat(1000) + "\x01" + &"\0".repeat(1000);
+    alone.ask(Request::Send(Send::new("q".parse().unwrap(), vec![plain(body)])));
+    let mut image = alone.node.disk.image();
+    image[1][record(0).start + 1024..][..512].fill(0);
+    image[1][record(1)].fill(0);
+    assert!(image[1][record(0)] != alone.node.disk.image()[1][record(0)]);
+    alone.node.disk = Disk::from_image(image);
+    alone.restart();
+    alone.receive(1, Action::Ack);
+}
+
+#[test]
+fn a_volume_that_cannot_punch_holes_takes_as_much_again_behind_one_old_message() {
+    let mut alone = Alone::new();
+    (alone.node.settings.min_free_disk, alone.node.settings.limits.least_reserve) = (0, 256 << 10);
+    alone.restart();
+    alone.node.disk.keep_blocks();
+    alone.node.disk.limit(Some(4 << 20));
+    let fill = |alone: &mut Alone| {
+        let send = || Request::Send(Send::new("q".parse().unwrap(), vec![plain("x".repeat(30_000))]));
+        std::iter::from_fn(|| alone.ask(send())).count() as u64
+    };
+    let first = fill(&mut alone);
+    (1..first).for_each(|_| alone.receive(1, Action::Ack));
+    let second = fill(&mut alone);
+    assert!(first > 100 && second > first * 9 / 10, "{first} and then {second}");
+}
+
+#[test]
+fn keys_that_lapse_on_a_tight_disk_take_no_more_of_it() {
+    let mut alone = Alone::new();
+    for round in 0..200 {
+        alone.send(&(0..500).map(|nth| Some(format!("{round}-{nth}"))).collect::<Vec<_>>(), None);
+    }
+    alone.pass(HOUR);
+    alone.node.disk.limit(Some(600 << 10));
+    alone.pass(2 * DAY);
+    assert_eq!((alone.node.engine().sizes().unwrap()["key_blocks"], alone.depth()), (0, 100_000));
 }

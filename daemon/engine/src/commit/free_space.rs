@@ -14,9 +14,14 @@ const SHRINK_LIVE_BYTES: u64 = 128 << 20;
 const FULL_FOR: Duration = Duration::from_secs(60);
 
 impl Node {
-    /// How many more bytes of messages may be stored.
+    /// How many more bytes of messages may be stored. Their rows need disk that is truly free.
     pub(crate) fn free_space(&self, disk: Disk) -> u64 {
-        self.margins(disk).map(|(free, reserve)| free.saturating_sub(reserve)).min().unwrap_or(0)
+        self.margins(disk)
+            .map(|(free, reserve)| {
+                free.saturating_sub(reserve) + if free < reserve / 2 { 0 } else { self.unreturned }
+            })
+            .min()
+            .unwrap_or(0)
     }
 
     /// With so little, there might be no disk for a checkpoint that is put off.

@@ -52,6 +52,7 @@ pub(crate) struct Commit<'a, 't> {
 impl<'a, 't> Commit<'a, 't> {
     pub(crate) fn new(txn: &'a mut Txn<'t>, node: &'a mut Node, moment: Moment) -> Self {
         (txn.last_serial, txn.live_bytes) = (node.record.last_serial, node.record.live_bytes);
+        txn.is_disk_tight = node.is_disk_tight(moment.disk);
         let free_space = node.free_space(moment.disk);
         if !onceq_common::is_planted!(RandomBitsReused) {
             node.random = fastrand::Rng::with_seed(node.random.u64(..) ^ moment.random);

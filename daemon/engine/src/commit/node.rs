@@ -24,6 +24,8 @@ pub(crate) struct Node {
     pub(crate) random: fastrand::Rng,
     pub(crate) timers: Timers<Timer>,
     pub(crate) waits: Waits,
+    /// Disk that the commit log can use again, though the volume counts it as used.
+    pub(crate) unreturned: u64,
     /// The size of the last messages that the disk had no space for, and when that was.
     pub(super) lacked_space: Option<(u64, Time)>,
 }
@@ -47,6 +49,7 @@ impl Node {
             random,
             timers: Timers::default(),
             waits: Waits::default(),
+            unreturned: 0,
             lacked_space: None,
         })
     }

@@ -15,6 +15,7 @@ use std::{
 use bytes::Bytes;
 use onceq_common::lock;
 
+use super::BLOCK;
 use crate::{StoreError, records::Extent};
 
 /// What the commit log needs of a file. The simulator has one in memory.
@@ -30,8 +31,8 @@ pub trait LogFile: Debug + Send + Sync + 'static {
 
     fn sync(&self) -> io::Result<()>;
 
-    /// Gives these blocks back to the volume, if it can take them.
-    fn discard(&self, place: Range<u64>);
+    /// Gives these blocks back to the volume, and says whether that is able to take any.
+    fn discard(&self, place: Range<u64>) -> bool;
 
     /// Has the next read of these bytes come from the disk itself.
     fn uncache(&self, place: Range<u64>);
@@ -67,17 +68,17 @@ impl LogFile for File {
         self.sync_data()
     }
 
-    fn discard(&self, _place: Range<u64>) {
-        #[cfg(target_os = "linux")]
-        {
-            use rustix::fs::{FallocateFlags as Flags, fallocate};
-            let _ = fallocate(
-                self,
-                Flags::PUNCH_HOLE | Flags::KEEP_SIZE,
-                _place.start,
-                _place.end - _place.start,
-            );
-        }
+    #[cfg(target_os = "linux")]
+    fn discard(&self, place: Range<u64>) -> bool {
+        use rustix::fs::{FallocateFlags as Flags, fallocate};
+        let punched =
+            fallocate(self, Flags::PUNCH_HOLE | Flags::KEEP_SIZE, place.start, place.end - place.start);
+        punched != Err(rustix::io::Errno::OPNOTSUPP)
+    }
+
+    #[cfg(not(target_os = "linux"))]
+    fn discard(&self, _: Range<u64>) -> bool {
+        false
     }
 
     fn uncache(&self, _place: Range<u64>) {
@@ -113,7 +114,9 @@ impl LogFile for NoFile {
         Ok(())
     }
 
-    fn discard(&self, _: Range<u64>) {}
+    fn discard(&self, _: Range<u64>) -> bool {
+        false
+    }
 
     fn uncache(&self, _: Range<u64>) {}
 }
@@ -143,6 +146,22 @@ impl SharedFile {
     /// From now on, the next opening of the store may reuse any segment.
     pub(super) fn close(&self) {
         self.is_closed.store(true, Ordering::SeqCst);
+    }
+
+    /// For a salvage: a block that the disk cannot read is taken as zeros.
+    pub(crate) fn read_what_is_left(&self, extents: &[Extent]) -> Result<Bytes, StoreError> {
+        self.read(extents).or_else(|_| {
+            let mut bytes = Vec::new();
+            for Range { mut start, end } in extents.iter().map(Extent::place) {
+                while start < end {
+                    let length = (start + 1).next_multiple_of(BLOCK).min(end) - start;
+                    let block = self.read(&[Extent { offset: start, length }]);
+                    bytes.extend(block.unwrap_or_else(|_| vec![0; length as usize].into()));
+                    start += length;
+                }
+            }
+            Ok(bytes.into())
+        })
     }
 
     /// What lies beyond the end of the file reads as zeros, which fail every checksum.

@@ -22,6 +22,7 @@ pub(crate) use file::{NoFile, SharedFile};
 pub(crate) use heading::Heading;
 pub(crate) use mark::Mark;
 use onceq_protocol::RangeSet;
+use reader::Replayed;
 pub(crate) use reader::replay;
 use record::{HEAD_BYTES, Head, Part};
 pub(crate) use segments::Pin;
@@ -58,6 +59,8 @@ pub struct LogUsage {
     pub spare: u64,
     /// What a checkpoint would free.
     pub reclaimable: u64,
+    /// Free segments that a volume which cannot punch holes still counts as used.
+    pub unreturned: u64,
 }
 
 pub(crate) struct CommitLog {
@@ -76,6 +79,10 @@ pub(crate) struct CommitLog {
     written: Synced,
     durable: Synced,
     earlier_tails: u64,
+    /// As the replay has found them, until they are written.
+    repairs: Vec<(u64, u8)>,
+    /// Cleared once the volume has refused to take blocks back.
+    can_discard: bool,
     /// What the record that is being made has yet to write, and the position of that. It starts with room for the head.
     buffer: Vec<u8>,
     buffer_start: u64,
@@ -83,9 +90,14 @@ pub(crate) struct CommitLog {
 }
 
 impl CommitLog {
-    /// For a file whose tail has been read up to `end`. Every run must then be counted with [`Self::note`], and a
+    /// For a file whose tail has been read. Every run must then be counted with [`Self::note`], and a
     /// checkpoint must come before the next record.
-    pub(crate) fn new(file: Arc<SharedFile>, mark: Mark, end: u64, random: u64) -> Result<Self> {
+    pub(crate) fn new(
+        file: Arc<SharedFile>,
+        mark: Mark,
+        Replayed { end, repairs, .. }: Replayed,
+        random: u64,
+    ) -> Result<Self> {
         let length = file.file.length()?;
         let mut segments = Segments::new(mark.segment_bytes, length.div_ceil(mark.segment_bytes));
         let entered = mark.segments_before(end);
@@ -103,6 +115,8 @@ impl CommitLog {
             written,
             durable: Synced::default(),
             earlier_tails: 0,
+            repairs,
+            can_discard: true,
             buffer: vec![0; HEAD_BYTES],
             buffer_start: end,
             bodies: crc64fast::Digest::new(),
@@ -111,20 +125,28 @@ impl CommitLog {
 
     /// For a store that has had no commit log. Whatever is in the file is dropped by [`Self::begin_writing`].
     pub(crate) fn empty(file: Arc<SharedFile>, segment_bytes: u64, random: u64) -> Result<Self> {
-        let mut log =
-            Self::new(file, Mark::first(xxh3_64_with_seed(b"id", random), segment_bytes), 0, random)?;
+        let mut log = Self::new(
+            file,
+            Mark::first(xxh3_64_with_seed(b"id", random), segment_bytes),
+            Replayed::default(),
+            random,
+        )?;
         log.segments = Segments::new(segment_bytes, 1);
         Ok(log)
     }
 
     /// Comes before the first checkpoint, and gives that all the disk which no message needs.
-    pub(crate) fn begin_writing(&mut self, has_old_bodies: bool) -> Result {
+    pub(crate) fn begin_writing(&mut self) -> Result {
         if self.mark.checkpoint == 0 {
             self.set_segments(0)?;
             self.set_segments(1)?;
             self.file.file.write_at(0, &[0; 2 * BLOCK as usize])?;
         }
-        self.write_heading(has_old_bodies)?;
+        // It speaks of redb's file, which has yet to take the tail.
+        self.write_heading(Heading::read(&*self.file.file)?.is_none_or(|heading| heading.has_old_bodies))?;
+        for (position, byte) in std::mem::take(&mut self.repairs) {
+            self.write(position, &[byte])?;
+        }
         // The last process may have died before its sync, and what it wrote counts from now on.
         self.file.sync()?;
         self.discard(&self.segments.holes());
@@ -143,6 +165,11 @@ impl CommitLog {
             appended: self.earlier_tails + self.written.position,
             unsynced: self.written.position - self.durable.position,
             spare: self.segments.spare_bytes(),
+            unreturned: if self.can_discard {
+                0
+            } else {
+                self.segments.holes().count() * self.mark.segment_bytes
+            },
             reclaimable: self.segments.reclaimable_bytes(self.current_segment()),
         }
     }
@@ -169,6 +196,12 @@ impl CommitLog {
     }
 
     pub(crate) fn read(&mut self, extents: &[Extent]) -> Result<Bytes> {
+        self.write_out(extents)?;
+        self.file.read(extents)
+    }
+
+    /// Puts these into the file, if they are still in the buffer.
+    fn write_out(&mut self, extents: &[Extent]) -> Result {
         let unwritten = self.mark.extents(self.buffer_start..self.next_position());
         let overlaps = |one: Range<u64>| {
             extents.iter().map(Extent::place).any(|other| one.start < other.end && other.start < one.end)
@@ -176,13 +209,16 @@ impl CommitLog {
         if unwritten.map(|extent| extent.place()).any(overlaps) {
             self.write_buffer()?;
         }
-        self.file.read(extents)
+        Ok(())
     }
 
-    pub(crate) fn uncache(&self, extents: &[Extent]) {
+    /// Has the next read of these be nothing but a read of the disk itself.
+    pub(crate) fn uncache(&mut self, extents: &[Extent]) -> Result {
+        self.write_out(extents)?;
         for place in extents.iter().map(Extent::place) {
             self.file.file.uncache(place.start / BLOCK * BLOCK..place.end.next_multiple_of(BLOCK));
         }
+        Ok(())
     }
 
     /// Puts bytes into the record that is being made, and returns their positions.
@@ -394,9 +430,11 @@ impl CommitLog {
         Heading { id: self.mark.id, checkpoint: self.mark.checkpoint, has_old_bodies }.write(&*self.file.file)
     }
 
-    fn discard(&self, segments: &RangeSet) {
+    fn discard(&mut self, segments: &RangeSet) {
         let size = self.mark.segment_bytes;
-        segments.ranges().for_each(|range| self.file.file.discard(range.start * size..range.end * size));
+        for range in segments.ranges() {
+            self.can_discard = self.file.file.discard(range.start * size..range.end * size);
+        }
     }
 }
 

@@ -14,11 +14,14 @@ type Result<T = ()> = std::result::Result<T, StoreError>;
 const LOOK_AHEAD: u64 = 64 << 20;
 const READ_BYTES: u64 = 1 << 20;
 
+#[derive(Default)]
 pub(crate) struct Replayed {
     /// The position after the last whole record.
     pub(crate) end: u64,
     /// Set if commits that had been on disk are lost.
     pub(crate) damage: Option<&'static str>,
+    /// Bytes of bodies that have one wrong bit: the position of each, and what it should be.
+    pub(super) repairs: Vec<(u64, u8)>,
 }
 
 struct Reader<'a> {
@@ -43,10 +46,10 @@ pub(crate) fn replay(
     let segments = mark.plan.len() as u64 + length.div_ceil(mark.segment_bytes).saturating_sub(mark.segments);
     let reader = Reader { file, mark, limit: (segments * mark.segment_bytes).saturating_sub(mark.start) };
     let (heads, durable) = reader.heads()?;
-    let mut end = 0;
+    let (mut end, mut repairs) = (0, Vec::new());
     for head in heads {
         // A flipped bit in a body that is known to have been on disk costs only that message.
-        if head.end() > durable && !reader.has_bodies(&head)? {
+        if head.end() > durable && !reader.has_bodies(&head, &mut repairs)? {
             break;
         }
         let Some(rows) = reader.rows(&head)? else { break };
@@ -54,7 +57,7 @@ pub(crate) fn replay(
         end = head.end();
     }
     let damage = (end < durable).then_some("a commit in its commit log cannot be read");
-    Ok(Replayed { end, damage: is_truncated.then_some("its commit log is truncated").or(damage) })
+    Ok(Replayed { end, repairs, damage: is_truncated.then_some("its commit log is truncated").or(damage) })
 }
 
 impl Reader<'_> {
@@ -95,13 +98,19 @@ impl Reader<'_> {
         Ok(durable)
     }
 
-    /// Whether its bodies were written whole, though one bit of them may have flipped since.
-    fn has_bodies(&self, head: &Head) -> Result<bool> {
+    /// Whether its bodies were written whole, but for at most one bit. That must be put right, since it may be all that a torn
+    /// write has left out.
+    fn has_bodies(&self, head: &Head, repairs: &mut Vec<(u64, u8)>) -> Result<bool> {
         let mut digest = crc64fast::Digest::new();
         for start in (head.bodies_start()..head.rows_start()).step_by(READ_BYTES as usize) {
             digest.write(&self.read(start..head.rows_start().min(start + READ_BYTES))?);
         }
-        Ok(digest.sum64() == head.bodies.checksum || head.bodies.flipped_bit(digest.sum64()).is_some())
+        if digest.sum64() != head.bodies.checksum {
+            let Some(bit) = head.bodies.flipped_bit(digest.sum64()) else { return Ok(false) };
+            let position = head.bodies_start() + bit / 8;
+            repairs.push((position, self.read(position..position + 1)?[0] ^ 1 << (bit % 8)));
+        }
+        Ok(true)
     }
 
     /// With any one flipped bit put right.

@@ -78,8 +78,8 @@ impl Part {
         Self { length: bytes.len() as u64, checksum: digest.sum64() }
     }
 
-    /// The one bit whose flip would give these bytes the checksum `found`. A torn write leaves whole sectors as
-    /// they were, and looks like that by a chance of less than one in a billion.
+    /// The one bit whose flip would give these bytes the checksum `found`. Bytes that differ in more give such a
+    /// checksum by a chance of less than one in a billion.
     pub(super) fn flipped_bit(self, found: u64) -> Option<u64> {
         // A CRC is linear, so the difference depends only on how far the bit is from the end.
         let mut difference = 1;
