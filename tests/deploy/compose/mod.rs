@@ -133,14 +133,14 @@ async fn through_absence(victims: &[Site], leave: &str, come_back: &str) {
     for &victim in victims {
         let container = stack.container(victim);
         let address = address_of(&container);
-        stack.docker(leave, victim);
+        stack.docker(leave, victim).await;
         let in_vain = await_silence(&stack, victim, &address).await;
         match leave {
             // It says goodbye, so those that do not dial it send it nothing.
             "stop" => assert_eq!(inspect(&container, "{{.State.ExitCode}}"), "0"),
             _ => assert!(in_vain > 0),
         }
-        stack.docker(come_back, victim);
+        stack.docker(come_back, victim).await;
         traffic.advance(AFTERWARDS).await;
     }
     traffic.finish(&stack).await;

@@ -1,6 +1,9 @@
 //! The three nodes of `deploy/compose.yaml`, as a project of their own.
 
-use std::{process::Command, sync::LazyLock};
+use std::{
+    process::{Command, Output},
+    sync::LazyLock,
+};
 
 use onceq_client::{Client, Invite, Join, Peer, PeerState};
 
@@ -99,8 +102,16 @@ impl Stack {
         ok(&["docker", "ps", "--all", "--quiet", "--filter", &project, "--filter", &service])
     }
 
-    pub(super) fn docker(&self, verb: &str, site: Site) {
-        ok(&["docker", verb, &self.container(site)]);
+    /// The runtime gives up on a pause, and thaws the container, if one of its threads stays in a slow sync.
+    pub(super) async fn docker(&self, verb: &str, site: Site) {
+        let container = self.container(site);
+        eventually(&format!("`docker {verb}` has taken effect"), async || {
+            let Output { status, stderr, .. } = run(&["docker", verb, &container]);
+            let complaint = String::from_utf8_lossy(&stderr);
+            assert!(status.success() || complaint.contains("unable to freeze"), "{complaint}");
+            status.success()
+        })
+        .await;
     }
 
     pub(super) fn client(&self, site: Site) -> Client {
