@@ -43,6 +43,8 @@ struct Contents {
     synced_length: usize,
     /// Those that have been written.
     blocks: BTreeSet<usize>,
+    /// A read of any of these bytes fails.
+    unreadable: Range<u64>,
 }
 
 #[derive(Debug, Default)]
@@ -88,7 +90,7 @@ impl Disk {
         let files = image.map(|bytes| {
             let blocks =
                 bytes.chunks(BLOCK).enumerate().filter(|(_, block)| *block != [0; BLOCK]).map(|(nth, _)| nth);
-            Contents { synced_length: bytes.len(), blocks: blocks.collect(), bytes, unsynced: Vec::new() }
+            Contents { synced_length: bytes.len(), blocks: blocks.collect(), bytes, ..Contents::default() }
         });
         Self {
             platter: Arc::new(Mutex::new(Platter { files, ..Platter::default() })),
@@ -109,6 +111,10 @@ impl Disk {
     /// Damage, while a node runs or not.
     pub(crate) fn flip(&self, file: File, bit: usize) {
         self.platter.lock().unwrap().files[file as usize].bytes[bit / 8] ^= 1 << (bit % 8);
+    }
+
+    pub(crate) fn make_unreadable(&self, file: File, place: Range<u64>) {
+        self.platter.lock().unwrap().files[file as usize].unreadable = place;
     }
 
     pub(crate) fn image(&self) -> Image {
@@ -210,7 +216,11 @@ impl LogFile for Disk {
 
     fn read_into(&self, place: Range<u64>, out: &mut Vec<u8>) -> io::Result<()> {
         let platter = self.usable(None)?;
-        let bytes = platter.files[self.file as usize].bytes.get(place.start as usize..place.end as usize);
+        let Contents { bytes, unreadable, .. } = &platter.files[self.file as usize];
+        if place.start < unreadable.end && unreadable.start < place.end {
+            return Err(io::Error::other("the block cannot be read"));
+        }
+        let bytes = bytes.get(place.start as usize..place.end as usize);
         out.extend_from_slice(bytes.ok_or(io::Error::from(io::ErrorKind::UnexpectedEof))?);
         Ok(())
     }

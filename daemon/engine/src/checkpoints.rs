@@ -17,21 +17,17 @@ const GROW_WITHIN: Duration = Duration::from_secs(1);
 const QUIET: Duration = Duration::from_secs(10);
 /// A trickle of commits has a checkpoint at least this often.
 const LONGEST: Duration = Duration::from_secs(3600);
-/// A pause this long ends a burst of commits, and one with this many makes a node busy.
-const PAUSE: Duration = Duration::from_millis(200);
-const BUSY_COMMITS: u32 = 16;
 
 /// Times are as in [`crate::Moment::elapsed`].
 #[derive(Default)]
 pub(crate) struct Checkpoints {
     last: Duration,
     last_commit: Duration,
-    burst: u32,
 }
 
 impl Checkpoints {
     pub(crate) fn new(now: Duration) -> Self {
-        Self { last: now, last_commit: now, burst: 0 }
+        Self { last: now, last_commit: now }
     }
 
     /// `free_space` is what the disk has left for messages.
@@ -61,11 +57,6 @@ impl Checkpoints {
     }
 
     pub(crate) fn note_commit(&mut self, now: Duration) {
-        self.burst = if now < self.last_commit + PAUSE { self.burst.saturating_add(1) } else { 1 };
         self.last_commit = now;
-    }
-
-    pub(crate) fn is_busy(&self, now: Duration) -> bool {
-        now < self.last_commit + PAUSE && self.burst >= BUSY_COMMITS
     }
 }

@@ -38,6 +38,7 @@ use std::{collections::BTreeMap, time::Duration};
 pub use boundary::*;
 use checkpoints::Checkpoints;
 use gate::Gate;
+use linger::Burst;
 pub use linger::LINGER;
 use onceq_api::{Name, Problem};
 use onceq_protocol::{BootId, Hello, VERSION};
@@ -83,13 +84,20 @@ pub struct Engine {
     state: State,
     gate: Gate,
     checkpoints: Checkpoints,
+    burst: Burst,
 }
 
 impl Engine {
     /// Starts on what the store holds. `seed` must be different at every start.
     pub fn open(mut store: Store, settings: Settings, moment: Moment, seed: u64) -> Result<Self> {
         let state = store.transact(|txn| turn::recover(txn, settings, moment, seed))?;
-        Ok(Self { store, state, gate: Gate::default(), checkpoints: Checkpoints::new(moment.elapsed) })
+        Ok(Self {
+            store,
+            state,
+            gate: Gate::default(),
+            checkpoints: Checkpoints::new(moment.elapsed),
+            burst: Burst::default(),
+        })
     }
 
     pub fn name(&self) -> &Name {
@@ -158,6 +166,7 @@ impl Engine {
             self.store.commit(route, |txn| Turn::new(txn, &mut self.state, moment).run(&mut inputs))?;
         if committed {
             self.checkpoints.note_commit(moment.elapsed);
+            self.burst.note_commit(moment.elapsed);
         }
         self.gate.hold(self.store.last(), Step { committed, commits: self.commits(), ..step });
         Ok(inputs.collect())
@@ -199,7 +208,7 @@ impl Engine {
 
     /// Whether this input may be kept for [`LINGER`], to share its commit with others.
     pub fn can_wait(&self, input: &Input, now: Duration) -> bool {
-        self.state.can_wait(input, self.checkpoints.is_busy(now))
+        self.state.can_wait(input, self.burst.is_busy(now))
     }
 
     /// The [`Moment::elapsed`] at which to step even if there are no inputs.
@@ -261,7 +270,13 @@ impl Engine {
 
     /// `store` must be as it was when the memory was saved.
     pub fn revert(store: Store, memory: Memory) -> Self {
-        Self { store, state: memory.0, gate: Gate::default(), checkpoints: Checkpoints::default() }
+        Self {
+            store,
+            state: memory.0,
+            gate: Gate::default(),
+            checkpoints: Checkpoints::default(),
+            burst: Burst::default(),
+        }
     }
 
     /// How many rows each table has, and how many of its peers' outboxes it keeps in memory.

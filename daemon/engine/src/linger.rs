@@ -11,6 +11,29 @@ use crate::{Input, LinkId, state::State};
 /// The longest that an input is kept.
 pub const LINGER: Duration = Duration::from_millis(20);
 
+/// A pause this long ends a burst of commits, and one with this many makes a node busy.
+const PAUSE: Duration = Duration::from_millis(200);
+const BUSY_COMMITS: u32 = 16;
+
+/// The commits that have followed each other closely. Only a busy node keeps messages waiting.
+#[derive(Default)]
+pub(crate) struct Burst {
+    commits: u32,
+    /// As in [`crate::Moment::elapsed`].
+    ends: Duration,
+}
+
+impl Burst {
+    pub(crate) fn note_commit(&mut self, now: Duration) {
+        self.commits = if now < self.ends { self.commits.saturating_add(1) } else { 1 };
+        self.ends = now + PAUSE;
+    }
+
+    pub(crate) fn is_busy(&self, now: Duration) -> bool {
+        now < self.ends && self.commits >= BUSY_COMMITS
+    }
+}
+
 impl State {
     pub(crate) fn can_wait(&self, input: &Input, is_busy: bool) -> bool {
         match input {

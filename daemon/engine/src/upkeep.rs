@@ -4,9 +4,9 @@ use std::{collections::BTreeSet, time::Duration};
 
 use onceq_protocol::Outcome;
 use onceq_store::{
-    cleaning::{self, Pass, Survey},
+    cleaning::{Pass, Survey},
     scrub::Scrub,
-    tables::RUNS,
+    tables::{PIECES, RUNS},
 };
 
 use crate::{
@@ -75,8 +75,7 @@ impl Upkeep {
         let is_promising = survey.is_worth_a_pass(commit.free_space);
         survey.keep_only(&earlier);
         // Until the last has moved, redb's file may not shrink.
-        let moves_old_bodies =
-            cleaning::has_old_bodies(commit.txn)? && commit.free_space > 2 * commit.txn.live_bytes;
+        let moves_old_bodies = commit.txn.count(PIECES)? > 0 && commit.free_space > 2 * commit.txn.live_bytes;
         if moves_old_bodies || survey.is_worth_a_pass(commit.free_space) {
             self.pass = Some(Pass::new(survey.segments(), moves_old_bodies));
             return Ok(Some(CLEANING_PAUSE));

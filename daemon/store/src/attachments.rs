@@ -28,6 +28,13 @@ pub(super) struct AttachmentId(#[n(0)] pub(super) u64);
 /// The rows of those that have been read in part, which are those of the index of keys.
 pub(super) type KnownAttachments = HashMap<AttachmentId, Run>;
 
+/// For any run that the cleaning has moved.
+pub(super) fn note_moved(txn: &mut Txn<'_>, (log, id): (LogId, u64)) {
+    if log == LOG {
+        txn.attachments.remove(&AttachmentId(id));
+    }
+}
+
 impl AttachmentId {
     pub(super) fn store(txn: &mut Txn<'_>, bytes: &[u8]) -> Result<Self> {
         let id = Self(txn.serial());

@@ -19,7 +19,6 @@ use super::{
     DataDir, FORMAT, Store, StoreError, Txn,
     commit_log::{Pin, SharedFile},
     copy::{Filling, is_about_files, walk},
-    database::Opening,
     panics::guarded,
     records::Run,
     row::unseal,
@@ -140,7 +139,7 @@ fn read_rows(
 impl DataDir {
     /// Whose store is here, if there is one and that can be read.
     pub fn node_name(&self) -> Option<Name> {
-        guarded(|| self.inspect(Opening::Quick)?.node_name()).ok()?
+        guarded(|| self.inspect()?.node_name()).ok()?
     }
 
     /// Makes the store from a backup. If there was one already, it is kept, and this returns where.

@@ -7,12 +7,10 @@ use std::{
 };
 
 use super::{
-    StoreError, Txn,
-    attachments::{self, AttachmentId},
-    bodies,
+    StoreError, Txn, attachments, bodies,
     log::RunKey,
     records::{Extent, Run},
-    tables::{PIECES, RUNS},
+    tables::RUNS,
 };
 
 type Result<T = ()> = std::result::Result<T, StoreError>;
@@ -63,11 +61,6 @@ impl Survey {
     }
 }
 
-/// Whether redb still has bodies.
-pub fn has_old_bodies(txn: &mut Txn<'_>) -> Result<bool> {
-    Ok(txn.count(PIECES)? > 0)
-}
-
 /// One walk through all runs, which moves those that lie in some segments.
 #[derive(Clone)]
 pub struct Pass {
@@ -98,9 +91,7 @@ impl Pass {
             (self.next, seen) = (Bound::Excluded(key), seen + 1);
             if let size @ 1.. = self.relocate(txn, &mut run)? {
                 txn.put(RUNS, &key, &run)?;
-                if key.0 == attachments::LOG {
-                    txn.attachments.remove(&AttachmentId(key.1));
-                }
+                attachments::note_moved(txn, key);
                 (moved, bytes) = (moved + 1, bytes + size);
             }
         }
@@ -113,7 +104,7 @@ impl Pass {
 
     /// Returns how many bytes it has moved.
     fn relocate(&self, txn: &mut Txn<'_>, run: &mut Run) -> Result<u64> {
-        let size = txn.commit_log.usage().segment;
+        let size = txn.commit_log.segment_bytes();
         let is_in_the_way = |extent: &Extent| self.segments.contains(&(extent.offset / size));
         match run.is_in_blob() {
             true if self.moves_old_bodies => bodies::rewrite(txn, run),

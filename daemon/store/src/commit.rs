@@ -161,6 +161,7 @@ impl Store {
     }
 }
 
+/// Whether redb still has bodies that an earlier format put there.
 pub(super) fn has_old_bodies(write: &WriteTransaction) -> Result<bool> {
     Ok(!write.open_table(table(PIECES.name()))?.is_empty()?)
 }

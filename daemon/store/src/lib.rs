@@ -39,6 +39,7 @@ mod run;
 mod salvage;
 pub mod scrub;
 pub mod tables;
+mod tail;
 mod trust;
 mod txn;
 pub mod webhook;

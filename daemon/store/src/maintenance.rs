@@ -60,7 +60,7 @@ impl Findings {
 /// Reads all of a store, and changes nothing.
 fn check(dir: &DataDir, progress: Progress<'_>) -> Result<Findings, StoreError> {
     let mut findings = Findings::default();
-    let mut store = match dir.inspect(Opening::Quick) {
+    let mut store = match dir.inspect() {
         Ok(store) => store,
         Err(error) => return findings.note_failure(Err(error)).map(|()| findings),
     };
@@ -68,7 +68,7 @@ fn check(dir: &DataDir, progress: Progress<'_>) -> Result<Findings, StoreError> 
         .note_losses(&walk(&store.db.begin_read()?, None, "Checking records", progress, |_, _, _| Ok(()))?);
     let audited = guarded(|| store.transact(|txn| audit(txn, &mut findings, progress)));
     findings.note_failure(audited)?;
-    let has_old_bodies = guarded(|| store.transact(crate::cleaning::has_old_bodies)).unwrap_or(false);
+    let has_old_bodies = guarded(|| crate::commit::has_old_bodies(&store.take_write()?)).unwrap_or(false);
     progress("Checking pages", 0, 0);
     drop(store);
     // Nothing has been replayed into this opening, so its pages and its record of the free ones are as on the disk.
@@ -94,8 +94,8 @@ impl DataDir {
         Self::lock(path)
     }
 
-    pub(super) fn inspect(&self, how: Opening) -> Result<Store, StoreError> {
-        Store::inspect(self.files_to_read()?, options(CACHE_SIZE)?, how)
+    pub(super) fn inspect(&self) -> Result<Store, StoreError> {
+        Store::inspect(self.files_to_read()?, options(CACHE_SIZE)?)
     }
 
     pub fn check(&self, progress: Progress<'_>) -> Result<Findings> {
@@ -132,7 +132,7 @@ impl DataDir {
     /// Gives all the disk that the store does not need back to the volume.
     pub fn compact(&self, progress: Progress<'_>) -> Result<()> {
         let mut compact = || {
-            let mut old = self.inspect(Opening::Quick)?;
+            let mut old = self.inspect()?;
             let rows = old.transact(|txn| txn.get(NODE, &()))?.map_or(0, |node| node.live_bytes);
             let disk = self.disk()?;
             // A copy can be interrupted at no cost, so it is preferred wherever it fits.

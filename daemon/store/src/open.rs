@@ -2,19 +2,18 @@
 
 use std::sync::Arc;
 
-use redb::{Database, ReadableDatabase, ReadableTable, StorageBackend, TableDefinition, TableError};
+use redb::{Database, ReadableDatabase, StorageBackend};
 
 use super::{
     LogFile, Store, StoreError,
     commit::has_old_bodies,
-    commit_log::{self, CommitLog, Heading, SharedFile},
+    commit_log::{CommitLog, Heading, SharedFile},
     copy::walk,
     database::{self, Opening},
-    legacy::journal,
     overlay::Overlay,
     panics::guarded,
-    row::{Record, unseal},
-    tables::{COMMIT_LOG, JOURNAL, PIECES, RUNS, Table},
+    tables::{JOURNAL, PIECES, RUNS},
+    tail::Tail,
 };
 
 type Result<T = ()> = std::result::Result<T, StoreError>;
@@ -31,10 +30,8 @@ pub struct Files {
 
 impl Files {
     pub(super) fn belong_together(self) -> bool {
-        let mark =
-            guarded(|| read_only_row(&database::open(self.database, 1 << 20, Opening::Quick)?.0, COMMIT_LOG));
-        let heading = Heading::read(&*self.commit_log).ok().flatten();
-        mark.is_ok_and(|mark| mark.is_some_and(|mark| mark.mismatch(heading).is_none()))
+        let tail = guarded(|| Tail::find(&database::open(self.database, 1 << 20, Opening::Quick)?.0));
+        tail.is_ok_and(|tail| tail.is_in(Heading::read(&*self.commit_log).ok().flatten()))
     }
 }
 
@@ -52,51 +49,52 @@ impl Store {
     pub fn create(files: Files, options: Options) -> Result<Self> {
         let (db, overlay) = database::create(files.database, options.cache_size)?;
         let file = Arc::new(SharedFile::new(files.commit_log));
-        Self::new(db, CommitLog::empty(file, options.segment_bytes, options.random)?).begin_writing(&overlay)
+        Self::new(db, CommitLog::empty(file, options.segment_bytes, options.random)?)
+            .begin_writing(&overlay, None)
     }
 
     /// Opens a store that exists. One that is refused is left as it was.
     pub fn open(files: Files, options: Options) -> Result<Self> {
-        let (db, overlay) = verify(&files, options.cache_size)?;
-        let is_log_used = Heading::read(&*files.commit_log)?.is_some_and(|heading| heading.checkpoint > 0);
-        if is_log_used && read_only_row(&db, COMMIT_LOG)?.is_none() {
+        let heading = Heading::read(&*files.commit_log)?;
+        let (db, overlay) = verify(&files, heading, options.cache_size)?;
+        let tail = Tail::find(&db)?;
+        if heading.is_some_and(|heading| heading.checkpoint > 0) && !matches!(tail, Tail::CommitLog(_)) {
             return Err(StoreError::OrphanedLog);
         }
-        Self::recover(db, files, options)?.begin_writing(&overlay)
+        Self::recover(db, tail, files, heading, options)?.begin_writing(&overlay, heading)
     }
 
     /// Opens a store with all its commits, so that nothing done to it reaches redb's file. It must only be read.
-    pub(super) fn inspect(files: Files, options: Options, how: Opening) -> Result<Self> {
-        let (db, _) = database::open(files.database.clone(), options.cache_size, how)?;
-        let mut store = Self::recover(db, files, options)?;
+    pub(super) fn inspect(files: Files, options: Options) -> Result<Self> {
+        let (db, _) = database::open(files.database.clone(), options.cache_size, Opening::Quick)?;
+        let (tail, heading) = (Tail::find(&db)?, Heading::read(&*files.commit_log)?);
+        let mut store = Self::recover(db, tail, files, heading, options)?;
         guarded(move || {
             store.take_write()?.commit()?;
             Ok(store)
         })
     }
 
-    fn recover(db: Database, files: Files, options: Options) -> Result<Self> {
+    fn recover(
+        db: Database,
+        tail: Tail,
+        files: Files,
+        heading: Option<Heading>,
+        options: Options,
+    ) -> Result<Self> {
+        refuse(tail.mismatch(heading))?;
         guarded(|| {
             let file = Arc::new(SharedFile::new(files.commit_log));
             // Bounded by the rule that brings on a checkpoint, and by the length of a tail.
             let mut commits = Vec::new();
-            let mut keep = |rows: &[u8]| {
+            let replayed = tail.replay(&file, &files.journal, &mut |rows| {
                 commits.extend_from_slice(rows);
                 Ok(())
-            };
-            let commit_log = match read_only_row(&db, COMMIT_LOG)? {
-                Some(mark) => {
-                    refuse(mark.mismatch(Heading::read(&*file.file)?))?;
-                    let replayed = commit_log::replay(&file, &mark, &mut keep)?;
-                    refuse(replayed.damage)?;
-                    CommitLog::new(file, mark, replayed, options.random)?
-                }
-                None => {
-                    if let Some(mark) = read_only_row(&db, JOURNAL)? {
-                        refuse(journal::replay(&files.journal, mark, &mut keep)?)?;
-                    }
-                    CommitLog::empty(file, options.segment_bytes, options.random)?
-                }
+            })?;
+            refuse(replayed.damage)?;
+            let commit_log = match tail {
+                Tail::CommitLog(mark) => CommitLog::new(file, mark, replayed, options.random)?,
+                _ => CommitLog::empty(file, options.segment_bytes, options.random)?,
             };
             let mut store = Self::new(db, commit_log);
             store.in_memory(|txn| {
@@ -108,7 +106,7 @@ impl Store {
     }
 
     /// Everything that can refuse the store comes before its files are touched.
-    fn begin_writing(mut self, overlay: &Overlay) -> Result<Self> {
+    fn begin_writing(mut self, overlay: &Overlay, heading: Option<Heading>) -> Result<Self> {
         self.in_memory(|txn| {
             txn.for_each(RUNS, .., |txn, _, run| {
                 txn.commit_log.note(&run.live_extents(), true);
@@ -117,7 +115,7 @@ impl Store {
         })?;
         let write = self.take_write()?;
         database::write_format(&write)?;
-        self.commit_log.begin_writing()?;
+        self.commit_log.begin_writing(heading)?;
         overlay.let_through().map_err(redb::StorageError::from)?;
         self.checkpoint_with(write)?;
         Ok(self)
@@ -130,9 +128,9 @@ fn refuse(damage: Option<&str>) -> Result {
 
 /// Bodies in redb may be too many to read at a start, and a damaged one is to cost only itself. If either is so,
 /// only the other rows are checked, each by its own checksum.
-fn verify(files: &Files, cache_size: usize) -> Result<(Database, Overlay)> {
+fn verify(files: &Files, heading: Option<Heading>, cache_size: usize) -> Result<(Database, Overlay)> {
     let open = |how| database::open(files.database.clone(), cache_size, how);
-    if Heading::read(&*files.commit_log)?.is_some_and(|heading| !heading.has_old_bodies) {
+    if heading.is_some_and(|heading| !heading.has_old_bodies) {
         return open(Opening::Verified);
     }
     let is_small = files.database.len().map_err(redb::StorageError::from)? <= VERIFIED_WITH_BODIES;
@@ -147,14 +145,5 @@ fn verify(files: &Files, cache_size: usize) -> Result<(Database, Overlay)> {
         (Some(table), _) => Err(StoreError::Damaged(format!("the table `{table}` cannot be read whole"))),
         (None, Some(damage)) if !guarded(|| has_old_bodies(&database::begin(&db)?))? => Err(damage),
         (None, _) => Ok((db, overlay)),
-    }
-}
-
-/// For a table with at most one.
-pub(super) fn read_only_row<V: Record>(db: &Database, table: Table<(), V>) -> Result<Option<V>> {
-    match db.begin_read()?.open_table(TableDefinition::<&[u8], &[u8]>::new(table.name())) {
-        Ok(rows) => rows.get(&[][..])?.map(|row| unseal(table.name(), &[], row.value())).transpose(),
-        Err(TableError::TableDoesNotExist(_)) => Ok(None),
-        Err(error) => Err(error.into()),
     }
 }

@@ -300,3 +300,28 @@ fn keys_that_lapse_on_a_tight_disk_take_no_more_of_it() {
     alone.pass(2 * DAY);
     assert_eq!((alone.node.engine().sizes().unwrap()["key_blocks"], alone.depth()), (0, 100_000));
 }
+
+#[test]
+fn a_damaged_body_of_an_earlier_format_stops_no_start_even_as_the_last_of_them_goes() {
+    let mut store = Vec::from(include_bytes!("../../fixtures/format-1.redb"));
+    store.chunks_mut(BLOCK).filter(|block| **block == [b'x'; BLOCK]).for_each(|block| block[0] ^= 1);
+    let mut alone = Alone::new();
+    alone.node.disk = Disk::from_image([store, Vec::new()]);
+    alone.restart();
+    let Some(Answer::Status(status)) = alone.ask(Request::Status) else { panic!("refused") };
+    for queue in status.queues {
+        alone.ask(Request::Job(queue.address.parse().unwrap(), onceq_engine::Job::Delete));
+        alone.pass(1);
+    }
+    // They have gone in the tail, and are still in redb's file.
+    let image = alone.node.disk.image();
+    assert_eq!(alone.node.engine().sizes().unwrap()["pieces"], 0);
+    for syncs in 0..4 {
+        alone.node.kill();
+        alone.node.disk = Disk::from_image(image.clone());
+        alone.node.disk.doom(Some((Operation::Sync, syncs)));
+        assert!(alone.node.start(0, 1).is_err());
+        alone.node.disk.doom(None);
+        alone.restart();
+    }
+}

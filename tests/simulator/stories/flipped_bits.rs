@@ -6,7 +6,7 @@ use onceq_engine::{Action, Answer, Peek, Receive, Request, Send};
 use onceq_protocol::{Message, Outcome, Parts};
 use onceq_store::StoreError;
 
-use super::alone::Alone;
+use super::{alone::Alone, pair::plain};
 use crate::{
     disk::{Disk, File, Image},
     node::{questions, take_answers},
@@ -158,4 +158,22 @@ fn the_scrub_makes_a_dead_letter_of_a_damaged_message_that_nobody_has_asked_for(
         alone.pass(wait);
         assert_eq!(alone.depth(), depth - 1);
     }
+}
+
+#[test]
+fn the_scrub_goes_on_past_a_block_that_cannot_be_read() {
+    let mut alone = Alone::new();
+    let bodies = ["unreadable", "flipped"].map(|word| word.repeat(9000));
+    for body in &bodies {
+        alone.ask(Request::Send(Send::new("q".parse().unwrap(), vec![plain(body.clone())])));
+    }
+    let [_, log] = alone.node.disk.image();
+    let [unreadable, flipped] =
+        bodies.map(|body| (0..).find(|at| log[*at..].starts_with(&body.as_bytes()[..100])).unwrap());
+    alone.node.disk.make_unreadable(File::Log, unreadable as u64..unreadable as u64 + 1);
+    alone.node.disk.flip(File::Log, 8 * flipped);
+    alone.pass(60_000);
+    assert_eq!(alone.depth(), 1);
+    alone.node.disk.make_unreadable(File::Log, 0..0);
+    alone.receive(1, Action::Ack);
 }

@@ -182,3 +182,53 @@ impl SharedFile {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Reads as sevens, but for its second block.
+    #[derive(Debug)]
+    struct BadBlock;
+
+    impl LogFile for BadBlock {
+        fn length(&self) -> io::Result<u64> {
+            Ok(4 * BLOCK)
+        }
+
+        fn set_length(&self, length: u64) -> io::Result<()> {
+            NoFile.set_length(length)
+        }
+
+        fn read_into(&self, place: Range<u64>, out: &mut Vec<u8>) -> io::Result<()> {
+            if place.start < 2 * BLOCK && BLOCK < place.end {
+                return Err(rustix::io::Errno::IO.into());
+            }
+            out.extend(place.map(|_| 7));
+            Ok(())
+        }
+
+        fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+            NoFile.write_at(offset, bytes)
+        }
+
+        fn sync(&self) -> io::Result<()> {
+            Ok(())
+        }
+
+        fn discard(&self, _: Range<u64>) -> bool {
+            false
+        }
+
+        fn uncache(&self, _: Range<u64>) {}
+    }
+
+    #[test]
+    fn a_salvage_loses_only_the_block_that_cannot_be_read() {
+        let file = SharedFile::new(Box::new(BadBlock));
+        let extents = [Extent { offset: BLOCK - 10, length: BLOCK + 30 }, Extent { offset: 0, length: 5 }];
+        assert!(matches!(file.read(&extents), Err(StoreError::Io(_))));
+        let expected = [&[7; 10][..], &[0; BLOCK as usize], &[7; 25]].concat();
+        assert_eq!(file.read_what_is_left(&extents).unwrap(), expected);
+    }
+}

@@ -4,6 +4,7 @@
 //! A commit is one record, and one sync makes any number of them durable. Bodies stay where they were first
 //! written, and runs point at them. A segment is free again at the first checkpoint after its last message has gone.
 
+mod append;
 mod file;
 #[cfg(feature = "fuzzing")]
 pub(crate) mod fuzzing;
@@ -13,8 +14,9 @@ mod reader;
 mod record;
 mod segments;
 mod sync;
+mod usage;
 
-use std::{io, ops::Range, sync::Arc};
+use std::{io, sync::Arc};
 
 use bytes::Bytes;
 pub use file::LogFile;
@@ -22,12 +24,12 @@ pub(crate) use file::{NoFile, SharedFile};
 pub(crate) use heading::Heading;
 pub(crate) use mark::Mark;
 use onceq_protocol::RangeSet;
-use reader::Replayed;
-pub(crate) use reader::replay;
-use record::{HEAD_BYTES, Head, Part};
+pub(crate) use reader::{Replayed, replay};
+use record::{HEAD_BYTES, Head};
 pub(crate) use segments::Pin;
 use segments::Segments;
 pub use sync::{CommitNumber, SyncJob, Synced};
+pub use usage::LogUsage;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::{StoreError, records::Extent};
@@ -36,32 +38,6 @@ type Result<T = ()> = std::result::Result<T, StoreError>;
 
 /// The unit of writing.
 const BLOCK: u64 = 4096;
-/// Bodies are gathered up to this size before they are written.
-const BUFFER_BYTES: usize = 512 << 10;
-/// A body of this size is written from where it is.
-const UNBUFFERED_BYTES: usize = 128 << 10;
-/// After a record of up to this size, many more syncs will fall in the same segment.
-const SMALL_RECORD: u64 = 32 << 10;
-
-/// How the commit log's disk is spent, in bytes.
-#[derive(Debug, Clone, Copy)]
-pub struct LogUsage {
-    pub segment: u64,
-    /// The messages that are still in some queue.
-    pub live: u64,
-    /// The records since the last checkpoint.
-    pub tail: u64,
-    /// All records since the store was opened.
-    pub appended: u64,
-    /// The records that are not known to be on disk.
-    pub unsynced: u64,
-    /// Free segments that are kept for reuse.
-    pub spare: u64,
-    /// What a checkpoint would free.
-    pub reclaimable: u64,
-    /// Free segments that a volume which cannot punch holes still counts as used.
-    pub unreturned: u64,
-}
 
 pub(crate) struct CommitLog {
     file: Arc<SharedFile>,
@@ -135,15 +111,17 @@ impl CommitLog {
         Ok(log)
     }
 
-    /// Comes before the first checkpoint, and gives that all the disk which no message needs.
-    pub(crate) fn begin_writing(&mut self) -> Result {
+    /// Comes before the first checkpoint, and gives that all the disk which no message needs. `found` is the heading
+    /// that the file had.
+    pub(crate) fn begin_writing(&mut self, mut found: Option<Heading>) -> Result {
         if self.mark.checkpoint == 0 {
+            found = None;
             self.set_segments(0)?;
             self.set_segments(1)?;
             self.file.file.write_at(0, &[0; 2 * BLOCK as usize])?;
         }
         // It speaks of redb's file, which has yet to take the tail.
-        self.write_heading(Heading::read(&*self.file.file)?.is_none_or(|heading| heading.has_old_bodies))?;
+        self.write_heading(found.is_none_or(|heading| heading.has_old_bodies))?;
         for (position, byte) in std::mem::take(&mut self.repairs) {
             self.write(position, &[byte])?;
         }
@@ -157,33 +135,13 @@ impl CommitLog {
         &self.file
     }
 
-    pub(crate) fn usage(&self) -> LogUsage {
-        LogUsage {
-            segment: self.mark.segment_bytes,
-            live: self.segments.live_bytes(),
-            tail: self.written.position,
-            appended: self.earlier_tails + self.written.position,
-            unsynced: self.written.position - self.durable.position,
-            spare: self.segments.spare_bytes(),
-            unreturned: if self.can_discard {
-                0
-            } else {
-                self.segments.holes().count() * self.mark.segment_bytes
-            },
-            reclaimable: self.segments.reclaimable_bytes(self.current_segment()),
-        }
+    pub(crate) fn segment_bytes(&self) -> u64 {
+        self.mark.segment_bytes
     }
 
     /// The one in which the next record starts.
     fn current_segment(&self) -> u64 {
         self.mark.segment((self.mark.start + self.written.position) / self.mark.segment_bytes)
-    }
-
-    /// The segments that are worth emptying, emptiest first, each with its live bytes.
-    pub(crate) fn sparse_segments(&self) -> Vec<(u64, u64)> {
-        let mut sparse = self.segments.sparse();
-        sparse.retain(|(segment, _)| *segment != self.current_segment());
-        sparse
     }
 
     pub(crate) fn pin(&mut self) -> Pin {
@@ -200,117 +158,12 @@ impl CommitLog {
         self.file.read(extents)
     }
 
-    /// Puts these into the file, if they are still in the buffer.
-    fn write_out(&mut self, extents: &[Extent]) -> Result {
-        let unwritten = self.mark.extents(self.buffer_start..self.next_position());
-        let overlaps = |one: Range<u64>| {
-            extents.iter().map(Extent::place).any(|other| one.start < other.end && other.start < one.end)
-        };
-        if unwritten.map(|extent| extent.place()).any(overlaps) {
-            self.write_buffer()?;
-        }
-        Ok(())
-    }
-
     /// Has the next read of these be nothing but a read of the disk itself.
     pub(crate) fn uncache(&mut self, extents: &[Extent]) -> Result {
         self.write_out(extents)?;
         for place in extents.iter().map(Extent::place) {
             self.file.file.uncache(place.start / BLOCK * BLOCK..place.end.next_multiple_of(BLOCK));
         }
-        Ok(())
-    }
-
-    /// Puts bytes into the record that is being made, and returns their positions.
-    #[inline]
-    pub(crate) fn add_bodies(&mut self, bytes: &[u8]) -> Result<Range<u64>> {
-        let start = self.next_position();
-        let end = start + bytes.len() as u64;
-        if bytes.len() >= UNBUFFERED_BYTES {
-            self.write_buffer()?;
-            self.enter(end)?;
-            self.bodies.write(bytes);
-            self.write(start, bytes)?;
-            self.buffer_start = end;
-        } else {
-            self.buffer.extend_from_slice(bytes);
-            if self.buffer.len() >= BUFFER_BYTES {
-                self.write_buffer()?;
-            }
-        }
-        Ok(start..end)
-    }
-
-    /// Counts what has been added at these positions as live, and says where in the file it is.
-    pub(crate) fn keep_bodies(&mut self, positions: &[Range<u64>]) -> Result<Vec<Extent>> {
-        self.enter(self.next_position())?;
-        let extents: Vec<_> = positions.iter().flat_map(|part| self.mark.extents(part.clone())).collect();
-        self.note(&extents, true);
-        Ok(extents)
-    }
-
-    /// The bodies in the buffer.
-    fn buffered_bodies(&self) -> Range<usize> {
-        (if self.buffer_start == self.written.position { HEAD_BYTES } else { 0 })..self.buffer.len()
-    }
-
-    fn next_position(&self) -> u64 {
-        self.buffer_start + self.buffer.len() as u64
-    }
-
-    fn bodies_length(&self) -> u64 {
-        self.next_position() - self.written.position - HEAD_BYTES as u64
-    }
-
-    /// Whether the record that is being made has any.
-    pub(crate) fn has_bodies(&self) -> bool {
-        self.bodies_length() > 0
-    }
-
-    /// Writes the record that is being made, unless it has nothing. It has all commits up to `commit`.
-    pub(crate) fn write_record(&mut self, rows: &[u8], commit: CommitNumber) -> Result {
-        self.bodies.write(&self.buffer[self.buffered_bodies()]);
-        let bodies = Part { length: self.bodies_length(), checksum: self.bodies.sum64() };
-        let head = Head {
-            position: self.written.position,
-            durable: self.durable.position,
-            bodies,
-            rows: Part::of(rows),
-        };
-        if head.is_seal() {
-            return Ok(());
-        }
-        self.enter(head.end())?;
-        self.buffer.extend_from_slice(rows);
-        self.buffer.resize((head.end() - self.buffer_start) as usize, 0);
-        let head_bytes = head.to_bytes(self.mark.epoch);
-        if self.buffer_start == head.position {
-            self.buffer[..HEAD_BYTES].copy_from_slice(&head_bytes);
-        } else {
-            self.write(head.position, &head_bytes)?;
-        }
-        self.write(self.buffer_start, &self.buffer)?;
-        self.begin_record(Synced { commit, position: head.end() });
-        if head.end() - head.position <= SMALL_RECORD && self.spare_limit > 0 {
-            self.fill_hole()?;
-        }
-        Ok(())
-    }
-
-    fn begin_record(&mut self, after: Synced) {
-        (self.written, self.buffer_start, self.bodies) = (after, after.position, crc64fast::Digest::new());
-        self.buffer.clear();
-        self.buffer.resize(HEAD_BYTES, 0);
-    }
-
-    /// Leaves the room for the head as it is, since the seal there is still true.
-    fn write_buffer(&mut self) -> Result {
-        self.enter(self.next_position())?;
-        let bodies = self.buffered_bodies();
-        self.bodies.write(&self.buffer[bodies.clone()]);
-        self.write(self.buffer_start + bodies.start as u64, &self.buffer[bodies])?;
-        self.buffer_start = self.next_position();
-        self.buffer.clear();
         Ok(())
     }
 
@@ -342,21 +195,6 @@ impl CommitLog {
     fn set_segments(&mut self, count: u64) -> io::Result<()> {
         self.file.file.set_length(count * self.mark.segment_bytes)?;
         self.length = count * self.mark.segment_bytes;
-        Ok(())
-    }
-
-    /// Writes the rest of a new segment now, so that one sync and not each has to wait for its blocks to be allotted.
-    fn fill_hole(&mut self) -> Result {
-        if std::mem::take(&mut self.is_in_hole) {
-            let end = self.entered * self.mark.segment_bytes - self.mark.start;
-            // Large writes would be cached as large pages, and each sync would then write one whole.
-            for position in (self.written.position..end).step_by(BLOCK as usize) {
-                match self.write(position, &[0; BLOCK as usize]).map_err(StoreError::Io) {
-                    Err(error) if error.is_disk_full() => break,
-                    written => written?,
-                }
-            }
-        }
         Ok(())
     }
 

@@ -21,7 +21,7 @@ pub(crate) struct Replayed {
     /// Set if commits that had been on disk are lost.
     pub(crate) damage: Option<&'static str>,
     /// Bytes of bodies that have one wrong bit: the position of each, and what it should be.
-    pub(super) repairs: Vec<(u64, u8)>,
+    pub(crate) repairs: Vec<(u64, u8)>,
 }
 
 struct Reader<'a> {

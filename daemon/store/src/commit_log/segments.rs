@@ -13,7 +13,7 @@ use crate::records::Extent;
 const PLANNED: usize = 256;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-enum State {
+pub(super) enum State {
     /// Free, and takes no disk.
     Hole,
     /// Free, and has been written before. A sync of such blocks has none of the file system's records to wait for.
@@ -40,16 +40,25 @@ pub(super) struct Segments {
     all: Vec<Segment>,
     /// Those that are used but have no messages. The next checkpoint frees them.
     empty: BTreeSet<u64>,
-    spare: u64,
+    /// How many there are in each state.
+    counts: [u64; 4],
     live: u64,
     pins: Vec<Weak<RangeSet>>,
 }
 
 impl Segments {
     pub(super) fn new(size: u64, count: u64) -> Self {
-        let mut all = vec![Segment { state: State::Hole, live: 0 }; count.max(1) as usize];
-        all[0].state = State::Used;
-        Self { size, all, empty: BTreeSet::new(), spare: 0, live: 0, pins: Vec::new() }
+        let mut segments =
+            Self { size, all: Vec::new(), empty: BTreeSet::new(), counts: [0; 4], live: 0, pins: Vec::new() };
+        segments.grow_to(count);
+        segments.take(0);
+        segments
+    }
+
+    fn grow_to(&mut self, count: u64) {
+        let more = count.saturating_sub(self.count());
+        self.all.extend((0..more).map(|_| Segment { state: State::Hole, live: 0 }));
+        self.counts[State::Hole as usize] += more;
     }
 
     pub(super) fn count(&self) -> u64 {
@@ -60,15 +69,15 @@ impl Segments {
         self.live
     }
 
-    pub(super) fn spare_bytes(&self) -> u64 {
-        self.spare * self.size
+    pub(super) fn bytes(&self, state: State) -> u64 {
+        self.counts[state as usize] * self.size
     }
 
     /// What a checkpoint would free, beside the segment that is being written.
     pub(super) fn reclaimable_bytes(&self, current: u64) -> u64 {
         let is_unpinned = self.pins.iter().any(|pin| pin.strong_count() == 0);
-        let unpinned = if is_unpinned { self.numbers(State::Pinned).count() } else { 0 };
-        (self.empty.len() + unpinned - usize::from(self.empty.contains(&current))) as u64 * self.size
+        let unpinned = if is_unpinned { self.bytes(State::Pinned) } else { 0 };
+        (self.empty.len() - usize::from(self.empty.contains(&current))) as u64 * self.size + unpinned
     }
 
     pub(super) fn is_spare(&self, number: u64) -> bool {
@@ -89,7 +98,8 @@ impl Segments {
 
     fn set(&mut self, number: u64, state: State) {
         let segment = &mut self.all[number as usize];
-        self.spare = self.spare + u64::from(state == State::Spare) - u64::from(segment.state == State::Spare);
+        self.counts[segment.state as usize] -= 1;
+        self.counts[state as usize] += 1;
         segment.state = state;
         if state == State::Used && segment.live == 0 && number > 0 {
             self.empty.insert(number);
@@ -100,9 +110,7 @@ impl Segments {
 
     /// The tail has entered it.
     pub(super) fn take(&mut self, number: u64) {
-        if number >= self.count() {
-            self.all.resize(number as usize + 1, Segment { state: State::Hole, live: 0 });
-        }
+        self.grow_to(number + 1);
         self.set(number, State::Used);
     }
 
@@ -143,7 +151,9 @@ impl Segments {
         }
         let surplus: Vec<_> = self.numbers(State::Spare).skip((spare_bytes / self.size) as usize).collect();
         surplus.iter().for_each(|number| self.set(*number, State::Hole));
-        while self.all.pop_if(|last| last.state == State::Hole).is_some() {}
+        while self.all.pop_if(|last| last.state == State::Hole).is_some() {
+            self.counts[State::Hole as usize] -= 1;
+        }
         surplus.into_iter().map(|number| number..number + 1).collect()
     }
 
