@@ -113,7 +113,12 @@ impl Message {
     /// The key, without the cost of reading the headers.
     #[inline]
     pub fn key(&self) -> Option<&str> {
-        self.has(HAS_KEY).then(|| Reader(&self.bytes[Self::MIN_BYTES..]).text()).flatten()
+        str::from_utf8(self.key_bytes()?).ok()
+    }
+
+    #[inline]
+    pub fn key_bytes(&self) -> Option<&[u8]> {
+        self.has(HAS_KEY).then(|| Reader(&self.bytes[Self::MIN_BYTES..]).bytes()).flatten()
     }
 
     #[inline]
@@ -180,8 +185,12 @@ impl<'a> Reader<'a> {
         Some(self.0.split_off(..width)?.iter().fold(0, |number, byte| number << 8 | u64::from(*byte)))
     }
 
-    fn text(&mut self) -> Option<&'a str> {
+    fn bytes(&mut self) -> Option<&'a [u8]> {
         let length = self.number(2)? as usize;
-        str::from_utf8(self.0.split_off(..length)?).ok()
+        self.0.split_off(..length)
+    }
+
+    fn text(&mut self) -> Option<&'a str> {
+        str::from_utf8(self.bytes()?).ok()
     }
 }

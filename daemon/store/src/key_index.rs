@@ -5,7 +5,7 @@
 //! Every so many keys, the next shard in turn is rewritten with all that waits for it, so each write
 //! takes many new keys. A Bloom filter for each shard keeps most searches off the disk.
 //!
-//! Memory is bounded: 8 MiB for the filters, and about 14 MiB for the keys that
+//! Memory is bounded: 8 MiB for the filters, and about 7 MiB for the keys that
 //! wait. Beyond some six million keys the filters fill up, and more searches read a KiB of their shard.
 
 use std::collections::BTreeSet;
@@ -14,7 +14,8 @@ use super::{
     StoreError, Txn,
     key_filter::{self, Filter},
     key_records::{Block, BlockId, Hasher, Heading, Note, ShardRecord},
-    key_shard::{Entry, block_of, entry, tag_of},
+    key_shard::{Entry, block_of, tag_of},
+    key_waiting::Waiting,
     tables::{KEY_BLOCKS, KEY_INDEX, KEY_NOTES, KEY_SHARDS, KEYS_SWEPT, KEYS_WAITING},
 };
 
@@ -41,7 +42,7 @@ fn split(hash: u64) -> (usize, u32) {
 #[derive(Clone, Default)]
 struct Shard {
     record: ShardRecord,
-    waiting: Vec<Entry>,
+    waiting: Waiting,
     /// The serial of the note with the first of them.
     waiting_since: u64,
     /// Has the tags that are on disk, and those that wait.
@@ -53,11 +54,7 @@ impl Shard {
         if self.waiting.is_empty() {
             self.waiting_since = serial;
         }
-        // It keeps its memory through a merge, and doubling would leave up to half of that unused.
-        if self.waiting.len() == self.waiting.capacity() {
-            self.waiting.reserve_exact(self.waiting.len().clamp(4, 256));
-        }
-        self.waiting.push(entry(tag, block));
+        self.waiting.push(tag, block);
         self.filter.iter_mut().for_each(|filter| filter.insert(tag));
     }
 }
@@ -131,21 +128,20 @@ impl KeyIndex {
             self.unfiltered_searches += 1;
             if self.unfiltered_searches.is_multiple_of(SEARCHES_PER_FILTER) {
                 let stored = shard.record.read(txn, number as u64)?;
-                shard.filter = filter_of(&[stored.as_chunks().0, &shard.waiting].concat(), None);
+                shard.filter = filter_of(&[stored.as_chunks().0, &shard.waiting.entries()].concat(), None);
             }
         }
         if shard.filter.as_ref().is_some_and(|filter| !filter.may_have(tag)) {
             return Ok(None);
         }
-        let mut search = |txn: &mut Txn<'_>, entries: &[Entry]| {
-            let mut blocks = entries.iter().rev().filter(|entry| tag_of(entry) == tag).map(block_of);
-            blocks.find_map(|block| look(txn, block).transpose()).transpose()
+        let mut search = |txn: &mut Txn<'_>, blocks: &mut dyn Iterator<Item = BlockId>| {
+            blocks.map(|block| look(txn, block)).find_map(Result::transpose).transpose()
         };
-        if let found @ Some(_) = search(txn, &shard.waiting)? {
+        if let found @ Some(_) = search(txn, &mut shard.waiting.blocks_with(tag))? {
             return Ok(found);
         }
         let stored = shard.record.read_around(txn, number as u64, tag)?;
-        search(txn, stored.as_chunks().0)
+        search(txn, &mut stored.as_chunks().0.iter().rev().filter(|entry| tag_of(entry) == tag).map(block_of))
     }
 
     /// `serial` must be above all before it, and the block must be in the store.
@@ -207,9 +203,9 @@ impl KeyIndex {
 
     fn merge(&mut self, txn: &mut Txn<'_>, number: usize) -> Result {
         let shard = &mut self.shards[number];
-        shard.waiting.sort_by_key(tag_of);
-        let mut entries = interleave(shard.record.read(txn, number as u64)?.as_chunks().0, &shard.waiting);
-        shard.waiting.clear();
+        let mut waiting = std::mem::take(&mut shard.waiting).entries();
+        waiting.sort_by_key(tag_of);
+        let mut entries = interleave(shard.record.read(txn, number as u64)?.as_chunks().0, &waiting);
         shard.record.kept = without_removed_blocks(txn, &mut entries, self.swept, shard.record.kept)?;
         if entries.windows(USES_KEPT + 1).any(|some| tag_of(&some[0]) == tag_of(&some[USES_KEPT])) {
             entries = without_earlier_uses(txn, self.hasher, number, &entries)?;

@@ -22,6 +22,7 @@ mod key_filter;
 pub mod key_index;
 mod key_records;
 mod key_shard;
+mod key_waiting;
 pub mod keys;
 mod legacy;
 pub mod lineages;

@@ -1,6 +1,6 @@
 //! Which of a peer's messages a queue takes, and how much credit the peer gets for more.
 
-use std::{collections::HashMap, ops::Range};
+use std::ops::Range;
 
 use onceq_api::Name;
 use onceq_protocol::{Blocked, Credit, Entry, MessageId, Messages, Outcome, Outcomes};
@@ -10,7 +10,7 @@ use super::Inbound;
 use crate::{
     Layer, QueueRules, Result,
     commit::Commit,
-    intake::{Evidence, Keys, digest},
+    intake::{Evidence, Keys, NewKeys, digest},
     peers::Peers,
     queues::Queues,
 };
@@ -72,7 +72,8 @@ impl Inbound {
         }
         let mut admission = Admission::new(commit, peers, queues, origin, &frame.queue)?;
         let largest = commit.node.settings.max_message_size.min(admission.rules.max_bytes());
-        let (mut taken, mut by_key, mut needs) = (Vec::with_capacity(fresh.len()), HashMap::new(), (0, 0));
+        let (mut taken, mut new_keys, mut needs) =
+            (Vec::with_capacity(fresh.len()), NewKeys::new(frame.entries.len()), (0, 0));
         for ((number, entry), timing) in
             (frame.first..).zip(&frame.entries).zip(frame.each_timing()).skip(fresh.start)
         {
@@ -81,8 +82,9 @@ impl Inbound {
                 Entry::Message(_) if admission.shut.is_some() => break,
                 Entry::Message(message) if message.body().len() as u64 > largest => Some(Outcome::TooLarge),
                 Entry::Message(message) => {
-                    let earlier = match (message.key(), admission.queue) {
-                        (Some(key), _) if by_key.contains_key(key) => by_key.get(key).copied().map(digest),
+                    let key = message.key();
+                    let earlier = match (key, admission.queue) {
+                        (Some(key), _) if let Some(twin) = new_keys.get(key) => Some(digest(twin)),
                         (Some(key), Some(queue)) => keys
                             .recall(commit, Evidence { queues, barriers: self }, queue, origin, key)?
                             .map(|record| record.digest),
@@ -100,10 +102,7 @@ impl Inbound {
                     } else {
                         (admission.messages, admission.body_bytes, admission.disk) =
                             (admission.messages - 1, admission.body_bytes - size.1, admission.disk - size.0);
-                        if let Some(key) = message.key() {
-                            by_key.reserve(if by_key.is_empty() { fresh.len() } else { 0 });
-                            by_key.insert(key, message);
-                        }
+                        key.into_iter().for_each(|key| new_keys.insert(key, message));
                         taken.push((MessageId { context: frame.context, number }, message, timing));
                         None
                     }

@@ -28,6 +28,27 @@ pub(crate) fn digest(message: &Message) -> u64 {
     xxhash_rust::xxh3::xxh3_64(message.body())
 }
 
+/// The keys of one send or frame, before they are stored. It takes no memory until it has one.
+pub(crate) struct NewKeys<'k, T> {
+    by_key: foldhash::HashMap<&'k str, T>,
+    most: usize,
+}
+
+impl<'k, T: Copy> NewKeys<'k, T> {
+    pub(crate) fn new(most: usize) -> Self {
+        Self { by_key: Default::default(), most }
+    }
+
+    pub(crate) fn get(&self, key: &str) -> Option<T> {
+        self.by_key.get(key).copied()
+    }
+
+    pub(crate) fn insert(&mut self, key: &'k str, value: T) {
+        self.by_key.reserve(self.most - self.by_key.len());
+        self.by_key.insert(key, value);
+    }
+}
+
 /// The barriers of peers' contexts that are in memory.
 pub(crate) trait OpenBarriers {
     fn barrier(&self, peer: PeerId, queue: &Name, context: ContextId) -> Option<&Barrier>;
@@ -140,7 +161,7 @@ impl Keys {
         let Some((MessageId { context, .. }, _)) = messages.peek().copied() else { return Ok(()) };
         let (scope, until) = (scope(queues, queue, origin), end_of_window(queues, queue, commit.now.uptime));
         let entry = |(id, message): (MessageId, &'m Message)| {
-            Some(Entry { key: message.key()?.as_bytes(), number: id.number, digest: digest(message) })
+            Some(Entry { key: message.key_bytes()?, number: id.number, digest: digest(message) })
         };
         let heading = Heading { queue: queues.get(queue)?.key_space(), scope, origin, context, until };
         self.stored.add(commit.txn, heading, messages.filter_map(entry))

@@ -5,6 +5,6 @@ pub(crate) mod producers;
 mod receipts;
 mod send;
 
-pub(crate) use keys::{Evidence, Keys, OpenBarriers, digest};
+pub(crate) use keys::{Evidence, Keys, NewKeys, OpenBarriers, digest};
 pub(crate) use receipts::{Receipts, receipt};
 pub(crate) use send::Intake;

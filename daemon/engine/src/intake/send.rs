@@ -1,13 +1,11 @@
 //! Taking messages from producers. Nothing of a request is written until nothing can refuse it.
 
-use std::collections::HashMap;
-
 use onceq_api::{Address, Code, Problem, units::format_size};
 use onceq_protocol::{Message, MessageId, Progress, Timing};
 use onceq_store::records::{PeerId, QueueId};
 
 use super::{
-    keys::{self, Evidence, Keys, OpenBarriers},
+    keys::{self, Evidence, Keys, NewKeys, OpenBarriers},
     producers::Producer,
 };
 use crate::{
@@ -88,12 +86,10 @@ impl Intake<'_, '_, '_> {
         let mut plans = Vec::with_capacity(messages.len());
         let mut new = 0;
         let evidence = Evidence { queues: self.queues, barriers: self.barriers };
-        let has_keys = messages.first().is_some_and(|(message, _)| message.key().is_some());
-        let mut new_keys: HashMap<_, (u64, &Message)> =
-            HashMap::with_capacity(if has_keys { messages.len() } else { 0 });
+        let mut new_keys = NewKeys::<(u64, &Message)>::new(messages.len());
         for (index, (message, _)) in messages.iter().enumerate() {
-            let mut known = None;
-            if let Some(key) = message.key() {
+            let (key, mut known) = (message.key(), None);
+            if let Some(key) = key {
                 let mut recall = |key| {
                     queue.map_or(Ok(None), |queue| {
                         self.keys.recall(self.commit, evidence, queue, PeerId::HERE, key)
@@ -106,7 +102,7 @@ impl Intake<'_, '_, '_> {
                 let stored =
                     stored.map(|record| (Plan::Duplicate(Layer::Key, Some(record.id)), record.digest));
                 match stored
-                    .or_else(|| new_keys.get(key).map(|(nth, twin)| (Plan::Twin(*nth), keys::digest(twin))))
+                    .or_else(|| new_keys.get(key).map(|(nth, twin)| (Plan::Twin(nth), keys::digest(twin))))
                 {
                     Some((plan, digest)) if digest == keys::digest(message) => known = Some(plan),
                     Some(_) => {
@@ -126,7 +122,7 @@ impl Intake<'_, '_, '_> {
                 (_, earlier) => earlier.map(|id| Plan::Duplicate(Layer::Producer, id)),
             };
             plans.push(known.or(repeated).unwrap_or_else(|| {
-                new_keys.extend(message.key().map(|key| (key, (new, message))));
+                key.into_iter().for_each(|key| new_keys.insert(key, (new, message)));
                 new += 1;
                 Plan::New(new - 1)
             }));
