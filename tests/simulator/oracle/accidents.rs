@@ -17,10 +17,12 @@ impl Oracle {
         self.note_copy(&history);
         for nth in 0..self.acceptances.len() {
             let flow = self.flow(nth);
-            if flow.to.node == node && !flow.spec.is_queued(nth) && !history.entered.contains_key(&nth) {
+            let is_unknown = flow.to.node == node && !history.entered.contains_key(&nth);
+            if is_unknown && !flow.spec.is_queued(nth) {
                 self.acceptances[nth].is_forgotten = true;
                 self.spec(nth).unget(nth);
             }
+            self.acceptances[nth].is_verdict_lost |= is_unknown;
         }
         let machine = &mut self.machines[node];
         (machine.history, machine.is_copied) = (history, true);

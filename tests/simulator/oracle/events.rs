@@ -138,6 +138,7 @@ impl Oracle {
             is_denied: false,
             is_copied: false,
             is_forgotten: false,
+            is_verdict_lost: false,
             may_stay_delivered: false,
         });
         let spec = self.spec(nth);
@@ -180,7 +181,11 @@ impl Oracle {
         let is_renamed = |(first, _): &(MessageId, _)| *first != id && self.may_fork_differently(nth);
         require(history.entered.get(&nth).is_none_or(is_renamed), serial, "arrives twice")?;
         require(!record.is_too_large, serial, "arrives though it is too large")?;
-        require(!acceptance.is_denied || acceptance.is_copied, serial, "arrives after its sender denied it")?;
+        // A destination that has lost its verdict on a repeat judges a late frame afresh, by its keys as they are now.
+        let is_judged_again =
+            acceptance.is_verdict_lost && acceptance.withdrawals.contains(&Outcome::Duplicate);
+        let may_arrive = !acceptance.is_denied || acceptance.is_copied || is_judged_again;
+        require(may_arrive, serial, "arrives after its sender denied it")?;
         let shares_id =
             self.ends(nth)[0].is_reverted && history.entered.values().any(|(other, _)| *other == id);
         require(!shares_id, serial, "arrives under the id of another")?;

@@ -77,6 +77,8 @@ pub(crate) struct Acceptance {
     is_copied: bool,
     /// Its destination has gone back to before it arrived, or was passed over.
     is_forgotten: bool,
+    /// Its destination has gone back to before it arrived, if it did, and so has lost any verdict on it.
+    is_verdict_lost: bool,
     /// Another copy of its sender may have released its outcome.
     may_stay_delivered: bool,
 }

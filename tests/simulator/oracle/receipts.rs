@@ -43,13 +43,15 @@ impl Oracle {
             }
             Progress::Ended(Outcome::InDoubt) => self.may_be_in_doubt(nth),
             Progress::Ended(outcome) => {
-                // A purged message has no body left to be removed for another reason.
+                // A message that is purged, or acked by a destination that then lost it, has no body left
+                // to be removed for another reason.
                 let is_overtaken = outcome == Outcome::Duplicate && self.has_twin(nth)
                     || outcome == Outcome::TooLarge && self.record(nth).is_too_large
                     || outcome == Outcome::Expired
                         && acceptance.timing.ttl.is_some_and(|ttl| self.may_be_older_than(nth, ttl));
-                let has_cause = acceptance.withdrawals.contains(&outcome)
-                    || is_overtaken && !acceptance.withdrawals.is_empty();
+                let is_gone =
+                    !acceptance.withdrawals.is_empty() || acceptance.has_arrived() && acceptance.is_forgotten;
+                let has_cause = acceptance.withdrawals.contains(&outcome) || is_overtaken && is_gone;
                 self.deny(nth)?;
                 has_cause
             }
