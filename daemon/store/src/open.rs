@@ -115,6 +115,9 @@ impl Store {
         })?;
         let write = self.take_write()?;
         database::write_format(&write)?;
+        // The commit log is about to rest on the checkpoint that was found, and redb's header on the file's length.
+        // A power cut must not keep those writes and undo what they rest on.
+        overlay.sync_as_found().map_err(redb::StorageError::from)?;
         self.commit_log.begin_writing(heading)?;
         overlay.let_through().map_err(redb::StorageError::from)?;
         self.checkpoint_with(write)?;

@@ -46,12 +46,14 @@ impl Overlay {
         Ok(Self { file, held: Arc::new(Some(held).into()) })
     }
 
+    /// Makes the file durable as it was found. The last process may have died before its sync.
+    pub(super) fn sync_as_found(&self) -> Result {
+        self.file.sync_data()
+    }
+
     /// Does to the file all that has been held back. If that fails, later writes still do not reach it.
     pub(super) fn let_through(&self) -> Result {
         let mut held = self.held_mut();
-        // The last process may have grown the file and died before its sync. Recovery writes that length
-        // into the header, and a power cut must not then keep the header and lose the length.
-        self.file.sync_data()?;
         for operation in held.iter().flat_map(|held| &held.operations) {
             match operation {
                 Operation::SetLen(len) => self.file.set_len(*len)?,

@@ -91,6 +91,23 @@ fn a_store_is_refused_unless_its_two_files_belong_together() {
 }
 
 #[test]
+fn a_start_builds_on_no_checkpoint_that_a_power_cut_can_still_undo() {
+    let image = killed_while_busy().node.disk.image();
+    for (first, second, seed) in (0..12 * 3 * 8).map(|nth| (nth / 24, nth / 8 % 3, u64::from(nth))) {
+        let mut alone = Alone::new();
+        alone.node.disk = Disk::from_image(image.clone());
+        // One process leaves its checkpoint in the kernel's cache. The next finds it there, and loses power.
+        for syncs in [first, second] {
+            alone.node.disk.doom(Some((Operation::Sync, syncs)));
+            drop(alone.node.start(0, seed));
+            alone.node.kill();
+        }
+        alone.node.disk.cut_power(seed);
+        assert_eq!(depth(alone.node.disk.image()), Ok(SENT), "syncs {first} and {second}, seed {seed}");
+    }
+}
+
+#[test]
 fn what_is_left_in_a_reused_segment_is_never_replayed() {
     let mut alone = Alone::new();
     for round in 0..60 {
