@@ -9,13 +9,15 @@ use clap::{
 
 use crate::{
     answer, bench, call, connection::Connection, dead, demo, health, node, peer, queue, recv, send, status,
-    store, ttl,
+    store, subscription, ttl,
 };
 
 /// Commands of other programs, and what does that here.
 const MEANT: &[(&[&str], &str)] = &[
     (&["consume", "receive", "get", "pull", "read", "listen", "sub"], "`onceq recv QUEUE` takes messages"),
-    (&["produce", "put", "push", "enqueue", "pub"], "`onceq send ADDRESS BODY` sends a message"),
+    (&["produce", "put", "push", "enqueue"], "`onceq send ADDRESS BODY` sends a message"),
+    (&["pub"], "`onceq publish TOPIC BODY` publishes a message, and `onceq send ADDRESS BODY` sends one"),
+    (&["subscribe", "topic"], "see `onceq subscription set` and `onceq publish`"),
     (&["reload"], "a node reloads its settings on SIGHUP: run `systemctl reload onceq`, or `kill -HUP PID`"),
     (&["start", "run", "daemon"], "`onceq serve` runs a node"),
     (&["stop", "restart"], "a node stops on SIGTERM: use `systemctl`, or `kill PID`"),
@@ -93,7 +95,8 @@ Examples:
     /// Check or show a node's settings
     #[command(subcommand)]
     Config(node::ConfigCommand),
-    Send(Box<send::Send>),
+    Send(Box<send::SendCommand>),
+    Publish(Box<send::PublishCommand>),
     Recv(recv::Recv),
     Call(call::Call),
     Answer(answer::Answer),
@@ -105,6 +108,9 @@ Examples:
     /// Look at, redrive or purge dead letters
     #[command(subcommand)]
     Dead(dead::DeadCommand),
+    /// Choose which queues get what is published under which topics
+    #[command(subcommand)]
+    Subscription(subscription::SubscriptionCommand),
     /// Link this node to others, and look at the links
     #[command(subcommand)]
     Peer(peer::PeerCommand),

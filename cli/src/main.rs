@@ -18,12 +18,14 @@ mod output;
 mod peer;
 mod program;
 mod queue;
+mod receipt;
 mod recv;
 mod send;
 mod shutdown;
 mod signals;
 mod status;
 mod store;
+mod subscription;
 mod ttl;
 
 use std::{process::ExitCode, time::Duration};
@@ -42,6 +44,7 @@ fn run(args: Args) -> anyhow::Result<()> {
     let out = Output { json: args.json };
     // Looking at a node that is down should say so at once.
     let looker = || args.connection.client(Duration::ZERO);
+    let send = |send: send::Send| block_on(send::run(args.connection.client(send.patience())?, send, out));
     match args.command {
         Command::Serve(_) => args.connection.refuse_flags("runs a node, which listens where --http says")?,
         Command::Config(_) | Command::Store(StoreCommand::Offline(_)) => args
@@ -58,7 +61,8 @@ fn run(args: Args) -> anyhow::Result<()> {
         Command::Serve(settings) => node::serve(&settings, out),
         Command::Key(settings) => block_on(node::key(&args.connection, &settings, out)),
         Command::Config(command) => node::config(&command, out),
-        Command::Send(send) => block_on(send::run(args.connection.client(send.patience())?, *send, out)),
+        Command::Send(command) => send((*command).into()),
+        Command::Publish(command) => send((*command).into()),
         Command::Recv(recv) => block_on(recv::run(args.connection.client(recv.patience())?, recv, out)),
         Command::Call(call) => block_on(call::run(args.connection.client(call.retry_for)?, call, out)),
         Command::Answer(answer) => block_on(answer::run(
@@ -70,6 +74,7 @@ fn run(args: Args) -> anyhow::Result<()> {
         Command::Health(health) => block_on(health::run(&args.connection, health, out)),
         Command::Queue(command) => block_on(queue::run(looker()?, command, out)),
         Command::Dead(command) => block_on(dead::run(looker()?, command, out)),
+        Command::Subscription(command) => block_on(subscription::run(looker()?, command, out)),
         Command::Peer(command) => block_on(peer::run(looker()?, command, out)),
         Command::Store(StoreCommand::Backup { file, settings }) => {
             block_on(store::back_up(&args.connection, &settings, &file, out))

@@ -55,12 +55,13 @@ Examples:
         #[command(flatten)]
         allowed: Allowed,
     },
-    /// Add a peer by its key, or change a peer's key, address, queues or rate
+    /// Add a peer by its key, or change a peer's key, address, rights or rate
     #[command(after_help = "\
 Examples:
   onceq peer add hq --key \"$KEY\" --address hq.example.com
   onceq peer add hq --address 'hq.example.com, wss://hq.example.com/onceq'
   onceq peer add hq --address none
+  onceq peer add line-1 --forward 'orders@hq'
   onceq peer add hq --max-rate 2Mbit/s")]
     Add {
         name: Name,
@@ -90,17 +91,21 @@ pub(crate) struct Allowed {
     /// The queues and services here that it may use, where * matches anything [default: all]
     #[arg(long, value_name = "PATTERNS", value_delimiter = ',')]
     queues: Option<Vec<String>>,
+    /// The addresses here that it may send on to, such as 'orders@hq' or '*@hq'; '' for none [default: none]
+    #[arg(long, value_name = "PATTERNS", value_delimiter = ',')]
+    forward: Option<Vec<String>>,
+    /// The topics that it may publish here, such as 'sales/#' [default: all, unless --queues limits it]
+    #[arg(long, value_name = "FILTERS", value_delimiter = ',')]
+    topics: Option<Vec<String>>,
 }
 
 impl Allowed {
-    fn patterns(self) -> Option<Vec<String>> {
-        self.queues.map(|patterns| {
-            patterns
-                .iter()
-                .map(|pattern| pattern.trim().to_owned())
-                .filter(|pattern| !pattern.is_empty())
-                .collect()
-        })
+    /// Its queues, forward and topics.
+    fn lists(self) -> [Option<Vec<String>>; 3] {
+        let tidy = |list: Vec<String>| {
+            list.iter().map(|item| item.trim().to_owned()).filter(|item| !item.is_empty()).collect()
+        };
+        [self.queues, self.forward, self.topics].map(|list| list.map(tidy))
     }
 }
 
@@ -114,7 +119,8 @@ pub(crate) async fn run(client: Client, command: PeerCommand, out: Output) -> Re
         PeerCommand::Show { name } => show(client.peer(&name).await?),
         PeerCommand::Invite { name, address, ttl, allowed } => {
             let mut invite = Invite::default();
-            (invite.name, invite.address, invite.queues) = (name.to_string(), address, allowed.patterns());
+            (invite.name, invite.address) = (name.to_string(), address);
+            [invite.queues, invite.forward, invite.topics] = allowed.lists();
             invite.ttl = Some(format_duration(ttl));
             let made = client.retry_for(STARTING).invite(&invite).await?;
             note(format_args!(
@@ -134,8 +140,8 @@ pub(crate) async fn run(client: Client, command: PeerCommand, out: Output) -> Re
         }
         PeerCommand::Join { ticket, name, address, allowed } => {
             let mut join = Join::default();
-            (join.name, join.address, join.queues) =
-                (name.map(|name| name.to_string()), address, allowed.patterns());
+            (join.name, join.address) = (name.map(|name| name.to_string()), address);
+            [join.queues, join.forward, join.topics] = allowed.lists();
             join.ticket = if ticket == "-" { read_ticket()? } else { ticket };
             let peer = client.retry_for(STARTING).join(&join).await?;
             note(format_args!(
@@ -146,7 +152,8 @@ pub(crate) async fn run(client: Client, command: PeerCommand, out: Output) -> Re
         }
         PeerCommand::Add { name, key, address, max_rate, allowed } => {
             let mut change = PeerChange::default();
-            (change.key, change.queues, change.max_rate) = (key, allowed.patterns(), max_rate.map(Some));
+            (change.key, change.max_rate) = (key, max_rate.map(Some));
+            [change.queues, change.forward, change.topics] = allowed.lists();
             change.address = address.map(|address| (address != "none").then_some(address));
             show(client.retry_for(STARTING).set_peer(&name, &change).await?)
         }
@@ -209,11 +216,16 @@ pub(crate) fn table(peers: &[Peer], says_why: bool) -> Option<String> {
 }
 
 fn describe(peer: &Peer) -> String {
+    let list = |items: &Option<Vec<String>>| {
+        or_dash(items.as_ref().map(|items| if items.is_empty() { "none".into() } else { items.join(", ") }))
+    };
     fields([
         ("name", peer.name.clone()),
         ("key", peer.key.clone()),
         ("address", peer.address.clone().unwrap_or_else(|| "none; it dials this node".into())),
-        ("may send to", or_dash(peer.queues.as_ref().map(|patterns| patterns.join(", ")))),
+        ("may send to", list(&peer.queues)),
+        ("may send on to", list(&peer.forward)),
+        ("may publish", list(&peer.topics)),
         ("max rate", peer.max_rate.map_or_else(|| "none".into(), format_rate)),
         ("state", format!("{}, for {}", peer.state, age(peer.state_seconds))),
         ("transport", or_dash(peer.transport)),

@@ -106,6 +106,9 @@ pub(crate) struct Set {
     /// Outboxes of a higher priority go first on their link; 5 by default
     #[arg(long, value_name = "0-9")]
     priority: Option<String>,
+    /// Until when an outbox keeps a message, to send it again if its destination loses it
+    #[arg(long, value_parser = ["delivered", "consumed", "default"])]
+    keep: Option<String>,
     /// Push the queue's messages to this URL, or to `none`
     #[arg(long, value_name = "URL")]
     webhook: Option<String>,
@@ -234,8 +237,8 @@ fn oldest(queue: &Queue) -> String {
 
 pub(crate) fn table(queues: &[Queue], says_why: bool) -> Option<String> {
     let row = |queue: &Queue| {
-        let [depth, leased, delayed, dead] =
-            [queue.depth, queue.leased, queue.delayed, queue.dead].map(|count| count.to_string());
+        let [depth, leased, delayed, dead, kept] =
+            [queue.depth, queue.leased, queue.delayed, queue.dead, queue.kept].map(|count| count.to_string());
         let blocked = queue.blocked.as_deref().or(queue.settings.paused.then_some("paused"));
         let blocked = blocked.and_then(|why| if says_why { Some(why) } else { why.split(':').next() });
         [
@@ -244,12 +247,14 @@ pub(crate) fn table(queues: &[Queue], says_why: bool) -> Option<String> {
             leased,
             delayed,
             dead,
+            kept,
             size(queue.bytes),
             oldest(queue),
             or_dash(blocked),
         ]
     };
-    let headings = ["QUEUE", " DEPTH", " LEASED", " DELAYED", " DEAD", " SIZE", " OLDEST", "BLOCKED"];
+    let headings =
+        ["QUEUE", " DEPTH", " LEASED", " DELAYED", " DEAD", " KEPT", " SIZE", " OLDEST", "BLOCKED"];
     (!queues.is_empty()).then(|| output::table(headings, queues.iter().map(row)))
 }
 
@@ -258,6 +263,7 @@ fn describe(queue: &Queue) -> String {
     fields([
         ("address", queue.address.clone()),
         ("depth", queue.depth.to_string()),
+        ("kept", queue.kept.to_string()),
         ("leased", queue.leased.to_string()),
         ("delayed", queue.delayed.to_string()),
         ("dead", queue.dead.to_string()),
@@ -274,6 +280,7 @@ fn describe(queue: &Queue) -> String {
         ("key_window", settings.key_window.clone()),
         ("key_scope", settings.key_scope.to_string()),
         ("priority", settings.priority.to_string()),
+        ("keep", settings.keep.to_string()),
         ("webhook", settings.webhook.clone().unwrap_or_else(none)),
         ("webhook_jobs", settings.webhook_jobs.to_string()),
     ])

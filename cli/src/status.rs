@@ -11,7 +11,7 @@ use serde_json::json;
 use crate::{
     output::{Output, age, fields, or_dash, size, table},
     peer, queue,
-    send::{describe, judge},
+    receipt::{describe, judge},
 };
 
 /// Beyond this many, a list is left to its own command.

@@ -5,7 +5,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
-use onceq_api::Name;
+use onceq_api::Address;
 use onceq_protocol::*;
 use onceq_tests::{Spec, Violation};
 
@@ -95,7 +95,7 @@ pub(crate) struct System {
     pub(crate) violation: Option<Violation>,
 }
 
-fn queue() -> Name {
+fn queue() -> Address {
     "q".parse().unwrap()
 }
 
@@ -270,13 +270,15 @@ impl System {
 
     fn transmit(&mut self) {
         let Some(window) = self.sender.window() else { return };
-        let body = [self.sender_disk.outbox[window.offset as usize]];
+        let floor = self.sender.context(window.first.context).unwrap().floor;
+        let body = [self.sender_disk.outbox[(window.first.number - floor - 1) as usize]];
         let message = Message::new(&Parts { body: &body, ..Parts::default() }).unwrap();
         let mut frame = self.sender.transmit(
             window,
             vec![self.sender.mark(window.first).map_or(Entry::Message(message), Entry::Mark)],
         );
-        frame.set_lineage(&tags(self.sender.context(frame.context).unwrap()));
+        let own = tags(self.sender.context(frame.context).unwrap());
+        self.sender.tag(&mut frame, &own);
         self.send(&Frame::Messages(frame));
     }
 

@@ -1,7 +1,7 @@
 //! The names and keys of the nodes, which an operator may change. Clients and the oracle use first names.
 
-use onceq_api::{Address, Name};
-use onceq_engine::{Input, Request, RequestId, Settings, Trust};
+use onceq_api::{Address, Name, Recipient};
+use onceq_engine::{Input, Request, RequestId, Send, Settings, Trust};
 
 use crate::{node::FIRST_QUESTION, world::World};
 
@@ -27,12 +27,7 @@ impl Identity {
 }
 
 pub(crate) fn introduce(settings: &mut Settings, node: usize, all: &[Identity]) {
-    let trust = |peer: &Identity| Trust {
-        key: peer.key.clone(),
-        queues: vec!["*".into()],
-        address: None,
-        max_rate: None,
-    };
+    let trust = |peer: &Identity| Trust::new(peer.key.clone());
     let others = all.iter().enumerate().filter(|(other, _)| *other != node);
     settings.peers = others.map(|(_, peer)| (peer.name.clone(), trust(peer))).collect();
     settings.name = Some(all[node].name.clone());
@@ -73,11 +68,14 @@ impl World {
             let remote = address.node.take().filter(|name| index_of(name.as_str()) != self.identity(machine));
             address.node = remote.map(|name| today(&name).name.clone());
         };
-        match &mut request {
-            Request::Send(send) => translate(&mut send.address),
-            Request::AckAndSend { sends, .. } => {
-                sends.iter_mut().for_each(|send| translate(&mut send.address))
+        let translate_send = |send: &mut Send| {
+            if let Recipient::Address(address) = &mut send.to {
+                translate(address)
             }
+        };
+        match &mut request {
+            Request::Send(send) => translate_send(send),
+            Request::AckAndSend { sends, .. } => sends.iter_mut().for_each(translate_send),
             Request::Configure { address, .. } | Request::Job(address, _) => translate(address),
             Request::RemovePeer(name) => *name = today(name).name.clone(),
             Request::SetPeer(name, edit) => {

@@ -69,6 +69,7 @@ fn delivery(from: &mut Decoder<'_>) -> Result<Delivery, decode::Error> {
             "id" => delivery.id = from.decode()?,
             "lease" => delivery.lease = from.decode()?,
             "from" => delivery.from = from.decode()?,
+            "topic" => delivery.topic = from.decode()?,
             "attempt" => delivery.attempt = from.decode()?,
             "sent_at" => delivery.sent_at = from.decode()?,
             "group" => delivery.group = from.decode()?,

@@ -34,6 +34,10 @@ mod inspect;
 #[cfg(feature = "internal")]
 mod pipe;
 mod produce;
+mod receipts;
+mod sender;
+mod subscriptions;
+mod target;
 mod transport;
 
 use std::{sync::Arc, time::Duration};
@@ -42,14 +46,17 @@ pub use call::CallError;
 pub use consume::Receive;
 pub use error::Error;
 pub use onceq_api::{
-    Address, BatchEntry, Call, Code, Delivery, Invitation, Invite, Join, KeyScope, Limit, Listed, Message,
-    Name, Node, OnExpiry, Outgoing, Page, Peer, PeerChange, PeerState, Problem, Producer, Queue, QueueChange,
-    QueueSettings, Receipt, Redriven, Sent, Settled, State, Transport, Until,
+    Address, BatchEntry, Call, Code, Delivery, Destination, Invitation, Invite, Join, Keep, KeyScope, Limit,
+    Listed, Message, Name, Node, OnExpiry, Outgoing, Page, Peer, PeerChange, PeerState, Problem, Producer,
+    Queue, QueueChange, QueueSettings, Receipt, Redriven, Sent, Settled, State, Subscription, Topic,
+    TopicFilter, Transport, Until,
 };
 #[cfg(feature = "internal")]
 #[doc(hidden)]
 pub use pipe::Pipe;
-use produce::Numbering;
+use sender::Numbering;
+pub use sender::Sender;
+pub use target::Target;
 
 /// A connection pool to one node. Clones share it.
 #[derive(Clone)]

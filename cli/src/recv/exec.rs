@@ -36,8 +36,8 @@ pub(super) struct Options {
     /// Run this with `sh -c` for each message, and ack if it succeeds
     ///
     /// The body is its standard input. ONCEQ_ID, ONCEQ_QUEUE, ONCEQ_FROM, ONCEQ_ATTEMPT, ONCEQ_SENT_AT,
-    /// ONCEQ_KEY, ONCEQ_GROUP, ONCEQ_CONTENT_TYPE, ONCEQ_CONTENT_ENCODING and ONCEQ_HEADER_NAME have the
-    /// rest. If it fails, the message comes back after 1s, then 2s, and so on up to 10m. Ctrl-C waits for
+    /// ONCEQ_TOPIC, ONCEQ_KEY, ONCEQ_GROUP, ONCEQ_CONTENT_TYPE, ONCEQ_CONTENT_ENCODING and ONCEQ_HEADER_NAME
+    /// have the rest. If it fails, the message comes back after 1s, then 2s, and so on up to 10m. Ctrl-C waits for
     /// the commands that are running, and a second one ends them.
     #[arg(long = "exec", value_name = "CMD", conflicts_with = "raw", value_parser = program::not_blank)]
     pub(super) command: Option<String>,

@@ -14,6 +14,7 @@ pub(super) fn variables(
         ("ID", Some(message.id.clone())),
         ("QUEUE", Some(queue.to_string())),
         ("FROM", Some(message.from.clone())),
+        ("TOPIC", message.topic.clone()),
         ("ATTEMPT", Some(message.attempt.to_string())),
         ("SENT_AT", Some(message.sent_at.clone())),
         ("KEY", message.key.clone()),

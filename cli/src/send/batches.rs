@@ -53,7 +53,7 @@ pub(super) struct Producer<'a> {
 
 impl<'a> Producer<'a> {
     pub(super) fn new(client: Client, send: &'a Send) -> Result<Self> {
-        let name = match &send.producer {
+        let name = match &send.flags.producer {
             Some(name) => name.clone(),
             None => onceq_client::unique_key()?.parse()?,
         };
@@ -75,14 +75,14 @@ impl<'a> Producer<'a> {
     pub(super) async fn look_up(&mut self) -> Result<()> {
         // A wrong address or a missing node shows now, not when a quiet pipe first speaks.
         self.request(1, None, &[]).await?;
-        if self.send.producer.is_none() {
+        if self.send.flags.producer.is_none() {
             return Ok(());
         }
-        let (name, noun) = (&self.name, self.send.format.noun());
-        match self.client.producer(&self.send.address, name).await {
+        let (name, noun) = (&self.name, self.send.flags.format.noun());
+        match self.client.sender(&self.send.to).producer(name).await {
             Ok(known) => {
                 // A follower whose producer has been ended or deleted goes on from where it is.
-                self.sent = Checkpoint::of(&known).or(self.sent.filter(|_| self.send.follow));
+                self.sent = Checkpoint::of(&known).or(self.sent.filter(|_| self.send.flags.follow));
                 (self.has_checkpoints, self.last_seq) = (true, known.last_seq);
                 if let Some(sent) = self.sent.filter(|sent| sent.records > 0 && sent.digest.is_none()) {
                     let count = counted(sent.records, noun);
@@ -93,7 +93,7 @@ impl<'a> Producer<'a> {
             }
             Err(error) if error.code() == Some(Code::MethodNotAllowed) => {
                 ensure!(
-                    !self.send.follow && !self.send.start_over,
+                    !self.send.flags.follow && !self.send.flags.start_over,
                     "the node is too old to keep a place in a file; upgrade it"
                 );
                 note(format_args!(
@@ -145,8 +145,10 @@ impl<'a> Producer<'a> {
                 return failure.map_or(Ok(()), Err);
             }
             self.send_batch(batch).await?;
-            progress
-                .set_message(counted(self.summary.sent + self.summary.duplicates, self.send.format.noun()));
+            progress.set_message(counted(
+                self.summary.sent + self.summary.duplicates,
+                self.send.flags.format.noun(),
+            ));
         }
     }
 
@@ -158,7 +160,8 @@ impl<'a> Producer<'a> {
                     self.client
                         .clone()
                         .retry_for(Duration::ZERO)
-                        .send_numbered(&self.send.address, &self.name, 1, &[])
+                        .sender(&self.send.to)
+                        .send_numbered(&self.name, 1, &[])
                         .await,
                 ),
             }
@@ -186,7 +189,7 @@ impl<'a> Producer<'a> {
             match self.request(seq, checkpoint, part).await {
                 Ok(entries) => {
                     // With a checkpoint, a duplicate can only be this run's own retry.
-                    let may_be_old = self.send.producer.is_some() && checkpoint.is_none();
+                    let may_be_old = self.send.flags.producer.is_some() && checkpoint.is_none();
                     entries.into_iter().for_each(|entry| self.record(entry, may_be_old));
                     if !is_repeat {
                         (self.last_seq, self.sent) = (self.last_seq + part.len() as u64, Some(last));
@@ -200,13 +203,13 @@ impl<'a> Producer<'a> {
                 {
                     step = part.len() / 2
                 }
-                Err(error) if error.code() == Some(Code::TooLarge) && self.send.producer.is_some() => {
+                Err(error) if error.code() == Some(Code::TooLarge) && self.send.flags.producer.is_some() => {
                     return Err(anyhow!(
                         "line {first_line} and those after it were not sent: {error}\nRaise that limit, and run the same command again to go on."
                     ));
                 }
                 Err(error @ Error::InDoubt { .. }) => {
-                    let advice = super::advice_for_doubt("--producer", self.send.producer.is_some());
+                    let advice = super::advice_for_doubt("--producer", self.send.flags.producer.is_some());
                     return Err(anyhow!(
                         "{error}\nLines {first_line} to {last_line} may or may not be stored. {advice}"
                     ));
@@ -220,7 +223,7 @@ impl<'a> Producer<'a> {
     }
 
     fn warn_if_unfinished(&self, Tracked { record, is_repeat, .. }: &Tracked) {
-        if record.is_unfinished && !is_repeat && self.send.producer.is_some() {
+        if record.is_unfinished && !is_repeat && self.send.flags.producer.is_some() {
             note(format_args!(
                 "warning: line {} has no end, and is sent as it is; for a file that is still being written, use --follow",
                 record.line
@@ -234,18 +237,17 @@ impl<'a> Producer<'a> {
         checkpoint: Option<Checkpoint>,
         messages: &[Message],
     ) -> Result<Vec<BatchEntry>, Error> {
-        let (address, name, checkpoint) =
-            (&self.send.address, &self.name, checkpoint.as_ref().map(Checkpoint::text));
+        let (to, name, checkpoint) = (&self.send.to, &self.name, checkpoint.as_ref().map(Checkpoint::text));
         let attempt = async |client: &Client| match &checkpoint {
-            Some(checkpoint) => client.send_with_checkpoint(address, name, seq, checkpoint, messages).await,
-            None => client.send_numbered(address, name, seq, messages).await,
+            Some(checkpoint) => client.sender(to).send_with_checkpoint(name, seq, checkpoint, messages).await,
+            None => client.sender(to).send_numbered(name, seq, messages).await,
         };
         match attempt(&self.client.clone().retry_for(Duration::ZERO)).await {
             // Fewer may fit now, and this many may never.
             Err(error) if error.code() == Some(Code::QueueFull) && messages.len() > 1 => Err(error),
             Err(error) => {
                 self.has_strays = true;
-                if self.send.follow
+                if self.send.flags.follow
                     && (matches!(error, Error::Unreachable { .. })
                         || error.code().is_some_and(is_lack_of_room))
                 {
@@ -265,7 +267,9 @@ impl<'a> Producer<'a> {
         } else {
             &mut self.summary.sent
         }) += 1;
-        if let Some(id) = self.send.until.and(entry.id.as_ref()).and_then(|id| id.parse::<MessageId>().ok()) {
+        if let Some(id) =
+            self.send.flags.until.and(entry.id.as_ref()).and_then(|id| id.parse::<MessageId>().ok())
+        {
             match self.spans.last_mut() {
                 Some((first, count)) if first.plus(*count) == id => *count += 1,
                 _ => self.spans.push((id, 1)),
@@ -276,7 +280,7 @@ impl<'a> Producer<'a> {
     }
 
     pub(super) async fn wait(&self, until: Until) -> Result<()> {
-        let noun = self.send.format.noun();
+        let noun = self.send.flags.format.noun();
         if self.nameless > 0 {
             let why = format!(
                 "{} went so long ago that there are no receipts to wait for",
@@ -291,8 +295,8 @@ impl<'a> Producer<'a> {
 
     /// Only tidiness: the node forgets an idle producer in the end.
     pub(super) async fn close(self) {
-        if self.send.producer.is_none() && !self.has_strays {
-            drop(self.client.retry_for(Duration::ZERO).end_producer(&self.send.address, &self.name).await);
+        if self.send.flags.producer.is_none() && !self.has_strays {
+            drop(self.client.retry_for(Duration::ZERO).sender(&self.send.to).end_producer(&self.name).await);
         }
     }
 }

@@ -44,7 +44,7 @@ pub(super) async fn run(client: Client, send: &Send, paths: &[PathBuf], out: Out
     let summary = serde_json::json!({ "sent": new, "duplicates": duplicates, "files": sent });
     let printed = out.print(&summary, || ids().collect::<Vec<_>>().join("\n"));
     result?;
-    if let Some(until) = send.until {
+    if let Some(until) = send.flags.until {
         send.await_receipts(&client, until, ids().map(|id| (id.to_owned(), 1)).collect(), "file", false)
             .await?;
     }
@@ -97,16 +97,16 @@ async fn send_file(client: &Client, send: &Send, name: String, path: &Path) -> R
     let body = input.read_whole().with_context(not_sent)?;
     let is_whole = before.is_none_or(|before| before.len() == body.len() as u64 || before.len() == 0);
     ensure!(is_whole, "{}: it changed while it was being read", not_sent());
-    let key = match &send.key {
+    let key = match &send.flags.key {
         Some(prefix) => format!("{prefix}/{:032x}", digest(&name, &body)),
         None => onceq_client::unique_key()?,
     };
     let mut message = send.message(body).with_key(key);
     message.headers.insert(NAME_HEADER.into(), name.clone());
     match send_named(client, send, &name, message).await {
-        Ok((id, duplicate)) => Ok(SentFile { name, id, duplicate: duplicate && send.key.is_some() }),
+        Ok((id, duplicate)) => Ok(SentFile { name, id, duplicate: duplicate && send.flags.key.is_some() }),
         Err(error @ Error::InDoubt { .. }) => {
-            let advice = advice_for_doubt("--key", send.key.is_some());
+            let advice = advice_for_doubt("--key", send.flags.key.is_some());
             bail!(
                 "{error}\n{} may or may not be stored, and those after it were not sent. {advice}",
                 path.display()
@@ -130,8 +130,8 @@ async fn send_named(
     message: Message,
 ) -> Result<(Option<String>, bool), Error> {
     if name.trim_ascii() == name && !name.contains(char::is_control) {
-        return client.send(&send.address, &message).await.map(|sent| (sent.id, sent.duplicate));
+        return client.sender(&send.to).send(&message).await.map(|sent| (sent.id, sent.duplicate));
     }
-    let entry = client.send_batch(&send.address, &[message]).await?.pop().unwrap_or_default();
+    let entry = client.sender(&send.to).send_batch(&[message]).await?.pop().unwrap_or_default();
     Ok((entry.id, entry.duplicate))
 }

@@ -1,119 +1,50 @@
-//! `onceq send`.
+//! `onceq send` and `onceq publish`.
 
 mod batches;
 mod checkpoint;
 mod files;
+mod flags;
 mod follow;
 mod reader;
 mod records;
 mod stream;
 
 use std::{
-    ffi::OsString,
     path::PathBuf,
     time::{Duration, Instant},
 };
 
 use anyhow::{Context, Result, anyhow, bail};
-use onceq_api::units::{format_duration, parse_duration};
-use onceq_client::{Address, Client, Code, Error, Message, Name, Receipt, Sent, State, Until};
+use flags::Flags;
+pub(crate) use flags::{PublishCommand, SendCommand};
+use onceq_api::units::format_duration;
+use onceq_client::{Client, Code, Error, Message, Receipt, Sent, Target, Until};
 
 use crate::{
     exit::Exit,
     input::Input,
     output::{Output, counted, note},
+    receipt::judge,
 };
 
-/// Send a message, or one for each line, row, item or file
-///
-/// It returns once the node has the message on disk, and prints its id. If the node does not answer,
-/// it tries again under the same name, so the message is never stored twice.
-#[derive(clap::Args)]
-#[command(after_help = "\
-Examples:
-  onceq send orders@hq '2 apples'
-  onceq send orders@hq --file order.json --key order-17 --until delivered
-  onceq send sales@hq --csv --csv-header repeat --producer sales-2026 --file sales.csv
-  onceq send orders@hq --json-array --file orders.json
-  onceq send logs@hq --follow --producer app-log --file app.log
-  onceq send scans@hq --files scans/ *.pdf
-  journalctl -f | onceq send logs@hq --lines")]
+/// One run of `send` or `publish`.
 pub(crate) struct Send {
-    /// `queue` on this node, or `queue@node` on a peer
-    address: Address,
-    /// The message. Standard input is read only with no BODY and no --file
-    #[arg(allow_negative_numbers = true)]
-    body: Option<OsString>,
-    /// Read the message, or the records, from a file. A folder, or several, is as --files
-    #[arg(long, short, conflicts_with = "body")]
-    file: Vec<PathBuf>,
-    /// Send each of these files, and each file in these folders, with its name
-    #[arg(long, value_name = "PATH", num_args = 1.., conflicts_with_all = ["body", "file"])]
-    files: Vec<PathBuf>,
-    /// A name for the message; sending it again adds nothing. For files, the start of each one's key
-    #[arg(long, conflicts_with_all = ["kind", "follow"])]
-    key: Option<String>,
-    /// A name for the records of one input; a second run sends only those not yet sent
-    #[arg(long, value_name = "NAME")]
-    producer: Option<Name>,
-    /// The producer's number for a single message, counting from 1
-    #[arg(long, value_name = "N", conflicts_with_all = ["kind", "follow"], requires = "producer", value_parser = clap::value_parser!(u64).range(1..))]
-    seq: Option<u64>,
-    /// Let it expire if it has not been received by then
-    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
-    ttl: Option<Duration>,
-    /// Keep it from consumers until then
-    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
-    delay: Option<Duration>,
-    /// Messages of one group are leased one at a time, in order
-    #[arg(long, value_name = "NAME")]
-    group: Option<String>,
-    /// The content type, such as application/json
-    #[arg(long, value_name = "TYPE")]
-    content_type: Option<String>,
-    /// How the body is compressed already, such as gzip
-    #[arg(long, value_name = "CODING", conflicts_with_all = ["kind", "follow"])]
-    content_encoding: Option<String>,
-    /// A header that travels with the message; may be repeated
-    #[arg(long, value_name = "NAME=VALUE", value_parser = parse_header)]
-    header: Vec<(String, String)>,
-    /// Then wait until it is `delivered` or `consumed`
-    #[arg(long, value_name = "STATE")]
-    until: Option<Until>,
-    /// The longest wait for --until
-    #[arg(long, value_name = "DURATION", value_parser = parse_duration, default_value = "30s", requires = "until")]
-    wait: Duration,
-    /// How long to keep trying while the node is away or busy [default: 15s, or no limit with --follow]
-    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
-    retry_for: Option<Duration>,
-    #[command(flatten)]
-    format: records::Format,
-    /// Go on as the file grows, is rotated or is truncated, until stopped. Records are lines, unless --csv is given
-    #[arg(long, requires = "file", conflicts_with_all = ["json_array", "until", "body", "files"])]
-    follow: bool,
-    /// If the file no longer starts with what the producer has sent, send all of it as a new one
-    #[arg(long, requires_all = ["producer", "file"], conflicts_with_all = ["follow", "seq"])]
-    start_over: bool,
-}
-
-fn parse_header(text: &str) -> Result<(String, String), &'static str> {
-    let (name, value) = text.split_once(['=', ':']).ok_or("write it as NAME=VALUE")?;
-    if name.trim().is_empty()
-        || !name.trim().bytes().all(|c| c.is_ascii_alphanumeric() || b"-_.".contains(&c))
-    {
-        return Err("a header's name is made of letters, digits and - _ .");
-    }
-    Ok((name.trim().to_ascii_lowercase(), value.trim().into()))
+    to: Target,
+    flags: Flags,
 }
 
 impl Send {
     pub(crate) fn patience(&self) -> Duration {
-        self.retry_for.unwrap_or(if self.follow { Duration::MAX } else { Duration::from_secs(15) })
+        self.flags.retry_for.unwrap_or(if self.flags.follow {
+            Duration::MAX
+        } else {
+            Duration::from_secs(15)
+        })
     }
 
     /// A wait for receipts goes on through a restart of the node.
     fn waiting_client(&self, client: &Client) -> Client {
-        client.clone().retry_for(self.wait.max(self.patience()))
+        client.clone().retry_for(self.flags.wait.max(self.patience()))
     }
 
     /// Waits under one deadline for each span of ids, which is its first and their count. With `may_be_old`,
@@ -128,7 +59,9 @@ impl Send {
     ) -> Result<()> {
         let (client, started) = (self.waiting_client(client), Instant::now());
         for (first, count) in spans {
-            match client.wait_for_all(&first, count, until, self.wait.saturating_sub(started.elapsed())).await
+            match client
+                .wait_for_all(&first, count, until, self.flags.wait.saturating_sub(started.elapsed()))
+                .await
             {
                 Ok(receipt) => judge(&receipt, until)?,
                 Err(error) if may_be_old && error.code() == Some(Code::NotFound) => {}
@@ -144,21 +77,21 @@ impl Send {
     fn note_counts(&self, noun: &str, sent: u64, duplicates: u64) {
         let before =
             (duplicates > 0).then(|| format!("; {} had been sent before", counted(duplicates, noun)));
-        note(format_args!("Sent {} to {}{}.", counted(sent, noun), self.address, before.unwrap_or_default()));
+        note(format_args!("Sent {} to {}{}.", counted(sent, noun), self.to, before.unwrap_or_default()));
     }
 
     fn input(&self) -> Result<Input> {
-        Input::open(self.body.clone(), self.file.first().map(PathBuf::as_path))
+        Input::open(self.flags.body.clone(), self.flags.file.first().map(PathBuf::as_path))
     }
 
     fn has_records(&self) -> bool {
-        self.format.is_given() || self.follow
+        self.flags.format.is_given() || self.flags.follow
     }
 
     /// The paths, if each file is to be a message with its name.
     fn named_files(&self) -> Option<&[PathBuf]> {
-        match &self.file[..] {
-            [] => Some(&self.files[..]).filter(|files| !files.is_empty()),
+        match &self.flags.file[..] {
+            [] => Some(&self.flags.files[..]).filter(|files| !files.is_empty()),
             [one] if !one.is_dir() => None,
             several => Some(several),
         }
@@ -167,12 +100,12 @@ impl Send {
     /// What clap cannot tell, since it depends on the paths or on one of several flags.
     fn check_flags(&self) -> Result<(), String> {
         let (has_records, has_files) = (self.has_records(), self.named_files().is_some());
-        match self.format.detail() {
+        match self.flags.format.detail() {
             _ if has_files && has_records => Err("records are read from one file; for several, or a folder, run it once for each".into()),
-            _ if has_files && self.producer.is_some() => {
+            _ if has_files && self.flags.producer.is_some() => {
                 Err("--producer numbers the records of one file; for files, --key NAME makes a second run safe".into())
             }
-            _ if self.producer.is_some() && !has_records && self.seq.is_none() => {
+            _ if self.flags.producer.is_some() && !has_records && self.flags.seq.is_none() => {
                 Err("--producer needs one of --lines, --csv, --json-array and --follow, or --seq for a single message".into())
             }
             Some(flag) if !has_records => Err(format!("{flag} needs one of --lines, --csv, --json-array and --follow")),
@@ -182,11 +115,14 @@ impl Send {
 
     fn message(&self, body: Vec<u8>) -> Message {
         let mut message = Message::new(body);
-        message.content_type = self.content_type.as_deref().or(self.format.content_type()).map(str::to_owned);
-        (message.key, message.content_encoding) = (self.key.clone(), self.content_encoding.clone());
-        (message.ttl, message.delay) = (self.ttl.map(format_duration), self.delay.map(format_duration));
-        message.group.clone_from(&self.group);
-        message.headers = self.header.iter().cloned().collect();
+        message.content_type =
+            self.flags.content_type.as_deref().or(self.flags.format.content_type()).map(str::to_owned);
+        (message.key, message.content_encoding) =
+            (self.flags.key.clone(), self.flags.content_encoding.clone());
+        (message.ttl, message.delay) =
+            (self.flags.ttl.map(format_duration), self.flags.delay.map(format_duration));
+        message.group.clone_from(&self.flags.group);
+        message.headers = self.flags.header.iter().cloned().collect();
         message
     }
 }
@@ -209,23 +145,27 @@ pub(crate) async fn run(client: Client, send: Send, out: Output) -> Result<()> {
 
     // Even if the wait fails, the message is safe and its id is wanted.
     let mut verdict = Ok(());
-    match (send.until, &sent.id) {
+    match (send.flags.until, &sent.id) {
         // It has ended, and its receipt may be another node's.
         (Some(until), Some(id)) if let (Some(state), Some(_)) = (sent.state, &sent.reason) => {
             let mut receipt = Receipt::default();
             (receipt.id, receipt.state, receipt.reason) = (id.clone(), state, sent.reason.clone());
+            (receipt.at, receipt.destinations) = (sent.at.clone(), sent.destinations.clone());
             verdict = judge(&receipt, until);
         }
-        (Some(until), Some(id)) => match send.waiting_client(&client).wait(id, until, send.wait).await {
-            Ok(receipt) => {
-                verdict = judge(&receipt, until);
-                (sent.state, sent.reason) = (Some(receipt.state), receipt.reason);
+        (Some(until), Some(id)) => {
+            match send.waiting_client(&client).wait(id, until, send.flags.wait).await {
+                Ok(receipt) => {
+                    verdict = judge(&receipt, until);
+                    (sent.state, sent.reason) = (Some(receipt.state), receipt.reason);
+                    (sent.at, sent.destinations) = (receipt.at, receipt.destinations);
+                }
+                Err(error) => {
+                    verdict =
+                        Err(anyhow!(error).context("the message is stored, but its receipt is not to be had"))
+                }
             }
-            Err(error) => {
-                verdict =
-                    Err(anyhow!(error).context("the message is stored, but its receipt is not to be had"))
-            }
-        },
+        }
         (Some(_), None) => {
             verdict = Err(anyhow!("the node no longer has its id, so there is no receipt to wait for"))
         }
@@ -236,9 +176,9 @@ pub(crate) async fn run(client: Client, send: Send, out: Output) -> Result<()> {
 }
 
 async fn send_one(client: &Client, send: &Send, mut message: Message) -> Result<Sent> {
-    if let (Some(producer), Some(seq)) = (&send.producer, send.seq) {
+    if let (Some(producer), Some(seq)) = (&send.flags.producer, send.flags.seq) {
         let mut sent = Sent::default();
-        if let Some(entry) = client.send_numbered(&send.address, producer, seq, &[message]).await?.pop() {
+        if let Some(entry) = client.sender(&send.to).send_numbered(producer, seq, &[message]).await?.pop() {
             (sent.id, sent.duplicate) = (entry.id, entry.duplicate);
         }
         if let Some(receipt) = async { client.receipt(sent.id.as_ref()?).await.ok() }.await {
@@ -248,9 +188,9 @@ async fn send_one(client: &Client, send: &Send, mut message: Message) -> Result<
     }
     // Chosen here and not by the library, so that the user can be told it.
     let key = message.key.get_or_insert(onceq_client::unique_key()?).clone();
-    match client.send(&send.address, &message).await {
+    match client.sender(&send.to).send(&message).await {
         Ok(mut sent) => {
-            sent.duplicate &= send.key.is_some();
+            sent.duplicate &= send.flags.key.is_some();
             Ok(sent)
         }
         Err(error @ Error::InDoubt { .. }) => {
@@ -259,28 +199,6 @@ async fn send_one(client: &Client, send: &Send, mut message: Message) -> Result<
             )
         }
         Err(error) => Err(error.into()),
-    }
-}
-
-pub(crate) fn describe(receipt: &Receipt) -> String {
-    match &receipt.reason {
-        Some(reason) => format!("{} ({reason})", receipt.state),
-        None => receipt.state.to_string(),
-    }
-}
-
-/// Turns the receipt at the end of a wait into an exit status.
-pub(crate) fn judge(receipt: &Receipt, until: Until) -> Result<()> {
-    let (id, state) = (&receipt.id, describe(receipt));
-    match receipt.state {
-        reached if until.is_met_by(reached) => Ok(()),
-        State::Queued | State::Delivered if receipt.reason.is_none() => {
-            let why = format!(
-                "The wait is over, and {id} is {state}, not yet {until}. It is safe, and stays on its way."
-            );
-            Err(Exit::WaitedInVain(why).into())
-        }
-        _ => bail!("{id} has ended as {state}"),
     }
 }
 

@@ -25,8 +25,8 @@ use crate::{
 const READS_AHEAD: usize = 16;
 
 pub(super) async fn run(client: Client, send: &Send, out: Output) -> Result<()> {
-    let (mut producer, noun) = (Producer::new(client, send)?, send.format.noun());
-    let result = match send.file.first().filter(|_| send.follow) {
+    let (mut producer, noun) = (Producer::new(client, send)?, send.flags.format.noun());
+    let result = match send.flags.file.first().filter(|_| send.flags.follow) {
         Some(path) => tokio::select! {
             result = follow(&mut producer, send, path) => result,
             () = signals::stop_requested()? => {
@@ -41,7 +41,7 @@ pub(super) async fn run(client: Client, send: &Send, out: Output) -> Result<()> 
     if is_worth_saying {
         send.note_counts(noun, sent, duplicates);
     }
-    let verdict = match (result, send.until) {
+    let verdict = match (result, send.flags.until) {
         (Ok(()), Some(until)) => producer.wait(until).await,
         (result, _) => result,
     };
@@ -54,7 +54,7 @@ async fn send_input(producer: &mut Producer<'_>, send: &Send) -> Result<()> {
     loop {
         let mut input = send.input()?;
         let (name, is_file) = (input.name.clone(), input.file.is_some());
-        if send.start_over && !is_file {
+        if send.flags.start_over && !is_file {
             return Err(Exit::Usage(format!(
                 "--start-over needs a file that can be read twice, and {name} is not one"
             ))
@@ -68,7 +68,7 @@ async fn send_input(producer: &mut Producer<'_>, send: &Send) -> Result<()> {
         }
         if result.is_ok() {
             let progress = progress_bar(Some(&input))?;
-            let mut reader = Reader::new(&name, &send.format, producer.sent);
+            let mut reader = Reader::new(&name, &send.flags.format, producer.sent);
             reader.tracker.read.file = input.file.as_ref().map(FileMark::of);
             let mut source = progress.wrap_read(input.reader);
             result = producer
@@ -99,12 +99,12 @@ async fn send_input(producer: &mut Producer<'_>, send: &Send) -> Result<()> {
 
 /// Reads a file without sending it, so that one which is malformed or has changed is not sent in part.
 fn check(send: &Send, sent: &mut Option<Checkpoint>, input: &mut Input) -> Result<()> {
-    let reader = |sent| Reader::new(&input.name, &send.format, sent);
-    if send.format.has_syntax() {
+    let reader = |sent| Reader::new(&input.name, &send.flags.format, sent);
+    if send.flags.format.has_syntax() {
         reader(None).check_all(&mut send.input()?.reader).context("nothing was sent")?;
     }
     match reader(*sent).check_start(&mut input.reader) {
-        Err(error) if send.start_over && error.is::<Mismatch>() => {
+        Err(error) if send.flags.start_over && error.is::<Mismatch>() => {
             note(format_args!("{} has changed, so all of it is sent.", input.name));
             *sent = None;
             Ok(())
@@ -122,7 +122,7 @@ async fn follow(producer: &mut Producer<'_>, send: &Send, path: &Path) -> Result
     } else {
         note(format_args!("There is no {name} yet; waiting for it."));
     }
-    if send.producer.is_none() {
+    if send.flags.producer.is_none() {
         note("warning: with no --producer NAME, the next run will send the file from its start again");
     }
     let progress = progress_bar(None)?;
@@ -132,7 +132,7 @@ async fn follow(producer: &mut Producer<'_>, send: &Send, path: &Path) -> Result
             Err(error) if is_overtaken(&error) => continue,
             begun => begun?,
         }
-        let (path, format, sent) = (path.to_owned(), send.format.clone(), producer.sent);
+        let (path, format, sent) = (path.to_owned(), send.flags.format.clone(), producer.sent);
         let reads = read_ahead(move |emit| Follower { path: &path, format: &format, sent, emit }.run());
         match producer.send_all(reads, &progress).await {
             Err(error) if is_overtaken(&error) => {}
@@ -152,10 +152,11 @@ fn is_overtaken(error: &anyhow::Error) -> bool {
 }
 
 fn explain(mismatch: Mismatch, name: &str, send: &Send, sent: Option<Checkpoint>) -> anyhow::Error {
-    let (noun, producer) = (send.format.noun(), send.producer.as_ref().map_or("", |name| name.as_str()));
+    let (noun, producer) =
+        (send.flags.format.noun(), send.flags.producer.as_ref().map_or("", |name| name.as_str()));
     let sent = format!("the {} that `{producer}` has sent", counted(sent.unwrap_or_default().records, noun));
     let or_start_over =
-        if send.file.first().is_some_and(|path| path.is_file()) { ", or add --start-over" } else { "" };
+        if send.flags.file.first().is_some_and(|path| path.is_file()) { ", or add --start-over" } else { "" };
     let if_new = format!("If it is a new file, send all of it: give another --producer{or_start_over}.");
     match mismatch {
         Mismatch::Shorter { records } => {

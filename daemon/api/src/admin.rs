@@ -48,6 +48,25 @@ impl fmt::Display for KeyScope {
     }
 }
 
+/// For how long an outbox keeps a message, so that it can send it again.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Keep {
+    /// Until it is in the destination queue.
+    #[default]
+    Delivered,
+    /// Until a consumer there has acked it, or it has ended in some other way.
+    Consumed,
+}
+
+impl fmt::Display for Keep {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.serialize(f)
+    }
+}
+
 /// The settings in force for a queue or outbox. A limit that is null is no limit.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
@@ -75,6 +94,8 @@ pub struct QueueSettings {
     /// From 0 to 9. Outboxes of a higher priority go first on their link.
     #[serde(default = "default_priority")]
     pub priority: u8,
+    #[serde(default)]
+    pub keep: Keep,
 }
 
 fn default_priority() -> u8 {
@@ -125,6 +146,8 @@ pub struct QueueChange {
     /// From 0 to 9.
     #[serde(default, deserialize_with = "nullable", skip_serializing_if = "Option::is_none")]
     pub priority: Option<Option<Limit>>,
+    #[serde(default, deserialize_with = "nullable", skip_serializing_if = "Option::is_none")]
+    pub keep: Option<Option<Keep>>,
 }
 
 /// A message that is looked at and not leased. A corrupt one has only its id, origin and reason.
@@ -134,6 +157,9 @@ pub struct QueueChange {
 pub struct Listed {
     pub id: String,
     pub from: String,
+    /// The topic that it was published under.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub topic: Option<String>,
     /// For a dead letter, why it is one.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub reason: Option<String>,
@@ -205,6 +231,12 @@ pub struct PeerChange {
     /// The queues here that it may send to; all, for a new peer.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub queues: Option<Vec<String>>,
+    /// The addresses here that it may send on to, such as `orders@hq`; none by default.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub forward: Option<Vec<String>>,
+    /// Filters for the topics that it may publish here. By default all if `queues` has `*`, and else none.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub topics: Option<Vec<String>>,
     /// The most to send it, such as `2Mbit/s`; null or `none` for no limit.
     #[serde(default, deserialize_with = "nullable", skip_serializing_if = "Option::is_none")]
     pub max_rate: Option<Option<String>>,
@@ -239,6 +271,12 @@ pub struct Invite {
     /// The queues here that it may send to; all by default.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub queues: Option<Vec<String>>,
+    /// The addresses here that it may send on to, such as `orders@hq`; none by default.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub forward: Option<Vec<String>>,
+    /// Filters for the topics that it may publish here. By default all if `queues` has `*`, and else none.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub topics: Option<Vec<String>>,
 }
 
 /// A ticket. Whoever has it can become the peer, once.
@@ -272,4 +310,10 @@ pub struct Join {
     /// The queues here that it may send to; all by default.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub queues: Option<Vec<String>>,
+    /// The addresses here that it may send on to, such as `orders@hq`; none by default.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub forward: Option<Vec<String>>,
+    /// Filters for the topics that it may publish here. By default all if `queues` has `*`, and else none.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub topics: Option<Vec<String>>,
 }

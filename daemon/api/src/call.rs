@@ -13,7 +13,7 @@ use crate::{BodyError, Message, message::read_body};
 pub struct Call {
     /// The name to reply under.
     pub call: String,
-    /// The node that made it.
+    /// The node that made it. After a route it is the way back, such as `line-1@gateway`.
     pub from: String,
     /// The body, if it is UTF-8.
     #[serde(default, skip_serializing_if = "Option::is_none")]

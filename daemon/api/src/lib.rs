@@ -3,6 +3,7 @@
 //! Structs are `#[non_exhaustive]` because later releases add fields. Build one from its
 //! constructor or its `Default`, then set the fields that you need.
 
+mod address;
 mod admin;
 mod body_code;
 mod call;
@@ -14,10 +15,12 @@ mod name;
 mod problem;
 mod receipt;
 mod status;
+mod topic;
 pub mod units;
 
+pub use address::Address;
 pub use admin::{
-    Invitation, Invite, Join, KeyScope, Limit, Listed, OnExpiry, Page, PeerChange, PeerRemoved, Purged,
+    Invitation, Invite, Join, Keep, KeyScope, Limit, Listed, OnExpiry, Page, PeerChange, PeerRemoved, Purged,
     QueueChange, QueueSettings, Redriven,
 };
 #[doc(hidden)]
@@ -27,7 +30,10 @@ pub use message::{
     Ack, Batch, BatchEntry, BatchSent, BodyError, Delivery, Extend, Message, Nack, Outgoing, Producer,
     Received, Sent, Settled,
 };
-pub use name::{Address, Name, NameError};
+pub use name::{Name, NameError};
 pub use problem::{Code, Problem};
-pub use receipt::{Receipt, State, Until};
+pub use receipt::{Destination, Receipt, State, Until};
 pub use status::{Node, Overview, Peer, PeerState, Peers, Queue, Queues, Transport, Trouble};
+#[doc(hidden)]
+pub use topic::Recipient;
+pub use topic::{Subscription, SubscriptionChange, Subscriptions, Topic, TopicFilter};

@@ -20,3 +20,11 @@ pub const DELAY: Duration = Duration::from_secs(3650 * 24 * 3600);
 pub const PRIORITY: u8 = 9;
 /// The priority of an outbox that has not been given one.
 pub const DEFAULT_PRIORITY: u8 = 5;
+/// Links in a route.
+pub const ROUTE_HOPS: usize = 8;
+/// Links that one message crosses in all, however often it is published again.
+pub const MESSAGE_HOPS: usize = 32;
+/// Bytes in a topic or a filter.
+pub const TOPIC_BYTES: usize = 1024;
+/// Addresses in one subscription.
+pub const SUBSCRIPTION_ADDRESSES: usize = 1000;

@@ -5,7 +5,7 @@ use std::{borrow::Cow, collections::BTreeMap, time::Duration};
 use base64::Engine;
 use serde::{Deserialize, Serialize};
 
-use crate::{State, body_code, units::format_duration};
+use crate::{Destination, State, body_code, units::format_duration};
 
 /// A message to send. Exactly one of `body` and `body_base64` is set.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -104,6 +104,12 @@ pub struct Sent {
     /// The reason, as in a receipt.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub reason: Option<String>,
+    /// As in a receipt, if the send waited or was a repeat.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub at: Option<String>,
+    /// The same.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub destinations: Option<Vec<Destination>>,
     /// Whether an earlier send had the same name, so that this one added nothing.
     pub duplicate: bool,
     /// For people: what may have been meant, if the request looks like a slip.
@@ -167,8 +173,11 @@ pub struct Delivery {
     pub id: String,
     /// What to ack, nack or extend.
     pub lease: String,
-    /// The node that accepted the message.
+    /// The node that accepted the message. After a route it is the way back, such as `line-1@gateway`.
     pub from: String,
+    /// The topic that it was published under.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub topic: Option<String>,
     /// How many times it has been leased, this time included.
     pub attempt: u32,
     /// When it was accepted, by that node's clock (RFC 3339).
@@ -219,19 +228,29 @@ pub struct Ack {
     pub send: Vec<Outgoing>,
 }
 
-/// A message with its address.
+/// A message with its address, or with the topic to publish it under.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[non_exhaustive]
 pub struct Outgoing {
+    #[serde(default, skip_serializing_if = "String::is_empty")]
     pub to: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub topic: Option<String>,
+    /// Lets a publish succeed though no subscription matches.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub allow_none: Option<bool>,
     #[serde(flatten)]
     pub message: Message,
 }
 
 impl Outgoing {
     pub fn new(to: &crate::Address, message: Message) -> Self {
-        Self { to: to.to_string(), message }
+        Self { to: to.to_string(), message, ..Self::default() }
+    }
+
+    pub fn published(topic: &crate::Topic, message: Message) -> Self {
+        Self { topic: Some(topic.to_string()), message, ..Self::default() }
     }
 }
 

@@ -1,4 +1,4 @@
-//! Names and addresses.
+//! Names.
 
 use std::{fmt, str::FromStr, sync::Arc};
 
@@ -6,19 +6,59 @@ const MAX_LENGTH: usize = 64;
 
 /// The name of a node, queue, service or producer: 1 to 64 of `a-z 0-9 . _ -`, starting with a letter or
 /// digit. Upper case is folded. A name is safe as it stands in a URL, a log or a metric's label.
+///
+/// Within an [`Address`](crate::Address), a node that is no peer is named by the way to it, as in `hq@gateway`.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Name(Arc<str>);
+pub struct Name(pub(crate) Arc<str>);
 
-/// Why a text is not a name or an address.
+/// Why a text is not a name, an address or a topic.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
-#[error("{shown:?} is not a valid name: use 1 to 64 of a-z 0-9 . _ -, starting with a letter or digit")]
+#[error("{shown:?} is not a valid {why}")]
 pub struct NameError {
     shown: String,
+    why: &'static str,
+}
+
+impl NameError {
+    /// `why` starts with what the text was taken for.
+    pub(crate) fn new(text: &str, why: &'static str) -> Self {
+        Self { shown: text.chars().take(2 * MAX_LENGTH).collect(), why }
+    }
+}
+
+pub(crate) fn check(text: &str) -> Result<(), NameError> {
+    let is_valid = text.len() <= MAX_LENGTH
+        && text.starts_with(|c: char| c.is_ascii_alphanumeric())
+        && text.bytes().all(|c| c.is_ascii_alphanumeric() || b"._-".contains(&c));
+    let why = "name: use 1 to 64 of a-z 0-9 . _ -, starting with a letter or digit";
+    if is_valid { Ok(()) } else { Err(NameError::new(text, why)) }
 }
 
 impl Name {
     pub fn as_str(&self) -> &str {
         &self.0
+    }
+
+    pub(crate) fn folded(text: &str) -> Self {
+        Self(text.to_ascii_lowercase().into())
+    }
+
+    /// Reads the way to a node, of any length.
+    #[doc(hidden)]
+    pub fn parse_path(text: &str) -> Result<Self, NameError> {
+        text.split('@').try_for_each(check).map(|()| Self::folded(text))
+    }
+
+    /// The name here of the node that `peer` knows by this one.
+    #[doc(hidden)]
+    pub fn via(&self, peer: &Self) -> Self {
+        Self(format!("{self}@{peer}").into())
+    }
+
+    /// How many links lead to the node of this name.
+    #[doc(hidden)]
+    pub fn hops(&self) -> usize {
+        self.0.split('@').count()
     }
 }
 
@@ -26,13 +66,7 @@ impl FromStr for Name {
     type Err = NameError;
 
     fn from_str(text: &str) -> Result<Self, NameError> {
-        let valid = text.len() <= MAX_LENGTH
-            && text.starts_with(|c: char| c.is_ascii_alphanumeric())
-            && text.bytes().all(|c| c.is_ascii_alphanumeric() || b"._-".contains(&c));
-        if !valid {
-            return Err(NameError { shown: text.chars().take(2 * MAX_LENGTH).collect() });
-        }
-        Ok(Self(text.to_ascii_lowercase().into()))
+        check(text).map(|()| Self::folded(text))
     }
 }
 
@@ -45,57 +79,5 @@ impl fmt::Display for Name {
 impl fmt::Debug for Name {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.fmt(f)
-    }
-}
-
-/// Where a message goes: `orders` is a queue on this node, `orders@hq` one on the peer `hq`.
-#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Address {
-    pub queue: Name,
-    pub node: Option<Name>,
-}
-
-impl From<Name> for Address {
-    fn from(queue: Name) -> Self {
-        Self { queue, node: None }
-    }
-}
-
-impl FromStr for Address {
-    type Err = NameError;
-
-    fn from_str(text: &str) -> Result<Self, NameError> {
-        match text.split_once('@') {
-            Some((queue, node)) => Ok(Self { queue: queue.parse()?, node: Some(node.parse()?) }),
-            None => text.parse::<Name>().map(Self::from),
-        }
-    }
-}
-
-impl fmt::Display for Address {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match &self.node {
-            Some(node) => write!(f, "{}@{node}", self.queue),
-            None => self.queue.fmt(f),
-        }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn upper_case_is_folded() {
-        assert_eq!("Orders.EU@HQ-1".parse::<Address>().unwrap().to_string(), "orders.eu@hq-1");
-    }
-
-    #[test]
-    fn anything_else_is_refused() {
-        let long = "a".repeat(65);
-        for text in ["", "..", "-a", "a b", "a/b", "é", "q@", "@n", "a@b@c", "a\n", &long] {
-            assert!(text.parse::<Address>().is_err(), "{text:?}");
-        }
-        assert!(long[1..].parse::<Name>().is_ok());
     }
 }

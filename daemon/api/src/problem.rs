@@ -32,6 +32,8 @@ pub enum Code {
     ProducerConflict,
     /// The request's body is compressed in a way that the node cannot undo.
     UnsupportedEncoding,
+    /// No subscription leads anywhere for the topic of a publish.
+    NoSubscribers,
     /// A code from a later release.
     #[serde(other)]
     Other,
@@ -43,7 +45,7 @@ impl Code {
             Self::Invalid => 400,
             Self::Unauthorized => 401,
             Self::Forbidden => 403,
-            Self::NotFound | Self::UnknownPeer => 404,
+            Self::NotFound | Self::UnknownPeer | Self::NoSubscribers => 404,
             Self::MethodNotAllowed => 405,
             Self::Timeout => 408,
             Self::ProducerConflict => 409,

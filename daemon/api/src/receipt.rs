@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum State {
-    /// On the sender's disk.
+    /// On the sender's disk, or on its way along a route.
     #[default]
     Queued,
     /// In the destination queue.
@@ -79,7 +79,33 @@ impl fmt::Display for Until {
 pub struct Receipt {
     pub id: String,
     pub state: State,
-    /// Why it is `dead`; or `duplicate`, if the destination already had its key.
+    /// Why it is `dead`; or why it stays `delivered`, such as `duplicate` if the destination already had its key.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub reason: Option<String>,
+    /// On a route, the node where it waits or has ended, such as `gateway` or `hq@gateway`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub at: Option<String>,
+    /// Why it waits there, if it is `queued` and something is in its way.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub blocked: Option<String>,
+    /// For a fan-out or a publish, each copy. `state` is then that of the first that failed, or else of the furthest behind.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub destinations: Option<Vec<Destination>>,
+}
+
+/// The state of one copy of a message.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[non_exhaustive]
+pub struct Destination {
+    pub address: String,
+    pub state: State,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub reason: Option<String>,
+    /// On a route, the node where it waits or has ended, such as `gateway` or `hq@gateway`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub at: Option<String>,
+    /// Why it waits there, if it is `queued` and something is in its way.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub blocked: Option<String>,
 }

@@ -12,13 +12,16 @@ use crate::QueueSettings;
 #[non_exhaustive]
 pub struct Queue {
     pub address: String,
-    /// Messages not yet acked or, for an outbox, not yet delivered.
+    /// Messages not yet acked or, for an outbox, not yet taken by its peer.
     pub depth: u64,
+    /// Messages that an outbox's peer has taken, and that are kept in case they are lost. They count towards its limits.
+    #[serde(default)]
+    pub kept: u64,
     pub leased: u64,
     pub delayed: u64,
     /// Dead letters. They are not part of `depth`.
     pub dead: u64,
-    /// The size of the bodies counted in `depth`.
+    /// The size of the bodies counted in `depth` and `kept`.
     pub bytes: u64,
     /// How long the oldest message has been here; 0 if there is none.
     pub oldest_age_seconds: f64,
@@ -87,6 +90,12 @@ pub struct Peer {
     /// The queues here that it may send to. Null for a token that may not see every queue.
     #[serde(default)]
     pub queues: Option<Vec<String>>,
+    /// The addresses here that it may send on to. Null for such a token too.
+    #[serde(default)]
+    pub forward: Option<Vec<String>>,
+    /// Filters for the topics that it may publish here. Null for such a token too.
+    #[serde(default)]
+    pub topics: Option<Vec<String>>,
     /// The most that this node sends it, in bytes a second; null for no limit.
     #[serde(default)]
     pub max_rate: Option<u64>,
@@ -141,6 +150,9 @@ pub struct Node {
     pub disk_full: bool,
     /// The largest body that it accepts, in bytes.
     pub max_message_size: u64,
+    /// How many subscriptions it has.
+    #[serde(default)]
+    pub subscriptions: u64,
 }
 
 /// Something that needs an operator.

@@ -4,6 +4,7 @@
 
 pub mod back_off;
 pub mod files;
+pub mod pattern;
 #[cfg(feature = "planted-faults")]
 pub mod planted;
 pub mod text;

@@ -39,6 +39,14 @@ pub enum Fault {
     LostKeyKept,
     /// After a restart, all of an outbox may have been sent.
     BacklogTakenAsSent,
+    /// The end of a route takes whatever its last link has not brought before.
+    FirstIdsNotCompared,
+    /// A middle node calls a message delivered as soon as it has it.
+    DeliveredAtTheMiddle,
+    /// An outbox drops a routed message once its peer has it.
+    CopiesNotKept,
+    /// A node publishes a message again, whichever way it has come before.
+    RepublishedTwice,
 }
 
 thread_local! {

@@ -46,20 +46,25 @@ pub fn troubles(node: &Node, peers: &[Peer], queues: &[Queue]) -> Vec<Trouble> {
     for queue in queues {
         let (address, waiting) = (&queue.address, queue.depth.saturating_sub(queue.delayed));
         let is_outbox = address.contains('@');
+        // What an outbox keeps counts towards its limits, and on a route it may be waiting further on.
+        let held = queue.depth + queue.kept;
         if let Some(why) = &queue.blocked {
             add(
                 address,
                 queue.blocked_seconds,
-                format!("{why}; {} waiting", counted(queue.depth, "message")),
+                format!(
+                    "{why}; {} waiting",
+                    counted(if address.matches('@').count() > 1 { held } else { queue.depth }, "message")
+                ),
             );
         } else if queue.settings.paused {
             add(address, None, format!("paused; `onceq queue resume {address}` goes on"));
-        } else if queue.settings.max_depth.is_some_and(|most| queue.depth >= most) {
+        } else if queue.settings.max_depth.is_some_and(|most| held >= most) {
             add(address, Some(queue.oldest_age_seconds), "full, at its max_depth".into());
         } else if queue
             .settings
             .max_bytes
-            .is_some_and(|most| most.saturating_sub(queue.bytes) < queue.bytes / queue.depth.max(1))
+            .is_some_and(|most| most.saturating_sub(queue.bytes) < queue.bytes / held.max(1))
         {
             // It has no room for one more like those that it has.
             add(address, Some(queue.oldest_age_seconds), "full, at its max_bytes".into());

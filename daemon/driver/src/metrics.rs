@@ -15,6 +15,8 @@ pub struct Metrics {
     registry: Registry,
     accepted: IntCounter,
     forwarded: IntCounter,
+    relayed: IntCounter,
+    published: IntCounter,
     delivered: IntCounter,
     consumed: IntCounter,
     expired: IntCounter,
@@ -74,7 +76,8 @@ impl Metrics {
             Ok(counters)
         };
         let frames = &["messages", "ack", "ack_ack", "ping", "pong", "call", "call_ask", "call_report"];
-        let reasons = &["rejected", "corrupt", "too_large", "in_doubt", "expired", "max_attempts"];
+        let reasons =
+            &["rejected", "corrupt", "too_large", "in_doubt", "expired", "max_attempts", "forbidden", "lost"];
         let duration =
             opts("commit_duration_seconds", "Time to apply a batch of inputs and sync it to disk.");
         let duration = HistogramOpts::from(duration).buckets(exponential_buckets(0.000_125, 2.0, 17)?);
@@ -84,6 +87,14 @@ impl Metrics {
         Ok(Self {
             accepted: counter("messages_accepted_total", "Messages taken from producers on this node.")?,
             forwarded: counter("messages_forwarded_total", "Messages from this node that peers have acked.")?,
+            relayed: counter(
+                "messages_relayed_total",
+                "Messages taken from one peer, to be sent on to another.",
+            )?,
+            published: counter(
+                "messages_published_total",
+                "Messages published on this node, by producers or peers.",
+            )?,
             delivered: counter(
                 "messages_delivered_total",
                 "Messages that have entered a queue on this node.",
@@ -165,6 +176,8 @@ impl Metrics {
         let counts = &step.counts;
         self.accepted.inc_by(counts.accepted);
         self.forwarded.inc_by(counts.forwarded);
+        self.relayed.inc_by(counts.relayed);
+        self.published.inc_by(counts.published);
         self.delivered.inc_by(counts.delivered);
         self.consumed.inc_by(counts.consumed);
         self.expired.inc_by(counts.expired);
@@ -272,6 +285,7 @@ impl Gauges {
             "Rows that tell calls from their duplicates.",
             status.call_rows as f64,
         )?;
+        self.one("subscriptions", "Subscriptions on this node.", status.subscriptions as f64)?;
         self.one("store_bytes", "Disk taken up by the store.", status.store_bytes as f64)?;
         self.one(
             "disk_room_bytes",
@@ -286,6 +300,9 @@ impl Gauges {
         };
         gauge("queue_depth", "Messages not yet acked or, in an outbox, delivered.", |queue| {
             queue.depth as f64
+        })?;
+        gauge("queue_kept", "Messages that an outbox keeps, though its peer has them.", |queue| {
+            queue.kept as f64
         })?;
         gauge("queue_bytes", "Size of the bodies of those messages.", |queue| queue.bytes as f64)?;
         gauge("queue_leased", "Messages under lease.", |queue| queue.leased as f64)?;

@@ -1,6 +1,6 @@
 //! Where the driver puts the frames of one link.
 
-use onceq_api::Name;
+use onceq_api::Address;
 use onceq_protocol::Frame;
 
 /// The sending half of a link. It is called on the engine's thread, so nothing here may wait.
@@ -9,7 +9,7 @@ pub trait FrameSink: Send {
     fn send(&mut self, frame: Frame);
 
     /// For the frames of the outbox for this queue, from now on.
-    fn set_priority(&mut self, queue: &Name, priority: u8);
+    fn set_priority(&mut self, queue: &Address, priority: u8);
 
     /// Nothing has come on this link for too long.
     fn note_unanswered(&self);

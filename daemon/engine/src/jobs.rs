@@ -3,10 +3,10 @@
 
 use std::{collections::VecDeque, ops::Range};
 
-use onceq_protocol::{Outcome, Timing};
+use onceq_protocol::{MessageId, Outcome, Provenance, Timing};
 use onceq_store::{
     log::{Limit, Span},
-    records::QueueId,
+    records::{QueueId, Source},
 };
 
 use crate::{
@@ -15,7 +15,7 @@ use crate::{
     consumers::Consumers,
     intake::{Evidence, Keys, OpenBarriers, producers},
     peers::Peers,
-    queues::Queues,
+    queues::{Label, Queues},
 };
 
 /// Removing needs no copying, so it takes larger bites.
@@ -96,6 +96,17 @@ fn purges(job: Job) -> bool {
     matches!(job, Job::Purge | Job::Delete)
 }
 
+/// For a dead letter of an outbox. One that is only passing through keeps its first id, by which its destination
+/// can tell whether it has had it; unless it is known to have had it, and lost it.
+fn relabel(source: &Source, id: MessageId) -> Label {
+    let is_destroyed = source.reason.is_some_and(Outcome::is_destruction);
+    let provenance = source.provenance.clone().map(|Provenance { id, trail }| Provenance {
+        id: id.filter(|_| trail.from.is_some() && !is_destroyed),
+        trail,
+    });
+    Label { id, origin: source.origin, provenance }
+}
+
 impl JobScope<'_, '_, '_> {
     /// Says whether the job goes on.
     fn take_bite(&mut self, running: &mut RunningJob) -> Refusable<bool> {
@@ -121,12 +132,17 @@ impl JobScope<'_, '_, '_> {
     }
 
     fn purge_some(&mut self, running: &mut RunningJob) -> Result<bool> {
-        let log = self.queues.get(running.queue)?.record().log;
+        let queue = self.queues.get(running.queue)?;
+        let (log, waiting) = (queue.record().log, if queue.is_outbox() { queue.record().cursor } else { 0 });
         let spans =
             log.spans(self.commit.txn, running.messages.clone(), PURGE_BITE.min(self.commit.budget.bite()))?;
         let Some(last) = spans.last() else { return Ok(false) };
         running.messages.start = last.positions.end;
-        running.count += spans.iter().map(Span::count).sum::<u64>();
+        running.count += spans
+            .iter()
+            .filter_map(|span| span.within(waiting..log.end))
+            .map(|span| span.count())
+            .sum::<u64>();
         self.queues.evict(self.commit, running.queue, &spans, Outcome::Purged).map(|_| true)
     }
 
@@ -171,28 +187,38 @@ impl JobScope<'_, '_, '_> {
             (messages, bytes) = left;
             positions.push(stored.position..stored.position + 1);
             sources.push(stored.source);
-            new.push((message, Timing::default()));
+            new.push(message);
         }
         for range in onceq_protocol::RangeSet::from_iter(positions).ranges() {
             queue.edit().dead.remove(self.commit.txn, range)?;
         }
         running.count += new.len() as u64;
         self.commit.step.counts.redriven += new.len() as u64;
-        if queue.is_outbox() {
-            let first = self.queues.number_and_enqueue(
+        let renamed = match queue.is_outbox() && !new.is_empty() {
+            true => Some(self.queues.number(self.commit, running.queue, new.len() as u64)?),
+            false => None,
+        };
+        for (nth, (source, message)) in (0..).zip(sources.iter().zip(&new)) {
+            let label = match renamed {
+                Some(first) => relabel(source, first.plus(nth)),
+                None => Label { id: source.id, origin: source.origin, provenance: source.provenance.clone() },
+            };
+            self.queues.touch(running.queue)?.enqueue(
                 self.commit,
-                running.queue,
-                &new.iter().collect::<Vec<_>>(),
+                &label,
+                &[(message, Timing::default())],
             )?;
-            let renamed = (0..).zip(sources.iter().zip(&new));
-            let renamed =
-                renamed.filter_map(|(nth, (old, (message, _)))| Some((old.id, first?.plus(nth), message)));
-            let evidence = Evidence { queues: self.queues, barriers: self.barriers };
-            self.keys.follow(self.commit, evidence, running.queue, renamed)?;
-        } else {
-            for (source, (message, timing)) in sources.iter().zip(&new) {
-                queue.enqueue(self.commit, source.origin, [(source.id, message, *timing)])?;
-            }
+        }
+        if let Some(first) = renamed {
+            let ids = (0..)
+                .zip(sources.iter().zip(&new))
+                .map(|(nth, (old, message))| (old.id, first.plus(nth), message));
+            self.keys.follow(
+                self.commit,
+                Evidence { queues: self.queues, barriers: self.barriers },
+                running.queue,
+                ids,
+            )?;
         }
         self.queues.wake(running.queue)?;
         Ok(goes_on)

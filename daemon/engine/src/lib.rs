@@ -8,7 +8,8 @@
 //! given to it, and it keeps its maps in order, so the same inputs always give the same outputs.
 //!
 //! Each subject is a type that owns its state, and imports only those that stand before it here: `commit`,
-//! `peers`, `queues`, `intake`, then `consumers`, `outbound`, `inbound` and `calls`, then `jobs`, `upkeep` and `status`.
+//! `peers`, `subscriptions`, `queues`, `intake`, then `consumers`, `outbound`, `inbound` and `calls`, then `jobs`,
+//! `upkeep` and `status`.
 //! What else an operation may touch is in its signature. `turn` holds them all, and calls them in order.
 
 mod boundary;
@@ -28,6 +29,7 @@ mod queues;
 mod settings;
 mod state;
 mod status;
+mod subscriptions;
 #[cfg(feature = "planted-faults")]
 pub mod trace;
 mod turn;
@@ -42,7 +44,7 @@ use linger::Burst;
 pub use linger::LINGER;
 use onceq_api::{Name, Problem};
 use onceq_protocol::{BootId, Hello, VERSION};
-pub use onceq_store::{Disk, QueueRules, Trust, webhook::Webhook};
+pub use onceq_store::{Disk, QueueRules, Trust, subscription::Subscription, webhook::Webhook};
 use onceq_store::{LogUsage, Route, Snapshot, Store, StoreError, SyncJob, Synced};
 pub use settings::{Limits, Settings};
 use state::State;
@@ -119,7 +121,7 @@ impl Engine {
     /// By the name of their queue. The engine only keeps them: a webhook is a consumer like any other.
     pub fn webhooks(&self) -> BTreeMap<Name, Webhook> {
         let here = self.state.queues.iter().filter(|queue| !queue.is_outbox());
-        here.filter_map(|queue| Some((queue.name().clone(), queue.rules().webhook()?))).collect()
+        here.filter_map(|queue| Some((queue.name().queue.clone(), queue.rules().webhook()?))).collect()
     }
 
     /// The store as it is after the last step. After an error the engine must be dropped.
@@ -149,6 +151,7 @@ impl Engine {
             credit: inbound::first_credit(self.settings(), &self.state.peers),
             takes_compressed: false,
             calls: Some((self.state.node.clock.time(elapsed).0, self.state.calls.upper())),
+            has_routes: true,
         }
     }
 

@@ -4,9 +4,8 @@
 use std::time::Duration;
 
 use onceq_protocol::{Ack, Frame, Messages};
-use onceq_store::records::PeerId;
 
-use crate::{Input, LinkId, state::State};
+use crate::{Input, LinkId, peers::Target, state::State};
 
 /// The longest that an input is kept.
 pub const LINGER: Duration = Duration::from_millis(20);
@@ -37,7 +36,7 @@ impl Burst {
 impl State {
     pub(crate) fn can_wait(&self, input: &Input, is_busy: bool) -> bool {
         match input {
-            Input::Frame(link, Frame::Ack(ack)) => self.ack_can_wait(*link, ack) == Some(true),
+            Input::Frame(link, Frame::Ack(ack)) => self.ack_can_wait(*link, ack, is_busy) == Some(true),
             Input::Frame(_, Frame::Messages(frame)) => is_busy && self.messages_can_wait(frame),
             // New outcomes are reported only once the last Ack has been answered.
             Input::Frame(link, Frame::AckAck(frame)) => {
@@ -51,15 +50,21 @@ impl State {
 
     /// Nobody must be waiting for a receipt, and no message for the room that the Ack makes. A producer
     /// that sends one request after another would else find the engine busy with an Ack's commit each time.
-    fn ack_can_wait(&self, link: LinkId, ack: &Ack) -> Option<bool> {
+    fn ack_can_wait(&self, link: LinkId, ack: &Ack, is_busy: bool) -> Option<bool> {
         let peer = self.peers.at_end_of(link)?;
-        let outbox = self.queues.get(self.queues.find(peer, &ack.queue)?).ok()?;
+        let outbox =
+            self.queues.get(self.queues.find(&Target { node: peer, name: ack.queue.clone() })?).ok()?;
         let is_all_sent = outbox.sender().has_sent_all() && !self.outbound.has_waiting(peer);
-        Some(is_all_sent && ack.missed.is_none() && !self.receipts.is_watched(ack.context))
+        // Someone on another node may be waiting for the receipt of a relayed message.
+        let is_relayed =
+            outbox.sender().context(ack.context).is_some_and(|context| !context.relayed.is_empty());
+        let is_watched = self.watchers.is_watched(ack.context) || (is_relayed && !is_busy);
+        Some(is_all_sent && ack.missed.is_none() && !is_watched)
     }
 
     fn messages_can_wait(&self, frame: &Messages) -> bool {
-        let queue = self.queues.find(PeerId::HERE, &frame.queue);
-        frame.can_wait && queue.is_none_or(|queue| !self.consumers.is_polled(queue))
+        let queue = self.queues.find(&Target::here(frame.queue.clone()));
+        // Others have to be sent on, or may have consumers in any queue.
+        frame.can_wait && frame.queue.is_plain() && queue.is_none_or(|queue| !self.consumers.is_polled(queue))
     }
 }

@@ -3,10 +3,11 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use onceq_api::{Address, Name};
+use onceq_common::pattern::covers;
 use onceq_protocol::{CONTEXT_MESSAGES, Credit};
 use onceq_store::Paging;
 
-use super::{QueueRules, Trust};
+use super::{QueueRules, Subscription, Trust};
 
 const DAY: Duration = Duration::from_secs(24 * 3600);
 
@@ -25,6 +26,9 @@ pub struct Settings {
     pub keep_receipts: Duration,
     pub queue_defaults: QueueRules,
     pub queues: BTreeMap<Address, QueueRules>,
+    /// For the queues whose address a pattern covers.
+    pub queue_patterns: BTreeMap<String, QueueRules>,
+    pub subscriptions: BTreeMap<Name, Subscription>,
     /// Queues and outboxes together.
     pub max_queues: u64,
     pub max_producers: u64,
@@ -71,6 +75,16 @@ impl Default for Limits {
 }
 
 impl Settings {
+    /// The rules that an address has from the patterns that cover it, and from the defaults. Of two patterns, the
+    /// one with more characters that are not `*` counts first.
+    pub fn rules_by_pattern(&self, address: &Address) -> QueueRules {
+        let text = address.to_string();
+        let mut patterns: Vec<_> =
+            self.queue_patterns.iter().filter(|(pattern, _)| covers(pattern, &text)).collect();
+        patterns.sort_by_key(|(pattern, _)| pattern.bytes().filter(|byte| *byte != b'*').count());
+        patterns.into_iter().fold(self.queue_defaults.clone(), |below, (_, rules)| rules.over(&below))
+    }
+
     pub fn new(default_name: Name) -> Self {
         Self {
             name: None,
@@ -82,6 +96,8 @@ impl Settings {
             keep_receipts: 7 * DAY,
             queue_defaults: QueueRules::default(),
             queues: BTreeMap::new(),
+            queue_patterns: BTreeMap::new(),
+            subscriptions: BTreeMap::new(),
             max_queues: 20_000,
             max_producers: 100_000,
             credit: Credit { messages: 32_768, bytes: crate::flight::MOST_SHARE },

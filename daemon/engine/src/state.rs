@@ -1,4 +1,4 @@
-//! All that the engine keeps between steps. Its size follows the number of queues, peers and
+//! All that the engine keeps between steps. Its size follows the number of queues, peers, subscriptions and
 //! unfinished contexts, not the number of messages.
 
 use onceq_store::records::Time;
@@ -8,11 +8,12 @@ use crate::{
     commit::Node,
     consumers::Consumers,
     inbound::Inbound,
-    intake::{Keys, Receipts},
+    intake::{Fans, Keys, Watchers},
     jobs::Jobs,
     outbound::Outbound,
     peers::Peers,
     queues::Queues,
+    subscriptions::Subscriptions,
     upkeep::Upkeep,
 };
 
@@ -20,9 +21,11 @@ use crate::{
 pub(crate) struct State {
     pub(crate) node: Node,
     pub(crate) peers: Peers,
+    pub(crate) subscriptions: Subscriptions,
     pub(crate) queues: Queues,
     pub(crate) keys: Keys,
-    pub(crate) receipts: Receipts,
+    pub(crate) fans: Fans,
+    pub(crate) watchers: Watchers,
     pub(crate) consumers: Consumers,
     pub(crate) outbound: Outbound,
     pub(crate) inbound: Inbound,
@@ -33,8 +36,10 @@ pub(crate) struct State {
 
 impl State {
     pub(crate) fn deadline(&self) -> Option<Time> {
-        let has_work =
-            self.queues.first_woken().is_some() || self.outbound.has_work() || !self.jobs.is_empty();
+        let has_work = self.queues.first_woken().is_some()
+            || self.queues.has_untidy()
+            || self.outbound.has_work()
+            || !self.jobs.is_empty();
         [has_work.then_some(Time(0)), self.node.timers.next(), self.node.waits.next_end()]
             .into_iter()
             .flatten()

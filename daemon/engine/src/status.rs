@@ -15,6 +15,7 @@ use crate::{
     inbound::Inbound,
     peers::{Peer, Peers},
     queues::{Queue, Queues},
+    subscriptions::Subscriptions,
 };
 
 pub(crate) fn of_queue(
@@ -29,6 +30,7 @@ pub(crate) fn of_queue(
 pub(crate) fn of_node(
     commit: &mut Commit,
     peers: &Peers,
+    subscriptions: &Subscriptions,
     queues: &Queues,
     inbound: &Inbound,
     calls: &Calls,
@@ -43,6 +45,7 @@ pub(crate) fn of_node(
         queues: described,
         peers: trusted.collect::<Result<_>>()?,
         barrier_entries: open + commit.txn.count(RESTING_BARRIERS)?,
+        subscriptions: subscriptions.count(),
         store_bytes: commit.disk.store,
         free_space: commit.node.free_space(commit.disk),
         is_disk_full: commit.node.is_disk_full(commit.free_space, commit.now.time),
@@ -54,16 +57,17 @@ pub(crate) fn of_node(
 fn describe_queue(commit: &mut Commit, peers: &Peers, queue: &Queue) -> Result<api::Queue> {
     let (record, now) = (queue.record(), commit.now.time);
     let peer = queue.is_outbox().then(|| peers.get(record.node)).transpose()?;
-    let blocked = peer.and_then(|peer| queue.why_blocked(peer));
-    let oldest = record.log.oldest(commit.txn)?;
+    let blocked = peer.and_then(|peer| queue.why_blocked(peer)).map(|(_, why)| why);
+    let oldest = record.log.oldest(commit.txn, if queue.is_outbox() { record.cursor } else { 0 })?;
     Ok(build!(api::Queue {
         address: queue.address(peers)?.to_string(),
-        depth: record.log.messages,
+        depth: queue.depth(),
+        kept: queue.sender().kept(),
         leased: record.leased,
         delayed: record.delayed,
         dead: record.dead.messages,
         bytes: record.log.bytes,
-        oldest_age_seconds: oldest.map_or(0.0, |oldest| now.since(oldest.stored_at).as_secs_f64()),
+        oldest_age_seconds: oldest.map_or(0.0, |oldest| now.since(oldest).as_secs_f64()),
         entered: record.log.end,
         blocked_seconds: blocked
             .as_ref()
@@ -83,9 +87,9 @@ fn describe_peer(
 ) -> Result<api::Peer> {
     let (mut missing, mut backlog) = (inbound.missing(id), 0);
     for outbox in queues.outboxes_to(id) {
-        let record = queues.get(outbox)?.record();
-        missing = missing.saturating_add(record.tally.missing);
-        backlog += record.log.messages;
+        let outbox = queues.get(outbox)?;
+        missing = missing.saturating_add(outbox.record().tally.missing);
+        backlog += outbox.depth();
     }
     let (trust, (state, since)) = (peer.trust(), peer.state());
     Ok(build!(api::Peer {
@@ -94,6 +98,8 @@ fn describe_peer(
         state: state,
         address: trust.and_then(|trust| trust.address.clone()),
         queues: trust.map(|trust| trust.queues.clone()),
+        forward: trust.map(|trust| trust.forward.clone()),
+        topics: trust.map(|trust| trust.topics()),
         max_rate: trust.and_then(|trust| trust.max_rate),
         state_seconds: now.since(since).as_secs_f64(),
         backlog: backlog,

@@ -5,7 +5,7 @@
 
 use std::{cell::RefCell, ops::Range};
 
-use onceq_api::Name;
+use onceq_api::Address;
 use onceq_common::planted::{Fault, current};
 use onceq_protocol::{Frame, Message, MessageId, Outcome, RangeSet};
 
@@ -19,8 +19,12 @@ pub enum Event {
     },
     Appended {
         queue: u64,
-        name: Name,
+
+        /// The peer whose outbox it is, if it is one, and what its node calls it.
+        peer: Option<u64>,
+        name: Address,
         position: u64,
+        /// As consumers will see it.
         id: MessageId,
         message: Message,
     },

@@ -9,12 +9,11 @@ use std::{
 };
 
 use anyhow::{Context, bail, ensure};
-use onceq_api::{Code, Name, Problem};
-use onceq_common::HIDDEN;
+use onceq_api::{Code, Name, Problem, Topic, TopicFilter};
+use onceq_common::{HIDDEN, pattern::covers};
 use ring::digest::{SHA256, digest};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
 use subtle::ConstantTimeEq;
-use wildmatch::WildMatch;
 
 use super::{HttpConfig, TokenConfig};
 
@@ -95,12 +94,14 @@ pub struct Grant {
     token: Option<Name>,
     rights: Vec<Right>,
     /// None for every queue.
-    queues: Option<Vec<WildMatch>>,
+    queues: Option<Vec<String>>,
+    /// None for every topic.
+    topics: Option<Vec<TopicFilter>>,
 }
 
 impl Grant {
     pub fn nothing() -> Self {
-        Self { token: None, rights: Vec::new(), queues: Some(Vec::new()) }
+        Self { token: None, rights: Vec::new(), queues: Some(Vec::new()), topics: Some(Vec::new()) }
     }
 
     pub fn has(&self, right: Right) -> bool {
@@ -111,17 +112,25 @@ impl Grant {
     pub fn covers(&self, address: &str, own: Option<&Name>) -> bool {
         let Some(patterns) = &self.queues else { return true };
         // `*@*` is for the peers' queues, so the own name counts only where it is spelt out.
-        let is_spelt_out = |pattern: &WildMatch, own| {
-            pattern.pattern().ends_with(&format!("@{own}")) && pattern.matches(&format!("{address}@{own}"))
+        let is_spelt_out = |pattern: &str, own| {
+            pattern.ends_with(&format!("@{own}")) && covers(pattern, &format!("{address}@{own}"))
         };
         let own = own.filter(|_| !address.contains('@'));
         patterns
             .iter()
-            .any(|pattern| pattern.matches(address) || own.is_some_and(|own| is_spelt_out(pattern, own)))
+            .any(|pattern| covers(pattern, address) || own.is_some_and(|own| is_spelt_out(pattern, own)))
     }
 
     pub fn covers_all(&self) -> bool {
         self.queues.is_none()
+    }
+
+    pub fn covers_topic(&self, topic: &Topic) -> bool {
+        self.topics.as_ref().is_none_or(|filters| filters.iter().any(|filter| filter.matches(topic)))
+    }
+
+    pub fn has_topics(&self) -> bool {
+        self.topics.as_ref().is_none_or(|filters| !filters.is_empty())
     }
 
     pub fn refusal(&self, lack: impl fmt::Display) -> Problem {
@@ -172,16 +181,16 @@ impl Access {
                 bail!("tokens.{name} has the same secret as tokens.{twin}");
             }
             let is_limited = !token.queues.iter().any(|pattern| pattern == "*");
-            let queues =
-                is_limited.then(|| token.queues.iter().map(|pattern| WildMatch::new(pattern)).collect());
+            let queues = is_limited.then(|| token.queues.clone());
+            let topics = Some(token.topics.clone());
             tokens.push((
                 digest,
-                Grant { token: Some(name.clone()), rights: token.allow.clone(), queues }.into(),
+                Grant { token: Some(name.clone()), rights: token.allow.clone(), queues, topics }.into(),
             ));
         }
         Ok(Self {
             tokens,
-            everything: Grant { token: None, rights: vec![Right::Admin], queues: None }.into(),
+            everything: Grant { token: None, rights: vec![Right::Admin], queues: None, topics: None }.into(),
             allows_remote: http.allow_remote_without_token,
             hosts: http.hosts.clone(),
             origins: http.origins.clone(),

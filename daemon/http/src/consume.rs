@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
-use onceq_api::{self as api, Address, Name, limits};
+use onceq_api::{self as api, Name, Recipient, limits};
 use onceq_common::build;
 use onceq_engine::{Action, Answer, Lease, Receive, Request, Send};
 use serde::Deserialize;
@@ -103,27 +103,24 @@ async fn ack_and_send(
         return Err(invalid("`send` needs at least one lease, which is what makes it safe to repeat"));
     }
     let mut encoder = Encoder::new(request.body.len(), request.app.max_message_size);
-    let mut by_address = BTreeMap::<Address, Vec<_>>::new();
-    // For each message, its address and its place among those for that address.
+    let mut by_recipient = BTreeMap::<Recipient, Send>::new();
+    // For each message, its recipient and its place among those for that recipient.
     let mut places = Vec::new();
     for (index, draft) in drafts.iter().enumerate() {
-        let mut read = || {
-            let to = draft.to.as_ref().ok_or_else(|| invalid("`to` is missing"))?;
-            let to = request
-                .permitted(Right::Send, to.parse().map_err(|error| invalid(format!("to: {error}")))?)?;
-            Ok((to, encoder.encode(draft)?))
-        };
+        let mut read = || Ok((recipient(&request, draft)?, encoder.encode(draft)?));
         let (to, message) = read().map_err(content::at("send", index))?;
-        let messages = by_address.entry(to.clone()).or_default();
-        places.push((to, messages.len()));
-        messages.push(message);
+        let send = by_recipient
+            .entry(to.clone())
+            .or_insert_with(|| Send { allow_none: true, ..Send::empty(to.clone()) });
+        places.push((to, send.messages.len()));
+        send.allow_none &= draft.allow_none == Some(true);
+        send.messages.push(message);
     }
-    let addresses: Vec<_> = by_address.keys().cloned().collect();
-    let sends = by_address.into_iter().map(|(address, messages)| Send::new(address, messages)).collect();
+    let (recipients, sends): (Vec<_>, _) = by_recipient.into_iter().unzip();
     let command = Request::AckAndSend { queue, leases, sends };
     let (stale, sent) = ask!(request, command, Answer::AckedAndSent(stale, sent) => (stale, sent))?;
-    let sent: BTreeMap<_, _> = addresses.into_iter().zip(sent).collect();
-    let accepted = places.iter().filter_map(|(address, place)| sent.get(address)?.messages.get(*place));
+    let sent: BTreeMap<_, _> = recipients.into_iter().zip(sent).collect();
+    let accepted = places.iter().filter_map(|(to, place)| sent.get(to)?.messages.get(*place));
     let entry = |sent: &onceq_engine::Accepted| {
         build!(api::BatchEntry { id: sent.id.map(|id| id.to_string()), duplicate: sent.duplicate })
     };
@@ -132,6 +129,19 @@ async fn ack_and_send(
         stale: pick(texts, &stale),
         sent: accepted.map(entry).collect(),
     }))
+}
+
+fn recipient(request: &HttpRequest, draft: &Draft<'_>) -> Result<Recipient> {
+    match (&draft.to, &draft.topic) {
+        (None, Some(topic)) => request.permitted_topic(Right::Send, topic).map(Into::into),
+        (Some(_), None) if draft.allow_none.is_some() => Err(invalid("`allow_none` goes with `topic`")),
+        (Some(to), None) => {
+            let address = to.parse().map_err(|error| invalid(format!("to: {error}")))?;
+            request.permitted(Right::Send, address).map(Into::into)
+        }
+        (None, None) => Err(invalid("`to` is missing; give it, or a `topic` to publish under")),
+        (Some(_), Some(_)) => Err(invalid("give `to` or `topic`, and not both")),
+    }
 }
 
 /// Nack messages

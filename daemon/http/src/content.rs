@@ -34,6 +34,9 @@ pub(super) struct Draft<'a> {
     #[serde(borrow)]
     pub(super) to: Option<Text<'a>>,
     #[serde(borrow)]
+    pub(super) topic: Option<Text<'a>>,
+    pub(super) allow_none: Option<bool>,
+    #[serde(borrow)]
     pub(super) body: Option<Body<'a>>,
     #[serde(borrow)]
     pub(super) body_base64: Option<Text<'a>>,
@@ -51,6 +54,19 @@ pub(super) struct Draft<'a> {
     pub(super) group: Option<Text<'a>>,
     #[serde(borrow)]
     pub(super) headers: Option<Headers<'a>>,
+}
+
+impl Draft<'_> {
+    /// A field that it has, and that only a message in an ack may have.
+    #[inline]
+    pub(super) fn recipient_field(&self) -> Option<&'static str> {
+        let fields = [
+            ("to", self.to.is_some()),
+            ("topic", self.topic.is_some()),
+            ("allow_none", self.allow_none.is_some()),
+        ];
+        fields.into_iter().find_map(|(name, is_given)| is_given.then_some(name))
+    }
 }
 
 /// The most that messages share of one allocation. Any of them keeps all of it in memory.

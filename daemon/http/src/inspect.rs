@@ -20,7 +20,9 @@ async fn visible_status(request: &mut HttpRequest) -> Result<Status> {
     status.queues.iter_mut().for_each(|queue| complete(request, queue));
     for peer in &mut status.peers {
         request.app.fronts.describe_peer(peer);
-        peer.queues.take_if(|_| !request.grant.covers_all());
+        if !request.grant.covers_all() {
+            (peer.queues, peer.forward, peer.topics) = (None, None, None);
+        }
     }
     Ok(status)
 }
@@ -128,6 +130,7 @@ fn describe_node(app: &App, status: &Status) -> Result<api::Node> {
         store_bytes: status.store_bytes,
         disk_full: status.is_disk_full,
         max_message_size: app.max_message_size,
+        subscriptions: status.subscriptions,
     }))
 }
 

@@ -23,12 +23,15 @@ mod open_files;
 mod openapi;
 mod peers;
 mod produce;
+mod publish;
+mod receipts;
 mod request;
 mod response;
 mod server;
 mod services;
 mod settings;
 mod socket;
+mod subscriptions;
 
 use std::{
     sync::{Arc, Mutex},
@@ -113,7 +116,15 @@ fn router(app: Arc<App>) -> Router {
             "/v1/queues/{address}/producers/{name}",
             get(produce::producer_status).delete(produce::end_producer),
         )
-        .route("/v1/messages/{id}", get(produce::receipt))
+        .route("/v1/publish", post(publish::publish))
+        .route("/v1/publish/batch", post(publish::batch))
+        .route("/v1/publish/producers/{name}", get(publish::producer_status).delete(publish::end_producer))
+        .route("/v1/subscriptions", get(subscriptions::list))
+        .route(
+            "/v1/subscriptions/{name}",
+            get(subscriptions::show).put(subscriptions::put).delete(subscriptions::delete),
+        )
+        .route("/v1/messages/{id}", get(receipts::receipt))
         .route("/v1/queues/{address}/receive", post(consume::receive))
         .route("/v1/queues/{address}/ack", post(consume::ack))
         .route("/v1/queues/{address}/nack", post(consume::nack))

@@ -22,10 +22,13 @@ pub(super) fn accepted(format: Format, messages: &[Accepted]) -> Vec<u8> {
 /// [`onceq_api::Received`].
 pub(super) fn deliveries(format: Format, deliveries: &[Delivery]) -> Vec<u8> {
     let (mut texts, room) = (Texts::default(), room_for(deliveries.iter().map(|delivery| &delivery.message)));
-    let write = |out: &mut ListWriter, Delivery { id, from, lease, message }: &Delivery| {
+    let write = |out: &mut ListWriter, Delivery { id, from, topic, lease, message }: &Delivery| {
         texts.id(out, Some(*id));
         texts.lease(out, *lease);
         out.field("from", from.as_str());
+        if let Some(topic) = topic {
+            out.field("topic", topic.as_str());
+        }
         out.field("attempt", &lease.attempt());
         texts.content(out, message);
     };
@@ -39,6 +42,9 @@ pub(super) fn page(format: Format, page: &Page) -> Vec<u8> {
     let mut out = ListWriter::new(format, room, &page.messages, |out, peeked| {
         texts.id(out, Some(peeked.id));
         out.field("from", peeked.from.as_str());
+        if let Some(topic) = &peeked.topic {
+            out.field("topic", topic.as_str());
+        }
         let reason = if peeked.message.is_some() { peeked.reason } else { Some(Outcome::Corrupt) };
         reason.into_iter().for_each(|reason| out.field("reason", reason.word()));
         peeked.message.iter().for_each(|message| texts.content(out, message));

@@ -8,7 +8,10 @@ use utoipa::{
     },
 };
 
-use super::{HttpRequest, Result, admin, backup, consume, inspect, peers, produce, response, services};
+use super::{
+    HttpRequest, Result, admin, backup, consume, inspect, peers, produce, publish, receipts, response,
+    services, subscriptions,
+};
 
 #[derive(OpenApi)]
 #[openapi(
@@ -22,7 +25,15 @@ use super::{HttpRequest, Result, admin, backup, consume, inspect, peers, produce
         produce::batch,
         produce::producer_status,
         produce::end_producer,
-        produce::receipt,
+        publish::publish,
+        publish::batch,
+        publish::producer_status,
+        publish::end_producer,
+        subscriptions::list,
+        subscriptions::show,
+        subscriptions::put,
+        subscriptions::delete,
+        receipts::receipt,
         consume::receive,
         consume::ack,
         consume::nack,

@@ -4,8 +4,10 @@ use std::time::Duration;
 
 use onceq_api::{self as api, Name, PeerState, units::rfc3339};
 use onceq_common::{build, millis};
-use onceq_engine::{Answer, PeerEdit, Request};
-use onceq_peer::{DialAddresses, PublicKey, Ticket, queue_pattern, rate_limit};
+use onceq_engine::{Answer, PeerEdit, Request, Rights};
+use onceq_peer::{
+    DialAddresses, PublicKey, Ticket, forward_pattern, queue_pattern, rate_limit, topic_filter,
+};
 use tokio::time::{Instant, sleep};
 use tracing::info;
 
@@ -32,7 +34,7 @@ pub(super) async fn put(mut request: HttpRequest) -> Result {
             .address
             .map(|address| address.map(|text| dial_addresses(&text).map(|list| list.to_string())).transpose())
             .transpose()?,
-        queues: patterns(change.queues)?,
+        rights: rights(change.queues, change.forward, change.topics)?,
         max_rate: change
             .max_rate
             .map(|rate| rate.as_deref().map_or(Ok(None), rate_limit))
@@ -79,8 +81,8 @@ pub(super) async fn invite(mut request: HttpRequest) -> Result {
     let unavailable = |why: String| api::Problem::new(api::Code::Unavailable, why);
     let secret = onceq_common::random_bytes().map_err(|error| unavailable(error.to_string()))?;
     let own = request.app.engine.introduction().ok_or_else(|| unavailable("the store is not open".into()))?;
-    let (name, queues) = (peer_name(&invite.name)?, patterns(invite.queues)?);
-    let command = Request::Invite { digest: Ticket::digest(&secret), name: name.clone(), queues, ttl };
+    let (name, rights) = (peer_name(&invite.name)?, rights(invite.queues, invite.forward, invite.topics)?);
+    let command = Request::Invite { digest: Ticket::digest(&secret), name: name.clone(), rights, ttl };
     ask!(request, command, Answer::Done => ())?;
     info!(peer = %name, "a ticket has been made");
     let ticket = Ticket { name: own.name, key: request.app.key.to_string(), secret, addresses, are_chosen };
@@ -108,7 +110,7 @@ pub(super) async fn join(mut request: HttpRequest) -> Result {
     }
     let key = peer_key(&request, &ticket.key)
         .map_err(|_| invalid("this node made the ticket; use it on the other one"))?;
-    let queues = patterns(join.queues)?;
+    let rights = rights(join.queues, join.forward, join.topics)?;
 
     // Whatever could refuse the peer here is looked at before the ticket is spent.
     let peers = request.app.engine.roster().borrow().peers.clone();
@@ -132,7 +134,7 @@ pub(super) async fn join(mut request: HttpRequest) -> Result {
     let edit = PeerEdit {
         key: Some(key.to_string()),
         address: Some(Some(address.to_string())),
-        queues,
+        rights,
         max_rate: None,
     };
     ask!(request, Request::SetPeer(name.clone(), edit), Answer::Done => ())?;
@@ -164,7 +166,18 @@ fn dial_addresses(text: &str) -> Result<DialAddresses> {
     text.parse().map_err(|why| invalid(format!("address: {why}")))
 }
 
-fn patterns(texts: Option<Vec<String>>) -> Result<Option<Vec<String>>> {
-    let read = |text: &String| queue_pattern(text).map_err(|why| invalid(format!("queues: {why}")));
-    texts.map(|texts| texts.iter().map(read).collect()).transpose()
+fn rights(
+    queues: Option<Vec<String>>,
+    forward: Option<Vec<String>>,
+    topics: Option<Vec<String>>,
+) -> Result<Rights> {
+    let list = |field, texts: Option<Vec<String>>, parse: fn(&str) -> anyhow::Result<String>| {
+        let read = |text: &String| parse(text).map_err(|why| invalid(format!("{field}: {why}")));
+        texts.map(|texts| texts.iter().map(read).collect()).transpose()
+    };
+    Ok(Rights {
+        queues: list("queues", queues, queue_pattern)?,
+        forward: list("forward", forward, forward_pattern)?,
+        topics: list("topics", topics, topic_filter)?,
+    })
 }

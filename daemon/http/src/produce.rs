@@ -1,12 +1,12 @@
-//! The routes of producers: sends, batches and receipts.
+//! The routes of producers: sends and batches.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::collections::BTreeMap;
 
 use bytes::BytesMut;
-use onceq_api::{self as api, Code, Problem, State};
+use onceq_api::{self as api, Code, Problem, Recipient};
 use onceq_common::build;
-use onceq_engine::{Accepted, Answer, Receipt, ReceiptQuery, Request, Send};
-use onceq_protocol::{CONTEXT_MESSAGES, Message, Outcome, Parts, Progress, Timing};
+use onceq_engine::{Accepted, Answer, ReceiptQuery, Request, Send};
+use onceq_protocol::{Message, Outcome, Parts, Progress, Timing};
 use serde::de::IgnoredAny;
 
 use super::{
@@ -15,6 +15,7 @@ use super::{
     encoding,
     format::Format,
     header_text, invalid, json, listing,
+    receipts::{self, DEFAULT_WAIT, state_of},
     request::{KEY_HEADER, Parameters, check_name},
     response,
 };
@@ -23,7 +24,9 @@ use crate::access::Right;
 const HEADER_PREFIX: &str = "onceq-header-";
 const FORM_HINT: &str = "the whole multipart form has been stored as the message; \
     to send a file by itself, use `curl --data-binary @FILE` in place of `-F`";
-const DEFAULT_WAIT: Duration = Duration::from_secs(30);
+/// Those of a single send.
+pub(super) const PARAMETERS: [&str; 8] =
+    ["producer", "seq", "checkpoint", "until", "wait", "ttl", "delay", "group"];
 
 /// Send one message
 ///
@@ -31,7 +34,7 @@ const DEFAULT_WAIT: Duration = Duration::from_secs(30);
 /// `Content-Type` and `Content-Encoding`.
 #[utoipa::path(post, path = "/v1/queues/{address}/messages", tag = "send",
     params(
-        ("address" = String, Path, description = "`queue` or `queue@node`", example = "orders@hq"),
+        ("address" = String, Path, description = "`queue`, `queue@node`, a route such as `queue@node@peer`, or a pattern such as `queue@shop-*`", example = "orders@hq"),
         ("Idempotency-Key" = Option<String>, Header, description = "A repeat with the same key adds nothing"),
         ("producer" = Option<String>, Query, description = "With `seq`, another name for the message"),
         ("seq" = Option<u64>, Query, minimum = 1),
@@ -44,15 +47,19 @@ const DEFAULT_WAIT: Duration = Duration::from_secs(30);
     ),
     request_body(content = String, content_type = "application/octet-stream"),
     responses((status = 200, description = "The message is on disk", body = api::Sent)))]
-pub(super) async fn send(mut request: HttpRequest) -> Result {
-    let address = request.address(Right::Send)?;
-    let parameters =
-        request.parameters(&["producer", "seq", "checkpoint", "until", "wait", "ttl", "delay", "group"])?;
+pub(super) async fn send(request: HttpRequest) -> Result {
+    let empty = Send::empty(request.address(Right::Send)?);
+    let parameters = request.parameters(&PARAMETERS)?;
+    send_one(request, &parameters, empty).await
+}
+
+/// `empty` says where the message is to go.
+pub(super) async fn send_one(mut request: HttpRequest, parameters: &Parameters, empty: Send) -> Result {
     let (until, wait) = (parameters.get("until")?, parameters.wait()?.unwrap_or(DEFAULT_WAIT));
-    let message = single_message(&request, &parameters)?;
+    let message = single_message(&request, parameters)?;
     let former_key =
         request.header(KEY_HEADER)?.filter(|header| message.0.key() != Some(header)).map(str::to_owned);
-    let send = Send { former_key, ..Send::new(address, vec![message]) };
+    let send = Send { former_key, messages: vec![message], ..empty };
     let send =
         numbered(send, parameters.text("producer"), parameters.get("seq")?, parameters.text("checkpoint"))?;
     let is_form = request.header("Content-Type")?.is_some_and(|text| text.starts_with("multipart/form-data"));
@@ -62,12 +69,14 @@ pub(super) async fn send(mut request: HttpRequest) -> Result {
         sent.messages.first().copied().unwrap_or(Accepted { id: None, duplicate: false });
 
     // The message is safe, so whatever happens to this question, the answer is a success.
-    let mut progress = id.and(Some(sent.progress));
+    let (mut progress, mut receipt) = (id.and(Some(sent.progress)), api::Receipt::default());
     if let Some(id) = id.filter(|_| duplicate || until.is_some()) {
         let query = ReceiptQuery { id, count: 1, until, wait };
-        progress = match ask!(request, Request::Receipt(query), Answer::Receipt(receipt) => receipt.progress)
-        {
-            Ok(progress) => Some(progress),
+        progress = match ask!(request, Request::Receipt(query), Answer::Receipt(receipt) => receipt) {
+            Ok(known) => {
+                receipt = receipts::describe(&request, &known);
+                Some(known.progress)
+            }
             // The first came through another node, or its receipt has been forgotten.
             Err(Problem { code: Code::NotFound, .. }) => {
                 (sent.progress == Progress::Delivered).then_some(Progress::Ended(Outcome::Duplicate))
@@ -80,6 +89,8 @@ pub(super) async fn send(mut request: HttpRequest) -> Result {
         id: id.map(|id| id.to_string()),
         state: state,
         reason: reason.flatten(),
+        at: receipt.at,
+        destinations: receipt.destinations,
         duplicate: duplicate,
         hint: is_form.then(|| FORM_HINT.into())
     }))
@@ -116,31 +127,38 @@ fn single_message(request: &HttpRequest, parameters: &Parameters) -> Result<(Mes
 ///
 /// All of its messages are stored, or none. In CBOR, a `body` is bytes. It may be compressed with gzip, deflate or zstd.
 #[utoipa::path(post, path = "/v1/queues/{address}/batch", tag = "send",
-    params(("address" = String, Path, description = "`queue` or `queue@node`", example = "orders@hq")),
+    params(("address" = String, Path, description = "`queue`, `queue@node`, a route such as `queue@node@peer`, or a pattern such as `queue@shop-*`", example = "orders@hq")),
     request_body(content((api::Batch = "application/json"), (api::Batch = "application/cbor"))),
     responses((status = 200, description = "The messages are on disk",
         content((api::BatchSent = "application/json"), (api::BatchSent = "application/cbor")))))]
-pub(super) async fn batch(mut request: HttpRequest) -> Result {
+pub(super) async fn batch(request: HttpRequest) -> Result {
     request.parameters(&[])?;
+    let empty = Send::empty(request.address(Right::Send)?);
+    send_batch(request, empty).await
+}
+
+/// `empty` says where the messages are to go.
+pub(super) async fn send_batch(mut request: HttpRequest, empty: Send) -> Result {
     // Ignoring it would leave the client believing that its retries are safe.
     if request.key()?.is_some() {
         return Err(invalid(
             "a batch takes no Idempotency-Key; give each message a `key`, or set `producer` and `seq`",
         ));
     }
-    let send = read_batch(&request)?;
+    let send = read_batch(&request, empty)?;
     request.body = Default::default();
     let sent = ask!(request, Request::Send(send), Answer::Sent(sent) => sent)?;
     let format = Format::of_answer(&request.head.headers);
     Ok(response::counted_listing(format, listing::accepted(format, &sent.messages), request.response_memory))
 }
 
-fn read_batch(request: &HttpRequest) -> Result<Send> {
-    let address = request.address(Right::Send)?;
+fn read_batch(request: &HttpRequest, empty: Send) -> Result<Send> {
     let (mut encoder, mut messages) =
         (Encoder::new(request.body.len(), request.app.max_message_size), Vec::new());
-    let mut encode = |draft: &Draft<'_>| match draft.to {
-        Some(_) => Err(invalid("unknown field `to`; a batch has one address, in its path")),
+    let mut encode = |draft: &Draft<'_>| match draft.recipient_field() {
+        Some(field) => {
+            Err(invalid(format!("unknown field `{field}`; a batch has one address or topic, in its URL")))
+        }
         None => encoder.encode(draft).map(|message| messages.push(message)),
     };
     let text;
@@ -155,7 +173,7 @@ fn read_batch(request: &HttpRequest) -> Result<Send> {
     for (index, draft) in batch.messages.0.iter().enumerate() {
         encode(draft).map_err(content::at("messages", index))?;
     }
-    numbered(Send::new(address, messages), batch.producer.as_deref(), batch.seq, batch.checkpoint.as_deref())
+    numbered(Send { messages, ..empty }, batch.producer.as_deref(), batch.seq, batch.checkpoint.as_deref())
 }
 
 fn explain_cbor(body: &[u8]) -> Option<Failure> {
@@ -203,10 +221,14 @@ fn numbered(send: Send, name: Option<&str>, seq: Option<u64>, checkpoint: Option
 #[utoipa::path(get, path = "/v1/queues/{address}/producers/{name}", tag = "send",
     params(("address" = String, Path), ("name" = String, Path)),
     responses((status = 200, description = "How far it has come", body = api::Producer)))]
-pub(super) async fn producer_status(mut request: HttpRequest) -> Result {
+pub(super) async fn producer_status(request: HttpRequest) -> Result {
     request.parameters(&[])?;
     let address = request.address(Right::Read).or_else(|_| request.address(Right::Send))?;
-    let command = Request::Producer { address, producer: request.path("name")? };
+    show_producer(request, address.into()).await
+}
+
+pub(super) async fn show_producer(mut request: HttpRequest, to: Recipient) -> Result {
+    let command = Request::Producer { to, producer: request.path("name")? };
     response::json(&ask!(request, command, Answer::Producer(producer) => producer)?)
 }
 
@@ -216,56 +238,14 @@ pub(super) async fn producer_status(mut request: HttpRequest) -> Result {
 #[utoipa::path(delete, path = "/v1/queues/{address}/producers/{name}", tag = "send",
     params(("address" = String, Path), ("name" = String, Path)),
     responses((status = 200, description = "The producer is not known, or no longer", body = Object)))]
-pub(super) async fn end_producer(mut request: HttpRequest) -> Result {
+pub(super) async fn end_producer(request: HttpRequest) -> Result {
     request.parameters(&[])?;
-    let command =
-        Request::EndProducer { address: request.address(Right::Send)?, producer: request.path("name")? };
+    let address = request.address(Right::Send)?;
+    forget_producer(request, address.into()).await
+}
+
+pub(super) async fn forget_producer(mut request: HttpRequest, to: Recipient) -> Result {
+    let command = Request::EndProducer { to, producer: request.path("name")? };
     ask!(request, command, Answer::Done => ())?;
     response::json(&serde_json::Map::new())
-}
-
-/// Get a receipt
-///
-/// Ask the node that accepted the message.
-#[utoipa::path(get, path = "/v1/messages/{id}", tag = "send",
-    params(
-        ("id" = String, Path),
-        ("until" = Option<api::Until>, Query, description = "Answer only once the message has this state"),
-        ("wait" = Option<String>, Query, description = "The longest wait for `until`; 30s by default"),
-        ("count" = Option<u64>, Query, minimum = 1,
-            description = "Cover this many consecutive ids, and answer for the first that failed or else one that is furthest behind"),
-    ),
-    responses((status = 200, description = "The state so far", body = api::Receipt)))]
-pub(super) async fn receipt(mut request: HttpRequest) -> Result {
-    request.require(Right::Read).or_else(|_| request.require(Right::Send))?;
-    let parameters = request.parameters(&["until", "wait", "count"])?;
-    let text: String = request.path("id")?;
-    let (until, wait) = (parameters.get("until")?, parameters.wait()?.unwrap_or(DEFAULT_WAIT));
-    let count = parameters.get("count")?.unwrap_or(1);
-    if !(1..=CONTEXT_MESSAGES).contains(&count) {
-        return Err(invalid(format!("`count` must be from 1 to {CONTEXT_MESSAGES}")));
-    }
-    let id =
-        text.parse().map_err(|_| Problem::new(Code::NotFound, format!("no message has the id {text:?}")))?;
-    let query = ReceiptQuery { id, count, until, wait };
-    // Asked first without the wait, whose length would tell something too.
-    if !request.grant.covers_all() {
-        let peek = ReceiptQuery { until: None, ..query };
-        let address = ask!(request, Request::Receipt(peek), Answer::Receipt(receipt) => receipt.address)?;
-        if !address.is_some_and(|address| request.sees(&address.to_string())) {
-            return Err(request.grant.refusal("does not cover this message's queue").into());
-        }
-    }
-    let Receipt { id, progress, .. } =
-        ask!(request, Request::Receipt(query), Answer::Receipt(receipt) => receipt)?;
-    let (state, reason) = state_of(progress);
-    response::json(&build!(api::Receipt { id: id.to_string(), state: state, reason: reason }))
-}
-
-fn state_of(progress: Progress) -> (State, Option<String>) {
-    match progress {
-        Progress::Queued => (State::Queued, None),
-        Progress::Delivered => (State::Delivered, None),
-        Progress::Ended(outcome) => (outcome.state(), outcome.reason().map(str::to_owned)),
-    }
 }

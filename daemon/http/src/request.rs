@@ -14,7 +14,7 @@ use axum::{
 };
 use bytes::Bytes;
 use onceq_api::{
-    Address, Name, Problem, key_header, limits,
+    Address, Name, Problem, Topic, key_header, limits,
     units::{format_duration, parse_duration},
 };
 use onceq_driver::ResponseMemory;
@@ -59,7 +59,7 @@ impl FromRequest<Arc<App>> for HttpRequest {
         };
         let route = head.extensions.get::<MatchedPath>().map_or("", MatchedPath::as_str);
         let limit = match route.rsplit('/').next() {
-            last if route == SEND_ROUTE || matches!(last, Some("call" | "reply")) => Limit {
+            last if route == SEND_ROUTE || matches!(last, Some("publish" | "call" | "reply")) => Limit {
                 bytes: app.max_message_size,
                 name: "this node's limits.max_message_size",
                 is_decoded: false,
@@ -120,7 +120,11 @@ impl HttpRequest {
 
     /// For what concerns the whole node, and could be used to reach any queue.
     pub(super) fn require_full_admin(&self) -> Result<()> {
-        self.require(Right::Admin)?;
+        self.require_on_all(Right::Admin)
+    }
+
+    pub(super) fn require_on_all(&self, right: Right) -> Result<()> {
+        self.require(right)?;
         if self.grant.covers_all() {
             Ok(())
         } else {
@@ -137,11 +141,26 @@ impl HttpRequest {
     /// Checks that the caller has `right` on an address, and gives it without this node's own name.
     pub(super) fn permitted(&self, right: Right, mut address: Address) -> Result<Address> {
         self.require(right)?;
-        address.node.take_if(|node| self.app.engine.introduction().is_some_and(|own| own.name == *node));
+        if let Some(own) = address.node.as_ref().and_then(|_| self.app.engine.introduction()) {
+            address = address.without(&own.name);
+        }
+        if address == Address::topics() {
+            return Err(invalid("the address has no queue; to use this node's topics, publish"));
+        }
         if self.grant.covers_all() || self.sees(&address.to_string()) {
             return Ok(address);
         }
         Err(self.grant.refusal(format_args!("does not cover {address}")).into())
+    }
+
+    /// Checks that the caller has `right` on a topic.
+    pub(super) fn permitted_topic(&self, right: Right, text: &str) -> Result<Topic> {
+        self.require(right)?;
+        let topic = text.parse().map_err(|error| invalid(format!("topic: {error}")))?;
+        match self.grant.covers_topic(&topic) {
+            true => Ok(topic),
+            false => Err(self.grant.refusal(format_args!("does not list {text:?} in its `topics`")).into()),
+        }
     }
 
     /// The address in the path, on which the caller must have `right`.

@@ -2,6 +2,8 @@
 
 use std::{net::SocketAddr, path::PathBuf};
 
+use onceq_api::TopicFilter;
+
 use super::access::{Right, Secret};
 
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -19,4 +21,5 @@ pub struct TokenConfig {
     pub secret: Secret,
     pub allow: Vec<Right>,
     pub queues: Vec<String>,
+    pub topics: Vec<TopicFilter>,
 }

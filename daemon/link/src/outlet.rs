@@ -9,7 +9,7 @@ use std::{
     time::Duration,
 };
 
-use onceq_api::{Name, limits};
+use onceq_api::{Address, limits};
 use onceq_driver::FrameSink;
 use onceq_protocol::{
     Frame,
@@ -82,7 +82,7 @@ pub(super) struct Outlet {
     control_weight: Arc<AtomicU64>,
     lanes: Vec<Lane>,
     lanes_weight: Arc<AtomicU64>,
-    lane_of: HashMap<Name, usize>,
+    lane_of: HashMap<Address, usize>,
     /// The bulk lanes by number, and one for all other frames of calls.
     call_lanes: HashMap<Option<u16>, Lane>,
     calls_weight: Arc<AtomicU64>,
@@ -126,7 +126,7 @@ impl FrameSink for Outlet {
     }
 
     /// An outbox that has to change its lane may overtake its own frames, which are then sent again.
-    fn set_priority(&mut self, queue: &Name, priority: u8) {
+    fn set_priority(&mut self, queue: &Address, priority: u8) {
         match self.lane_of.get(queue).map(|lane| &self.lanes[*lane]) {
             None if priority == limits::DEFAULT_PRIORITY => {}
             Some(lane) if lane.outboxes == 1 || lane.priority.load(Relaxed) == priority => {
@@ -187,7 +187,7 @@ impl Outlet {
         Pinger(self.control.clone(), self.control_weight.clone())
     }
 
-    fn choose_lane(&mut self, queue: &Name, priority: u8) -> usize {
+    fn choose_lane(&mut self, queue: &Address, priority: u8) -> usize {
         let fit = |lane: &Lane| (lane.priority.load(Relaxed).abs_diff(priority), lane.outboxes);
         let best = (0..self.lanes.len()).min_by_key(|lane| fit(&self.lanes[*lane]));
         let has_to_share =

@@ -31,6 +31,12 @@ pub struct Barrier {
     /// Numbers that entered the queue, and that an accident to the store then destroyed.
     #[cbor(n(7), default)]
     pub destroyed: RangeSet,
+    /// At a middle node: accepted numbers that have neither reached the last node nor ended.
+    #[cbor(n(8), default)]
+    pub in_transit: RangeSet,
+    /// And those that have ended before they reached it. Kept, so that no Ack ever calls them delivered.
+    #[cbor(n(9), default)]
+    pub stopped: RangeSet,
 }
 
 impl Barrier {
@@ -41,6 +47,7 @@ impl Barrier {
 
     /// How many ranges it takes to write down.
     pub fn entries(&self) -> u64 {
-        (1 + self.skipped.ranges().len() + self.unreleased.ranges().len() + self.outcomes.entries()) as u64
+        let sets = [&self.skipped, &self.unreleased, &self.in_transit, &self.stopped];
+        (1 + sets.map(|set| set.ranges().len()).iter().sum::<usize>() + self.outcomes.entries()) as u64
     }
 }

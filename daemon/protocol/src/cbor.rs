@@ -18,6 +18,56 @@ pub mod name {
     }
 }
 
+/// An [`Address`](onceq_api::Address) of one place. That of a queue here is written as its name is.
+pub mod address {
+    use minicbor::{Decoder, Encoder};
+    use onceq_api::Address;
+
+    pub fn encode<C, W: minicbor::encode::Write>(
+        address: &Address,
+        e: &mut Encoder<W>,
+        _: &mut C,
+    ) -> Result<(), minicbor::encode::Error<W::Error>> {
+        match address.node {
+            Some(_) => e.str(&address.to_string())?.ok(),
+            None => e.str(address.queue.as_str())?.ok(),
+        }
+    }
+
+    pub fn decode<C>(d: &mut Decoder<'_>, _: &mut C) -> Result<Address, minicbor::decode::Error> {
+        Address::parse_single(d.str()?).map_err(minicbor::decode::Error::message)
+    }
+}
+
+/// The way back to a message's first node, if it has come any way.
+pub mod way_back {
+    use minicbor::{Decoder, Encoder, decode::Error};
+    use onceq_api::{Name, limits};
+
+    pub fn encode<C, W: minicbor::encode::Write>(
+        way: &Option<Name>,
+        e: &mut Encoder<W>,
+        _: &mut C,
+    ) -> Result<(), minicbor::encode::Error<W::Error>> {
+        e.encode(way.as_ref().map(Name::as_str))?.ok()
+    }
+
+    pub fn decode<C>(d: &mut Decoder<'_>, _: &mut C) -> Result<Option<Name>, Error> {
+        match d.decode::<Option<&str>>()?.map(Name::parse_path).transpose().map_err(Error::message)? {
+            Some(way) if way.hops() > limits::MESSAGE_HOPS => Err(Error::message("a way back is too long")),
+            way => Ok(way),
+        }
+    }
+
+    pub fn nil() -> Option<Option<Name>> {
+        Some(None)
+    }
+
+    pub fn is_nil(way: &Option<Name>) -> bool {
+        way.is_none()
+    }
+}
+
 /// A list of the sizes of messages. It is an ordinary CBOR array, but minicbor would take about as long over
 /// each number as the message takes to copy.
 pub mod sizes {

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use minicbor::{Decode, Encode};
 
-use crate::{ContextId, Lineage, MessageId, Outcome, Outcomes};
+use crate::{ContextId, Lineage, MessageId, Outcome, Outcomes, RangeSet};
 
 /// The most messages in a context. It bounds every range set, and so every record and Ack.
 pub const CONTEXT_MESSAGES: u64 = 1 << 18;
@@ -17,7 +17,7 @@ pub struct Context {
     /// The used set is `1..=used`.
     #[n(1)]
     pub used: u64,
-    /// All up to here have been acked, and their bodies dropped.
+    /// All up to here have been acked. Their bodies are dropped, unless they are in `kept`.
     #[n(2)]
     pub floor: u64,
     #[n(3)]
@@ -38,6 +38,24 @@ pub struct Context {
     /// If it has forked, the context in which the numbers after `used` go on from 1.
     #[n(8)]
     pub forked_to: Option<ContextId>,
+    /// On a route: all up to here have reached its last node, or have ended on the way.
+    #[n(9)]
+    pub arrived: Option<u64>,
+    /// Acked numbers whose bodies are still here, to be sent again if the receiver loses them.
+    #[cbor(n(10), default)]
+    pub kept: RangeSet,
+    /// If there are any: where the caller would keep number 1.
+    #[cbor(n(11), default)]
+    pub first_position: u64,
+    /// Whether an earlier node has asked for its messages to be kept until they end.
+    #[cbor(n(12), default)]
+    pub keeps_until_consumed: bool,
+    /// Numbers that stand for a peer's messages, and whose outcome has yet to be passed back to that peer.
+    #[cbor(n(13), default)]
+    pub relayed: RangeSet,
+    /// Their arrivals have been passed back up to here.
+    #[cbor(n(14), default)]
+    pub passed_back: u64,
 }
 
 /// How far one message has come.
@@ -55,7 +73,9 @@ impl Progress {
             Self::Ended(outcome) if outcome.state().is_failure() => 0,
             Self::Queued => 1,
             Self::Delivered => 2,
-            Self::Ended(Outcome::Duplicate) => 3,
+            Self::Ended(Outcome::Duplicate | Outcome::Untracked) => 3,
+            // Nobody was to consume these, so they must not hide that the others have been consumed.
+            Self::Ended(Outcome::NoSubscribers | Outcome::AlreadyPublished) => 5,
             Self::Ended(_) => 4,
         }
     }
@@ -73,6 +93,12 @@ impl Context {
             lineage: Lineage::default(),
             forked_from: None,
             forked_to: None,
+            arrived: None,
+            kept: RangeSet::default(),
+            first_position: 0,
+            keeps_until_consumed: false,
+            relayed: RangeSet::default(),
+            passed_back: 0,
         }
     }
 
@@ -98,7 +124,7 @@ impl Context {
         let step = 1 + mixed % (u64::MAX - self.id.random).max(1);
         let id = ContextId { random: self.id.random.wrapping_add(step), ..self.id };
         let take = |outcomes: &mut Outcomes| {
-            let taken = outcomes.within(first..u64::MAX).lowered(first - 1);
+            let taken = outcomes.renumbered(first..u64::MAX, 1);
             *outcomes = outcomes.within(1..first);
             taken
         };
@@ -109,8 +135,12 @@ impl Context {
             lineage: self.lineage.clone(),
             forked_from: Some(self.given_id(first)),
             forked_to: self.forked_to.replace(id),
+            arrived: self.arrived.map(|_| 0),
+            keeps_until_consumed: self.keeps_until_consumed,
+            relayed: self.relayed.renumbered(first..u64::MAX, 1),
             ..Self::new(id)
         };
+        self.relayed.remove(first..u64::MAX);
         self.used = first - 1;
         forked
     }
@@ -119,7 +149,7 @@ impl Context {
     pub fn progress(&self, number: u64) -> Option<Progress> {
         (1..=self.used).contains(&number).then(|| match self.outcomes.get(number) {
             Some(outcome) => Progress::Ended(outcome),
-            None if number <= self.floor => Progress::Delivered,
+            None if number <= self.delivered() => Progress::Delivered,
             None => Progress::Queued,
         })
     }
@@ -134,17 +164,47 @@ impl Context {
         candidates.min_by_key(rank).unwrap_or(numbers.start)
     }
 
+    /// All up to here are in the destination queue, or have ended.
+    pub fn delivered(&self) -> u64 {
+        self.arrived.unwrap_or(self.floor)
+    }
+
+    /// The floor that frames state. A receiver that lacks any number above it is sent that again.
+    pub fn stated_floor(&self) -> u64 {
+        self.kept.first().map_or(self.floor, |first| first - 1).min(self.delivered())
+    }
+
+    /// The relayed numbers of which there is news to pass back.
+    pub fn to_pass_back(&self) -> RangeSet {
+        let mut numbers = self.relayed.minus(&self.outcomes.unsettled(self.relayed.clone()));
+        numbers.extend(&self.relayed.within(self.passed_back + 1..self.delivered() + 1));
+        numbers
+    }
+
+    /// Whether nothing but its receipts would be left of it.
+    pub(crate) fn is_tidy(&self) -> bool {
+        self.kept.is_empty() && self.relayed.is_empty()
+    }
+
     pub(crate) fn is_acked(&self) -> bool {
         self.floor == self.used
     }
 
     pub(crate) fn is_settled(&self) -> bool {
-        self.is_acked() && self.outcomes.count() == self.used
+        self.is_acked() && self.has_ended()
     }
 
-    /// What is to be sent in place of an unacked message, if it was withdrawn.
+    pub(crate) fn has_ended(&self) -> bool {
+        self.outcomes.count() == self.used && self.is_tidy()
+    }
+
+    /// What is to be sent in place of a message, if it was withdrawn, or is acked and not to arrive again.
     #[inline]
     pub fn mark(&self, number: u64) -> Option<Outcome> {
+        if number <= self.floor {
+            return (!self.kept.contains(number) || self.outcomes.get(number).is_some())
+                .then_some(Outcome::Lost);
+        }
         self.outcomes.get(number).or_else(|| self.withdrawn.get(number))
     }
 }

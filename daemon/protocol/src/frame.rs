@@ -7,11 +7,11 @@ use std::{iter, ops::Range};
 
 use bytes::Bytes;
 use minicbor::{Decode, Decoder, Encode};
-use onceq_api::Name;
+use onceq_api::Address;
 
 use crate::{
-    BootId, CONTEXT_MESSAGES, CommitTag, ContextId, Lineage, Message, Outcome, Outcomes, RangeSet, Stamp,
-    StoreId,
+    BootId, CONTEXT_MESSAGES, CommitTag, ContextId, Holdup, Lineage, Message, Onward, Outcome, Outcomes,
+    Provenance, RangeSet, Stamp, StoreId,
     call::{CallFrame, CallStamp, Clocks, Reading},
     cbor,
 };
@@ -20,6 +20,8 @@ use crate::{
 pub const VERSION: u32 = 1;
 /// The most entries in one Messages frame.
 pub const FRAME_MESSAGES: usize = 4096;
+/// The most provenances in one.
+pub const FRAME_PROVENANCES: usize = 64;
 /// The most tags in the history of one Ack.
 pub const HISTORY_TAGS: usize = 1024;
 
@@ -71,9 +73,17 @@ pub struct Hello {
     /// If it takes calls: its steady clock, and the `upper` with which this boot began.
     #[n(8)]
     pub calls: Option<(u64, CallStamp)>,
+    /// Whether it knows routes, topics and provenances.
+    #[cbor(n(9), default)]
+    pub has_routes: bool,
 }
 
 impl Hello {
+    /// Whether a frame may name this address. Any other would end the link.
+    pub fn takes(&self, address: &Address) -> bool {
+        self.has_routes || address.is_plain()
+    }
+
     pub fn reading(&self) -> Option<Reading> {
         self.calls.map(|(steady, upper)| Reading { clocks: Clocks { steady, wall: self.clock }, upper })
     }
@@ -87,17 +97,18 @@ pub struct Round(#[n(0)] pub bool);
 /// Consecutive messages of one context. With no entries it is a probe, which only asks for an Ack.
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Encode, Decode)]
 pub struct Messages {
-    #[cbor(n(0), with = "cbor::name")]
-    pub queue: Name,
+    /// What the receiver calls their destination.
+    #[cbor(n(0), with = "cbor::address")]
+    pub queue: Address,
     #[n(1)]
     pub context: ContextId,
     /// The number of the first entry.
     #[n(2)]
     pub first: u64,
-    /// All numbers up to here have been acked.
+    /// All numbers up to here have been acked, and cannot be sent again.
     #[n(3)]
     pub floor: u64,
-    /// The receiver's [`Tally::total`], as it last reported it.
+    /// The receiver's [`Tally::total`], as it last reported it, less the messages that the sender keeps.
     #[n(4)]
     pub total: u64,
     #[n(5)]
@@ -114,6 +125,12 @@ pub struct Messages {
     /// Set in a probe whose Ack is to have a history.
     #[n(9)]
     pub wants_history: Option<bool>,
+    /// If any entry has a provenance: those of all of them, each with how many in a row share it.
+    #[n(10)]
+    pub provenances: Option<Vec<(u32, Option<Provenance>)>>,
+    /// Set if the sender keeps them until they are consumed. A middle node then does so too.
+    #[n(11)]
+    pub keeps: Option<bool>,
     #[cbor(skip)]
     pub entries: Vec<Entry>,
 }
@@ -132,6 +149,23 @@ impl Messages {
     pub fn set_lineage(&mut self, own: &Lineage) {
         let own = own.within(self.tagged());
         self.tags = (own.numbers() == self.tagged()).then(|| own.into_tags());
+    }
+
+    /// Cuts the entries at these indices into stretches that each have one provenance, or none.
+    pub fn stretches(
+        &self,
+        indices: Range<usize>,
+    ) -> impl Iterator<Item = (Range<usize>, Option<Provenance>)> {
+        let given =
+            self.provenances.iter().flatten().map(|(count, provenance)| (*count, provenance.as_ref()));
+        let mut end = 0usize;
+        given.chain([(u32::MAX, None)]).filter_map(move |(count, provenance)| {
+            let start = end;
+            end = end.saturating_add(count as usize);
+            let part = start.max(indices.start)..end.min(indices.end);
+            let provenance = || provenance.map(|first| first.plus((part.start - start) as u64));
+            (!part.is_empty()).then(|| (part.clone(), provenance()))
+        })
     }
 
     /// One for each entry, and then more.
@@ -230,8 +264,8 @@ pub struct Tally {
 /// What the receiver has committed about one context.
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Encode, Decode)]
 pub struct Ack {
-    #[cbor(n(0), with = "cbor::name")]
-    pub queue: Name,
+    #[cbor(n(0), with = "cbor::address")]
+    pub queue: Address,
     #[n(1)]
     pub context: ContextId,
     /// The barrier: all numbers up to here are accepted.
@@ -273,13 +307,19 @@ pub struct Ack {
     pub history: Option<Lineage>,
     #[n(15)]
     pub limit: Option<Limit>,
+    /// Set by a middle node, for a context that it knows.
+    #[n(16)]
+    pub onward: Option<Onward>,
+    /// Set by a middle node that cannot pass messages on.
+    #[n(17)]
+    pub holdup: Option<Holdup>,
 }
 
 /// What the sender has committed in answer to an Ack.
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Encode, Decode)]
 pub struct AckAck {
-    #[cbor(n(0), with = "cbor::name")]
-    pub queue: Name,
+    #[cbor(n(0), with = "cbor::address")]
+    pub queue: Address,
     #[n(1)]
     pub context: ContextId,
     /// The numbers whose outcomes the receiver may drop.
@@ -339,10 +379,19 @@ impl Frame {
     pub fn weight(&self) -> u64 {
         let ranges = |set: &RangeSet| 16 * set.ranges().len() as u64;
         256 + match self {
-            Self::Messages(frame) => frame.entries.iter().map(|entry| 48 + entry.size()).sum(),
+            Self::Messages(frame) => {
+                let trails = frame.provenances.iter().flatten().filter_map(|(_, first)| first.as_ref());
+                trails
+                    .map(Provenance::weight)
+                    .chain(frame.entries.iter().map(|entry| 48 + entry.size()))
+                    .sum()
+            }
             Self::Ack(ack) => {
                 let tags = ack.history.as_ref().map_or(0, |history| 8 * history.commits() as u64);
-                tags + ranges(&ack.skipped) + ack.outcomes.iter().map(|(_, set)| ranges(set)).sum::<u64>()
+                let stopped = ack.onward.as_ref().map_or(0, |onward| ranges(&onward.stopped));
+                tags + stopped
+                    + ranges(&ack.skipped)
+                    + ack.outcomes.iter().map(|(_, set)| ranges(set)).sum::<u64>()
             }
             Self::AckAck(frame) => ranges(&frame.release),
             Self::Call(frame) => frame.body().len() as u64,
@@ -406,6 +455,12 @@ impl Frame {
                 )?;
                 let tags = frame.tags.as_ref().map_or(0, Vec::len);
                 require(tags <= frame.entries.len() + 1, "too many tags")?;
+                let provenances = frame.provenances.as_deref().unwrap_or_default();
+                require(provenances.len() <= FRAME_PROVENANCES, "too many provenances")?;
+                let is_sound = |(count, first): &(u32, Option<Provenance>)| {
+                    first.as_ref().is_none_or(|first| first.can_span((*count).into()))
+                };
+                require(provenances.iter().all(is_sound), "a first id beyond its context")?;
                 let last = (frame.first - 1).saturating_add(frame.entries.len() as u64);
                 let limit = if frame.context == ContextId::NONE { 0 } else { CONTEXT_MESSAGES };
                 require(last <= limit, "a number beyond its context")
@@ -415,11 +470,19 @@ impl Frame {
                 let tags = ack.history.as_ref().map_or(0, Lineage::commits);
                 require(tags <= HISTORY_TAGS, "too many tags")?;
                 require(ack.skipped_above <= Some(CONTEXT_MESSAGES), "a number beyond its context")?;
-                let mut sets = ack.outcomes.iter().map(|(_, numbers)| numbers).chain([&ack.skipped]);
+                let mut sets = ack
+                    .outcomes
+                    .iter()
+                    .map(|(_, numbers)| numbers)
+                    .chain([&ack.skipped])
+                    .chain(ack.onward.iter().map(|onward| &onward.stopped));
                 require(sets.all(|set| up_to(set, ack.through)), "an outcome beyond its barrier")
             }
             Self::AckAck(frame) => {
                 require(up_to(&frame.release, CONTEXT_MESSAGES), "a number beyond its context")
+            }
+            Self::Call(CallFrame::Call(call)) => {
+                require(!call.service.is_for_topics(), "a call to no service")
             }
             Self::Hello(_) | Self::Ping | Self::Pong | Self::Call(_) => Ok(()),
         }
@@ -447,12 +510,11 @@ fn decode_entries(rest: &mut Bytes) -> Result<Vec<Entry>, FrameError> {
         require(size as usize <= rest.len(), "an entry that runs past its end")?;
         let bytes = rest.split_to(size as usize);
         entries.push(match size {
-            1 => match minicbor::decode(&bytes)? {
-                Outcome::Consumed | Outcome::Duplicate => {
-                    return Err(FrameError::Invalid("a mark of success"));
-                }
-                outcome => Entry::Mark(outcome),
-            },
+            1 => {
+                let outcome: Outcome = minicbor::decode(&bytes)?;
+                require(outcome.state().is_failure(), "a mark of success")?;
+                Entry::Mark(outcome)
+            }
             _ => Entry::Message(Message::verify(bytes)?),
         });
     }

@@ -19,7 +19,9 @@ mod frame;
 mod id;
 mod lineage;
 mod message;
+mod onward;
 mod outcome;
+mod provenance;
 mod range_set;
 mod receiver;
 mod sender;
@@ -28,13 +30,15 @@ pub use agreement::{Agreement, Believed};
 pub use barrier::Barrier;
 pub use context::{CONTEXT_MESSAGES, Context, Progress};
 pub use frame::{
-    Ack, AckAck, Blocked, Credit, Entry, FRAME_MESSAGES, Frame, FrameError, HISTORY_TAGS, Hello, Limit,
-    Messages, NoOutbox, Round, Tally, Timing, VERSION,
+    Ack, AckAck, Blocked, Credit, Entry, FRAME_MESSAGES, FRAME_PROVENANCES, Frame, FrameError, HISTORY_TAGS,
+    Hello, Limit, Messages, NoOutbox, Round, Tally, Timing, VERSION,
 };
 pub use id::{BootId, ContextId, MessageId, Stamp, StoreId};
 pub use lineage::{CommitTag, Lineage};
 pub use message::{Corrupt, Message, Parts};
-pub use outcome::{Outcome, Outcomes};
+pub use onward::{Cause, Holdup, Onward};
+pub use outcome::{End, Outcome, Outcomes};
+pub use provenance::{Provenance, Publisher, Trail};
 pub use range_set::RangeSet;
 pub use receiver::{Past, Receiver};
 pub use sender::{Acked, Sender, Window};

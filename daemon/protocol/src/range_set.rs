@@ -92,6 +92,25 @@ impl RangeSet {
         Self { ranges: self.ranges[self.overlapping(&bounds)].iter().map(clip).collect() }
     }
 
+    /// The same, moved so that the start of `bounds` becomes `first`.
+    pub fn renumbered(&self, bounds: Range<u64>, first: u64) -> Self {
+        let moved = |number: u64| number - bounds.start + first;
+        let within = self.within(bounds.clone());
+        Self { ranges: within.ranges().map(|range| moved(range.start)..moved(range.end)).collect() }
+    }
+
+    /// Cuts it at the multiples of `size`. Each part comes with how many of those lie below it, not counting 0.
+    pub fn pages(&self, size: u64) -> impl Iterator<Item = (u64, Self)> {
+        let first = self.first().map(|first| first / size);
+        let next = move |page: &u64| {
+            let bound = (page + 1) * size;
+            let later = self.ranges.get(self.ranges.partition_point(|range| range.end <= bound))?;
+            Some(later.start.max(bound) / size)
+        };
+        std::iter::successors(first, next)
+            .map(move |page| (page, self.within(page * size..(page + 1) * size)))
+    }
+
     /// The numbers here that are not in `other`.
     pub fn minus(&self, other: &Self) -> Self {
         let mut ranges = Vec::new();

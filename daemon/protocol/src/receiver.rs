@@ -5,11 +5,11 @@ use std::{
     ops::Range,
 };
 
-use onceq_api::Name;
+use onceq_api::Address;
 
 use crate::{
-    Ack, AckAck, Barrier, Blocked, CommitTag, ContextId, Credit, Lineage, Messages, Outcome, Outcomes,
-    RangeSet, Round, Stamp, StoreId, Tally,
+    Ack, AckAck, Barrier, Blocked, CommitTag, ContextId, Credit, End, Lineage, Messages, Onward, Outcome,
+    Outcomes, RangeSet, Round, Stamp, StoreId, Tally,
 };
 
 /// Accepts each number of each context once, in order, and reports outcomes until they are released.
@@ -18,7 +18,7 @@ use crate::{
 /// barriers that have come to rest.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub struct Receiver {
-    queue: Name,
+    queue: Address,
     barriers: BTreeMap<ContextId, Barrier>,
     tally: Tally,
     /// Each with the numbers whose standing may have changed.
@@ -29,6 +29,8 @@ pub struct Receiver {
     unreported: BTreeSet<ContextId>,
     /// Contexts with an Ack that needs an AckAck and has had none.
     unanswered: BTreeSet<ContextId>,
+    /// At a middle node, the floor of each context's last frame.
+    floors: BTreeMap<ContextId, u64>,
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Eq, Hash)]
@@ -54,7 +56,7 @@ pub enum Past {
 impl Receiver {
     /// A receiver as it is after a start, with the barriers that are not at rest.
     pub fn recover(
-        queue: Name,
+        queue: Address,
         barriers: impl IntoIterator<Item = (ContextId, Barrier)>,
         tally: Tally,
     ) -> Self {
@@ -66,6 +68,7 @@ impl Receiver {
             owed: BTreeMap::new(),
             unreported: BTreeSet::new(),
             unanswered: BTreeSet::new(),
+            floors: BTreeMap::new(),
         }
     }
 
@@ -112,6 +115,9 @@ impl Receiver {
             self.changed.entry(id).or_default();
         }
         let Some(barrier) = self.barriers.get_mut(&id) else { return 0..0 };
+        if self.queue.node.is_some() && frame.wants_history.is_none() {
+            self.floors.insert(id, frame.floor);
+        }
         if frame.floor > barrier.through {
             // This store acked those numbers, and has since been wiped or restored.
             let mut lost = Outcomes::default();
@@ -139,6 +145,9 @@ impl Receiver {
             let numbers = extend(barrier, count as u64, skipped);
             extend_lineage(&mut barrier.lineage, numbers.clone(), &frame.lineage());
             barrier.finished = false;
+            if self.queue.node.is_some() {
+                barrier.in_transit.extend(&skipped.unsettled(numbers.clone().into()));
+            }
             self.tally.total = self.tally.total.saturating_add(count as u64 - skipped.count());
             self.changed.entry(frame.context).or_default().insert(numbers);
             self.owed.entry(frame.context).or_default().has_accepted = true;
@@ -161,14 +170,28 @@ impl Receiver {
         }
     }
 
-    /// Records how delivered messages ended.
-    pub fn settle(&mut self, id: ContextId, numbers: Range<u64>, outcome: Outcome) {
-        let Some(barrier) = self.barriers.get_mut(&id) else { return };
+    /// Records how messages ended, here or further along their route.
+    pub fn settle(&mut self, id: ContextId, numbers: Range<u64>, end: impl Into<End>) {
+        let (Some(barrier), end) = (self.barriers.get_mut(&id), end.into()) else { return };
         let ended = barrier.outcomes.unsettled(barrier.unreleased.within(numbers.clone()));
-        if outcome.is_destruction() {
+        if end.outcome.is_destruction() && self.queue.is_plain() {
             barrier.destroyed.extend(&ended);
         }
-        if barrier.outcomes.insert(outcome, ended) {
+        if usize::from(end.hops) < self.queue.hops() && end.outcome.state().is_failure() {
+            barrier.stopped.extend(&ended);
+        }
+        barrier.in_transit.subtract(&ended);
+        if barrier.outcomes.insert(end, ended) {
+            self.changed.entry(id).or_default().insert(numbers);
+            self.unreported.insert(id);
+        }
+    }
+
+    /// At a middle node: records that messages have reached the last node.
+    pub fn arrive(&mut self, id: ContextId, numbers: Range<u64>) {
+        let Some(barrier) = self.barriers.get_mut(&id) else { return };
+        if !barrier.in_transit.within(numbers.clone()).is_empty() {
+            barrier.in_transit.remove(numbers.clone());
             self.changed.entry(id).or_default().insert(numbers);
             self.unreported.insert(id);
         }
@@ -244,6 +267,8 @@ impl Receiver {
                 ack.skipped_above = floor.or_else(|| ack.tag.and_then(|_| last_released_skip(barrier)));
                 ack.skipped = barrier.skipped.within(ack.skipped_above.unwrap_or(0) + 1..u64::MAX);
                 (ack.outcomes, ack.history) = (barrier.outcomes.clone(), history);
+                let floor = self.floors.get(&context).copied().unwrap_or(0);
+                ack.onward = self.queue.node.is_some().then(|| onward(barrier, floor));
                 // If it is lost, the sender asks again, since it has messages in flight.
                 ack.needs_no_answer =
                     remarks.has_accepted && ack.outcomes.is_empty() && !self.unanswered.contains(&context);
@@ -268,6 +293,7 @@ impl Receiver {
                 self.owed.remove(&id);
                 self.unreported.remove(&id);
                 self.unanswered.remove(&id);
+                self.floors.remove(&id);
             }
         }
         Ok(())
@@ -293,6 +319,12 @@ impl Receiver {
 fn follows(frame: &Messages, barrier: &Barrier) -> bool {
     let offered = frame.lineage().tag(barrier.through);
     barrier.lineage.commits() == 0 || [CommitTag::NONE, barrier.lineage.last_tag()].contains(&offered)
+}
+
+fn onward(barrier: &Barrier, above: u64) -> Onward {
+    let mut stopped = barrier.stopped.within(above + 1..u64::MAX);
+    stopped.extend(&barrier.skipped.within(above + 1..u64::MAX));
+    Onward { arrived: barrier.in_transit.first().map_or(barrier.through, |first| first - 1), stopped, above }
 }
 
 /// Returns the numbers that are new.
@@ -325,7 +357,7 @@ fn last_released_skip(barrier: &Barrier) -> Option<u64> {
 
 impl Ack {
     /// An Ack that accepts nothing and grants no credit.
-    pub fn empty(queue: Name, context: ContextId, blocked: Option<Blocked>) -> Self {
+    pub fn empty(queue: Address, context: ContextId, blocked: Option<Blocked>) -> Self {
         Self {
             queue,
             context,
@@ -343,6 +375,8 @@ impl Ack {
             skipped_above: None,
             history: None,
             limit: None,
+            onward: None,
+            holdup: None,
         }
     }
 }

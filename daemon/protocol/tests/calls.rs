@@ -26,7 +26,7 @@ impl Pair {
             Some(Reading { clocks: Clocks { wall: START.wall - skew, ..START }, ..Reading::default() });
         caller.set_route(
             START,
-            Some(Route { boot: BOOT, max_size: 99, reading, read_at: 0 }),
+            Some(Route { boot: BOOT, max_size: 99, has_routes: true, reading, read_at: 0 }),
             &mut Effects::default(),
         );
         Self {
@@ -42,7 +42,7 @@ impl Pair {
 
     fn call(&mut self) {
         let mut out = Effects::default();
-        self.caller.place(self.now, Tag(0), "s".parse().unwrap(), "hi".into(), 1000, &mut out);
+        self.caller.place(self.now, Tag(0), errand("hi"), 1000, &mut out);
         self.settle(out);
     }
 
@@ -59,7 +59,7 @@ impl Pair {
         for event in effects.events {
             let mut out = Effects::default();
             match event {
-                Event::Arrived(id, _, body) => {
+                Event::Arrived(id, Errand { body, .. }) => {
                     self.callee.take(self.now, id, &mut out).unwrap();
                     self.callee.finish(self.now, id, Ok(body), &mut out);
                 }
@@ -173,7 +173,7 @@ fn a_stamp_from_the_far_future_is_not_written_into_latest() {
 fn neither_a_caller_nor_a_callee_grows_without_end() {
     let (mut pair, mut out) = (Pair::new(0), Effects::default());
     for tag in 0..=MOST_CALLS as u64 {
-        pair.caller.place(START, Tag(tag), "s".parse().unwrap(), Bytes::new(), 1000, &mut out);
+        pair.caller.place(START, Tag(tag), errand(""), 1000, &mut out);
     }
     assert_eq!(out.events.last(), Some(&Event::Ended(Tag(MOST_CALLS as u64), Ending::NotRun(Refusal::Busy))));
     for boot in 0..10 * MOST_CALLS as u64 {
@@ -206,4 +206,8 @@ fn the_hello_of_a_release_with_no_calls_has_no_reading() {
     let bytes = b"\x82\x00\x81\x88\x01\x01\x02\x03\x04\x05\x82\x06\x07\xf5";
     let Ok(Frame::Hello(hello)) = Frame::decode(Bytes::from_static(bytes)) else { panic!("refused") };
     assert_eq!((hello.takes_compressed, hello.reading()), (true, None));
+}
+
+fn errand(body: &'static str) -> Errand {
+    Errand { service: "s".parse().unwrap(), from: None, body: body.into() }
 }

@@ -3,6 +3,7 @@
 use std::{collections::BTreeSet, ops::Range};
 
 use bytes::Bytes;
+use onceq_api::Name;
 use onceq_protocol::*;
 use proptest::{collection::vec, option, prelude::*, test_runner::RngSeed};
 
@@ -63,6 +64,24 @@ fn frame() -> impl Strategy<Value = Frame> {
                 timings: (!entries.is_empty()).then(|| vec![(1, Timing { ttl: Some(total), delay: None })]),
                 tags: Some(vec![(1, CommitTag(total as u32))]),
                 wants_history: None,
+                provenances: (total % 3 == 0).then(|| {
+                    let trail = Trail {
+                        from: Name::parse_path("a@b").ok(),
+                        topic: "a/b".parse().ok(),
+                        published: vec![Publisher(total)],
+                    };
+                    vec![
+                        (1, None),
+                        (
+                            2,
+                            Some(Provenance {
+                                id: Some(MessageId { context, number: floor + 1 }),
+                                trail: trail.into(),
+                            }),
+                        ),
+                    ]
+                }),
+                keeps: (total % 5 == 0).then_some(true),
                 entries,
             })
         },

@@ -48,7 +48,9 @@ impl Sources {
             let Some(path) = variable.strip_prefix(PREFIX).map(str::to_ascii_lowercase) else { continue };
             if path.contains("__") {
                 // Compose and systemd have no way to unset a variable but to leave it empty.
-                if !value.is_empty() || path.ends_with("__queues") {
+                if !value.is_empty()
+                    || ["__queues", "__forward", "__topics"].iter().any(|list| path.ends_with(list))
+                {
                     let mut path: Vec<_> = path.split("__").collect();
                     // A shell cannot put the hyphen or dot of a peer's name into a variable's.
                     if let ["peers", name, ..] = &mut path[..]
@@ -140,7 +142,7 @@ fn read_file(path: &Path) -> anyhow::Result<Layer> {
         let lines: Vec<_> = error.lines().filter(|line| !(has_secrets && line.contains('|'))).collect();
         anyhow::anyhow!("{shown}: {}", lines.join("\n"))
     })?;
-    for section in ["peers", "tokens", "queues"] {
+    for section in ["peers", "tokens", "queues", "subscriptions"] {
         let Some(Value { kind: ValueKind::Table(named), .. }) = table.get_mut(section) else { continue };
         for (name, settings) in std::mem::take(named) {
             let twice = named.insert(name.to_ascii_lowercase(), settings).is_some();

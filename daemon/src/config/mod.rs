@@ -1,6 +1,7 @@
 //! A node's settings: defaults, then a TOML file, then variables, then flags.
 
 mod layers;
+mod queues;
 mod section;
 mod show;
 mod slips;
@@ -8,13 +9,16 @@ mod values;
 
 use std::{collections::BTreeMap, net::SocketAddr, path::PathBuf, time::Duration};
 
-use anyhow::{Context, anyhow, bail, ensure};
+use anyhow::{Context, bail, ensure};
 pub use layers::Sources;
 use onceq_api::{Address, Name};
-use onceq_engine::{QueueRules, Settings, Trust};
+use onceq_engine::{QueueRules, Settings, Subscription, Trust};
 use onceq_http::{Access, HttpConfig, Right, Secret, TokenConfig};
 use onceq_link::{LinkConfig, ProxySetting};
-use onceq_peer::{DEFAULT_LINK_PORT, DialAddresses, PublicKey, queue_pattern, rate_limit};
+use onceq_peer::{
+    DEFAULT_LINK_PORT, DialAddresses, PublicKey, forward_pattern, queue_pattern, rate_limit, topic_filter,
+};
+use queues::{read_queues, read_rules, read_subscriptions};
 use section::Section;
 use tracing::level_filters::LevelFilter;
 use values::*;
@@ -36,6 +40,9 @@ pub struct Config {
     pub tokens: BTreeMap<Name, TokenConfig>,
     pub queue_defaults: QueueRules,
     pub queues: BTreeMap<Address, QueueRules>,
+    /// The sections under `[queues]` that have a `*`.
+    pub queue_patterns: BTreeMap<String, QueueRules>,
+    pub subscriptions: BTreeMap<Name, Subscription>,
     pub limits: Limits,
     pub log_json: bool,
     pub log_level: LevelFilter,
@@ -56,6 +63,8 @@ pub struct PeerConfig {
     pub key: PublicKey,
     pub address: Option<DialAddresses>,
     pub queues: Vec<String>,
+    pub forward: Vec<String>,
+    pub topics: Option<Vec<String>>,
     /// Bytes a second.
     pub max_rate: Option<u64>,
 }
@@ -98,18 +107,9 @@ impl Config {
             queue_defaults.webhook_url().is_none(),
             "queue_defaults.webhook cannot be set; give each queue its own, under [queues.NAME]"
         );
-        let mut queues = BTreeMap::new();
-        for (address, section) in root.section("queues")?.sections()? {
-            let (address, rules): (Address, _) =
-                (address.parse().context("in [queues]")?, read_rules(section, sources)?);
-            let is_outbox = address.node.is_some() && address.node != name;
-            rules
-                .over(&queue_defaults)
-                .check_webhook(is_outbox)
-                .map_err(|why| anyhow!("queues.{address}: {why}"))?;
-            queues.insert(address, rules);
-        }
-
+        let (queues, queue_patterns) =
+            read_queues(root.section("queues")?, name.as_ref(), &queue_defaults, sources)?;
+        let subscriptions = read_subscriptions(root.section("subscriptions")?, name.as_ref())?;
         let mut section = root.section("limits")?;
         let limits = Limits {
             max_message_size: section
@@ -144,6 +144,8 @@ impl Config {
             tokens,
             queue_defaults,
             queues,
+            queue_patterns,
+            subscriptions,
             limits,
             log_json,
             log_level,
@@ -190,6 +192,8 @@ impl Config {
         let trust = |peer: &PeerConfig| Trust {
             key: peer.key.to_string(),
             queues: peer.queues.clone(),
+            forward: peer.forward.clone(),
+            topics: peer.topics.clone(),
             address: peer.address.as_ref().map(ToString::to_string),
             max_rate: peer.max_rate,
         };
@@ -203,6 +207,8 @@ impl Config {
             remember: self.link.remember,
             queue_defaults: self.queue_defaults.clone(),
             queues: self.queues.clone(),
+            queue_patterns: self.queue_patterns.clone(),
+            subscriptions: self.subscriptions.clone(),
             ..Settings::new(host_name())
         }
     }
@@ -223,6 +229,8 @@ fn read_peers(all: Section, own_name: Option<&Name>) -> anyhow::Result<BTreeMap<
         let key = section.get("key", |text| text.parse().map_err(anyhow::Error::msg))?;
         let address = section.list("address", str::parse)?;
         let queues = section.list("queues", queue_pattern)?.unwrap_or_else(|| vec!["*".into()]);
+        let forward = section.list("forward", forward_pattern)?.unwrap_or_default();
+        let topics = section.list("topics", topic_filter)?;
         let max_rate = section.get("max_rate", rate_limit)?.flatten();
         section.finish()?;
         let key = key.with_context(|| {
@@ -234,7 +242,7 @@ fn read_peers(all: Section, own_name: Option<&Name>) -> anyhow::Result<BTreeMap<
         if let Some((twin, _)) = peers.iter().find(|(_, other)| other.key == key) {
             bail!("peers.{name}.key is the same as peers.{twin}.key; each node needs a key of its own");
         }
-        peers.insert(name, PeerConfig { key, address, queues, max_rate });
+        peers.insert(name, PeerConfig { key, address, queues, forward, topics, max_rate });
     }
     Ok(peers)
 }
@@ -285,6 +293,7 @@ fn read_tokens(all: Section, sources: &Sources) -> anyhow::Result<BTreeMap<Name,
         let file = section.get_with_origin("secret_file", |text, origin| sources.path(text, origin))?;
         let allow = section.list("allow", one_of(&Right::WORDS))?;
         let queues = section.list("queues", address_pattern)?.unwrap_or_else(|| vec!["*".into()]);
+        let topics = section.list("topics", |text| Ok(text.parse()?))?.unwrap_or_default();
         section.finish()?;
         let secret = given.xor(file.map(Secret::File));
         let secret =
@@ -292,24 +301,7 @@ fn read_tokens(all: Section, sources: &Sources) -> anyhow::Result<BTreeMap<Name,
         let allow = allow.with_context(|| {
             format!("tokens.{name}.allow is missing; list some of send, receive, read and admin")
         })?;
-        tokens.insert(name, TokenConfig { secret, allow, queues });
+        tokens.insert(name, TokenConfig { secret, allow, queues, topics });
     }
     Ok(tokens)
-}
-
-fn read_rules(mut section: Section, sources: &Sources) -> anyhow::Result<QueueRules> {
-    let only = |name: &str, text: &str| {
-        let mut rules = QueueRules::default();
-        rules.set(name, Some(text)).map(|()| rules).map_err(anyhow::Error::msg)
-    };
-    let from_file = |text: &str, origin: &str| {
-        let path = sources.path(text, origin)?;
-        let bytes = std::fs::read(&path).with_context(|| format!("cannot read {}", path.display()))?;
-        only("webhook_secret", &onceq_common::text::decode(&bytes))
-    };
-    let mut rules = section.get_with_origin("webhook_secret_file", from_file)?.unwrap_or_default();
-    for name in QueueRules::NAMES {
-        rules = section.get(name, |text| only(name, text))?.unwrap_or_default().over(&rules);
-    }
-    section.finish().map(|()| rules)
 }

@@ -3,7 +3,7 @@
 use std::{fmt::Display, path::Path};
 
 use onceq_api::units::{format_duration, format_rate, format_size};
-use onceq_engine::QueueRules;
+use onceq_engine::{QueueRules, Subscription};
 use onceq_http::Secret;
 use toml::{Table, Value};
 
@@ -34,6 +34,8 @@ fn peer(peer: &PeerConfig) -> Table {
         ("key", text(peer.key)),
         ("address", peer.address.as_ref().and_then(text)),
         ("queues", list(&peer.queues)),
+        ("forward", list(&peer.forward)),
+        ("topics", peer.topics.as_deref().and_then(list)),
         ("max_rate", peer.max_rate.map(format_rate).and_then(text)),
     ])
 }
@@ -43,7 +45,16 @@ fn token(token: &TokenConfig) -> Table {
         Secret::Given(_) => ("secret", text(onceq_common::HIDDEN)),
         Secret::File(file) => ("secret_file", path(file)),
     };
-    table([secret, ("allow", list(&token.allow)), ("queues", list(&token.queues))])
+    table([
+        secret,
+        ("allow", list(&token.allow)),
+        ("queues", list(&token.queues)),
+        ("topics", list(&token.topics)),
+    ])
+}
+
+fn subscription(subscription: &Subscription) -> Table {
+    table([("topic", text(&subscription.filter)), ("to", list(&subscription.to))])
 }
 
 fn rules(rules: &QueueRules) -> Table {
@@ -99,7 +110,11 @@ impl Config {
             ("peers", named(&self.peers, peer)),
             ("tokens", named(&self.tokens, token)),
             ("queue_defaults", rules(&self.queue_defaults)),
-            ("queues", named(&self.queues, rules)),
+            (
+                "queues",
+                named(&self.queues, rules).into_iter().chain(named(&self.queue_patterns, rules)).collect(),
+            ),
+            ("subscriptions", named(&self.subscriptions, subscription)),
             ("limits", table(limits)),
             ("log", table(log)),
         ];

@@ -2,6 +2,7 @@
 //!
 //! After the magic line and the format come the rows, each as its table's name, its key and its value,
 //! all three with a 32-bit length. The bytes of a run's messages come before it, as rows of the table `bodies`.
+//! If an earlier run has the same, a row of the table `twin` has that run's key instead.
 //! An empty name and an XXH3-128 of all before it end the stream.
 
 use std::{
@@ -17,11 +18,13 @@ use xxhash_rust::xxh3::Xxh3;
 
 use super::{
     DataDir, FORMAT, Store, StoreError, Txn,
+    bodies::Originals,
     commit_log::{Pin, SharedFile},
-    copy::{Filling, is_about_files, walk},
+    copy::{Bodies, Filling, is_about_files, walk},
+    key::Key,
     panics::guarded,
     records::Run,
-    row::unseal,
+    row::{read_key, unseal},
     tables::{CONTEXTS, NAMES, NODE, RUNS, is_sound_row},
 };
 
@@ -31,6 +34,7 @@ const MAX_FIELD: u32 = 64 << 20;
 /// The same for the messages of one run.
 const MAX_BODIES: usize = 1 << 30;
 const BODIES: &[u8] = b"bodies";
+const TWIN: &[u8] = b"twin";
 
 /// A store as it was at one commit. While this exists, the store cannot reuse the disk that it had then.
 #[derive(Debug)]
@@ -71,10 +75,16 @@ impl Snapshot {
         let mut out = Hashed { stream: out, hash: Xxh3::new() };
         out.write(MAGIC)?;
         out.write(&FORMAT.to_be_bytes())?;
+        let mut originals = Originals::default();
         let losses = walk(&self.rows, None, "", &mut |_, _, _| {}, |slot, key, value| {
             if slot == RUNS.slot {
-                for extent in unseal::<Run>(RUNS.name(), key, value)?.live_extents() {
-                    out.write_row(BODIES, &[], &self.commit_log.read(&[extent])?)?;
+                let run = unseal::<Run>(RUNS.name(), key, value)?;
+                if let Some(twin) = originals.twin_of(read_key(RUNS.name(), key)?, &run) {
+                    out.write_row(TWIN, &twin.to_bytes(), &[])?;
+                } else {
+                    for extent in run.live_extents() {
+                        out.write_row(BODIES, &[], &self.commit_log.read(&[extent])?)?;
+                    }
                 }
             }
             if !is_about_files(slot) {
@@ -105,7 +115,7 @@ pub fn verify_backup(backup: impl Read) -> Result<()> {
 
 fn read_rows(
     backup: impl Read,
-    mut each: impl FnMut(usize, &[u8], &[u8], Option<Vec<u8>>) -> Result<(), StoreError>,
+    mut each: impl FnMut(usize, &[u8], &[u8], Option<Bodies>) -> Result<(), StoreError>,
 ) -> Result<()> {
     let mut from = Hashed { stream: io::BufReader::new(backup), hash: Xxh3::new() };
     ensure!(
@@ -114,7 +124,7 @@ fn read_rows(
     );
     let format = u64::from_be_bytes(from.read()?);
     ensure!((1..=FORMAT).contains(&format), StoreError::Format(format));
-    let mut bodies = Vec::new();
+    let (mut bodies, mut twin) = (Vec::new(), None);
     while let name @ [_, ..] = &from.read_field()?[..] {
         let slot = NAMES.iter().position(|known| known.as_bytes() == name);
         let (key, value) = (from.read_field()?, from.read_field()?);
@@ -123,13 +133,18 @@ fn read_rows(
             bodies.extend(value);
             continue;
         }
+        if name == TWIN {
+            twin = Some(read_key(RUNS.name(), &key)?);
+            continue;
+        }
         let slot = slot
             .filter(|slot| is_sound_row(*slot, &key, &value))
             .context("it is damaged, or from a later release")?;
         let run = (slot == RUNS.slot).then(|| unseal::<Run>(RUNS.name(), &key, &value)).transpose()?;
         let size: u64 = run.iter().flat_map(Run::live_extents).map(|extent| extent.length).sum();
-        ensure!(bodies.len() as u64 == size, "it is damaged");
-        each(slot, &key, &value, (size > 0).then(|| std::mem::take(&mut bodies)))?;
+        ensure!(bodies.len() as u64 == if twin.is_some() { 0 } else { size }, "it is damaged");
+        let bodies = twin.take().map_or_else(|| Bodies::Own(std::mem::take(&mut bodies)), Bodies::Shared);
+        each(slot, &key, &value, (size > 0).then_some(bodies))?;
     }
     let digest = from.hash.digest128();
     ensure!(u128::from_be_bytes(from.read()?) == digest, "it is damaged: it fails its checksum");

@@ -1,16 +1,50 @@
 //! The bytes of a run's messages: storing, reading, sharing, releasing and moving them.
 
-use std::ops::Range;
+use std::{collections::HashMap, ops::Range};
 
 use bytes::Bytes;
 
 use super::{
     StoreError, Txn,
     legacy::pieces,
-    records::{Extent, Run},
+    records::{Extent, LogId, Run},
+    tables::RUNS,
 };
 
 type Result<T = ()> = std::result::Result<T, StoreError>;
+
+/// How many shared runs a copy of a store keeps track of. Any more are copied once for each queue.
+const MOST_ORIGINALS: usize = 1 << 18;
+
+/// While a store is copied: the first run that was seen with each set of shared bytes.
+#[derive(Default)]
+pub(super) struct Originals(HashMap<Vec<(u64, u64)>, (LogId, u64)>);
+
+impl Originals {
+    /// The key of an earlier run that has just the same bytes left.
+    pub(super) fn twin_of(&mut self, key: (LogId, u64), run: &Run) -> Option<(LogId, u64)> {
+        if !run.is_shared {
+            return None;
+        }
+        let place = run.live_extents().iter().map(|extent| (extent.offset, extent.length)).collect();
+        let twin = self.0.get(&place).copied();
+        if twin.is_none() && self.0.len() < MOST_ORIGINALS {
+            self.0.insert(place, key);
+        }
+        twin
+    }
+}
+
+/// In place of [`store`], for a run whose twin has been stored.
+pub(super) fn store_as_twin(txn: &mut Txn<'_>, run: &mut Run, twin: (LogId, u64)) -> Result {
+    let size = |run: &Run| run.live_extents().iter().map(|extent| extent.length).sum::<u64>();
+    let twin = txn.get(RUNS, &twin)?.filter(|twin| size(twin) == size(run));
+    run.move_to(
+        twin.ok_or_else(|| StoreError::Damaged("a run has lost the twin whose bytes it shares".into()))?
+            .live_extents(),
+    );
+    share(txn, run)
+}
 
 /// `bytes` are those of the messages that the run has left.
 pub(super) fn store(txn: &mut Txn<'_>, run: &mut Run, bytes: &[u8]) -> Result {

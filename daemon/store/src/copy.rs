@@ -6,7 +6,9 @@ use bytes::Bytes;
 use redb::{ReadTransaction, ReadableTable, ReadableTableMetadata, TableDefinition, TableError};
 
 use super::{
-    Progress, Store, StoreError, bodies,
+    Progress, Store, StoreError,
+    bodies::{self, Originals},
+    log::RunKey,
     panics::guarded,
     records::{Extent, Run},
     row::{seal, unseal},
@@ -102,6 +104,7 @@ pub(super) fn copy_bodies(
     progress: Progress<'_>,
 ) -> Result<()> {
     let (mut next, mut done, total) = (Some(Bound::Unbounded), 0, to.transact(|txn| txn.count(RUNS))?);
+    let mut originals = Originals::default();
     while let Some(mut start) = next {
         next = to.transact(|txn| {
             let mut bytes = 0;
@@ -111,7 +114,11 @@ pub(super) fn copy_bodies(
                 };
                 (start, done) = (Bound::Excluded(key), done + 1);
                 progress("Copying messages", done, total);
-                if !run.is_in_blob() {
+                if let Some(twin) = originals.twin_of(key, &run) {
+                    bodies::store_as_twin(txn, &mut run, twin)?;
+                    txn.put(RUNS, &key, &run)?;
+                    bytes += size_of::<Run>();
+                } else if !run.is_in_blob() {
                     let live = read(&run.live_extents())?;
                     bodies::store(txn, &mut run, &live)?;
                     txn.put(RUNS, &key, &run)?;
@@ -132,11 +139,18 @@ pub(super) struct Filling<'a> {
     live_bytes: u64,
 }
 
+/// The bytes of the messages that a run has left.
+pub(super) enum Bodies {
+    Own(Vec<u8>),
+    /// They are those of this earlier run.
+    Shared(RunKey),
+}
+
 struct Row {
     slot: usize,
     key: Vec<u8>,
     value: Vec<u8>,
-    bodies: Option<Vec<u8>>,
+    bodies: Option<Bodies>,
 }
 
 impl<'a> Filling<'a> {
@@ -144,16 +158,16 @@ impl<'a> Filling<'a> {
         Self { to, rows: Vec::new(), bytes: 0, live_bytes: 0 }
     }
 
-    /// A run may come with the bytes of the messages that it has left.
     pub(super) fn add(
         &mut self,
         slot: usize,
         key: &[u8],
         value: &[u8],
-        bodies: Option<Vec<u8>>,
+        bodies: Option<Bodies>,
     ) -> Result<()> {
         if !is_about_files(slot) {
-            self.bytes += key.len() + value.len() + bodies.as_ref().map_or(0, Vec::len) + size_of::<Row>();
+            let body_bytes = if let Some(Bodies::Own(bytes)) = &bodies { bytes.len() } else { 0 };
+            self.bytes += key.len() + value.len() + body_bytes + size_of::<Row>();
             self.rows.push(Row { slot, key: key.into(), value: value.into(), bodies });
         }
         if self.bytes < COMMIT_BYTES { Ok(()) } else { self.commit() }
@@ -163,9 +177,12 @@ impl<'a> Filling<'a> {
         self.live_bytes = self.to.transact(|txn| {
             txn.live_bytes = self.live_bytes;
             for Row { slot, key, mut value, bodies } in self.rows.drain(..) {
-                if let Some(bytes) = bodies {
+                if let Some(bodies) = bodies {
                     let mut run = unseal(RUNS.name(), &key, &value)?;
-                    bodies::store(txn, &mut run, &bytes)?;
+                    match bodies {
+                        Bodies::Own(bytes) => bodies::store(txn, &mut run, &bytes)?,
+                        Bodies::Shared(twin) => bodies::store_as_twin(txn, &mut run, twin)?,
+                    }
                     value = seal(&key, &run)?;
                 }
                 txn.put_bytes(slot, &key, &value)?;

@@ -1,6 +1,6 @@
 //! Table keys as bytes that sort as the keys do.
 
-use onceq_api::Name;
+use onceq_api::{Address, Name};
 use onceq_protocol::{ContextId, Stamp, StoreId};
 
 use super::{
@@ -73,9 +73,29 @@ impl Key for Name {
     }
 
     fn take(bytes: &mut &[u8]) -> Option<Self> {
-        let end = bytes.iter().position(|byte| *byte == 0)?;
-        str::from_utf8(&bytes.split_off(..=end)?[..end]).ok()?.parse().ok()
+        take_text(bytes)?.parse().ok()
     }
+}
+
+/// That of a queue here is its name's.
+impl Key for Address {
+    fn put(&self, out: &mut Vec<u8>) {
+        out.extend(self.queue.as_str().as_bytes());
+        if let Some(node) = &self.node {
+            out.push(b'@');
+            out.extend(node.as_str().as_bytes());
+        }
+        out.push(0);
+    }
+
+    fn take(bytes: &mut &[u8]) -> Option<Self> {
+        Self::parse_single(take_text(bytes)?).ok()
+    }
+}
+
+fn take_text<'a>(bytes: &mut &'a [u8]) -> Option<&'a str> {
+    let end = bytes.iter().position(|byte| *byte == 0)?;
+    str::from_utf8(&bytes.split_off(..=end)?[..end]).ok()
 }
 
 /// Any text. It takes up the rest of the key, so it can only come last.

@@ -1,6 +1,7 @@
 //! The node's stable state: rows in redb, and bodies and recent commits in the commit log. `docs/store.md`
 //! describes the format.
 
+pub mod arrivals;
 mod attachments;
 mod audit;
 mod backup;
@@ -9,11 +10,13 @@ mod changes;
 pub mod cleaning;
 mod commit;
 mod commit_log;
+pub mod copies_left;
 mod copy;
 mod database;
 mod directory;
 mod disk;
 mod error;
+pub mod fan;
 mod guarded_pages;
 pub mod holds;
 mod key;
@@ -33,12 +36,14 @@ mod overlay;
 mod panics;
 pub mod range_pages;
 pub mod records;
+pub mod relays;
 mod repair;
 mod row;
 mod rules;
 mod run;
 mod salvage;
 pub mod scrub;
+pub mod subscription;
 pub mod tables;
 mod tail;
 mod trust;

@@ -9,7 +9,7 @@ use onceq_protocol::{Corrupt, Message};
 
 use super::{
     StoreError, Txn, bodies,
-    records::{GroupId, Log, LogId, Run, Source},
+    records::{GroupId, Log, LogId, Run, Source, Time},
     row::PAGE,
     tables::{RUNS, RUNS_EXPIRING},
     txn::OpenRun,
@@ -70,6 +70,18 @@ impl Span {
         self.positions.end - self.positions.start
     }
 
+    /// The part of it that lies within `bounds`, if any does.
+    pub fn within(&self, bounds: Range<u64>) -> Option<Self> {
+        let positions = self.positions.start.max(bounds.start)..self.positions.end.min(bounds.end);
+        let groups =
+            self.groups.iter().copied().filter(|(_, position)| positions.contains(position)).collect();
+        (!positions.is_empty()).then(|| Self {
+            source: self.source.plus(positions.start - self.positions.start),
+            positions,
+            groups,
+        })
+    }
+
     pub fn numbers(&self) -> Range<u64> {
         self.source.id.number..self.source.id.number + self.count()
     }
@@ -115,18 +127,47 @@ impl Log {
         Ok(())
     }
 
+    /// Appends copies of the messages that `other` has just been given at `positions`. They share its bytes.
+    pub fn append_copies(
+        &mut self,
+        txn: &mut Txn<'_>,
+        first: &Source,
+        other: &Self,
+        positions: Range<u64>,
+    ) -> Result<()> {
+        close_run(txn, self.id)?;
+        let mut rest = positions.clone();
+        while let Some((start, mut run)) = other.run_at(txn, &rest)? {
+            let end = start + run.count();
+            if !std::mem::replace(&mut run.is_shared, true) {
+                txn.put(RUNS, &(other.id, end), &run)?;
+            }
+            let indices = rest.start - start..rest.end.min(end) - start;
+            let mut copy = run.cut(indices.clone(), first.plus(rest.start - positions.start));
+            copy.groups =
+                run.groups.iter().copied().take(indices.end as usize).skip(indices.start as usize).collect();
+            self.end += copy.count();
+            self.messages += copy.count();
+            self.bytes += run.body_bytes(indices);
+            bodies::share(txn, &copy)?;
+            put_new_run(txn, (self.id, self.end), &copy)?;
+            rest.start = end;
+        }
+        Ok(())
+    }
+
     /// Appends messages with consecutive ids, which are alike in all else that `first` says.
     pub fn append<'m>(
         &mut self,
         txn: &mut Txn<'_>,
-        first: Source,
+        first: &Source,
         messages: impl IntoIterator<Item = &'m Message>,
     ) -> Result<()> {
         let mut open = match txn.open_runs.remove(&self.id) {
-            Some(open) if open.run.source.plus(open.run.count()) == first => open,
+            Some(open) if open.run.source.plus(open.run.count()) == *first => open,
             other => {
                 other.map_or(Ok(()), |other| other.close(txn, self.id))?;
-                OpenRun::new(self.end, first)
+                OpenRun::new(self.end, first.clone())
             }
         };
         for message in messages {
@@ -213,9 +254,9 @@ impl Log {
         Ok(spans)
     }
 
-    /// Where the oldest message came from.
-    pub fn oldest(&self, txn: &mut Txn<'_>) -> Result<Option<Source>> {
-        Ok(self.run_at(txn, &(0..self.end))?.map(|(_, run)| run.source))
+    /// When the oldest message from this position on was stored.
+    pub fn oldest(&self, txn: &mut Txn<'_>, from: u64) -> Result<Option<Time>> {
+        Ok(self.spans(txn, from..self.end, Limit::ONE)?.first().map(|span| span.source.stored_at))
     }
 
     /// The first run that covers any of `positions`, and the position where it starts.
@@ -242,6 +283,13 @@ pub fn close_runs(txn: &mut Txn<'_>) -> Result<()> {
 
 fn close_run(txn: &mut Txn<'_>, log: LogId) -> Result<()> {
     txn.open_runs.remove(&log).map_or(Ok(()), |open| open.close(txn, log))
+}
+
+fn put_new_run(txn: &mut Txn<'_>, (log, end): RunKey, run: &Run) -> Result<()> {
+    if let Some(expires) = run.source.expires {
+        txn.put(RUNS_EXPIRING, &(expires, log, end), &())?;
+    }
+    txn.put(RUNS, &(log, end), run)
 }
 
 impl OpenRun {
@@ -278,9 +326,6 @@ impl OpenRun {
     fn close(mut self, txn: &mut Txn<'_>, log: LogId) -> Result<()> {
         let end = self.start + self.run.count();
         self.run.extents = txn.commit_log.keep_bodies(&self.positions)?;
-        if let Some(expires) = self.run.source.expires {
-            txn.put(RUNS_EXPIRING, &(expires, log, end), &())?;
-        }
-        txn.put(RUNS, &(log, end), &self.run)
+        put_new_run(txn, (log, end), &self.run)
     }
 }

@@ -32,15 +32,20 @@ impl Paging {
         context: &Context,
         changed: RangeSet,
     ) -> Result {
-        let Context { id, used, outcomes, withdrawn, .. } = context;
+        let Context { id, used, outcomes, withdrawn, kept, relayed, .. } = context;
         let page = |numbers: Range<u64>| RangePage {
             outcomes: outcomes.within(numbers.clone()),
-            withdrawn: withdrawn.within(numbers),
+            withdrawn: withdrawn.within(numbers.clone()),
+            kept: kept.within(numbers.clone()),
+            relayed: relayed.within(numbers),
             ..RangePage::default()
         };
-        let size = (outcomes.entries() + withdrawn.entries(), *used);
-        let RangePage { outcomes, withdrawn, .. } = self.save(txn, CONTEXT_PAGES, id, size, changed, page)?;
-        let context = Context { outcomes, withdrawn, lineage: context.lineage.clone(), ..*context };
+        let size =
+            (outcomes.entries() + withdrawn.entries() + kept.ranges().len() + relayed.ranges().len(), *used);
+        let RangePage { outcomes, withdrawn, kept, relayed, .. } =
+            self.save(txn, CONTEXT_PAGES, id, size, changed, page)?;
+        let context =
+            Context { outcomes, withdrawn, kept, relayed, lineage: context.lineage.clone(), ..*context };
         txn.put(CONTEXTS, id, &ContextRecord { queue, context })
     }
 
@@ -54,14 +59,20 @@ impl Paging {
         let page = |numbers: Range<u64>| RangePage {
             outcomes: barrier.outcomes.within(numbers.clone()),
             skipped: barrier.skipped.within(numbers.clone()),
-            unreleased: barrier.unreleased.within(numbers),
+            unreleased: barrier.unreleased.within(numbers.clone()),
+            in_transit: barrier.in_transit.within(numbers.clone()),
+            stopped: barrier.stopped.within(numbers),
             ..RangePage::default()
         };
         let size = (barrier.entries() as usize, barrier.through);
-        let RangePage { outcomes, skipped, unreleased, .. } =
+        let RangePage { outcomes, skipped, unreleased, in_transit, stopped, .. } =
             self.save(txn, BARRIER_PAGES, id, size, changed, page)?;
         let (lineage, destroyed) = (barrier.lineage.clone(), barrier.destroyed.clone());
-        txn.put(BARRIERS, id, &Barrier { outcomes, skipped, unreleased, lineage, destroyed, ..*barrier })
+        txn.put(
+            BARRIERS,
+            id,
+            &Barrier { outcomes, skipped, unreleased, in_transit, stopped, lineage, destroyed, ..*barrier },
+        )
     }
 
     /// Returns what is left for the record itself: all of it, or nothing.
@@ -103,6 +114,8 @@ pub fn load_contexts(txn: &mut Txn<'_>) -> Result<Vec<ContextRecord>> {
         txn.for_each(CONTEXT_PAGES, pages_of(id), |_, _, page| {
             context.outcomes.extend(&page.outcomes);
             context.withdrawn.extend(&page.withdrawn);
+            context.kept.extend(&page.kept);
+            context.relayed.extend(&page.relayed);
             Ok(())
         })?;
     }
@@ -117,6 +130,8 @@ pub fn load_barriers(txn: &mut Txn<'_>) -> Result<Vec<(BarrierId, Barrier)>> {
             barrier.outcomes.extend(&page.outcomes);
             barrier.skipped.extend(&page.skipped);
             barrier.unreleased.extend(&page.unreleased);
+            barrier.in_transit.extend(&page.in_transit);
+            barrier.stopped.extend(&page.stopped);
             Ok(())
         })?;
     }

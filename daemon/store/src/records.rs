@@ -4,11 +4,11 @@
 use std::{ops::Range, time::Duration};
 
 use minicbor::{Decode, Encode};
-use onceq_api::Name;
+use onceq_api::{Address, Name, Topic};
 use onceq_common::millis;
 use onceq_protocol::{
-    CommitTag, Context, ContextId, Lineage, Message, MessageId, Outcome, Outcomes, RangeSet, Stamp, StoreId,
-    Tally, Timing,
+    CommitTag, Context, ContextId, Lineage, Message, MessageId, Outcome, Outcomes, Provenance, RangeSet,
+    Stamp, StoreId, Tally, Timing,
     call::{Clocks, Reserved},
     cbor,
 };
@@ -45,8 +45,11 @@ numbers! {
     Uptime,
 }
 
-/// A peer, the name of the queue that it sends to, and a context.
-pub type BarrierId = (PeerId, Name, ContextId);
+/// A peer, the address here that it sends to, and a context.
+pub type BarrierId = (PeerId, Address, ContextId);
+
+/// A digest of a way that messages come by, a context of their first node, and which page of its numbers.
+pub type ArrivalsId = (u64, ContextId, u64);
 
 impl PeerId {
     /// This node.
@@ -153,8 +156,9 @@ impl PeerRecord {
 
 #[derive(Debug, Clone, Encode, Decode)]
 pub struct QueueRecord {
-    #[cbor(n(0), with = "cbor::name")]
-    pub name: Name,
+    /// What its node calls it.
+    #[cbor(n(0), with = "cbor::address")]
+    pub name: Address,
     /// Where the queue is. For any node but this one, the record is an outbox.
     #[n(1)]
     pub node: PeerId,
@@ -191,7 +195,7 @@ pub struct QueueRecord {
 }
 
 impl QueueRecord {
-    pub fn new(name: Name, node: PeerId, nonce: u32, log: LogId, dead: LogId) -> Self {
+    pub fn new(name: Address, node: PeerId, nonce: u32, log: LogId, dead: LogId) -> Self {
         Self {
             name,
             node,
@@ -251,6 +255,9 @@ pub struct Run {
     /// Where its bytes are, unless it has a blob.
     #[cbor(n(7), default)]
     pub extents: Vec<Extent>,
+    /// Whether it is one of several copies that were made with the same bytes.
+    #[cbor(n(8), default)]
+    pub is_shared: bool,
 }
 
 /// Bytes within one segment of the commit log.
@@ -273,8 +280,9 @@ pub struct BlobPart {
 }
 
 /// Where and when a message, or the first of a run, came from.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Encode, Decode)]
+#[derive(Debug, Clone, PartialEq, Eq, Encode, Decode)]
 pub struct Source {
+    /// The id under which `origin` numbered it. Acks and receipts go by this.
     #[n(0)]
     pub id: MessageId,
     #[n(1)]
@@ -289,6 +297,9 @@ pub struct Source {
     /// When it may first be handed out.
     #[n(5)]
     pub visible: Option<Time>,
+    /// As `origin` gave it.
+    #[n(6)]
+    pub provenance: Option<Provenance>,
 }
 
 impl Source {
@@ -301,17 +312,31 @@ impl Source {
             reason: None,
             expires: from_now(timing.ttl),
             visible: from_now(timing.delay),
+            provenance: None,
         }
     }
 
     /// What is left of its ttl and delay.
-    pub fn timing(self, now: Time) -> Timing {
+    pub fn timing(&self, now: Time) -> Timing {
         let left = |time: Option<Time>| time.map(|time| time.0.saturating_sub(now.0));
         Timing { ttl: left(self.expires), delay: left(self.visible).filter(|delay| *delay > 0) }
     }
 
-    pub fn plus(self, count: u64) -> Self {
-        Self { id: self.id.plus(count), ..self }
+    pub fn plus(&self, count: u64) -> Self {
+        Self {
+            id: self.id.plus(count),
+            provenance: self.provenance.as_ref().map(|first| first.plus(count)),
+            ..*self
+        }
+    }
+
+    /// The id that its sender was given, and that consumers see.
+    pub fn first_id(&self) -> MessageId {
+        self.provenance.as_ref().and_then(|provenance| provenance.id).unwrap_or(self.id)
+    }
+
+    pub fn topic(&self) -> Option<&Topic> {
+        self.provenance.as_ref()?.trail.topic.as_ref()
     }
 }
 
@@ -426,6 +451,10 @@ pub struct InviteRecord {
     /// The key that has used it. That node may ask again, in case the answer was lost.
     #[n(3)]
     pub used_by: Option<String>,
+    #[n(4)]
+    pub forward: Option<Vec<String>>,
+    #[n(5)]
+    pub topics: Option<Vec<String>>,
 }
 
 #[derive(Debug, Clone, Default, Encode, Decode)]
@@ -452,7 +481,7 @@ pub enum Expiry {
     #[n(0)]
     Receipts(#[n(0)] ContextId),
     #[n(1)]
-    Barrier(#[n(0)] PeerId, #[cbor(n(1), with = "cbor::name")] Name, #[n(2)] ContextId),
+    Barrier(#[n(0)] PeerId, #[cbor(n(1), with = "cbor::address")] Address, #[n(2)] ContextId),
     #[n(2)]
     Producer(#[n(0)] QueueId, #[cbor(n(1), with = "cbor::name")] Name),
     /// Only format 1 scheduled these.
@@ -462,15 +491,19 @@ pub enum Expiry {
     Invite(#[n(0)] String),
     /// An outbox of a peer's whose barriers have all been forgotten.
     #[n(5)]
-    Inflow(#[n(0)] PeerId, #[cbor(n(1), with = "cbor::name")] Name),
+    Inflow(#[n(0)] PeerId, #[cbor(n(1), with = "cbor::address")] Address),
     /// Keys that have waited for messages among these, which are now released.
     #[n(6)]
     WaitingKeys(
         #[n(0)] PeerId,
-        #[cbor(n(1), with = "cbor::name")] Name,
+        #[cbor(n(1), with = "cbor::address")] Address,
         #[n(2)] ContextId,
         #[n(3)] Range<u64>,
     ),
+    #[n(7)]
+    Fan(#[n(0)] ContextId),
+    #[n(8)]
+    Arrivals(#[n(0)] ArrivalsId),
 }
 
 /// The sets of a context or of a barrier, within some numbers.
@@ -484,4 +517,12 @@ pub struct RangePage {
     pub(super) skipped: RangeSet,
     #[n(3)]
     pub(super) unreleased: RangeSet,
+    #[cbor(n(4), default)]
+    pub(super) kept: RangeSet,
+    #[cbor(n(5), default)]
+    pub(super) relayed: RangeSet,
+    #[cbor(n(6), default)]
+    pub(super) in_transit: RangeSet,
+    #[cbor(n(7), default)]
+    pub(super) stopped: RangeSet,
 }

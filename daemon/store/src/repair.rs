@@ -5,11 +5,11 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use onceq_api::Name;
+use onceq_api::{Address, Name};
 use onceq_protocol::{Barrier, Context, ContextId, MessageId, Outcome, Outcomes, RangeSet, StoreId};
 
 use super::{
-    StoreError, Txn, attachments,
+    StoreError, Txn, attachments, copies_left,
     holds::Holds,
     keys::Keys,
     range_pages::{load_barriers, load_contexts},
@@ -58,7 +58,8 @@ pub(super) fn repair(txn: &mut Txn<'_>, random: u64, notes: &mut Vec<String>) ->
     txn.clear(CONTEXTS)?;
     txn.clear(CONTEXT_PAGES)?;
 
-    let mut queued = BTreeMap::new();
+    txn.clear(COPIES_LEFT)?;
+    let (mut queued, mut relayed) = (BTreeMap::new(), BTreeMap::<_, RangeSet>::new());
     for (id, mut queue) in queues {
         let mut own = contexts.remove(&id).unwrap_or_default();
         recount(txn, &mut queue.dead)?;
@@ -72,10 +73,16 @@ pub(super) fn repair(txn: &mut Txn<'_>, random: u64, notes: &mut Vec<String>) ->
         reindex(txn, id, &mut queue)?;
         for (context_id, context) in own {
             node.last_stamp = node.last_stamp.max(context_id.stamp);
+            let before = context.given_id(0);
+            relayed
+                .entry(before.context)
+                .or_default()
+                .extend(&context.relayed.renumbered(0..u64::MAX, before.number));
             txn.put(CONTEXTS, &context_id, &ContextRecord { queue: id, context })?;
         }
         txn.put(QUEUES, &id, &queue)?;
     }
+    recount_relays(txn, &relayed, &mut queued)?;
     repair_barriers(txn, &queued, &mut peers)?;
 
     for peer in peers.into_iter().filter(|peer| *peer != PeerId::HERE) {
@@ -108,7 +115,7 @@ fn adopt_orphans(
         if log != attachments::LOG && logs.insert(log) {
             let name = name(&format!("salvaged-{}", log.0))?;
             notes.push(format!("messages whose queue was lost are now the dead letters of {name}"));
-            let queue = QueueRecord::new(name, PeerId::HERE, 0, LogId(txn.serial()), log);
+            let queue = QueueRecord::new(name.into(), PeerId::HERE, 0, LogId(txn.serial()), log);
             queues.insert(QueueId(txn.serial()), queue);
         }
         Ok(())
@@ -181,7 +188,7 @@ fn repair_queue(queue: &mut QueueRecord, contents: &Contents, own: &mut BTreeMap
     }
 }
 
-/// Lays the runs out afresh, so that each unacked number has its position. One that has lost its
+/// Lays the runs out afresh, so that each kept or unacked number has its position. One that has lost its
 /// message is a hole, which is sent as a mark.
 fn repair_outbox(
     txn: &mut Txn<'_>,
@@ -195,18 +202,31 @@ fn repair_outbox(
         for last in numbers.ranges().map(|range| range.end - 1) {
             if current_id(own, MessageId { context: *id, number: last }).is_none() {
                 // The receiver acks whatever it has of those before the first, and takes the rest as marks.
-                let context = own.entry(*id).or_insert_with(|| Context::new(*id));
+                let arrived = queue.name.node.is_some().then_some(0);
+                let context = own.entry(*id).or_insert_with(|| Context { arrived, ..Context::new(*id) });
                 (context.used, context.sent) = (last.max(context.used), Some(last.max(context.used)));
             }
         }
     }
     // Past every old position, and far enough that no run starts before 0.
-    queue.cursor = queue.log.end + onceq_protocol::CONTEXT_MESSAGES;
-    let (old_log, mut end, mut bases) = (queue.log.id, queue.cursor, BTreeMap::new());
-    for context in own.values() {
+    let (old_log, mut end, mut bases) =
+        (queue.log.id, queue.log.end + onceq_protocol::CONTEXT_MESSAGES, BTreeMap::new());
+    let mut cursor = None;
+    for context in own.values_mut() {
+        match (cursor, context.kept.first()) {
+            (_, None) => {}
+            (None, Some(_)) => (context.first_position, end) = (end, end + context.floor),
+            // Kept messages lie before the cursor, so these have to be acked again.
+            (Some(_), Some(first)) => {
+                (context.floor, context.kept) = (first - 1, RangeSet::default());
+                context.arrived = context.arrived.map(|arrived| arrived.min(context.floor));
+            }
+        }
         bases.insert(context.id, end - context.floor - 1);
+        cursor = cursor.or((context.floor < context.used).then_some(end));
         end += context.used - context.floor;
     }
+    queue.cursor = cursor.unwrap_or(end);
     queue.log = Log { id: LogId(txn.serial()), end, ..queue.log };
     each_run(txn, old_log, |txn, old_end, run| {
         txn.remove(RUNS, &(old_log, old_end))?;
@@ -217,9 +237,33 @@ fn repair_outbox(
     })
 }
 
+/// `relayed` has the given ids that still stand for a peer's messages. Those count as `queued` where it sent them.
+fn recount_relays(
+    txn: &mut Txn<'_>,
+    relayed: &BTreeMap<ContextId, RangeSet>,
+    queued: &mut BTreeMap<Address, Contents>,
+) -> Result {
+    txn.for_each(RELAYS, .., |txn, (context, end), mut relay| {
+        let given = MessageId { context, number: end.saturating_sub(relay.count) };
+        let pending = relayed
+            .get(&context)
+            .map(|all| all.renumbered(given.number..end, relay.first.number))
+            .unwrap_or_default();
+        if relay.address == Address::topics() {
+            pending.ranges().try_for_each(|numbers| copies_left::add(txn, &relay.barrier(), numbers, 1))?;
+        }
+        if !pending.is_empty() {
+            let contents = queued.entry(relay.address.clone()).or_default();
+            contents.entry((relay.peer, relay.first.context)).or_default().extend(&pending);
+        }
+        relay.pending = pending.count();
+        relay.save(txn, given)
+    })
+}
+
 fn repair_barriers(
     txn: &mut Txn<'_>,
-    queued: &BTreeMap<Name, Contents>,
+    queued: &BTreeMap<Address, Contents>,
     peers: &mut BTreeSet<PeerId>,
 ) -> Result {
     for (key, barrier) in load_barriers(txn)? {
@@ -231,10 +275,17 @@ fn repair_barriers(
             let key = (*peer, queue.clone(), *context);
             if txn.get(BARRIERS, &key)?.is_none() && txn.get(RESTING_BARRIERS, &key)?.is_none() {
                 let (through, outcomes) = (numbers.last().unwrap_or(0), Outcomes::default());
+                let in_transit = if queue.node.is_some() { numbers.clone() } else { RangeSet::default() };
                 txn.put(
                     BARRIERS,
                     &key,
-                    &Barrier { through, unreleased: numbers.clone(), outcomes, ..Barrier::default() },
+                    &Barrier {
+                        through,
+                        unreleased: numbers.clone(),
+                        outcomes,
+                        in_transit,
+                        ..Barrier::default()
+                    },
                 )?;
             }
         }
@@ -255,6 +306,8 @@ fn repair_barriers(
         tally.missing += gone.count();
         txn.put(TALLIES, &(*peer, queue.clone()), &tally)?;
         barrier.destroyed.extend(&gone);
+        barrier.stopped.extend(&barrier.in_transit.intersection(&gone));
+        barrier.in_transit.subtract(&gone);
         barrier.outcomes.insert(Outcome::Lost, gone);
         txn.put(BARRIERS, &key, &barrier)
     })?;

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use minicbor::{Decode, Encode};
 use onceq_api::{
-    KeyScope, OnExpiry, QueueSettings, State, limits,
+    Keep, KeyScope, OnExpiry, QueueSettings, State, limits,
     units::{format_duration, format_size, parse_duration, parse_size},
 };
 use onceq_common::{build, millis};
@@ -49,10 +49,12 @@ pub struct QueueRules {
     webhook_jobs: Option<u64>,
     #[n(12)]
     priority: Option<u8>,
+    #[n(13)]
+    keeps_until_consumed: Option<bool>,
 }
 
 impl QueueRules {
-    pub const NAMES: [&str; 13] = [
+    pub const NAMES: [&str; 14] = [
         "max_depth",
         "max_bytes",
         "max_attempts",
@@ -66,6 +68,7 @@ impl QueueRules {
         "webhook_secret",
         "webhook_jobs",
         "priority",
+        "keep",
     ];
 
     /// Sets one rule from its text, or clears it. The error says what is wrong with the text.
@@ -109,6 +112,7 @@ impl QueueRules {
             "lease" => self.lease = text.map(duration(instant, limits::LEASE)).transpose()?,
             "key_window" => self.key_window = text.map(duration(second, limits::DELAY)).transpose()?,
             "key_scope" => self.shares_keys = either("origin", "queue")?,
+            "keep" => self.keeps_until_consumed = either("delivered", "consumed")?,
             "paused" => self.paused = either("false", "true")?,
             "webhook" => {
                 text.filter(|text| *text != NO_WEBHOOK).map(check_url).transpose()?;
@@ -155,6 +159,7 @@ impl QueueRules {
             self.webhook_secret.as_ref().map(|_| onceq_common::HIDDEN.into()),
             self.webhook_jobs.map(|jobs| jobs.to_string()),
             self.priority.map(|priority| priority.to_string()),
+            self.keeps_until_consumed.map(|_| shown.keep.to_string()),
         ];
         Self::NAMES.into_iter().zip(texts).filter_map(|(name, text)| Some((name, text?)))
     }
@@ -174,6 +179,7 @@ impl QueueRules {
             webhook_secret: self.webhook_secret.as_ref().or(below.webhook_secret.as_ref()).cloned(),
             webhook_jobs: self.webhook_jobs.or(below.webhook_jobs),
             priority: self.priority.or(below.priority),
+            keeps_until_consumed: self.keeps_until_consumed.or(below.keeps_until_consumed),
         }
     }
 
@@ -192,6 +198,7 @@ impl QueueRules {
             webhook: self.webhook_url().map(Into::into),
             webhook_jobs: self.webhook_jobs.unwrap_or(1),
             priority: self.priority(),
+            keep: if self.keeps_until_consumed() { Keep::Consumed } else { Keep::Delivered },
         })
     }
 
@@ -259,6 +266,10 @@ impl QueueRules {
 
     pub fn priority(&self) -> u8 {
         self.priority.unwrap_or(limits::DEFAULT_PRIORITY)
+    }
+
+    pub fn keeps_until_consumed(&self) -> bool {
+        self.keeps_until_consumed == Some(true)
     }
 
     pub fn is_paused(&self) -> bool {

@@ -16,7 +16,7 @@ impl Run {
     /// One that has no messages yet.
     pub(super) fn new(source: Source) -> Self {
         let (sizes, extras, gone, groups, extents) = Default::default();
-        Self { source, blob: BlobId(0), sizes, extras, gone, groups, part: None, extents }
+        Self { source, blob: BlobId(0), sizes, extras, gone, groups, part: None, extents, is_shared: false }
     }
 
     pub fn count(&self) -> u64 {
@@ -86,6 +86,7 @@ impl Run {
             extras: self.extras.iter().copied().take(end).skip(start).collect(),
             part: self.is_in_blob().then(part),
             extents: self.extents_of(indices),
+            is_shared: self.is_shared,
             ..Self::new(source)
         }
     }

@@ -2,15 +2,20 @@
 
 use std::marker::PhantomData;
 
-use onceq_api::Name;
+use onceq_api::{Address, Name};
 use onceq_protocol::{Barrier, ContextId, Lineage, Stamp, StoreId};
 
 use super::{
+    arrivals::Arrivals,
     commit_log::Mark,
+    copies_left::CopiesLeft,
+    fan::Fan,
     key_records::{Block, BlockId, IndexPage, Note, ShardRecord},
     legacy::journal::JournalMark,
     records::*,
+    relays::Relay,
     row::{Raw, is_row},
+    subscription::SubscriptionOverride,
 };
 
 pub struct Table<K, V> {
@@ -77,11 +82,11 @@ tables! {
     /// Finished contexts.
     RECEIPTS "receipts": ContextId => ContextRecord;
 
-    TALLIES "tallies": (PeerId, Name) => InflowRecord;
+    TALLIES "tallies": (PeerId, Address) => InflowRecord;
     BARRIERS "barriers": BarrierId => Barrier;
     RESTING_BARRIERS "resting_barriers": BarrierId => RestingBarrier;
     /// The highest stamp of any forgotten barrier.
-    BOUNDS "bounds": (PeerId, Name, StoreId) => Stamp;
+    BOUNDS "bounds": (PeerId, Address, StoreId) => Stamp;
 
     /// By queue, origin and key. Only format 1 wrote these; they stay until they lapse.
     OLD_KEYS "keys": (QueueId, PeerId, String) => KeyRecord;
@@ -120,6 +125,12 @@ tables! {
     PEER_MISSING "peer_missing": PeerId => u64;
 
     COMMIT_LOG "commit_log": () => Mark;
+    SUBSCRIPTIONS "subscriptions": Name => SubscriptionOverride;
+    FANS "fans": ContextId => Fan;
+    /// By the context in which the messages were numbered here, and the number after their last.
+    RELAYS "relays": (ContextId, u64) => Relay;
+    COPIES_LEFT "copies_left": (BarrierId, u64) => CopiesLeft;
+    ARRIVALS "arrivals": ArrivalsId => Arrivals;
 }
 
 /// Whether a row of the nth table passes its checksum and decodes.

@@ -15,7 +15,7 @@ use hyper_util::{
     rt::{TokioExecutor, TokioTimer},
 };
 use onceq_api::{
-    Name,
+    Name, Topic,
     units::{format_duration, rfc3339},
 };
 use onceq_engine::Delivery;
@@ -154,7 +154,11 @@ fn request(
     if let Some(encoding) = parts.content_encoding.and_then(|text| HeaderValue::from_str(text).ok()) {
         request = request.header(header::CONTENT_ENCODING, encoding);
     }
-    let named = [("onceq-key", parts.key), ("onceq-group", parts.group)];
+    let named = [
+        ("onceq-topic", delivery.topic.as_ref().map(Topic::as_str)),
+        ("onceq-key", parts.key),
+        ("onceq-group", parts.group),
+    ];
     let named = named.into_iter().filter_map(|(name, text)| Some((name.to_owned(), text?)));
     let own = parts
         .headers

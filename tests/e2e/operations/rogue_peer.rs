@@ -96,6 +96,7 @@ fn hello(version: u32) -> Vec<u8> {
     Frame::Hello(Hello {
         takes_compressed: false,
         calls: None,
+        has_routes: false,
         version,
         oldest_version: version,
         store,

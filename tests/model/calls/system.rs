@@ -8,8 +8,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use onceq_protocol::{
     BootId,
     call::{
-        CallFrame, CallId, Callee, Caller, Clocks, Effects, Ending, Event, GRACE, Reading, Refusal, Reserve,
-        Reserved, Route, Tag, Way,
+        CallFrame, CallId, Callee, Caller, Clocks, Effects, Ending, Errand, Event, GRACE, Reading, Refusal,
+        Reserve, Reserved, Route, Tag, Way,
     },
 };
 use onceq_tests::{Spec, Violation};
@@ -199,8 +199,7 @@ impl System {
                 self.caller.place(
                     here,
                     Tag(index.into()),
-                    "s".parse().unwrap(),
-                    vec![index].into(),
+                    Errand { service: "s".parse().unwrap(), from: None, body: vec![index].into() },
                     TIMEOUT,
                     &mut out,
                 );
@@ -266,7 +265,13 @@ impl System {
                 let reading = Some(Reading { clocks: there, upper: self.reserve.upper() });
                 self.caller.set_route(
                     here,
-                    Some(Route { boot: self.route, max_size: 1, reading, read_at: here.steady }),
+                    Some(Route {
+                        boot: self.route,
+                        max_size: 1,
+                        has_routes: true,
+                        reading,
+                        read_at: here.steady,
+                    }),
                     &mut out,
                 );
             }
@@ -311,7 +316,7 @@ impl System {
     fn carry(&mut self, out: Effects) {
         for event in out.events {
             match event {
-                Event::Arrived(id, _, body) => drop(self.open.insert(id, (body[0], false))),
+                Event::Arrived(id, Errand { body, .. }) => drop(self.open.insert(id, (body[0], false))),
                 Event::Dropped(id) => drop(self.open.remove(&id)),
                 Event::Ended(Tag(index), ending) => {
                     let record = &mut self.records[index as usize];

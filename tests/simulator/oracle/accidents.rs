@@ -84,8 +84,8 @@ impl Oracle {
     pub(crate) fn note_ack_ack(&mut self, from: usize, to: usize, frame: &AckAck) {
         let route = [from, to].map(|node| self.machines[node].identity);
         for nth in (0..self.acceptances.len()).filter(|_| frame.no_outbox.is_some()) {
-            let is_of_it =
-                self.ends(nth).map(|end| end.identity) == route && self.flow(nth).to.queue == frame.queue;
+            let is_of_it = self.ends(nth).map(|end| end.identity) == route
+                && self.flow(nth).to.queue == frame.queue.queue;
             let acceptance = &mut self.acceptances[nth];
             acceptance.outboxes_forgotten += u64::from(is_of_it && acceptance.has_arrived());
         }

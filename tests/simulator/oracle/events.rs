@@ -11,8 +11,8 @@ impl Oracle {
     pub(crate) fn observe(&mut self, node: usize, event: Event) -> Checked {
         match event {
             Event::Recovered { .. } => Ok(()),
-            Event::Appended { queue, name, position, id, message } => {
-                self.appended(node, (queue, name), position, id, &message)
+            Event::Appended { queue, name, position, id, message, .. } => {
+                self.appended(node, (queue, name.queue), position, id, &message)
             }
             Event::Leased { queue, position, lease } => self.leased(node, queue, position, lease),
             Event::Removed { queue, positions, outcome, is_kept } => positions
@@ -289,7 +289,7 @@ impl Oracle {
             Outcome::TooLarge => self.record(nth).is_too_large,
             Outcome::Duplicate => self.has_twin(nth),
             Outcome::InDoubt => self.may_be_in_doubt(nth),
-            Outcome::Lost | Outcome::Corrupt => false,
+            _ => false,
         }
     }
 

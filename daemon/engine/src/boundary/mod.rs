@@ -8,10 +8,10 @@ use std::{collections::BTreeMap, time::Duration};
 use bytes::Bytes;
 pub use handle::Handle;
 pub use lease::Lease;
-use onceq_api::{self as api, Address, Name, Problem, Until};
-use onceq_protocol::{Frame, Hello, Message, MessageId, Outcome, Progress, Timing, call::Way};
+use onceq_api::{self as api, Address, Name, Problem, Recipient, Topic, Until};
+use onceq_protocol::{ContextId, Frame, Hello, Message, MessageId, Outcome, Progress, Timing, call::Way};
 
-use crate::{Disk, QueueRules, Settings, Trust};
+use crate::{Disk, QueueRules, Settings, Subscription, Trust};
 
 /// The world as it is at one step.
 #[derive(Debug, Clone, Copy)]
@@ -56,11 +56,11 @@ pub enum Input {
 pub enum Request {
     Send(Send),
     Producer {
-        address: Address,
+        to: Recipient,
         producer: Name,
     },
     EndProducer {
-        address: Address,
+        to: Recipient,
         producer: Name,
     },
     Receive(Receive),
@@ -69,7 +69,7 @@ pub enum Request {
         leases: Vec<Lease>,
         action: Action,
     },
-    /// Acks and sends, or does neither. No two of the sends have the same address.
+    /// Acks and sends, or does neither. No two of the sends have the same recipient.
     AckAndSend {
         queue: Name,
         leases: Vec<Lease>,
@@ -92,12 +92,19 @@ pub enum Request {
     Invite {
         digest: String,
         name: Name,
-        queues: Option<Vec<String>>,
+        rights: Rights,
         ttl: Duration,
     },
     Redeem {
         digest: String,
         key: String,
+    },
+    /// None deletes it.
+    SetSubscription(Name, Option<Subscription>),
+    Subscription(Name),
+    Subscriptions {
+        after: Option<Name>,
+        max: usize,
     },
     /// Puts new settings in force. Those that go into Hello must be unchanged.
     Reload(Box<Settings>),
@@ -143,13 +150,23 @@ pub enum Job {
 pub struct PeerEdit {
     pub key: Option<String>,
     pub address: Option<Option<String>>,
-    pub queues: Option<Vec<String>>,
+    pub rights: Rights,
     pub max_rate: Option<Option<u64>>,
+}
+
+/// The lists of a [`Trust`] that are to be set.
+#[derive(Debug, Clone, Default)]
+pub struct Rights {
+    pub queues: Option<Vec<String>>,
+    pub forward: Option<Vec<String>>,
+    pub topics: Option<Vec<String>>,
 }
 
 #[derive(Debug, Clone)]
 pub struct Send {
-    pub address: Address,
+    pub to: Recipient,
+    /// Whether a publish succeeds though no subscription matches.
+    pub allow_none: bool,
     /// A producer, and its number for the first message.
     pub producer: Option<(Name, u64)>,
     /// To be kept with the producer, if this send follows its last number. If not, the send is refused.
@@ -161,7 +178,18 @@ pub struct Send {
 
 impl Send {
     pub fn new(address: Address, messages: Vec<(Message, Timing)>) -> Self {
-        Self { address, producer: None, checkpoint: None, former_key: None, messages }
+        Self { messages, ..Self::empty(address) }
+    }
+
+    pub fn empty(to: impl Into<Recipient>) -> Self {
+        Self {
+            to: to.into(),
+            allow_none: false,
+            producer: None,
+            checkpoint: None,
+            former_key: None,
+            messages: Vec::new(),
+        }
     }
 }
 
@@ -239,8 +267,8 @@ pub struct Step {
 pub enum Output {
     Answer(RequestId, Result<Answer, Problem>),
     Frame(LinkId, Frame),
-    /// On this link, the outbox for this queue has this priority from now on.
-    Priority(LinkId, Name, u8),
+    /// On this link, the outbox for what the peer calls this address has this priority from now on.
+    Priority(LinkId, Address, u8),
     /// Nothing has come on this link for too long. Unless the network explains that, it is to be made anew.
     Unanswered(LinkId),
     /// The engine has dropped the link, for this reason.
@@ -268,6 +296,8 @@ pub enum Answer {
     /// How many messages a job dealt with, and how many dead letters are left.
     JobDone(u64, u64),
     PeerRemoved(api::PeerRemoved),
+    Subscription(api::Subscription),
+    Subscriptions(api::Subscriptions),
     Replied(Bytes),
     /// None if the wait ran out.
     Taken(Option<Taken>),
@@ -279,6 +309,21 @@ pub struct Receipt {
     pub progress: Progress,
     /// Where it was sent, unless that queue has been deleted.
     pub address: Option<Address>,
+    /// On a route, the node where it waits or has failed.
+    pub at: Option<Name>,
+    /// Why it waits, if something is in its way.
+    pub blocked: Option<String>,
+    /// Set for a fan-out or a publish, which has no address of its own.
+    pub copies: Option<Copies>,
+    /// The contexts in which it can change.
+    pub(crate) contexts: Vec<ContextId>,
+}
+
+#[derive(Debug, Clone)]
+pub struct Copies {
+    pub is_published: bool,
+    /// By address. Each has one.
+    pub receipts: Vec<Receipt>,
 }
 
 /// Who may link to this node.
@@ -306,6 +351,7 @@ pub struct Accepted {
 pub struct Delivery {
     pub id: MessageId,
     pub from: Name,
+    pub topic: Option<Topic>,
     pub lease: Lease,
     pub message: Message,
 }
@@ -321,6 +367,7 @@ pub struct Page {
 pub struct Peeked {
     pub id: MessageId,
     pub from: Name,
+    pub topic: Option<Topic>,
     pub position: u64,
     /// For a dead letter, why it is one.
     pub reason: Option<Outcome>,
@@ -334,6 +381,7 @@ pub struct Status {
     /// Without what only the links know: the last error and the round trip.
     pub peers: Vec<api::Peer>,
     pub barrier_entries: u64,
+    pub subscriptions: u64,
     pub store_bytes: u64,
     /// How many more bytes of messages it would take.
     pub free_space: u64,
@@ -352,6 +400,10 @@ pub struct Counts {
     pub accepted: u64,
     /// Acked by peers as delivered.
     pub forwarded: u64,
+    /// Taken from one peer, to be sent on to another.
+    pub relayed: u64,
+    /// Published here, by producers or by peers.
+    pub published: u64,
     /// Put into queues here.
     pub delivered: u64,
     pub consumed: u64,

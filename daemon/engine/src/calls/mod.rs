@@ -3,16 +3,20 @@
 //! This file joins the protocol's callers and callees to links and timers. A call to a service on this
 //! node takes the same path as any other, with its frames handed straight back.
 
+mod endings;
+mod forwarding;
 mod placing;
 mod serving;
 
 use std::collections::{BTreeMap, VecDeque};
 
+use forwarding::Forwarded;
+use onceq_api::Name;
 use onceq_protocol::{
     BootId, Frame,
     call::{
-        CallFrame, CallStamp, Callee, Caller, Clocks, Effects, Event, Reading, Reserve, Reserved, Route,
-        SMALL_BODY,
+        Call, CallFrame, CallId, CallStamp, Callee, Caller, Clocks, Effects, Errand, Event, Reading, Reserve,
+        Reserved, Route, SMALL_BODY,
     },
 };
 use onceq_store::records::{Now, PeerId, Time};
@@ -25,8 +29,8 @@ use crate::{
     peers::{Peer, Peers},
 };
 
-/// What may be held in memory of each of three things: the calls made here, those that wait for an
-/// answerer here, and stored replies. Small bodies have as much again, so that none is crowded out.
+/// What may be held in memory of each of four things: the calls made here, those that pass through, those that
+/// wait for an answerer here, and stored replies. Small bodies have as much again, so that none is crowded out.
 const BUDGET: u64 = 64 << 20;
 /// What a call takes beside its body.
 const OVERHEAD: u64 = 512;
@@ -37,6 +41,7 @@ pub(crate) struct Calls {
     /// Only the nodes that have called or been called.
     parties: BTreeMap<PeerId, Party>,
     placed: Placed,
+    forwarded: Forwarded,
     services: Services,
     reply_bytes: u64,
 }
@@ -53,6 +58,7 @@ impl Calls {
             reserve: Reserve::recover(reserved),
             parties: BTreeMap::new(),
             placed: Placed::default(),
+            forwarded: Forwarded::default(),
             services: Services::default(),
             reply_bytes: 0,
         }
@@ -79,6 +85,18 @@ impl Calls {
 
 fn lacks_answer_memory(commit: &Commit, body: &[u8]) -> bool {
     commit.answer_memory == 0 && body.len() > SMALL_BODY
+}
+
+/// The caller's limit. It is noted when a call arrives, since there may be no link when the reply comes.
+fn max_reply(commit: &Commit, peers: &Peers, node: PeerId, id: CallId) -> u64 {
+    let link = peers.get(node).ok().and_then(|peer| peer.link_to(id.connection.caller));
+    link.map_or(commit.node.settings.max_message_size, |link| link.hello.max_message_size)
+}
+
+/// What this node calls the one that made a call.
+fn way_back(peers: &Peers, node: PeerId, errand: &Errand) -> Result<Name> {
+    let peer = peers.name_of(node)?;
+    Ok(errand.from.as_ref().map_or_else(|| peer.clone(), |from| from.via(&peer)))
 }
 
 /// Whether a body may join those that hold `held` bytes. One of any size always may.
@@ -123,11 +141,18 @@ impl Calls {
         if node == PeerId::HERE {
             let reading = Reading { clocks: commit.now.clocks(), upper: self.reserve.upper() };
             let (boot, max_size) = (commit.node.boot, commit.node.settings.max_message_size);
-            return Ok(Some(Route { boot, max_size, reading: Some(reading), read_at: commit.now.time.0 }));
+            return Ok(Some(Route {
+                boot,
+                max_size,
+                has_routes: true,
+                reading: Some(reading),
+                read_at: commit.now.time.0,
+            }));
         }
         Ok(peers.get(node)?.route().map(|link| Route {
             boot: link.hello.boot,
             max_size: link.hello.max_message_size,
+            has_routes: link.hello.has_routes,
             reading: link.hello.reading(),
             read_at: link.since.0,
         }))
@@ -143,7 +168,8 @@ impl Calls {
     ) -> Result<Effects> {
         let refusal = match &frame {
             CallFrame::Call(call) if onceq_common::is_planted!(CallsNotDeduplicated) => {
-                let arrived = Event::Arrived(call.id, call.service.clone(), call.body.clone());
+                let Call { id, service, from, body, .. } = call.clone();
+                let arrived = Event::Arrived(id, Errand { service, from, body });
                 return Ok(Effects { events: vec![arrived], ..Effects::default() });
             }
             CallFrame::Call(call) => self.why_refused(commit, peers, node, call)?,
@@ -207,11 +233,19 @@ impl Calls {
             for event in events {
                 match event {
                     Event::Sent(way) => *commit.step.counts.calls_sent.entry(way).or_default() += 1,
-                    Event::Ended(tag, ending) => self.end_call(commit, peers, node, tag, ending)?,
-                    Event::Arrived(id, service, body) => {
-                        self.hold_call(commit, peers, node, id, service, body)
+                    Event::Ended(tag, ending) if self.forwarded.has(tag) => {
+                        self.pass_back(commit, peers, tag, ending)?
                     }
-                    Event::Dropped(id) => self.services.drop_call(node, id),
+                    Event::Ended(tag, ending) => self.end_call(commit, peers, tag, ending)?,
+                    Event::Arrived(id, errand) if errand.service.node.is_some() => {
+                        self.forward(commit, peers, node, id, errand)?
+                    }
+                    Event::Arrived(id, errand) => self.hold_call(commit, peers, node, id, errand)?,
+                    Event::Withdrawn(id) => self.withdraw_forwarded(commit, peers, node, id)?,
+                    Event::Dropped(id) => {
+                        self.services.drop_call(node, id);
+                        self.withdraw_forwarded(commit, peers, node, id)?
+                    }
                     Event::Duplicate => commit.step.counts.duplicates(Layer::Call, 1),
                 }
             }

@@ -1,17 +1,21 @@
-//! The calls that applications make here, and the words in which they learn how each ended.
+//! The calls that applications make here.
 
 use std::{collections::BTreeMap, time::Duration};
 
-use onceq_api::{Address, Code, Name, Problem, units::format_size};
+use onceq_api::{Address, Code, Problem};
 use onceq_common::millis;
-use onceq_protocol::call::{Doubt, Ending, MOST_CALLS, Refusal, Tag};
+use onceq_protocol::call::{Ending, Errand, Tag};
 use onceq_store::records::PeerId;
 
-use super::{Calls, OVERHEAD, fits, lacks_answer_memory};
+use super::{
+    Calls, OVERHEAD,
+    endings::{in_doubt, not_run, refused},
+    fits, lacks_answer_memory,
+};
 use crate::{
     Answer, Place, Refusable, RequestId, Result,
     commit::{Commit, no_memory},
-    peers::Peers,
+    peers::{Peers, Target},
 };
 
 /// How long the calls of a node that is stopping have to finish.
@@ -26,7 +30,7 @@ pub(super) struct Placed {
 #[derive(Clone)]
 struct Placement {
     node: PeerId,
-    service: Name,
+    service: Address,
     size: u64,
     /// Whether anyone waits for its answer.
     is_wanted: bool,
@@ -41,7 +45,10 @@ impl Calls {
         place: Place,
     ) -> Refusable {
         let Place { address, body, timeout } = place;
-        let (node, size) = (peers.destination(&address)?, body.len() as u64);
+        let (Target { node, name: service }, size) = (peers.destination(&address)?, body.len() as u64);
+        if service.is_for_topics() {
+            return Err(Problem::new(Code::Invalid, format!("`{address}` names no service")).into());
+        }
         if commit.node.waits.is_draining() {
             return Err(not_run(&address, "this node is stopping").into());
         }
@@ -56,9 +63,9 @@ impl Calls {
         }
         let placed = &mut self.placed;
         placed.bytes += size + OVERHEAD;
-        placed.calls.insert(id, Placement { node, service: address.queue.clone(), size, is_wanted: true });
+        placed.calls.insert(id, Placement { node, service: service.clone(), size, is_wanted: true });
         Ok(self.with_party(commit, peers, node, |party, now, out| {
-            party.caller.place(now, Tag(id.0), address.queue, body, millis(timeout), out)
+            party.caller.place(now, Tag(id.0), Errand { service, from: None, body }, millis(timeout), out)
         })?)
     }
 
@@ -79,10 +86,10 @@ impl Calls {
     }
 
     pub(crate) fn drain(&mut self, commit: &mut Commit, peers: &Peers) -> Result {
-        let placed: Vec<_> = self.placed.calls.iter().map(|(id, call)| (*id, call.node)).collect();
-        for (id, node) in placed {
+        let placed = self.placed.calls.iter().map(|(id, call)| (Tag(id.0), call.node));
+        for (tag, node) in placed.chain(self.forwarded.all()).collect::<Vec<_>>() {
             self.with_party(commit, peers, node, |party, now, out| {
-                party.caller.cut_short(now, Tag(id.0), millis(LAST_MOMENT), out)
+                party.caller.cut_short(now, tag, millis(LAST_MOMENT), out)
             })?;
         }
         self.refuse_waiting_calls(commit, peers)
@@ -92,75 +99,28 @@ impl Calls {
         &mut self,
         commit: &mut Commit,
         peers: &Peers,
-        node: PeerId,
         tag: Tag,
         ending: Ending,
     ) -> Result {
         let (id, placed) = (RequestId(tag.0), &mut self.placed);
-        let Some(Placement { service, size, is_wanted, .. }) = placed.calls.remove(&id) else {
+        let Some(Placement { node, service, size, is_wanted }) = placed.calls.remove(&id) else {
             return Ok(());
         };
         placed.bytes -= size + OVERHEAD;
         if !is_wanted {
             return Ok(());
         }
-        let name = peers.name_of(node)?;
-        let address = Address { queue: service, node: Some(name.clone()) };
+        let address = service.via(&peers.name_of(node)?);
         let answer = match ending {
             Ending::Replied(body) => Ok(Answer::Replied(body)),
             Ending::NotRun(why) => {
                 let most = self.call_route(commit, peers, node)?.map_or(0, |route| route.max_size);
-                Err(refused(&address, &name, why, most))
+                Err(refused(&address, 0, why, most))
             }
-            Ending::Unknown(doubt) => Err(in_doubt(&address, &name, doubt)),
+            Ending::NotRunBeyond(why, hops) => Err(refused(&address, hops, why, 0)),
+            Ending::Unknown(doubt) => Err(in_doubt(&address, 0, doubt)),
+            Ending::UnknownBeyond(doubt, hops) => Err(in_doubt(&address, hops, doubt)),
         };
         commit.answer(id, answer.map_err(Into::into))
     }
-}
-
-fn not_run(address: &Address, why: &str) -> Problem {
-    Problem::new(Code::NotRun, format!("{address} has not run, and will not: {why}"))
-}
-
-fn refused(address: &Address, node: &Name, refusal: Refusal, max_size: u64) -> Problem {
-    let service = &address.queue;
-    let why = match refusal {
-        Refusal::Unreachable => format!("{node} could not be reached in time"),
-        Refusal::Late => format!("its time was up when it reached {node}"),
-        Refusal::Unanswered => {
-            format!("no answerer on {node} took it in time; is `onceq answer {service}` running there?")
-        }
-        Refusal::Forbidden => format!("{node} does not list {service} in this node's `queues`"),
-        Refusal::Busy => {
-            format!("{node} holds too many large calls, or this node has {MOST_CALLS} open to it")
-        }
-        Refusal::Stopping => format!("{node} is stopping"),
-        Refusal::Unsupported => format!("{node} runs a release that has no calls"),
-        Refusal::TooLarge => {
-            let limit =
-                if max_size > 0 { format!(", which is {}", format_size(max_size)) } else { String::new() };
-            return Problem::new(
-                Code::TooLarge,
-                format!("the body is larger than limits.max_message_size on {node}{limit}"),
-            );
-        }
-    };
-    let mut problem = not_run(address, &why);
-    problem.retry = !matches!(refusal, Refusal::Forbidden | Refusal::Unsupported);
-    problem
-}
-
-fn in_doubt(address: &Address, node: &Name, doubt: Doubt) -> Problem {
-    let detail = match doubt {
-        Doubt::Silence => {
-            format!("{address} may have run: it was sent, and {node} said nothing final in time")
-        }
-        Doubt::Restarted => format!("{address} may have run: {node} restarted after it was sent"),
-        Doubt::Forgotten => {
-            format!("{address} may have run: {node} cannot tell it from an old call; are the clocks right?")
-        }
-        Doubt::NoReply => format!("{address} was taken by an answerer, which did not reply in time"),
-        Doubt::Failed(why) => format!("{address} was taken by an answerer, which failed: {why}"),
-    };
-    Problem::new(Code::OutcomeUnknown, detail)
 }

@@ -6,11 +6,13 @@ use std::{
 };
 
 use bytes::Bytes;
-use onceq_api::{Code, Name, Problem, units::format_size};
-use onceq_protocol::call::{Call, CallFrame, CallId, Effects, Ending, Reading, Refusal, Report, Status};
+use onceq_api::{Address, Code, Name, Problem, units::format_size};
+use onceq_protocol::call::{
+    Call, CallFrame, CallId, Effects, Ending, Errand, Reading, Refusal, Report, Status,
+};
 use onceq_store::records::PeerId;
 
-use super::{Calls, OVERHEAD, fits, lacks_answer_memory};
+use super::{Calls, OVERHEAD, fits, lacks_answer_memory, max_reply, way_back};
 use crate::{
     Answer, Handle, Refusable, RequestId, Result, Taken,
     commit::{Commit, Wait},
@@ -22,7 +24,8 @@ pub(super) struct Services {
     /// Those that are waiting or computing.
     open: BTreeMap<Handle, Open>,
     handles: BTreeMap<(PeerId, CallId), Handle>,
-    waiting: BTreeMap<Handle, Bytes>,
+    /// Each with the node that made it.
+    waiting: BTreeMap<Handle, (Name, Bytes)>,
     waiting_bytes: u64,
     polls: BTreeSet<(Name, RequestId)>,
     /// The services that may have both a call and a poll.
@@ -34,7 +37,6 @@ pub(super) struct Services {
 struct Open {
     node: PeerId,
     id: CallId,
-    /// The caller's limit. It is noted now, since there may be no link when the reply comes.
     max_reply: u64,
 }
 
@@ -46,14 +48,14 @@ impl Services {
         }
     }
 
-    fn wait(&mut self, handle: Handle, body: Bytes) {
+    fn wait(&mut self, handle: Handle, from: Name, body: Bytes) {
         self.waiting_bytes += body.len() as u64 + OVERHEAD;
         self.to_serve.insert(handle.service.clone());
-        self.waiting.insert(handle, body);
+        self.waiting.insert(handle, (from, body));
     }
 
-    fn unwait(&mut self, handle: &Handle) -> Option<Bytes> {
-        self.waiting.remove(handle).inspect(|body| self.waiting_bytes -= body.len() as u64 + OVERHEAD)
+    fn unwait(&mut self, handle: &Handle) -> Option<(Name, Bytes)> {
+        self.waiting.remove(handle).inspect(|(_, body)| self.waiting_bytes -= body.len() as u64 + OVERHEAD)
     }
 
     /// A service's oldest poll and its oldest call, if it has both.
@@ -79,17 +81,19 @@ impl Calls {
         node: PeerId,
         call: &Call,
     ) -> Result<Option<Refusal>> {
-        let size = call.body.len() as u64;
+        let (size, ends_here) = (call.body.len() as u64, call.service.node.is_none());
         let reasons = [
             (!may_call(peers, node, &call.service)?, Refusal::Forbidden),
             (size > commit.node.settings.max_message_size, Refusal::TooLarge),
             (commit.node.waits.is_draining(), Refusal::Stopping),
             (
-                !fits(self.services.waiting_bytes, size) || lacks_answer_memory(commit, &call.body),
+                (ends_here && !fits(self.services.waiting_bytes, size))
+                    || lacks_answer_memory(commit, &call.body),
                 Refusal::Busy,
             ),
         ];
-        Ok(reasons.into_iter().find_map(|(holds, refusal)| holds.then_some(refusal)))
+        let refusal = reasons.into_iter().find_map(|(holds, refusal)| holds.then_some(refusal));
+        Ok(if ends_here { refusal } else { refusal.or_else(|| self.forwarded.why_refused(peers, call)) })
     }
 
     pub(super) fn hold_call(
@@ -98,18 +102,20 @@ impl Calls {
         peers: &Peers,
         node: PeerId,
         id: CallId,
-        service: Name,
-        body: Bytes,
-    ) {
-        let link = peers.get(node).ok().and_then(|peer| peer.link_to(id.connection.caller));
-        let max_reply =
-            link.map_or(commit.node.settings.max_message_size, |link| link.hello.max_message_size);
+        errand: Errand,
+    ) -> Result {
+        let (max_reply, from) = (max_reply(commit, peers, node, id), way_back(peers, node, &errand)?);
         let services = &mut self.services;
         services.last_serial += 1;
-        let handle = Handle { service, serial: services.last_serial, random: commit.node.random.u64(..) };
+        let handle = Handle {
+            service: errand.service.queue,
+            serial: services.last_serial,
+            random: commit.node.random.u64(..),
+        };
         services.open.insert(handle.clone(), Open { node, id, max_reply });
         services.handles.insert((node, id), handle.clone());
-        services.wait(handle, body);
+        services.wait(handle, from, errand.body);
+        Ok(())
     }
 
     pub(crate) fn poll(&mut self, commit: &mut Commit, id: RequestId, service: Name, wait: Duration) {
@@ -138,13 +144,13 @@ impl Calls {
     /// Either way, the call no longer waits.
     fn take_call(&mut self, commit: &mut Commit, peers: &Peers, handle: Handle) -> Result<Option<Taken>> {
         let services = &mut self.services;
-        let (Some(body), Some(&Open { node, id, .. })) =
+        let (Some((from, body)), Some(&Open { node, id, .. })) =
             (services.unwait(&handle), services.open.get(&handle))
         else {
             return Ok(None);
         };
         // The peer's rights may have changed while it waited.
-        if !may_call(peers, node, &handle.service)? {
+        if !may_call(peers, node, &handle.service.clone().into())? {
             return self.refuse_call(commit, peers, node, id, Refusal::Forbidden).map(|()| None);
         }
         let left = if onceq_common::is_planted!(CallsNotDeduplicated) {
@@ -152,7 +158,6 @@ impl Calls {
         } else {
             self.with_party(commit, peers, node, |party, now, out| party.callee.take(now, id, out))?
         };
-        let from = peers.name_of(node)?;
         Ok(left.map(|left| Taken { handle, from, body, left: Duration::from_millis(left) }))
     }
 
@@ -161,7 +166,7 @@ impl Calls {
             return Ok(());
         };
         if self.with_party(commit, peers, node, |party, _, out| party.callee.give_back(id, out))? {
-            self.services.wait(taken.handle, taken.body);
+            self.services.wait(taken.handle, taken.from, taken.body);
         }
         Ok(())
     }
@@ -242,6 +247,6 @@ impl Calls {
     }
 }
 
-fn may_call(peers: &Peers, node: PeerId, service: &Name) -> Result<bool> {
+fn may_call(peers: &Peers, node: PeerId, service: &Address) -> Result<bool> {
     Ok(node == PeerId::HERE || peers.get(node)?.allows(service))
 }

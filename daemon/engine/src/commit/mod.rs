@@ -13,7 +13,7 @@ use std::time::Duration;
 use budget::Budget;
 pub(crate) use node::Node;
 use onceq_api::{Code, Problem, units::format_size};
-use onceq_protocol::{CommitTag, Frame};
+use onceq_protocol::{CommitTag, ContextId, Frame};
 use onceq_store::{
     Txn,
     records::{ContextRecord, Expiry, Now, Uptime},
@@ -103,6 +103,12 @@ impl<'a, 't> Commit<'a, 't> {
     pub(crate) fn end_wait(&mut self, id: RequestId, answer: Answer) -> Result {
         self.node.waits.remove(id);
         self.answer(id, Ok(answer))
+    }
+
+    pub(crate) fn new_context(&mut self) -> ContextId {
+        let record = &mut self.node.record;
+        record.last_stamp = record.last_stamp.next(self.now.wall);
+        ContextId { stamp: record.last_stamp, random: self.node.random.u64(..) }
     }
 
     /// Arranges for `expiry` to be looked at.

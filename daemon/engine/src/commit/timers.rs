@@ -5,7 +5,7 @@ use std::{
     time::Duration,
 };
 
-use onceq_api::Name;
+use onceq_api::Address;
 use onceq_protocol::ContextId;
 use onceq_store::records::{PeerId, QueueId, Time};
 
@@ -22,7 +22,7 @@ pub(crate) enum Timer {
     /// An outbox has had no Ack.
     Probe(QueueId),
     /// An inflow has had no AckAck.
-    Repeat(PeerId, Name),
+    Repeat(PeerId, Address),
     /// A peer has been silent since it was sent messages.
     Silence(PeerId),
     /// Someone is still waiting for a receipt of this context.

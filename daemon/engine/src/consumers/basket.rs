@@ -170,7 +170,7 @@ impl Leasing<'_, '_, '_> {
         let leased = Hold { positions: taken, attempt, lease: basket.lease, grant, state: basket.state };
         let mut sound = RangeSet::default();
         for stored in stored {
-            let Stored { position, source, .. } = stored;
+            let Stored { position, ref source, .. } = stored;
             let has_expired = source.expires.is_some_and(|expires| expires <= self.commit.now.time);
             let Some(message) = stored.verify().ok().filter(|_| !has_expired) else {
                 let outcome = if has_expired { Outcome::Expired } else { Outcome::Corrupt };
@@ -188,8 +188,9 @@ impl Leasing<'_, '_, '_> {
             let lease = Lease { queue: nonce, id: basket.lease.0, grant, attempt, position };
             crate::traced!(Leased { queue: id.0, position, lease });
             basket.deliveries.push(Delivery {
-                id: source.id,
-                from: self.peers.name_of(source.origin)?,
+                id: source.first_id(),
+                from: self.peers.first_node(source)?,
+                topic: source.topic().cloned(),
                 lease,
                 message,
             });

@@ -11,13 +11,13 @@ use std::{
 };
 
 use basket::{Leasing, repeatable};
-use onceq_store::records::{PeerId, QueueId};
+use onceq_store::records::QueueId;
 pub(crate) use peek::peek;
 
 use crate::{
     Answer, Receive, Refusable, RequestId, Result,
     commit::{Commit, TURN_READ_BYTES, Timer, Wait, no_memory},
-    peers::Peers,
+    peers::{Peers, Target},
     queues::Queues,
 };
 
@@ -39,7 +39,7 @@ impl Consumers {
         id: RequestId,
         receive: Receive,
     ) -> Refusable {
-        let queue = queues.open(commit, peers, PeerId::HERE, &receive.queue)?;
+        let queue = queues.open(commit, peers, &Target::here(receive.queue.clone()))?;
         commit.start_wait(id, Wait::Messages(queue), receive.wait);
         // A repeat has its messages already, and waits for nobody.
         let is_repeat = repeatable(queues.get(queue)?, &receive).is_some();

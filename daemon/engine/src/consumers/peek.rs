@@ -14,10 +14,13 @@ use crate::{
 const PAGE_BYTES: u64 = 4 << 20;
 
 pub(crate) fn peek(commit: &mut Commit, peers: &Peers, queues: &Queues, peek: &Peek) -> Refusable<Page> {
-    let record = queues.get(queues.at(peers, &peek.address)?)?.record();
+    let queue = queues.get(queues.at(peers, &peek.address)?)?;
+    let record = queue.record();
+    // What an outbox only keeps is no longer waiting in it.
+    let from = if queue.is_outbox() && !peek.dead { peek.from.max(record.cursor) } else { peek.from };
     let log = if peek.dead { record.dead } else { record.log };
     let limit = Limit { messages: peek.max, bytes: PAGE_BYTES.min(commit.answer_memory) };
-    let stored = log.read(commit.txn, peek.from..log.end, limit)?;
+    let stored = log.read(commit.txn, from..log.end, limit)?;
     let bytes = stored.iter().map(|stored| stored.bytes.len() as u64).sum();
     if !commit.can_answer(bytes) {
         return Err(no_memory().into());
@@ -27,8 +30,9 @@ pub(crate) fn peek(commit: &mut Commit, peers: &Peers, queues: &Queues, peek: &P
     let next = (!log.spans(commit.txn, end..log.end, Limit::ONE)?.is_empty()).then_some(end);
     let describe = |stored: Stored| {
         Ok(Peeked {
-            id: stored.source.id,
-            from: peers.name_of(stored.source.origin)?,
+            id: stored.source.first_id(),
+            from: peers.first_node(&stored.source)?,
+            topic: stored.source.topic().cloned(),
             position: stored.position,
             // Salvage makes dead letters of messages whose queue it could not read.
             reason: stored.source.reason.or(peek.dead.then_some(Outcome::InDoubt)),

@@ -5,12 +5,12 @@ use std::{ops::Range, time::Duration};
 use onceq_api::{Code, Name, Problem};
 use onceq_protocol::{Outcome, RangeSet};
 use onceq_store::{
-    records::{Hold, HoldState, LeaseId, PeerId, QueueId, QueueRecord},
+    records::{Hold, HoldState, LeaseId, QueueId, QueueRecord},
     tables::{HOLDS, HOLDS_DUE},
 };
 
 use super::grants;
-use crate::{Action, Answer, Lease, Refusable, Result, commit::Commit, queues::Queues};
+use crate::{Action, Answer, Lease, Refusable, Result, commit::Commit, peers::Target, queues::Queues};
 
 /// The most holds that come due in one turn. With more, the next turn follows at once.
 const HOLDS_PER_TURN: usize = 1024;
@@ -76,7 +76,7 @@ fn standing(
     leases: &[Lease],
     action: Action,
 ) -> Result<Standing> {
-    let Some(queue) = queues.find(PeerId::HERE, queue) else {
+    let Some(queue) = queues.find(&Target::here(queue.clone())) else {
         return Ok(Standing { stale: (0..leases.len()).collect(), ..Standing::default() });
     };
     let mut sorted: Vec<(Lease, usize)> = leases.iter().copied().zip(0..).collect();
@@ -136,7 +136,7 @@ pub(crate) fn act_on(
     positions: &RangeSet,
     action: Action,
 ) -> Result {
-    let Some(id) = queues.find(PeerId::HERE, queue) else { return Ok(()) };
+    let Some(id) = queues.find(&Target::here(queue.clone())) else { return Ok(()) };
     for mut rest in positions.ranges() {
         while let Some(hold) = queues.touch(id)?.holds(commit.txn).first(rest.clone())? {
             let part = hold.part_in(&rest);

@@ -1,173 +1,197 @@
-//! Which of a peer's messages a queue takes, and how much credit the peer gets for more.
+//! Where a peer's messages would go, how many of them have room there, and how much credit the peer gets for more.
 
-use std::ops::Range;
-
-use onceq_api::Name;
-use onceq_protocol::{Blocked, Credit, Entry, MessageId, Messages, Outcome, Outcomes};
+use onceq_api::Address;
+use onceq_protocol::{Blocked, Cause, Credit, Holdup, Limit, Outcome, Trail};
 use onceq_store::records::{PeerId, QueueId};
 
 use super::Inbound;
 use crate::{
-    Layer, QueueRules, Result,
+    Result,
     commit::Commit,
-    intake::{Evidence, Keys, NewKeys, digest},
-    peers::Peers,
-    queues::Queues,
+    peers::{Peers, Target},
+    queues::{Queues, Room},
+    subscriptions::{self, Subscriptions},
 };
 
-/// What a peer's messages may touch beside their barrier.
-pub(crate) struct Destination<'a> {
+/// What decides whether a peer's messages are taken.
+#[derive(Clone, Copy)]
+pub(crate) struct Surroundings<'a> {
     pub(crate) peers: &'a Peers,
-    pub(crate) queues: &'a mut Queues,
-    pub(crate) keys: &'a mut Keys,
+    pub(crate) subscriptions: &'a Subscriptions,
+    pub(crate) queues: &'a Queues,
 }
 
-/// What a queue, which may not exist yet, would take from one peer.
-struct Admission {
-    queue: Option<QueueId>,
-    rules: QueueRules,
+/// What this node would take from one peer, for one address and with one trail.
+pub(super) struct Admission {
+    /// A queue, an outbox, or all that subscribe. They may not exist yet.
+    pub(super) targets: Vec<(Target, Room)>,
     /// Why it would take nothing, however small.
-    shut: Option<Blocked>,
-    messages: u64,
-    body_bytes: u64,
-    disk: u64,
+    pub(super) shut: Option<Blocked>,
+    limit: Option<Limit>,
+    /// What is in the way beyond this node.
+    holdup: Option<Holdup>,
+    /// How the messages end, if they are to go nowhere.
+    pub(super) verdict: Option<Outcome>,
+    /// What all the targets have room for.
+    pub(super) messages: u64,
+    pub(super) body_bytes: u64,
+    pub(super) largest: u64,
+}
+
+/// What an Ack says of the messages that are still to come.
+pub(super) struct Outlook {
+    pub(super) credit: Credit,
+    pub(super) blocked: Option<Blocked>,
+    pub(super) limit: Option<Limit>,
+    pub(super) holdup: Option<Holdup>,
 }
 
 impl Admission {
-    fn refuses(&self, (size, body): (u64, u64)) -> Option<Blocked> {
-        let is_full = self.messages == 0 || (self.body_bytes < body && body <= self.rules.max_bytes());
-        self.shut
-            .or(is_full.then_some(Blocked::QueueFull))
-            .or((self.disk < size.max(1)).then_some(Blocked::DiskFull))
+    pub(super) fn new(
+        commit: &Commit,
+        around: Surroundings,
+        peer: PeerId,
+        address: &Address,
+        trail: Option<&Trail>,
+    ) -> Result<Self> {
+        let (Surroundings { peers, queues, .. }, settings) = (around, &commit.node.settings);
+        let mut admission = Self {
+            targets: Vec::new(),
+            shut: None,
+            limit: None,
+            holdup: None,
+            verdict: None,
+            messages: u64::MAX,
+            body_bytes: u64::MAX,
+            largest: settings.max_message_size,
+        };
+        if !peers.get(peer)?.allows(address) {
+            return Ok(Self { shut: Some(Blocked::Forbidden), ..admission });
+        }
+        let targets = if address.is_plain() {
+            vec![Target::here(address.clone())]
+        } else if trail.is_some_and(|trail| !trail.may_go_on()) {
+            return Ok(Self { verdict: Some(Outcome::TooLarge), ..admission });
+        } else if address.node.is_none() {
+            admission.subscribers(commit, around, peer, trail)?
+        } else if let Some(outbox) = peers.onward(address) {
+            vec![outbox]
+        } else {
+            let holdup = Holdup::here(Cause::UnknownPeer);
+            return Ok(Self { shut: holdup.pushes_back(), holdup: Some(holdup), ..admission });
+        };
+        let missing = targets.iter().filter(|target| queues.find(target).is_none()).count();
+        for target in targets {
+            let room = queues.room(settings, peers, &target)?;
+            if address.node.is_some() {
+                let (pushback, holdup) = queues.holdups(peers, &target, room)?;
+                (admission.shut, admission.holdup) =
+                    (pushback.and_then(Holdup::pushes_back), pushback.or(holdup));
+            } else if address.is_plain() && room.is_paused {
+                admission.shut = Some(Blocked::Paused);
+            }
+            admission.messages = admission.messages.min(room.messages);
+            admission.body_bytes = admission.body_bytes.min(room.body_bytes);
+            admission.largest = admission.largest.min(room.max_bytes);
+            admission.targets.push((target, room));
+        }
+        if admission.shut.is_none() && queues.allow_new(settings, missing as u64).is_err() {
+            (admission.shut, admission.limit) = (Some(Blocked::QueueFull), Some(Limit::Queues));
+        }
+        Ok(admission)
     }
 
-    fn new(commit: &Commit, peers: &Peers, queues: &Queues, peer: PeerId, name: &Name) -> Result<Self> {
-        let queue = queues.find(PeerId::HERE, name);
-        let (rules, (messages, body_bytes)) =
-            queues.rules_and_space(&commit.node.settings, peers, PeerId::HERE, name)?;
-        let reasons = [
-            (Blocked::Forbidden, !peers.get(peer)?.allows(name)),
-            (Blocked::Paused, rules.is_paused()),
-            (Blocked::QueueFull, queues.allow_new(&commit.node.settings, queue.is_none().into()).is_err()),
-        ];
-        let shut = reasons.into_iter().find(|(_, holds)| *holds).map(|(reason, _)| reason);
-        Ok(Self { queue, rules, shut, messages, body_bytes, disk: commit.free_space })
+    /// If there are none, it notes why.
+    fn subscribers(
+        &mut self,
+        commit: &Commit,
+        around: Surroundings,
+        peer: PeerId,
+        trail: Option<&Trail>,
+    ) -> Result<Vec<Target>> {
+        let trust = around.peers.get(peer)?.trust();
+        let topic = trail.and_then(|trail| trail.topic.as_ref());
+        let Some((trail, topic)) =
+            trail.zip(topic.filter(|topic| trust.is_some_and(|trust| trust.may_publish(topic))))
+        else {
+            self.verdict = Some(Outcome::Forbidden);
+            return Ok(Vec::new());
+        };
+        if trail.published.contains(&subscriptions::publisher(commit))
+            && !onceq_common::is_planted!(RepublishedTwice)
+        {
+            self.verdict = Some(Outcome::AlreadyPublished);
+            return Ok(Vec::new());
+        }
+        let Ok(mut targets) = around.subscriptions.targets(around.peers, topic) else {
+            // A subscription leads to a node that is no peer. Topics are never paused, so the sender can tell.
+            self.shut = Some(Blocked::Paused);
+            return Ok(Vec::new());
+        };
+        if trail.is_published_all_along() {
+            targets.retain(|target| *target != Target { node: peer, name: Address::topics() });
+        }
+        self.verdict = targets.is_empty().then_some(Outcome::NoSubscribers);
+        Ok(targets)
+    }
+
+    /// Why it would not take one more message, with a body of this size and a need for this much disk.
+    pub(super) fn refuses(&self, commit: &Commit, body_bytes: u64, disk: u64) -> Option<Blocked> {
+        let is_full = self.messages == 0 || (self.body_bytes < body_bytes && body_bytes <= self.largest);
+        self.shut
+            .or(is_full.then_some(Blocked::QueueFull))
+            .or((commit.free_space < disk.max(1)).then_some(Blocked::DiskFull))
     }
 }
 
 impl Inbound {
-    /// Appends the `fresh` entries of a frame for as long as there is room. Returns how many it dealt
-    /// with, and which of those it did not append.
-    pub(super) fn admit(
-        &mut self,
-        commit: &mut Commit,
-        Destination { peers, queues, keys }: Destination,
-        origin: PeerId,
-        frame: &Messages,
-        fresh: Range<usize>,
-    ) -> Result<(usize, Outcomes)> {
-        let (mut count, mut skipped) = (0, Outcomes::default());
-        if fresh.is_empty() {
-            return Ok((count, skipped));
-        }
-        let mut admission = Admission::new(commit, peers, queues, origin, &frame.queue)?;
-        let largest = commit.node.settings.max_message_size.min(admission.rules.max_bytes());
-        let (mut taken, mut new_keys, mut needs) =
-            (Vec::with_capacity(fresh.len()), NewKeys::new(frame.entries.len()), (0, 0));
-        for ((number, entry), timing) in
-            (frame.first..).zip(&frame.entries).zip(frame.each_timing()).skip(fresh.start)
-        {
-            let skip = match entry {
-                Entry::Mark(outcome) => Some(*outcome),
-                Entry::Message(_) if admission.shut.is_some() => break,
-                Entry::Message(message) if message.body().len() as u64 > largest => Some(Outcome::TooLarge),
-                Entry::Message(message) => {
-                    let key = message.key();
-                    let earlier = match (key, admission.queue) {
-                        (Some(key), _) if let Some(twin) = new_keys.get(key) => Some(digest(twin)),
-                        (Some(key), Some(queue)) => keys
-                            .recall(commit, Evidence { queues, barriers: self }, queue, origin, key)?
-                            .map(|record| record.digest),
-                        _ => None,
-                    };
-                    let size = (entry.size(), message.body().len() as u64);
-                    // A known key with another body is no retry. Its sender has forgotten the key, and
-                    // was told that this message is safe.
-                    if earlier.is_some_and(|earlier| earlier == digest(message)) {
-                        commit.step.counts.duplicates(Layer::Key, 1);
-                        Some(Outcome::Duplicate)
-                    } else if admission.refuses(size).is_some() {
-                        needs = size;
-                        break;
-                    } else {
-                        (admission.messages, admission.body_bytes, admission.disk) =
-                            (admission.messages - 1, admission.body_bytes - size.1, admission.disk - size.0);
-                        key.into_iter().for_each(|key| new_keys.insert(key, message));
-                        taken.push((MessageId { context: frame.context, number }, message, timing));
-                        None
-                    }
-                }
-            };
-            if let Some(outcome) = skip {
-                skipped.insert(outcome, number..number + 1);
-            }
-            count += 1;
-        }
-        commit.free_space = admission.disk;
-        if needs.0 > admission.disk {
-            commit.node.note_lack_of_space(needs.0, commit.now.time);
-        }
-        self.inflow(commit, origin, &frame.queue)?.needs = needs;
-        if !taken.is_empty() {
-            let queue = queues.find_or_make(commit, peers, PeerId::HERE, &frame.queue)?;
-            queues.touch(queue)?.enqueue(commit, origin, taken.iter().copied())?;
-            keys.remember(
-                commit,
-                queues,
-                queue,
-                origin,
-                taken.iter().map(|(id, message, _)| (*id, *message)),
-            )?;
-            commit.step.counts.delivered += taken.len() as u64;
-            queues.wake(queue)?;
-        }
-        Ok((count, skipped))
-    }
-
-    /// The credit for an inflow's next Ack, and why there is none if there is none.
-    pub(super) fn credit(
+    /// For an inflow's next Ack.
+    pub(super) fn outlook(
         &mut self,
         commit: &Commit,
-        peers: &Peers,
-        queues: &Queues,
+        around: Surroundings,
         peer: PeerId,
-        name: &Name,
-    ) -> Result<(Credit, Option<Blocked>)> {
-        let admission = Admission::new(commit, peers, queues, peer, name)?;
-        let usual = self.usual_credit(commit);
-        let blocked = admission.refuses(self.find(peer, name).map_or((0, 0), |inflow| inflow.needs));
-        if let (Some(Blocked::QueueFull | Blocked::Paused), Some(queue)) = (blocked, admission.queue) {
-            self.starved.entry(queue).or_default().insert(peer);
+        address: &Address,
+    ) -> Result<Outlook> {
+        let next = self.find(peer, address).map(|inflow| inflow.turned_away.clone()).unwrap_or_default();
+        let admission = Admission::new(commit, around, peer, address, next.trail.as_deref())?;
+        let blocked = admission.refuses(commit, next.body_bytes, next.disk);
+        if blocked.is_some_and(|blocked| blocked != Blocked::DiskFull) {
+            let is_in_the_way = |room: &Room| {
+                admission.shut.is_some() || room.messages == 0 || room.body_bytes < next.body_bytes
+            };
+            let in_the_way = admission.targets.iter().filter(|(_, room)| is_in_the_way(room));
+            for queue in in_the_way.filter_map(|(target, _)| around.queues.find(target)) {
+                self.starved.entry(queue).or_default().insert((peer, address.clone()));
+            }
         }
+        let usual = self.usual_credit(commit);
         let credit = Credit {
             messages: usual.messages.min(admission.messages),
             bytes: usual.bytes.min(admission.body_bytes.max(1)),
         };
-        Ok((if blocked.is_some() { Credit::default() } else { credit }, blocked))
+        // If this node refuses for a reason of its own, that is the one to tell.
+        let holdup = admission
+            .holdup
+            .filter(|holdup| blocked.is_none() || blocked == holdup.pushes_back().and(admission.shut));
+        Ok(Outlook {
+            credit: if blocked.is_some() { Credit::default() } else { credit },
+            blocked,
+            limit: admission.limit,
+            holdup,
+        })
     }
 
-    /// Tells the peers that a queue has turned away, if it would now take their next message.
+    /// Tells the peers that a queue or outbox has turned away, if their next message would now be taken.
     pub(crate) fn announce_space(
         &mut self,
         commit: &mut Commit,
-        peers: &Peers,
-        queues: &Queues,
+        around: Surroundings,
         id: QueueId,
     ) -> Result {
-        let name = queues.get(id)?.name();
-        for peer in self.starved.remove(&id).unwrap_or_default() {
-            if self.credit(commit, peers, queues, peer, name)?.1.is_none() {
-                self.inflow(commit, peer, name)?.receiver.announce_credit();
+        for (peer, address) in self.starved.remove(&id).unwrap_or_default() {
+            if self.outlook(commit, around, peer, &address)?.blocked.is_none() {
+                self.inflow(commit, peer, &address)?.receiver.announce_credit();
             }
         }
         Ok(())

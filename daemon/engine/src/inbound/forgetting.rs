@@ -6,7 +6,7 @@
 
 use std::{ops::RangeInclusive, time::Duration};
 
-use onceq_api::Name;
+use onceq_api::Address;
 use onceq_protocol::{ContextId, NoOutbox, Stamp, StoreId};
 use onceq_store::{
     records::{BarrierId, Expiry, PeerId},
@@ -20,7 +20,7 @@ use crate::{Result, commit::Commit};
 const ASK_EVERY: Duration = Duration::from_secs(24 * 3600);
 const LAST_CONTEXT: ContextId = ContextId { stamp: Stamp(u64::MAX), random: u64::MAX };
 
-fn all_stores(peer: PeerId, queue: &Name) -> RangeInclusive<(PeerId, Name, StoreId)> {
+fn all_stores(peer: PeerId, queue: &Address) -> RangeInclusive<(PeerId, Address, StoreId)> {
     (peer, queue.clone(), StoreId(0))..=(peer, queue.clone(), StoreId(u64::MAX))
 }
 
@@ -74,7 +74,7 @@ impl Inbound {
     }
 
     /// Asks the sender whether it still has the outbox, unless that has been in use again.
-    pub(crate) fn expire_inflow(&mut self, commit: &mut Commit, peer: PeerId, queue: Name) -> Result {
+    pub(crate) fn expire_inflow(&mut self, commit: &mut Commit, peer: PeerId, queue: Address) -> Result {
         if !self.is_lapsed(commit, peer, &queue)? {
             self.inflow(commit, peer, &queue)?.record.is_lapsing = false;
             return Ok(());
@@ -89,7 +89,7 @@ impl Inbound {
         &mut self,
         commit: &mut Commit,
         peer: PeerId,
-        queue: &Name,
+        queue: &Address,
         store: StoreId,
         answer: NoOutbox,
     ) -> Result {
@@ -113,7 +113,7 @@ impl Inbound {
     }
 
     /// Whether all of an inflow's barriers have been forgotten.
-    fn is_lapsed(&mut self, commit: &mut Commit, peer: PeerId, queue: &Name) -> Result<bool> {
+    fn is_lapsed(&mut self, commit: &mut Commit, peer: PeerId, queue: &Address) -> Result<bool> {
         let barriers = (peer, queue.clone(), ContextId::NONE)..=(peer, queue.clone(), LAST_CONTEXT);
         let has_resting = commit.txn.first_key_in(RESTING_BARRIERS, barriers)?.is_some();
         let inflow = self.inflow(commit, peer, queue)?;

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use onceq_api::Name;
+use onceq_api::Address;
 use onceq_protocol::{Ack, AckAck, Blocked, ContextId, Entry, Frame, HISTORY_TAGS, Limit, Messages, Past};
 use onceq_store::{
     range_pages,
@@ -10,13 +10,16 @@ use onceq_store::{
     tables::{BOUNDS, PEER_BOUNDS, RESTING_BARRIERS, TALLIES},
 };
 
-use super::{Inbound, accepted_tags, admission::Destination};
+use super::{
+    Inbound, accepted_tags,
+    admission::{Outlook, Surroundings},
+    taking::{Destination, Taken},
+};
 use crate::{
     Layer, Result, Settings,
     commit::{Commit, Patience, Timer},
     intake::Keys,
     peers::{Link, Peers},
-    queues::Queues,
 };
 
 /// How often a peer that is over a limit is asked which of its contexts it has finished.
@@ -41,8 +44,11 @@ impl Inbound {
         let past = receiver.barrier(frame.context).is_none().then(|| past(commit, &id, link)).transpose()?;
         let fresh = receiver.offer(&frame, past);
         commit.step.counts.duplicates(Layer::Link, fresh.start as u64);
-        let (count, skipped) = self.admit(commit, destination, peer, &frame, fresh)?;
+        let Taken { count, skipped, .. } = self.take(commit, destination, peer, &frame, fresh)?;
         self.inflow(commit, peer, &frame.queue)?.receiver.accept(&frame, count, &skipped);
+        if onceq_common::is_planted!(DeliveredAtTheMiddle) {
+            self.arrive(id.clone(), 0..u64::MAX);
+        }
         self.file_accepted_tags(commit, &id)?;
         if frame.wants_history.is_some() { self.tell_history(commit, id, &frame) } else { Ok(()) }
     }
@@ -131,7 +137,7 @@ impl Inbound {
         keys.release(commit, (peer, frame.queue.clone(), frame.context), &released)
     }
 
-    pub(crate) fn ack_again(&mut self, commit: &mut Commit, peer: PeerId, queue: Name) -> Result {
+    pub(crate) fn ack_again(&mut self, commit: &mut Commit, peer: PeerId, queue: Address) -> Result {
         let inflow = self.inflow(commit, peer, &queue)?;
         inflow.patience.lengthen();
         inflow.receiver.repeat();
@@ -139,13 +145,11 @@ impl Inbound {
     }
 
     /// Stores and acks the inflows that this turn has touched. One with no open barrier then leaves memory.
-    pub(crate) fn save(&mut self, commit: &mut Commit, peers: &Peers, queues: &Queues) -> Result {
+    pub(crate) fn save(&mut self, commit: &mut Commit, around: Surroundings) -> Result {
         while let Some((id, queue)) = self.touched.pop_first() {
-            let (credit, blocked) = self.credit(commit, peers, queues, id, &queue)?;
-            // A queue that does not exist can only be full because no more can be made.
-            let is_missing = queues.find(PeerId::HERE, &queue).is_none();
-            let limit = (blocked == Some(Blocked::QueueFull) && is_missing).then_some(Limit::Queues);
-            let (source, links) = (self.source(id), peers.get(id)?.copies());
+            let Outlook { credit, blocked, limit, holdup } = self.outlook(commit, around, id, &queue)?;
+            let (source, mut links) = (self.source(id), around.peers.get(id)?.copies());
+            links.retain(|link| link.hello.takes(&queue));
             let Settings { remember, limits, .. } = commit.node.settings;
             let Some(inflow) = source.inflows.get_mut(&queue) else { continue };
             if inflow.has_only_losses() && inflow.begin_lapsing() {
@@ -171,8 +175,8 @@ impl Inbound {
 
             // Each copy of a cloned peer has contexts of its own, and only it knows which.
             for ack in inflow.receiver.take_acks(credit, blocked) {
-                let frame = Frame::Ack(Ack { limit, ..ack });
-                links.iter().for_each(|link| commit.send_frame(*link, frame.clone()));
+                let frame = Frame::Ack(Ack { limit, holdup, ..ack });
+                links.iter().for_each(|link| commit.send_frame(link.id, frame.clone()));
             }
             let waiting = !links.is_empty() && inflow.receiver.is_waiting();
             let again = commit.now.time.plus(inflow.patience.spell());

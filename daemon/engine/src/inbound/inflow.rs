@@ -1,7 +1,9 @@
 //! What this node knows of one of a peer's outboxes.
 
-use onceq_api::Name;
-use onceq_protocol::{Barrier, ContextId, Receiver};
+use std::sync::Arc;
+
+use onceq_api::Address;
+use onceq_protocol::{Barrier, ContextId, Receiver, Trail};
 use onceq_store::records::InflowRecord;
 
 use crate::commit::Patience;
@@ -13,14 +15,27 @@ pub(super) struct Inflow {
     pub(super) record: InflowRecord,
     saved: InflowRecord,
     pub(super) patience: Patience,
-    /// The size of its next message and of that message's body, if it was turned away.
-    pub(super) needs: (u64, u64),
+    pub(super) turned_away: TurnedAway,
+}
+
+/// What its next message needs, if that has not been taken.
+#[derive(Clone, Default)]
+pub(super) struct TurnedAway {
+    pub(super) disk: u64,
+    pub(super) body_bytes: u64,
+    pub(super) trail: Option<Arc<Trail>>,
 }
 
 impl Inflow {
-    pub(super) fn new(queue: Name, record: InflowRecord, barriers: Vec<(ContextId, Barrier)>) -> Self {
+    pub(super) fn new(queue: Address, record: InflowRecord, barriers: Vec<(ContextId, Barrier)>) -> Self {
         let receiver = Receiver::recover(queue, barriers, record.tally());
-        Self { receiver, record, saved: record, patience: Patience::default(), needs: (0, 0) }
+        Self {
+            receiver,
+            record,
+            saved: record,
+            patience: Patience::default(),
+            turned_away: TurnedAway::default(),
+        }
     }
 
     pub(super) fn take_changed_record(&mut self) -> Option<InflowRecord> {

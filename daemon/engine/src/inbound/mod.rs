@@ -4,16 +4,19 @@ mod admission;
 mod forgetting;
 mod frames;
 mod inflow;
+mod repeats;
+mod taking;
 
 use std::{
     collections::{BTreeMap, BTreeSet, btree_map::Entry},
+    ops::Range,
     time::Duration,
 };
 
-pub(crate) use admission::Destination;
+pub(crate) use admission::Surroundings;
 use inflow::Inflow;
-use onceq_api::Name;
-use onceq_protocol::{Barrier, ContextId, Credit, Receiver};
+use onceq_api::Address;
+use onceq_protocol::{Barrier, ContextId, Credit, End, Receiver};
 use onceq_store::{
     Txn,
     lineages::Filed,
@@ -21,8 +24,10 @@ use onceq_store::{
     records::{BarrierId, PeerId, QueueId, Time},
     tables::{ACCEPTED_TAGS, PEER_MISSING, TALLIES},
 };
+pub(crate) use repeats::expire_arrivals;
+pub(crate) use taking::Destination;
 
-use crate::{Result, Settings, commit::Commit, flight, intake::OpenBarriers, peers::Peers, queues::Ended};
+use crate::{Result, Settings, commit::Commit, flight, intake::OpenBarriers, peers::Peers};
 
 /// A peer counts as sending for this long after its last message, or after its link came up.
 const BUSY_FOR: Duration = Duration::from_secs(3);
@@ -30,10 +35,10 @@ const BUSY_FOR: Duration = Duration::from_secs(3);
 #[derive(Clone, Default)]
 pub(crate) struct Inbound {
     sources: BTreeMap<PeerId, Source>,
-    /// The peers that each queue has turned away, and that are to hear when it has space.
-    starved: BTreeMap<QueueId, BTreeSet<PeerId>>,
+    /// The inflows that each queue or outbox has turned away, and that are to hear when it has space.
+    starved: BTreeMap<QueueId, BTreeSet<(PeerId, Address)>>,
     /// The inflows that this turn may have changed.
-    touched: BTreeSet<(PeerId, Name)>,
+    touched: BTreeSet<(PeerId, Address)>,
     /// For this turn. It is worked out when it is first needed.
     usual_credit: Option<Credit>,
 }
@@ -41,8 +46,8 @@ pub(crate) struct Inbound {
 /// A peer, as one that sends here.
 #[derive(Clone, Default)]
 struct Source {
-    /// Those with an open barrier, by the name of the queue here.
-    inflows: BTreeMap<Name, Inflow>,
+    /// Those with an open barrier, by the address here that they go to.
+    inflows: BTreeMap<Address, Inflow>,
     /// The missing messages of its other inflows.
     other_missing: u64,
     /// When it last sent messages here, or may have been about to.
@@ -53,7 +58,7 @@ struct Source {
 
 impl Source {
     /// Takes an inflow out of memory. Its missing messages still count.
-    fn unload(&mut self, queue: &Name) {
+    fn unload(&mut self, queue: &Address) {
         let missing = self.inflows.remove(queue).map_or(0, |inflow| inflow.receiver.tally().missing);
         self.other_missing = self.other_missing.saturating_add(missing);
     }
@@ -89,10 +94,22 @@ impl Inbound {
     }
 
     /// Notes how messages have ended, for their sender to be told.
-    pub(crate) fn settle(&mut self, Ended { origin, queue, context, numbers, outcome }: Ended) {
-        if let Some(inflow) = self.source(origin).inflows.get_mut(&queue) {
-            inflow.receiver.settle(context, numbers, outcome);
-            self.touched.insert((origin, queue));
+    pub(crate) fn settle(&mut self, (peer, address, context): BarrierId, numbers: Range<u64>, end: End) {
+        self.touch_open(peer, address, |receiver| receiver.settle(context, numbers, end));
+    }
+
+    /// The same for messages that have reached the end of their route.
+    pub(crate) fn arrive(&mut self, (peer, address, context): BarrierId, numbers: Range<u64>) {
+        self.touch_open(peer, address, |receiver| receiver.arrive(context, numbers));
+    }
+
+    /// Tells the peers that send to this address how its outbox now stands.
+    pub(crate) fn announce_holdup(&mut self, address: &Address) {
+        for (peer, source) in &mut self.sources {
+            if let Some(inflow) = source.inflows.get_mut(address) {
+                inflow.receiver.announce_credit();
+                self.touched.insert((*peer, address.clone()));
+            }
         }
     }
 
@@ -101,7 +118,7 @@ impl Inbound {
     }
 
     /// The receiver for one of a peer's outboxes, if it is in memory.
-    pub(crate) fn receiver(&self, peer: PeerId, queue: &Name) -> Option<&Receiver> {
+    pub(crate) fn receiver(&self, peer: PeerId, queue: &Address) -> Option<&Receiver> {
         self.find(peer, queue).map(|inflow| &inflow.receiver)
     }
 
@@ -120,12 +137,12 @@ impl Inbound {
         self.sources.entry(peer).or_default()
     }
 
-    fn find(&self, peer: PeerId, queue: &Name) -> Option<&Inflow> {
+    fn find(&self, peer: PeerId, queue: &Address) -> Option<&Inflow> {
         self.sources.get(&peer)?.inflows.get(queue)
     }
 
     /// The inflow, to be saved and acked at the end of this turn.
-    fn inflow(&mut self, commit: &mut Commit, peer: PeerId, queue: &Name) -> Result<&mut Inflow> {
+    fn inflow(&mut self, commit: &mut Commit, peer: PeerId, queue: &Address) -> Result<&mut Inflow> {
         self.touched.insert((peer, queue.clone()));
         let Source { inflows, other_missing, .. } = self.source(peer);
         Ok(match inflows.entry(queue.clone()) {
@@ -136,6 +153,13 @@ impl Inbound {
                 place.insert(Inflow::new(queue.clone(), record, Vec::new()))
             }
         })
+    }
+
+    fn touch_open(&mut self, peer: PeerId, address: Address, change: impl FnOnce(&mut Receiver)) {
+        if let Some(inflow) = self.source(peer).inflows.get_mut(&address) {
+            change(&mut inflow.receiver);
+            self.touched.insert((peer, address));
+        }
     }
 
     fn touch_all(&mut self, peer: PeerId, change: impl Fn(&mut Receiver)) {
@@ -156,7 +180,7 @@ impl Inbound {
 }
 
 impl OpenBarriers for Inbound {
-    fn barrier(&self, peer: PeerId, queue: &Name, context: ContextId) -> Option<&Barrier> {
+    fn barrier(&self, peer: PeerId, queue: &Address, context: ContextId) -> Option<&Barrier> {
         self.receiver(peer, queue)?.barrier(context)
     }
 }

@@ -5,7 +5,7 @@ use std::{
     ops::Range,
 };
 
-use onceq_api::Name;
+use onceq_api::Address;
 use onceq_protocol::{Barrier, ContextId, Message, MessageId, RangeSet};
 use onceq_store::{
     Txn,
@@ -14,7 +14,7 @@ use onceq_store::{
     tables::{OLD_KEYS, RESTING_BARRIERS},
 };
 
-use super::receipts;
+use super::{KeyOwner, KeySpace, receipts};
 use crate::{
     Result,
     commit::{Commit, Node},
@@ -51,7 +51,7 @@ impl<'k, T: Copy> NewKeys<'k, T> {
 
 /// The barriers of peers' contexts that are in memory.
 pub(crate) trait OpenBarriers {
-    fn barrier(&self, peer: PeerId, queue: &Name, context: ContextId) -> Option<&Barrier>;
+    fn barrier(&self, peer: PeerId, queue: &Address, context: ContextId) -> Option<&Barrier>;
 }
 
 /// What says how a key's message has fared: a queue's contexts if it was sent here, and else a barrier.
@@ -97,20 +97,21 @@ impl Keys {
         &mut self,
         commit: &mut Commit,
         evidence: Evidence,
-        queue: QueueId,
-        origin: PeerId,
+        keys: KeySpace,
+        owner: KeyOwner,
         key: &str,
     ) -> Result<Option<KeyRecord>> {
-        let (space, scope) = (evidence.queues.get(queue)?.key_space(), scope(evidence.queues, queue, origin));
-        // The origin's own keys may be from before the queue shared them.
-        for scope in [Some(scope), (scope != origin).then_some(origin)].into_iter().flatten() {
+        let space = keys.id;
+        // Keys that all share are kept as this node's. The owner's own may be from before the queue shared them.
+        let shared = (keys.is_shared && owner.scope != PeerId::HERE).then_some(PeerId::HERE);
+        for scope in shared.into_iter().chain([owner.scope]) {
             let mut found = self.stored.find(commit.txn, space, scope, key.as_bytes())?;
             if found.is_none() && self.has_old_keys {
                 found = commit.txn.get(OLD_KEYS, &(space, scope, key.to_owned()))?;
             }
             if let Some(record) =
                 found.filter(|record| evidence.key_stands(space, scope, record, commit.now.uptime))
-                && !self.is_destroyed(commit, evidence, queue, record.origin.unwrap_or(scope), record.id)?
+                && !self.is_destroyed(commit, evidence, keys, record.origin.unwrap_or(scope), record.id)?
             {
                 return Ok(Some(record));
             }
@@ -123,7 +124,7 @@ impl Keys {
         &mut self,
         commit: &mut Commit,
         evidence: Evidence,
-        queue: QueueId,
+        keys: KeySpace,
         origin: PeerId,
         id: MessageId,
     ) -> Result<bool> {
@@ -131,8 +132,9 @@ impl Keys {
             return Ok(false);
         }
         if origin == PeerId::HERE {
-            return receipts::is_destroyed(commit, evidence.queues, queue, id);
+            return receipts::is_destroyed(commit, evidence.queues, keys.queue, id);
         }
+        let Some(queue) = keys.queue else { return Ok(false) };
         let name = evidence.queues.get(queue)?.name();
         if let Some(barrier) = evidence.barriers.barrier(origin, name, id.context) {
             return Ok(barrier.destroyed.contains(id.number));
@@ -151,20 +153,33 @@ impl Keys {
     pub(crate) fn remember<'m>(
         &mut self,
         commit: &mut Commit,
-        queues: &Queues,
-        queue: QueueId,
-        origin: PeerId,
+        keys: KeySpace,
+        owner: KeyOwner,
         messages: impl IntoIterator<Item = (MessageId, &'m Message)>,
     ) -> Result {
-        let mut messages =
-            messages.into_iter().filter(|_| !onceq_common::is_planted!(KeyBarrierDropped)).peekable();
-        let Some((MessageId { context, .. }, _)) = messages.peek().copied() else { return Ok(()) };
-        let (scope, until) = (scope(queues, queue, origin), end_of_window(queues, queue, commit.now.uptime));
-        let entry = |(id, message): (MessageId, &'m Message)| {
-            Some(Entry { key: message.key_bytes()?, number: id.number, digest: digest(message) })
-        };
-        let heading = Heading { queue: queues.get(queue)?.key_space(), scope, origin, context, until };
-        self.stored.add(commit.txn, heading, messages.filter_map(entry))
+        let keyed =
+            messages.into_iter().filter_map(|(id, message)| Some((message.key_bytes()?, id, message)));
+        self.remember_as(commit, keys, owner, keyed)
+    }
+
+    /// The same, under keys that are not the messages' own.
+    pub(crate) fn remember_as<'m>(
+        &mut self,
+        commit: &mut Commit,
+        keys: KeySpace,
+        owner: KeyOwner,
+        keyed: impl Iterator<Item = (&'m [u8], MessageId, &'m Message)>,
+    ) -> Result {
+        let mut keyed = keyed.filter(|_| !onceq_common::is_planted!(KeyBarrierDropped)).peekable();
+        let Some(&(_, MessageId { context, .. }, _)) = keyed.peek() else { return Ok(()) };
+        let (scope, until) =
+            (if keys.is_shared { PeerId::HERE } else { owner.scope }, commit.now.uptime.plus(keys.window));
+        let heading = Heading { queue: keys.id, scope, origin: owner.origin, context, until };
+        self.stored.add(
+            commit.txn,
+            heading,
+            keyed.map(|(key, id, message)| Entry { key, number: id.number, digest: digest(message) }),
+        )
     }
 
     /// For messages of an outbox, each with its old id and its new one. A key follows its message, so that a
@@ -176,13 +191,13 @@ impl Keys {
         outbox: QueueId,
         messages: impl IntoIterator<Item = (MessageId, MessageId, &'m Message)>,
     ) -> Result {
-        let mut moved = Vec::new();
+        let (mut moved, keys) = (Vec::new(), KeySpace::of_queue(evidence.queues.get(outbox)?));
         for (old, new, message) in messages {
             let Some(key) = message.key() else { continue };
-            let record = self.recall(commit, evidence, outbox, PeerId::HERE, key)?;
+            let record = self.recall(commit, evidence, keys, KeyOwner::HERE, key)?;
             moved.extend(record.filter(|record| record.id == old).map(|_| (new, message)));
         }
-        self.remember(commit, evidence.queues, outbox, PeerId::HERE, moved)
+        self.remember(commit, keys, KeyOwner::HERE, moved)
     }
 
     pub(crate) fn next_due(&mut self, commit: &mut Commit) -> Result<Option<Uptime>> {
@@ -268,11 +283,6 @@ impl Keys {
         }
         Ok(())
     }
-}
-
-/// Keys that all origins share are kept as this node's own.
-fn scope(queues: &Queues, queue: QueueId, origin: PeerId) -> PeerId {
-    if queues.get(queue).is_ok_and(|queue| queue.rules().shares_keys()) { PeerId::HERE } else { origin }
 }
 
 fn end_of_window(queues: &Queues, queue: QueueId, now: Uptime) -> Uptime {

@@ -1,10 +1,16 @@
 //! Taking messages from producers, telling repeats from new ones, and saying what became of each.
 
+mod fans;
+mod key_space;
 mod keys;
 pub(crate) mod producers;
 mod receipts;
 mod send;
+mod watchers;
 
+pub(crate) use fans::Fans;
+pub(crate) use key_space::{KeyOwner, KeySpace};
 pub(crate) use keys::{Evidence, Keys, NewKeys, OpenBarriers, digest};
-pub(crate) use receipts::{Receipts, receipt};
+pub(crate) use receipts::receipt;
 pub(crate) use send::Intake;
+pub(crate) use watchers::Watchers;

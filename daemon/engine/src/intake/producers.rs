@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use onceq_api::{self as api, Address, Code, Name, Problem};
+use onceq_api::{self as api, Code, Name, Problem, Recipient};
 use onceq_common::build;
 use onceq_protocol::MessageId;
 use onceq_store::{
@@ -11,6 +11,7 @@ use onceq_store::{
     tables::{EXPIRIES, PRODUCERS},
 };
 
+use super::KeySpace;
 use crate::{Accepted, Refusable, Result, commit::Commit, peers::Peers, queues::Queues};
 
 /// The most gaps in a producer's numbers. Its record is rewritten by each of its sends.
@@ -114,11 +115,11 @@ pub(crate) fn status(
     commit: &mut Commit,
     peers: &Peers,
     queues: &Queues,
-    address: &Address,
+    to: &Recipient,
     name: Name,
 ) -> Refusable<api::Producer> {
-    let record = match queues.find(peers.node_of(address)?, &address.queue) {
-        Some(queue) => commit.txn.get(PRODUCERS, &(queues.get(queue)?.key_space(), name))?,
+    let record = match KeySpace::find(commit, peers, queues, to)? {
+        Some(space) => commit.txn.get(PRODUCERS, &(space.id, name))?,
         None => None,
     };
     let ProducerRecord { seen, checkpoint, .. } = record.unwrap_or_default();
@@ -130,11 +131,11 @@ pub(crate) fn end(
     commit: &mut Commit,
     peers: &Peers,
     queues: &Queues,
-    address: &Address,
+    to: &Recipient,
     name: Name,
 ) -> Refusable {
-    if let Some(queue) = queues.find(peers.node_of(address)?, &address.queue) {
-        let key = (queues.get(queue)?.key_space(), name);
+    if let Some(space) = KeySpace::find(commit, peers, queues, to)? {
+        let key = (space.id, name);
         if let Some(record) = commit.txn.get(PRODUCERS, &key)? {
             commit.txn.remove(EXPIRIES, &record.expiry)?;
             commit.txn.remove(PRODUCERS, &key)?;

@@ -1,18 +1,22 @@
 //! Taking messages from producers. Nothing of a request is written until nothing can refuse it.
 
-use onceq_api::{Address, Code, Problem, units::format_size};
-use onceq_protocol::{Message, MessageId, Progress, Timing};
-use onceq_store::records::{PeerId, QueueId};
+use std::collections::BTreeMap;
+
+use onceq_api::{Code, Problem, Recipient, units::format_size};
+use onceq_protocol::{Message, MessageId, Outcome, Progress, Provenance, Timing, Trail};
+use onceq_store::records::PeerId;
 
 use super::{
+    Fans, KeyOwner, KeySpace,
     keys::{self, Evidence, Keys, NewKeys, OpenBarriers},
     producers::Producer,
 };
 use crate::{
     Accepted, Layer, Refusable, Result, Send, Sent,
     commit::Commit,
-    peers::Peers,
-    queues::{Queue, Queues},
+    peers::{Peers, Target},
+    queues::{Cost, Queues},
+    subscriptions::{self, Subscriptions},
 };
 
 /// What is to become of one message of a send.
@@ -25,22 +29,26 @@ enum Plan {
     Duplicate(Layer, Option<MessageId>),
 }
 
-/// A send that its queue has no reason to refuse.
+/// A send that has been told from its repeats.
 struct Prepared<'s> {
     send: &'s Send,
-    node: PeerId,
-    is_first_use: bool,
+    /// None if it is the first for its queue.
+    space: Option<KeySpace>,
+    /// There need be none if all its messages are repeats.
+    targets: Vec<Target>,
     producer: Option<Producer>,
     plans: Vec<Plan>,
-    new: Vec<&'s (Message, Timing)>,
+    new: Vec<(&'s Message, Timing)>,
 }
 
 /// All that a send may touch.
 pub(crate) struct Intake<'a, 'c, 't> {
     pub(crate) commit: &'a mut Commit<'c, 't>,
     pub(crate) peers: &'a Peers,
+    pub(crate) subscriptions: &'a Subscriptions,
     pub(crate) queues: &'a mut Queues,
     pub(crate) keys: &'a mut Keys,
+    pub(crate) fans: &'a mut Fans,
     pub(crate) barriers: &'a dyn OpenBarriers,
 }
 
@@ -58,28 +66,57 @@ impl Intake<'_, '_, '_> {
     }
 
     fn prepare<'s>(&mut self, send: &'s Send) -> Refusable<Prepared<'s>> {
-        let node = self.peers.destination(&send.address)?;
-        let queue = self.queues.find(node, &send.address.queue);
-        let space = queue.map(|queue| self.queues.get(queue).map(Queue::key_space)).transpose()?;
+        let space = KeySpace::find(self.commit, self.peers, self.queues, &send.to)?;
         let (count, most) = (send.messages.len(), self.commit.node.settings.max_producers);
         let producer = send
             .producer
             .as_ref()
             .map(|(name, seq)| {
+                let space = space.map(|space| space.id);
                 Producer::load(self.commit.txn, space, name, *seq, count, send.checkpoint.as_deref(), most)
             })
             .transpose()?;
-        let plans = self.plan(queue, send, producer.as_ref())?;
-        let is_new = |(plan, message)| matches!(plan, &Plan::New(_)).then_some(message);
+        let plans = self.plan(space, send, producer.as_ref())?;
+        let is_new = |(plan, (message, timing)): (&Plan, &'s (_, _))| {
+            matches!(plan, Plan::New(_)).then_some((message, *timing))
+        };
         let new: Vec<_> = plans.iter().zip(&send.messages).filter_map(is_new).collect();
-        self.check_limits(&send.address, node, &new)?;
-        Ok(Prepared { send, node, is_first_use: queue.is_none(), producer, plans, new })
+        // A repeat is told of the first send, wherever another would go now.
+        let is_repeat = new.is_empty() && count > 0 && is_fan(space);
+        let targets = if is_repeat { Vec::new() } else { self.targets(send)? };
+        Ok(Prepared { send, space, targets, producer, plans, new })
+    }
+
+    fn targets(&self, send: &Send) -> Refusable<Vec<Target>> {
+        let targets = match &send.to {
+            Recipient::Address(address) if address.is_for_topics() => {
+                let detail =
+                    format!("`{address}` names no queue; it is for a subscription, to publish on that peer");
+                return Err(Problem::new(Code::Invalid, detail).into());
+            }
+            Recipient::Address(address) => self.peers.destinations(address)?,
+            Recipient::Topic(topic) => self.subscriptions.targets(self.peers, topic)?,
+        };
+        let (code, detail) = match &send.to {
+            _ if !targets.is_empty() || send.allow_none => return Ok(targets),
+            Recipient::Address(pattern) => (
+                Code::UnknownPeer,
+                format!("no peer of this node matches {pattern}; `onceq peer list` shows its peers"),
+            ),
+            to => (
+                Code::NoSubscribers,
+                format!(
+                    "no subscription leads anywhere for {to}; make one with `onceq subscription set`, or allow none"
+                ),
+            ),
+        };
+        Err(Problem::new(code, detail).into())
     }
 
     /// Holds each message against the producer's barrier and the keys.
     fn plan(
         &mut self,
-        queue: Option<QueueId>,
+        space: Option<KeySpace>,
         Send { messages, former_key, .. }: &Send,
         producer: Option<&Producer>,
     ) -> Refusable<Vec<Plan>> {
@@ -91,8 +128,8 @@ impl Intake<'_, '_, '_> {
             let (key, mut known) = (message.key(), None);
             if let Some(key) = key {
                 let mut recall = |key| {
-                    queue.map_or(Ok(None), |queue| {
-                        self.keys.recall(self.commit, evidence, queue, PeerId::HERE, key)
+                    space.map_or(Ok(None), |space| {
+                        self.keys.recall(self.commit, evidence, space, KeyOwner::HERE, key)
                     })
                 };
                 let stored = match (recall(key)?, former_key) {
@@ -113,16 +150,18 @@ impl Intake<'_, '_, '_> {
                     None => {}
                 }
             }
-            let repeated = match (queue, producer.and_then(|producer| producer.earlier(index))) {
-                (Some(queue), Some(Some(id)))
-                    if self.keys.is_destroyed(self.commit, evidence, queue, PeerId::HERE, id)? =>
+            let repeated = match (space, producer.and_then(|producer| producer.earlier(index))) {
+                (Some(space), Some(Some(id)))
+                    if self.keys.is_destroyed(self.commit, evidence, space, PeerId::HERE, id)? =>
                 {
                     None
                 }
                 (_, earlier) => earlier.map(|id| Plan::Duplicate(Layer::Producer, id)),
             };
             plans.push(known.or(repeated).unwrap_or_else(|| {
-                key.into_iter().for_each(|key| new_keys.insert(key, (new, message)));
+                if let Some(key) = key {
+                    new_keys.insert(key, (new, message));
+                }
                 new += 1;
                 Plan::New(new - 1)
             }));
@@ -130,50 +169,89 @@ impl Intake<'_, '_, '_> {
         Ok(plans)
     }
 
-    fn check_limits(&self, address: &Address, node: PeerId, new: &[&(Message, Timing)]) -> Refusable {
-        let (rules, (messages, bytes)) =
-            self.queues.rules_and_space(&self.commit.node.settings, self.peers, node, &address.queue)?;
-        let (count, size) =
-            (new.len() as u64, new.iter().map(|(message, _)| message.body().len() as u64).sum::<u64>());
-        let limit = if count > messages {
-            format!("max_depth of {}", rules.max_depth())
-        } else if size > bytes {
-            format!("max_bytes of {}", format_size(rules.max_bytes()))
+    fn check_limits(&self, target: &Target, (count, size): (u64, u64)) -> Refusable {
+        let room = self.queues.room(&self.commit.node.settings, self.peers, target)?;
+        let limit = if count > room.messages {
+            format!("max_depth of {}", room.max_depth)
+        } else if size > room.body_bytes {
+            format!("max_bytes of {}", format_size(room.max_bytes))
         } else {
             return Ok(());
         };
-        let advice = match count > rules.max_depth() || size > rules.max_bytes() {
+        let advice = match count > room.max_depth || size > room.max_bytes {
             true => "this would not fit even if it were empty, so send less at a time",
             false => "send again when it has drained",
         };
+        let address = self.peers.address_of(target)?;
         let detail = format!("{address} would go over its {limit}; {advice}, or raise the limit");
         Err(Problem::new(Code::QueueFull, detail).into())
     }
 
+    /// Several sends may lead to one queue, so its limits are held against them all.
     fn claim_space(&mut self, sends: &[Prepared<'_>]) -> Refusable {
-        self.queues.allow_new(
-            &self.commit.node.settings,
-            sends.iter().filter(|send| send.is_first_use).count() as u64,
-        )?;
-        let bytes =
-            sends.iter().flat_map(|send| &send.new).map(|(message, _)| message.as_bytes().len() as u64).sum();
+        let (mut totals, mut disk, mut rows) = (BTreeMap::<_, (u64, u64)>::new(), 0, 0);
+        for Prepared { targets, new, .. } in sends {
+            let size: u64 = new.iter().map(|(message, _)| message.body().len() as u64).sum();
+            for target in targets {
+                let total = totals.entry(target).or_default();
+                *total = (total.0 + new.len() as u64, total.1 + size);
+            }
+            let cost = new
+                .iter()
+                .fold(Cost::new(targets.len()), |cost, (message, timing)| cost.plus(message, *timing));
+            (disk, rows) = (disk + cost.disk(), rows + cost.rows());
+            if rows > Cost::MOST_ROWS.max(targets.len() as u64) {
+                let detail = "that would make too many copies for one commit; send fewer messages at a time";
+                return Err(Problem::new(Code::TooLarge, detail).into());
+            }
+        }
+        totals.iter().try_for_each(|(target, total)| self.check_limits(target, *total))?;
+        let missing = totals.keys().filter(|target| self.queues.find(target).is_none());
+        self.queues.allow_new(&self.commit.node.settings, missing.count() as u64)?;
         self.commit.free_space =
-            self.commit.free_space.checked_sub(bytes).ok_or_else(|| self.commit.refuse_for_space(bytes))?;
+            self.commit.free_space.checked_sub(disk).ok_or_else(|| self.commit.refuse_for_space(disk))?;
         Ok(())
     }
 
-    fn store(&mut self, Prepared { send, node, producer, plans, new, .. }: Prepared<'_>) -> Result<Sent> {
-        let queue = self.queues.find_or_make(self.commit, self.peers, node, &send.address.queue)?;
-        let first = self.queues.number_and_enqueue(self.commit, queue, &new)?;
-        self.commit.step.counts.accepted += new.len() as u64;
+    /// Returns the id of the first, if there are any.
+    fn enqueue(
+        &mut self,
+        Prepared { send, space, targets, new, .. }: &Prepared<'_>,
+    ) -> Result<Option<MessageId>> {
+        let (Self { commit, peers, queues, fans, .. }, count) = (self, new.len() as u64);
+        if count == 0 {
+            return Ok(None);
+        }
+        commit.step.counts.accepted += count;
+        let places = queues.number_in_all(commit, peers, targets, count)?;
+        if !is_fan(*space) {
+            return queues
+                .enqueue_in_all(commit, &places, None, new)
+                .map(|()| places.first().map(|(_, first)| *first));
+        }
+        let mut trail = Trail::default();
+        if let Recipient::Topic(topic) = &send.to {
+            (trail.topic, trail.published) = (Some(topic.clone()), vec![subscriptions::publisher(commit)]);
+            commit.step.counts.published += count;
+        }
+        let id = Some(fans.number(commit, peers, queues, trail.topic.is_some(), &places, count)?);
+        queues.enqueue_in_all(commit, &places, Some(Provenance { id, trail: trail.into() }), new).map(|()| id)
+    }
+
+    fn store(&mut self, prepared: Prepared<'_>) -> Result<Sent> {
+        let space = match (prepared.space, &prepared.targets[..]) {
+            (Some(fan), _) if is_fan(Some(fan)) => fan,
+            (_, [target]) => {
+                let queue = self.queues.find_or_make(self.commit, self.peers, target)?;
+                KeySpace::of_queue(self.queues.get(queue)?)
+            }
+            _ => return Err(onceq_store::StoreError::Broken("an address names no one place")),
+        };
+        let first = self.enqueue(&prepared)?;
+        let Prepared { targets, producer, plans, new, .. } = prepared;
         let id = |nth| first.map(|first| first.plus(nth));
-        self.keys.remember(
-            self.commit,
-            self.queues,
-            queue,
-            PeerId::HERE,
-            (0..).zip(&new).filter_map(|(nth, (message, _))| Some((id(nth)?, message))),
-        )?;
+        let numbered = (0..).zip(&new).filter_map(|(nth, (message, _))| Some((id(nth)?, *message)));
+        self.keys.remember(self.commit, space, KeyOwner::HERE, numbered)?;
         let accept = |plan: &Plan| {
             let (id, layer) = match *plan {
                 Plan::New(nth) => return Accepted { id: id(nth), duplicate: false },
@@ -185,12 +263,18 @@ impl Intake<'_, '_, '_> {
         };
         let messages: Vec<_> = plans.iter().map(accept).collect();
         if let Some(producer) = producer.filter(|_| !onceq_common::is_planted!(ProducerBarrierDropped)) {
-            let space = self.queues.get(queue)?.key_space();
-            producer.save(self.commit, space, &messages)?;
+            producer.save(self.commit, space.id, &messages)?;
         }
-        Ok(Sent {
-            messages,
-            progress: if node == PeerId::HERE { Progress::Delivered } else { Progress::Queued },
-        })
+        let progress = match targets.iter().all(Target::is_here) {
+            true if targets.is_empty() => Progress::Ended(Outcome::NoSubscribers),
+            true => Progress::Delivered,
+            false => Progress::Queued,
+        };
+        Ok(Sent { messages, progress })
     }
+}
+
+/// Whether a send's messages get ids that stand for all their copies.
+fn is_fan(space: Option<KeySpace>) -> bool {
+    space.is_some_and(|space| space.queue.is_none())
 }

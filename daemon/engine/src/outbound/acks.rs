@@ -1,19 +1,16 @@
 //! Acting on a peer's Acks, as far as they are about this node's own messages.
 
-use std::time::Duration;
+use std::{borrow::Cow, time::Duration};
 
-use onceq_protocol::{Ack, Acked, Agreement, ContextId, Frame, NoOutbox, Stamp};
-use onceq_store::{
-    log::Limit,
-    records::{PeerId, QueueId},
-};
+use onceq_protocol::{Ack, Acked, Agreement, ContextId, Frame, NoOutbox, Outcome, Stamp};
+use onceq_store::records::{PeerId, QueueId};
 
 use super::{Outbound, frames};
 use crate::{
-    LinkId, Result,
+    Result,
     commit::{Commit, Patience, Timer},
-    peers::Peers,
-    queues::{Queue, Queues, sent_tags},
+    peers::{Link, Peers, Target},
+    queues::{Queue, Queues},
 };
 
 /// It looks at every outbox, so not at each refusal.
@@ -26,7 +23,7 @@ impl Outbound {
         peers: &Peers,
         queues: &mut Queues,
         peer: PeerId,
-        link: LinkId,
+        link: Link,
         ack: &Ack,
     ) -> Result {
         if let Some(bound) = ack.refused.filter(|bound| *bound > commit.node.record.last_stamp) {
@@ -36,13 +33,17 @@ impl Outbound {
         if ack.limit == Some(onceq_protocol::Limit::Outboxes) {
             self.close_idle_contexts(commit, queues, peer)?;
         }
-        let acked = match queues.find(peer, &ack.queue) {
-            Some(outbox) => self.weigh_ack(commit, peers, queues, outbox, ack)?,
+        let acked = match queues.find(&Target { node: peer, name: ack.queue.clone() }) {
+            Some(outbox) if link.hello.has_routes => self.weigh_ack(commit, peers, queues, outbox, ack)?,
+            Some(outbox) => {
+                let ack = doubt_duplicates(queues.get(outbox)?, ack);
+                self.weigh_ack(commit, peers, queues, outbox, &ack)?
+            }
             None => answer_for_no_outbox(commit, queues, peer, ack)?,
         };
         if let Some(reply) = acked.reply {
             self.told_finished.extend(reply.finished.then_some(reply.context));
-            commit.send_frame(link, Frame::AckAck(reply));
+            commit.send_frame(link.id, Frame::AckAck(reply));
         }
         Ok(())
     }
@@ -78,7 +79,8 @@ impl Outbound {
             true => Agreement::Through(reach),
             false => Agreement::new(ack, context, &own),
         };
-        let last = floor + removable(commit, queue, agreement.last() - floor)?;
+        let cursor = queue.record().cursor;
+        let last = floor + queues.removable(commit, outbox, cursor..cursor + (agreement.last() - floor))?;
         let believed = queues.touch(outbox)?.sender_mut().believe(ack, agreement, &own, last);
         if believed.has_forked {
             commit.step.counts.forks += 1;
@@ -100,39 +102,14 @@ impl Outbound {
         outbox: QueueId,
         ack: &Ack,
     ) -> Result<Acked> {
-        let queue = queues.touch(outbox)?;
-        let (acked, cursor) = (queue.sender_mut().on_ack(ack), queue.record().cursor);
-        let position = |number| cursor + (number - acked.numbers.start);
-        for (outcome, numbers) in acked.undelivered.iter() {
-            for range in numbers.ranges() {
-                queues.discard(commit, outbox, position(range.start)..position(range.end), outcome)?;
-            }
-        }
-        let queue = queues.touch(outbox)?;
+        let acked = queues.touch(outbox)?.sender_mut().on_ack(ack);
         if !acked.numbers.is_empty() {
-            if let Some(last) =
-                queue.sender().context(ack.context).map(|context| context.given_id(context.floor))
-            {
-                sent_tags(last.context).remove_through(commit.txn, last.number, usize::MAX)?;
-            }
+            queues.remove_acked(commit, outbox, ack.context, &acked)?;
             self.allow_marks(outbox);
-            let record = queue.edit();
-            record.cursor = position(acked.numbers.end);
-            record.log.remove(commit.txn, cursor..record.cursor)?;
-            crate::traced!(Acked {
-                queue: outbox.0,
-                positions: cursor..record.cursor,
-                undelivered: acked
-                    .undelivered
-                    .numbers()
-                    .ranges()
-                    .map(|range| position(range.start)..position(range.end))
-                    .collect()
-            });
-            commit.step.counts.forwarded += record.cursor - cursor - acked.undelivered.count();
             self.flow(outbox).patience = Patience::default();
             commit.node.timers.clear(&Timer::Probe(outbox));
         }
+        let queue = queues.get(outbox)?;
         self.traffic.entry(queue.node()).or_default().refund(outbox, queue.sender().bytes_in_flight());
         self.wake(commit, peers, queue)?;
         Ok(acked)
@@ -152,16 +129,17 @@ fn answer_for_no_outbox(commit: &Commit, queues: &Queues, peer: PeerId, ack: &Ac
     Ok(acked)
 }
 
-/// How many of an outbox's first `count` messages this turn can remove.
-fn removable(commit: &mut Commit, outbox: &Queue, count: u64) -> Result<u64> {
-    let record = outbox.record();
-    let (start, end) = (record.cursor, record.cursor + count);
-    let bite =
-        record.log.spans(commit.txn, start..end, Limit { messages: u64::MAX, ..commit.budget.bite() })?;
-    let rest = bite.last().map_or(end, |last| last.positions.end)..end;
-    Ok(record
-        .log
-        .spans(commit.txn, rest, Limit::ONE)?
-        .first()
-        .map_or(count, |next| next.positions.start - start))
+/// A peer of an earlier release takes all that comes through this node for this node's own, so a key that it has had
+/// may have been another sender's.
+fn doubt_duplicates<'a>(outbox: &Queue, ack: &'a Ack) -> Cow<'a, Ack> {
+    let (Some(context), Some((_, duplicates))) = (
+        outbox.sender().context(ack.context),
+        ack.outcomes.iter().find(|(outcome, _)| *outcome == Outcome::Duplicate),
+    ) else {
+        return Cow::Borrowed(ack);
+    };
+    let (doubtful, mut ack) = (duplicates.intersection(&context.relayed), ack.clone());
+    ack.outcomes.remove(&doubtful);
+    ack.outcomes.insert(Outcome::InDoubt, doubtful);
+    Cow::Owned(ack)
 }

@@ -78,7 +78,7 @@ impl Outbound {
         self.to_pump.insert(peer);
         let traffic = self.traffic.entry(peer).or_default();
         if traffic.set_priority(outbox.id(), priority)
-            && let Some(route) = peers.get(peer)?.route()
+            && let Some(route) = peers.get(peer)?.route_for(outbox.name())
         {
             commit.step.outputs.push(Output::Priority(route.id, outbox.name().clone(), priority));
         }
@@ -100,11 +100,10 @@ impl Outbound {
         peer: PeerId,
     ) -> Result {
         self.traffic.remove(&peer);
-        let route = peers.get(peer)?.route();
         for id in queues.outboxes_to(peer) {
             let outbox = queues.touch(id)?;
             self.flow(id).patience = Patience::default();
-            match route {
+            match peers.get(peer)?.route_for(outbox.name()) {
                 Some(link) => outbox.sender_mut().link_up(link.hello.credit),
                 None => outbox.sender_mut().link_down(),
             }
@@ -161,12 +160,13 @@ impl Outbound {
             let frame = match outbox.sender().window() {
                 _ if outbox.is_being_purged() || outbox.sender().bytes_in_flight() >= share => None,
                 Some(window) if !outbox.rules().is_paused() => {
-                    Some(frames::next(outbox, commit.txn, window, route.hello.max_message_size, now)?)
+                    Some(frames::next(outbox, commit.txn, window, &route.hello, now)?)
                 }
                 _ => flow.next_marks(outbox),
             };
             let Some(mut frame) = frame else { continue };
-            frame.set_lineage(&frames::tags(outbox, commit.txn, frame.context, frame.tagged())?);
+            let tags = frames::tags(outbox, commit.txn, frame.context, frame.tagged())?;
+            outbox.sender().tag(&mut frame, &tags);
             read += frame.entries.iter().map(|entry| 64 + entry.size()).sum::<u64>();
             traffic.charge(id, outbox.sender().bytes_in_flight(), share);
             traffic.wake(id);
@@ -192,7 +192,7 @@ impl Outbound {
         outbox: &Queue,
         context: ContextId,
     ) {
-        if let Some(route) = peers.get(outbox.node()).ok().and_then(|peer| peer.route())
+        if let Some(route) = peers.get(outbox.node()).ok().and_then(|peer| peer.route_for(outbox.name()))
             && !self.told_finished.contains(&context)
             && !onceq_common::is_planted!(FinishedInSilence)
         {

@@ -9,7 +9,7 @@ use onceq_store::{
 };
 
 use super::Peers;
-use crate::{PeerEdit, Refusable, Result, commit::Commit};
+use crate::{PeerEdit, Refusable, Result, Rights, commit::Commit};
 
 const MAX_INVITES: u64 = 10_000;
 
@@ -19,14 +19,15 @@ impl Peers {
         commit: &mut Commit,
         digest: String,
         name: Name,
-        queues: Option<Vec<String>>,
+        Rights { queues, forward, topics }: Rights,
         ttl: Duration,
     ) -> Refusable {
         self.refuse_own_name(&name)?;
         if commit.txn.count(INVITES)? >= MAX_INVITES {
             return Err(Problem::new(Code::Busy, format!("{MAX_INVITES} tickets have yet to expire")).into());
         }
-        let invite = InviteRecord { name, queues, until: commit.now.time.plus(ttl), used_by: None };
+        let invite =
+            InviteRecord { name, queues, forward, topics, until: commit.now.time.plus(ttl), used_by: None };
         commit.txn.put(INVITES, &digest, &invite)?;
         commit.schedule_in(ttl, &Expiry::Invite(digest))?;
         Ok(self.note_invites(commit)?)
@@ -48,7 +49,12 @@ impl Peers {
             Some(_) => return Err(refuse("has been used").into()),
             None => {}
         }
-        let edit = PeerEdit { key: Some(key.clone()), queues: invite.queues.clone(), ..PeerEdit::default() };
+        let InviteRecord { queues, forward, topics, .. } = invite.clone();
+        let edit = PeerEdit {
+            key: Some(key.clone()),
+            rights: Rights { queues, forward, topics },
+            ..PeerEdit::default()
+        };
         self.set(commit, &invite.name, edit)?;
         commit.txn.put(INVITES, digest, &InviteRecord { used_by: Some(key), ..invite })?;
         Ok(true)

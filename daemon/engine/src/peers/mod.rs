@@ -3,6 +3,7 @@
 mod invites;
 mod links;
 mod roster;
+mod targets;
 
 use std::collections::BTreeMap;
 
@@ -11,8 +12,9 @@ use onceq_api::{Address, Code, Name, PeerState, Problem};
 use onceq_protocol::{BootId, Hello};
 use onceq_store::{
     StoreError,
-    records::{PeerId, Time},
+    records::{PeerId, Source, Time},
 };
+pub(crate) use targets::Target;
 
 use crate::{LinkId, Result, Roster, Trust};
 
@@ -69,8 +71,8 @@ impl Peer {
         self.trust.as_ref()
     }
 
-    pub(crate) fn allows(&self, queue: &Name) -> bool {
-        self.trust().is_some_and(|trust| trust.allows(queue))
+    pub(crate) fn allows(&self, address: &Address) -> bool {
+        self.trust().is_some_and(|trust| trust.allows(address))
     }
 
     /// With when that last changed.
@@ -92,13 +94,18 @@ impl Peer {
         self.links.iter().find(|link| Some(link.id) == self.route).copied()
     }
 
+    /// The same, if the peer's release knows such an address.
+    pub(crate) fn route_for(&self, address: &Address) -> Option<Link> {
+        self.route().filter(|link| link.hello.takes(address))
+    }
+
     pub(crate) fn link_to(&self, boot: BootId) -> Option<Link> {
         self.links.iter().rfind(|link| link.hello.boot == boot).copied()
     }
 
     /// The newest link to each running copy of the peer.
-    pub(crate) fn copies(&self) -> Vec<LinkId> {
-        let newest: BTreeMap<_, _> = self.links.iter().map(|link| (link.hello.boot, link.id)).collect();
+    pub(crate) fn copies(&self) -> Vec<Link> {
+        let newest: BTreeMap<_, _> = self.links.iter().map(|link| (link.hello.boot, *link)).collect();
         newest.into_values().collect()
     }
 
@@ -157,21 +164,15 @@ impl Peers {
         self.by_link.get(&link).copied()
     }
 
-    /// The node that an address names, whether or not it is still trusted.
-    pub(crate) fn node_of(&self, address: &Address) -> std::result::Result<PeerId, Problem> {
-        match &address.node {
-            Some(name) if *name != self.own_name => self.find(name).ok_or_else(|| self.unknown(name)),
-            _ => Ok(PeerId::HERE),
-        }
-    }
-
-    /// The node that an address names, if messages may be sent there.
-    pub(crate) fn destination(&self, address: &Address) -> std::result::Result<PeerId, Problem> {
-        let node = self.node_of(address)?;
-        match self.get(node) {
-            Ok(peer) if peer.trust.is_none() => Err(self.unknown(&peer.name)),
-            _ => Ok(node),
-        }
+    /// What this node calls the node that accepted a message.
+    pub(crate) fn first_node(&self, source: &Source) -> Result<Name> {
+        let (origin, trail) =
+            (self.name_of(source.origin)?, source.provenance.as_ref().map(|provenance| &provenance.trail));
+        Ok(match trail {
+            Some(trail) if source.origin == PeerId::HERE => trail.from.clone().unwrap_or(origin),
+            Some(trail) => trail.way_back(&origin),
+            None => origin,
+        })
     }
 
     /// The name of a peer, or of this node.

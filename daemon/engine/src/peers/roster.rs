@@ -23,7 +23,13 @@ impl Peers {
                 invalid(format!("a new peer needs a `key`: what `onceq key` prints on {name}"))
             })?,
             address: edit.address.unwrap_or_else(|| old.and_then(|old| old.address.clone())),
-            queues: edit.queues.or(old.map(|old| old.queues.clone())).unwrap_or_else(|| vec!["*".into()]),
+            forward: edit.rights.forward.or(old.map(|old| old.forward.clone())).unwrap_or_default(),
+            topics: edit.rights.topics.or(old.and_then(|old| old.topics.clone())),
+            queues: edit
+                .rights
+                .queues
+                .or(old.map(|old| old.queues.clone()))
+                .unwrap_or_else(|| vec!["*".into()]),
             max_rate: edit.max_rate.unwrap_or_else(|| old.and_then(|old| old.max_rate)),
         };
         if let Some(twin) = self.with_key(&trust.key).map(|id| self.name_of(id)).transpose()?
@@ -161,6 +167,8 @@ fn after_edit(over: &PeerOverride, now: &Trust) -> Option<PeerOverride> {
             key: later(&before.key, &now.key, &trust.key),
             address: later(&before.address, &now.address, &trust.address),
             queues: later(&before.queues, &now.queues, &trust.queues),
+            forward: later(&before.forward, &now.forward, &trust.forward),
+            topics: later(&before.topics, &now.topics, &trust.topics),
             max_rate: later(&before.max_rate, &now.max_rate, &trust.max_rate),
         }),
     };

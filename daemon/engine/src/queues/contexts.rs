@@ -1,10 +1,10 @@
 //! The contexts of this node's own messages: numbering in them, closing them, storing them and finding them.
 
-use onceq_protocol::{Context, ContextId, Message, MessageId, Timing};
+use onceq_protocol::{Context, ContextId, MessageId};
 use onceq_store::{
     lineages::Filed,
     range_pages,
-    records::{ContextRecord, Expiry, PeerId, QueueId},
+    records::{ContextRecord, Expiry, QueueId},
     tables::{CONTEXTS, RECEIPTS, SENT_TAGS},
 };
 
@@ -16,6 +16,12 @@ pub(crate) fn sent_tags(context: ContextId) -> Filed<ContextId> {
     Filed { table: SENT_TAGS, owner: context }
 }
 
+/// Removes the filed tags of the numbers that will not be sent again.
+pub(super) fn forget_tags(commit: &mut Commit, context: &Context) -> Result {
+    let last = context.given_id(context.stated_floor());
+    sent_tags(last.context).remove_through(commit.txn, last.number, usize::MAX).map(drop)
+}
+
 #[derive(Default)]
 pub(crate) struct SavedContexts {
     /// Those whose receipts may have changed.
@@ -24,36 +30,24 @@ pub(crate) struct SavedContexts {
 }
 
 impl Queues {
-    /// Gives messages their ids and appends them. Returns the id of the first.
-    pub(crate) fn number_and_enqueue(
-        &mut self,
-        commit: &mut Commit,
-        id: QueueId,
-        new: &[&(Message, Timing)],
-    ) -> Result<Option<MessageId>> {
-        if new.is_empty() {
-            return Ok(None);
-        }
-        let (queue, node) = (self.touch(id)?, &mut *commit.node);
-        let limits = node.settings.limits;
-        let first = queue.sender.assign(new.len() as u64, commit.tag, limits.context_messages, || {
+    /// Gives out `count` ids, and returns the first. As many messages must be appended next.
+    pub(crate) fn number(&mut self, commit: &mut Commit, id: QueueId, count: u64) -> Result<MessageId> {
+        let (queue, limits) = (self.touch(id)?, commit.node.settings.limits);
+        let first = queue.sender.assign(count, commit.tag, limits.context_messages, || {
             if onceq_common::is_planted!(ContextReused) {
-                return ContextId { stamp: onceq_protocol::Stamp(id.0), random: node.record.store.0 };
+                return ContextId { stamp: onceq_protocol::Stamp(id.0), random: commit.node.record.store.0 };
             }
-            node.record.last_stamp = node.record.last_stamp.next(commit.now.wall);
-            ContextId { stamp: node.record.last_stamp, random: node.random.u64(..) }
+            commit.new_context()
         });
-        let numbered = (0..).zip(new).map(|(nth, (message, timing))| (first.plus(nth), message, *timing));
-        queue.enqueue(commit, PeerId::HERE, numbered)?;
         if let Some(older) = queue.sender.spill(first.context, limits.tags_in_record) {
             sent_tags(first.context).add(commit.txn, &older)?;
         }
         if !queue.is_outbox() {
             queue.sender.deliver_here(first.context);
-            commit.step.counts.delivered += new.len() as u64;
+            commit.step.counts.delivered += count;
         }
         self.wake(id)?;
-        Ok(Some(first))
+        Ok(first)
     }
 
     /// A step of the wall clock is the only sign that a machine has been reverted to a snapshot. With new

@@ -3,9 +3,13 @@
 //! Consumers and the traffic with peers are subjects above this one. What they must hear of is left for
 //! them, as woken queues and as [`News`].
 
+mod blockage;
 mod contexts;
+mod copies;
 mod expiry;
+mod kept;
 mod queue;
+mod relays;
 mod removal;
 mod rules;
 
@@ -15,22 +19,28 @@ use std::{
 };
 
 pub(crate) use contexts::sent_tags;
-use onceq_api::{Address, Code, Name, Problem};
-use onceq_protocol::{ContextId, Outcome};
+pub(crate) use copies::{Cost, Numbered};
+use onceq_api::{Address, Code, Problem};
+use onceq_protocol::End;
 use onceq_store::{
     StoreError, Txn,
     range_pages::load_contexts,
-    records::{LogId, PeerId, QueueId, QueueRecord},
+    records::{BarrierId, LogId, PeerId, QueueId, QueueRecord},
     tables::{HOLDS, HOLDS_READY, QUEUES},
 };
-pub(crate) use queue::Queue;
+pub(crate) use queue::{Fresh, Label, Queue};
+pub(crate) use rules::Room;
 
-use crate::{Refusable, Result, Settings, commit::Commit, peers::Peers};
+use crate::{
+    Refusable, Result, Settings,
+    commit::Commit,
+    peers::{Peers, Target},
+};
 
 #[derive(Clone, Default)]
 pub(crate) struct Queues {
     by_id: BTreeMap<QueueId, Queue>,
-    by_place: BTreeMap<(PeerId, Name), QueueId>,
+    by_place: BTreeMap<Target, QueueId>,
     by_node: BTreeSet<(PeerId, QueueId)>,
     by_log: BTreeMap<LogId, QueueId>,
     by_key_space: BTreeMap<QueueId, QueueId>,
@@ -38,6 +48,8 @@ pub(crate) struct Queues {
     touched: BTreeSet<QueueId>,
     /// The queues here that may have messages for their consumers.
     woken: BTreeSet<QueueId>,
+    /// Those that have bodies to drop or news to pass back, for which a turn had no time.
+    untidy: BTreeSet<QueueId>,
     news: Vec<News>,
 }
 
@@ -48,17 +60,10 @@ pub(crate) enum News {
     OutboxWoken(QueueId),
     /// Messages of an outbox have expired or been purged.
     Withdrawn(QueueId),
-    Ended(Ended),
-}
-
-/// Messages that came from a peer, and have left their queue.
-#[derive(Clone)]
-pub(crate) struct Ended {
-    pub(crate) origin: PeerId,
-    pub(crate) queue: Name,
-    pub(crate) context: ContextId,
-    pub(crate) numbers: Range<u64>,
-    pub(crate) outcome: Outcome,
+    /// Messages that came from a peer have ended, here or further on.
+    Ended(BarrierId, Range<u64>, End),
+    /// Those that it has sent through this node have reached the last.
+    Arrived(BarrierId, Range<u64>),
 }
 
 impl Queues {
@@ -75,7 +80,7 @@ impl Queues {
     }
 
     fn insert(&mut self, queue: Queue) {
-        self.by_place.insert((queue.node(), queue.name().clone()), queue.id);
+        self.by_place.insert(queue.target(), queue.id);
         self.by_node.insert((queue.node(), queue.id));
         self.by_log.insert(queue.record.log.id, queue.id);
         self.by_key_space.insert(queue.key_space(), queue.id);
@@ -109,7 +114,7 @@ impl Queues {
 
     /// How many messages wait for a peer.
     pub(crate) fn backlog(&self, peer: PeerId) -> Result<u64> {
-        self.outboxes_to(peer).into_iter().map(|id| Ok(self.get(id)?.record.log.messages)).sum()
+        self.outboxes_to(peer).into_iter().map(|id| Ok(self.get(id)?.depth())).sum()
     }
 
     /// The one whose messages, and not dead letters, are in this log.
@@ -118,14 +123,14 @@ impl Queues {
     }
 
     /// It may be deleted, and waiting to be forgotten.
-    pub(crate) fn find(&self, node: PeerId, name: &Name) -> Option<QueueId> {
-        self.by_place.get(&(node, name.clone())).copied()
+    pub(crate) fn find(&self, target: &Target) -> Option<QueueId> {
+        self.by_place.get(target).copied()
     }
 
     /// A queue or outbox that exists.
     pub(crate) fn at(&self, peers: &Peers, address: &Address) -> std::result::Result<QueueId, Problem> {
         let shows = |id: &QueueId| self.get(*id).is_ok_and(|queue| !queue.record.deleted);
-        self.find(peers.node_of(address)?, &address.queue).filter(shows).ok_or_else(|| {
+        self.find(&peers.locate(address)?).filter(shows).ok_or_else(|| {
             let detail =
                 format!("there is no queue `{address}`; it comes into being with its first send or receive");
             Problem::new(Code::NotFound, detail)
@@ -159,15 +164,9 @@ impl Queues {
     }
 
     /// Like [`Self::find_or_make`], within the limit on their number.
-    pub(crate) fn open(
-        &mut self,
-        commit: &mut Commit,
-        peers: &Peers,
-        node: PeerId,
-        name: &Name,
-    ) -> Refusable<QueueId> {
-        self.allow_new(&commit.node.settings, self.find(node, name).is_none().into())?;
-        Ok(self.find_or_make(commit, peers, node, name)?)
+    pub(crate) fn open(&mut self, commit: &mut Commit, peers: &Peers, target: &Target) -> Refusable<QueueId> {
+        self.allow_new(&commit.node.settings, self.find(target).is_none().into())?;
+        Ok(self.find_or_make(commit, peers, target)?)
     }
 
     /// A queue or outbox comes into being on first use.
@@ -175,10 +174,9 @@ impl Queues {
         &mut self,
         commit: &mut Commit,
         peers: &Peers,
-        node: PeerId,
-        name: &Name,
+        target: &Target,
     ) -> Result<QueueId> {
-        if let Some(id) = self.find(node, name) {
+        if let Some(id) = self.find(target) {
             if self.get(id)?.record.deleted {
                 self.touch(id)?.edit().deleted = false;
             }
@@ -186,11 +184,13 @@ impl Queues {
         }
         let id = QueueId(commit.txn.serial());
         let (log, dead) = (LogId(commit.txn.serial()), LogId(commit.txn.serial()));
-        let record = QueueRecord::new(name.clone(), node, commit.node.random.u32(..), log, dead);
+        let record =
+            QueueRecord::new(target.name.clone(), target.node, commit.node.random.u32(..), log, dead);
         let mut queue = Queue::new(id, record, Vec::new());
-        (queue.changed, queue.rules) = (true, rules::configured(&commit.node.settings, peers, node, name)?);
+        queue.changed = true;
+        queue.set_rules(rules::configured(&commit.node.settings, peers, target)?);
         if queue.is_outbox()
-            && let Some(link) = peers.get(node)?.route()
+            && let Some(link) = peers.get(target.node)?.route_for(&target.name)
         {
             queue.sender.link_up(link.hello.credit);
         }
@@ -230,11 +230,9 @@ impl Queues {
     }
 
     /// Stores a queue's record if it has changed, and says whether it had.
-    pub(crate) fn save_record(&mut self, commit: &mut Commit, peers: &Peers, id: QueueId) -> Result<bool> {
+    pub(crate) fn save_record(&mut self, commit: &mut Commit, id: QueueId) -> Result<bool> {
         let queue = self.untouched(id)?;
         queue.fresh = Vec::new();
-        let is_blocked = peers.get(queue.node()).is_ok_and(|peer| queue.why_blocked(peer).is_some());
-        queue.blocked_since = is_blocked.then(|| queue.blocked_since.unwrap_or(commit.now.time));
         if queue.record.tally != queue.sender.tally() {
             queue.edit().tally = queue.sender.tally();
         }
@@ -249,11 +247,12 @@ impl Queues {
     /// delete put out of reach.
     pub(crate) fn forget(&mut self, commit: &mut Commit, id: QueueId) -> Result {
         let queue = self.by_id.remove(&id).ok_or(UNKNOWN_QUEUE)?;
-        self.by_place.remove(&(queue.node(), queue.name().clone()));
+        self.by_place.remove(&queue.target());
         self.by_node.remove(&(queue.node(), id));
         self.by_log.remove(&queue.record.log.id);
         self.by_key_space.remove(&queue.key_space());
         self.touched.remove(&id);
+        self.untidy.remove(&id);
         self.woken.remove(&id);
         commit.txn.for_each(HOLDS_READY, (id, 0)..=(id, u64::MAX), |txn, key, ()| {
             txn.remove(HOLDS_READY, &key)?;

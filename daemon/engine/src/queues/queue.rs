@@ -1,21 +1,22 @@
 //! One queue or outbox, as the engine holds it in memory.
 
-use std::ops::Range;
-
-use onceq_api::{Address, Name};
-use onceq_protocol::{Blocked, Context, Limit, Message, MessageId, Outcome, Sender, Timing};
+use onceq_api::Address;
+use onceq_protocol::{Context, Message, MessageId, Provenance, Sender, Timing, Trail};
 use onceq_store::{
     Txn,
     holds::Holds,
-    log::Span,
-    records::{GroupId, PeerId, QueueId, QueueRecord, Source, Time},
+    records::{GroupId, Log, PeerId, QueueId, QueueRecord, Source},
 };
 
+use super::blockage::Blockage;
 use crate::{
     QueueRules, Result,
     commit::Commit,
-    peers::{Peer, Peers},
+    peers::{Peers, Target},
 };
+
+/// Copies are kept at hand for sending only if there are this few. Each outbox needs a list of its own.
+const FRESH_COPIES: usize = 16;
 
 #[derive(Clone)]
 pub(crate) struct Queue {
@@ -27,7 +28,7 @@ pub(crate) struct Queue {
     pub(super) rules: QueueRules,
     /// How many purges are under way.
     purges: usize,
-    pub(super) blocked_since: Option<Time>,
+    pub(super) blockage: Blockage,
     pub(super) fresh: Vec<Fresh>,
     /// In an outbox, where the first credit after this start ends. It is worked out when first needed.
     pub(super) first_credit_end: Option<u64>,
@@ -41,6 +42,29 @@ pub(crate) struct Fresh {
     pub(crate) messages: Vec<Message>,
 }
 
+/// What is known of the first of some consecutive messages, before they are stored.
+#[derive(Clone)]
+pub(crate) struct Label {
+    pub(crate) id: MessageId,
+    pub(crate) origin: PeerId,
+    pub(crate) provenance: Option<Provenance>,
+}
+
+impl Label {
+    pub(crate) fn first_id(&self) -> MessageId {
+        self.provenance.as_ref().and_then(|provenance| provenance.id).unwrap_or(self.id)
+    }
+
+    pub(crate) fn trail(&self) -> Option<&Trail> {
+        self.provenance.as_ref().map(|provenance| &*provenance.trail)
+    }
+
+    pub(crate) fn plus(&self, count: u64) -> Self {
+        let provenance = self.provenance.as_ref().map(|first| first.plus(count));
+        Self { id: self.id.plus(count), origin: self.origin, provenance }
+    }
+}
+
 impl Queue {
     pub(super) fn new(id: QueueId, record: QueueRecord, contexts: Vec<Context>) -> Self {
         Self {
@@ -50,7 +74,7 @@ impl Queue {
             record,
             changed: false,
             purges: 0,
-            blocked_since: None,
+            blockage: Blockage::default(),
             fresh: Vec::new(),
             first_credit_end: None,
         }
@@ -60,7 +84,8 @@ impl Queue {
         self.id
     }
 
-    pub(crate) fn name(&self) -> &Name {
+    /// What its node calls it.
+    pub(crate) fn name(&self) -> &Address {
         &self.record.name
     }
 
@@ -73,9 +98,25 @@ impl Queue {
         self.node() != PeerId::HERE
     }
 
+    pub(crate) fn target(&self) -> Target {
+        Target { node: self.node(), name: self.name().clone() }
+    }
+
     pub(crate) fn address(&self, peers: &Peers) -> Result<Address> {
-        let node = self.is_outbox().then(|| peers.name_of(self.node())).transpose()?;
-        Ok(Address { queue: self.name().clone(), node })
+        peers.address_of(&self.target())
+    }
+
+    /// Its messages, but for those that an outbox's peer has taken.
+    pub(crate) fn depth(&self) -> u64 {
+        self.record.log.messages.saturating_sub(self.sender.kept())
+    }
+
+    /// In an outbox, where one of a context's messages is. It must be kept, or of the first context that has any unacked.
+    pub(crate) fn position(&self, context: &Context, number: u64) -> u64 {
+        match number.checked_sub(context.floor + 1) {
+            Some(unacked) => self.record.cursor + unacked,
+            None => context.first_position + number - 1,
+        }
     }
 
     /// Under which its keys and producers are stored.
@@ -86,6 +127,11 @@ impl Queue {
     /// The record's rules over those of the configuration.
     pub(crate) fn rules(&self) -> &QueueRules {
         &self.rules
+    }
+
+    pub(super) fn set_rules(&mut self, rules: QueueRules) {
+        self.sender.set_keeps_until_consumed(self.is_outbox() && rules.keeps_until_consumed());
+        self.rules = rules;
     }
 
     pub(crate) fn record(&self) -> &QueueRecord {
@@ -145,34 +191,57 @@ impl Queue {
         )
     }
 
-    /// Appends messages. Those with no ttl of their own are given the queue's.
-    pub(crate) fn enqueue<'m>(
+    /// Appends messages that have consecutive ids. Those with no ttl of their own are given the queue's.
+    pub(crate) fn enqueue(
         &mut self,
         commit: &mut Commit,
-        origin: PeerId,
-        messages: impl IntoIterator<Item = (MessageId, &'m Message, Timing)>,
+        first: &Label,
+        messages: &[(&Message, Timing)],
+    ) -> Result {
+        self.append(commit, first, messages, None)
+    }
+
+    /// The same for messages that `original` has just been given. Their bytes are not written again.
+    pub(super) fn enqueue_copies(
+        &mut self,
+        commit: &mut Commit,
+        first: &Label,
+        messages: &[(&Message, Timing)],
+        original: &Log,
+    ) -> Result {
+        self.append(commit, first, messages, Some(original))
+    }
+
+    fn append(
+        &mut self,
+        commit: &mut Commit,
+        first: &Label,
+        messages: &[(&Message, Timing)],
+        original: Option<&Log>,
     ) -> Result {
         let (txn, now) = (&mut *commit.txn, commit.now.time);
         let (default_ttl, is_outbox) = (self.rules.ttl(), self.is_outbox());
-        let mut set_aside = Vec::new();
-        let (mut messages, mut alike) = (messages.into_iter().peekable(), Vec::new());
-        while let Some(&(first, _, timing)) = messages.peek() {
-            let source =
-                Source::new(first, origin, now, Timing { ttl: timing.ttl.or(default_ttl), ..timing });
-            alike.clear();
-            while let Some((_, message, _)) =
-                messages.next_if(|next| (next.0, next.2) == (first.plus(alike.len() as u64), timing))
-            {
-                alike.push(message);
+        let (mut set_aside, mut done) = (Vec::new(), 0);
+        for alike in messages.chunk_by(|one, next| one.1 == next.1) {
+            let (Label { id, origin, provenance }, timing) = (first.plus(done), alike[0].1);
+            let timing = Timing { ttl: timing.ttl.or(default_ttl), ..timing };
+            let source = Source { provenance, ..Source::new(id, origin, now, timing) };
+            let (start, count) = (self.record.log.end, alike.len() as u64);
+            let alike = alike.iter().map(|(message, _)| *message);
+            match original {
+                Some(original) => {
+                    let from = original.end - messages.len() as u64 + done;
+                    self.edit().log.append_copies(txn, &source, original, from..from + count)?
+                }
+                None => self.edit().log.append(txn, &source, alike.clone())?,
             }
-            let start = self.record.log.end;
-            self.edit().log.append(txn, source, alike.iter().copied())?;
-            for (nth, message) in (0..).zip(alike.iter().copied()) {
+            for (nth, message) in (0..).zip(alike.clone()) {
                 crate::traced!(Appended {
                     queue: self.id.0,
+                    peer: is_outbox.then_some(self.record.node.0),
                     name: self.record.name.clone(),
                     position: start + nth,
-                    id: first.plus(nth),
+                    id: source.first_id().plus(nth),
                     message: message.clone()
                 });
                 if !is_outbox
@@ -182,61 +251,13 @@ impl Queue {
                     set_aside.push((start + nth, group, source.visible));
                 }
             }
-            if is_outbox {
-                self.fresh.push(Fresh { start, source, messages: alike.iter().copied().cloned().collect() });
+            if original.is_some() && messages.len() > FRESH_COPIES {
+                self.fresh.clear();
+            } else if is_outbox {
+                self.fresh.push(Fresh { start, source, messages: alike.cloned().collect() });
             }
+            done += count;
         }
         self.holds(txn).set_aside(set_aside)
-    }
-
-    /// Moves whatever is at `positions` to the dead letters.
-    pub(super) fn bury(
-        &mut self,
-        commit: &mut Commit,
-        positions: Range<u64>,
-        reason: Outcome,
-    ) -> Result<Vec<Span>> {
-        let (record, now) = (self.edit(), commit.now.time);
-        let relabel =
-            |source| Source { stored_at: now, reason: Some(reason), expires: None, visible: None, ..source };
-        record.dead.append_from(commit.txn, &record.log, positions.clone(), relabel)?;
-        record.log.remove(commit.txn, positions)
-    }
-
-    pub(crate) fn blocked_since(&self) -> Option<Time> {
-        self.blocked_since
-    }
-
-    /// A peer that is merely down blocks nothing: waiting for it is what an outbox is for.
-    pub(crate) fn why_blocked(&self, peer: &Peer) -> Option<String> {
-        let (queue, node) = (self.name(), peer.name());
-        if self.rules.is_paused() {
-            return Some(format!("paused: the outbox {queue}@{node} is paused on this node"));
-        }
-        if self.record.log.messages == 0 {
-            return None;
-        }
-        if peer.trust().is_none() {
-            return Some(format!("unknown_peer: {node} is no longer a peer of this node"));
-        }
-        Some(match self.sender.blocked()? {
-            (Blocked::Forbidden, _) => {
-                format!("forbidden: {node} does not list {queue} in this node's `queues`")
-            }
-            (Blocked::DiskFull, _) => format!("disk_full: the disk of {node} is nearly full"),
-            (Blocked::Paused, _) => format!("paused: {queue} is paused on {node}"),
-            (Blocked::QueueFull, None) => format!("queue_full: {queue} is full on {node}"),
-            (Blocked::QueueFull, Some(Limit::Queues)) => {
-                format!("queue_full: {node} cannot make {queue}, since it is at its limits.max_queues")
-            }
-            (Blocked::QueueFull, Some(Limit::Outboxes)) => format!(
-                "too_many_outboxes: twice as many of this node's outboxes as {node} has limits.max_queues are \
-             waiting for it; unblock or delete some"
-            ),
-            (Blocked::QueueFull, Some(Limit::Contexts)) => format!(
-                "too_many_contexts: {queue} on {node} holds messages from too many starts of this node; \
-             consume or purge the oldest there"
-            ),
-        })
     }
 }

@@ -5,10 +5,10 @@ use std::{ops::Range, time::Duration};
 use onceq_protocol::{Outcome, RangeSet};
 use onceq_store::{
     log::{Limit, Span},
-    records::{Hold, HoldState, PeerId, QueueId, Time},
+    records::{Hold, HoldState, PeerId, QueueId, Source, Time},
 };
 
-use super::{Ended, News, Queues};
+use super::{News, Queues};
 use crate::{Result, commit::Commit};
 
 /// How long a message remembers which lease ended it, where an old lease could else be misjudged.
@@ -85,13 +85,15 @@ impl Queues {
             let (context, origin, numbers) = (span.source.id.context, span.source.origin, span.numbers());
             match origin {
                 PeerId::HERE => queue.sender.settle_here(context, numbers, outcome),
-                _ => ended.push(Ended { origin, queue: queue.name().clone(), context, numbers, outcome }),
+                _ => {
+                    ended.push(News::Ended((origin, queue.name().clone(), context), numbers, outcome.into()))
+                }
             }
         }
         queue
             .holds(commit.txn)
             .leave_groups(spans.into_iter().flat_map(|span| span.groups), commit.now.time)?;
-        self.news.extend(ended.into_iter().map(News::Ended));
+        self.news.extend(ended);
         self.wake(id)
     }
 
@@ -99,7 +101,14 @@ impl Queues {
     /// expired or corrupt one keeps its body, in case it is to be a dead letter.
     fn withdraw(&mut self, commit: &mut Commit, id: QueueId, spans: &[Span], outcome: Outcome) -> Result {
         let first_credit_end = self.first_credit_end(commit, id)?;
-        for span in spans {
+        let cursor = self.get(id)?.record.cursor;
+        // The ttl of a kept message is for the node that has it now to judge.
+        for kept in
+            spans.iter().filter(|_| outcome != Outcome::Expired).filter_map(|span| span.within(0..cursor))
+        {
+            self.drop_kept(commit, id, &kept)?;
+        }
+        for span in spans.iter().filter_map(|span| span.within(cursor..u64::MAX)) {
             let queue = self.touch(id)?;
             let Some(first) = queue.sender.current_id(span.source.id) else { continue };
             let suspect = first_credit_end.saturating_sub(span.positions.start);
@@ -127,7 +136,7 @@ impl Queues {
     }
 
     /// Removes whatever is at `positions` from a log, and keeps it as dead letters if the queue does so.
-    pub(crate) fn discard(
+    pub(super) fn discard(
         &mut self,
         commit: &mut Commit,
         id: QueueId,
@@ -135,27 +144,51 @@ impl Queues {
         outcome: Outcome,
     ) -> Result<Vec<Span>> {
         let queue = self.touch(id)?;
-        let is_kept = queue.rules.keeps(outcome);
-        let spans = match is_kept {
-            true => queue.bury(commit, positions, outcome)?,
-            false => queue.edit().log.remove(commit.txn, positions)?,
-        };
-        crate::traced!(Removed {
-            queue: id.0,
-            positions: spans.iter().map(|span| span.positions.clone()).collect(),
-            outcome,
-            is_kept
-        });
-        let (count, counts) = (spans.iter().map(Span::count).sum::<u64>(), &mut commit.step.counts);
-        if is_kept && count > 0 {
-            *counts.dead.entry(outcome.word()).or_default() += count;
+        if queue.rules.keeps(outcome) {
+            return self.bury(commit, id, positions, outcome);
         }
-        match outcome {
-            Outcome::Consumed => counts.consumed += count,
-            Outcome::Expired => counts.expired += count,
-            Outcome::Purged => counts.purged += count,
-            _ => {}
-        }
+        let spans = queue.edit().log.remove(commit.txn, positions)?;
+        count_removed(commit, id, &spans, outcome, false);
         Ok(spans)
+    }
+
+    /// Moves whatever is at `positions` to the dead letters.
+    pub(super) fn bury(
+        &mut self,
+        commit: &mut Commit,
+        id: QueueId,
+        positions: Range<u64>,
+        reason: Outcome,
+    ) -> Result<Vec<Span>> {
+        let (record, now) = (self.touch(id)?.edit(), commit.now.time);
+        let relabel =
+            |source| Source { stored_at: now, reason: Some(reason), expires: None, visible: None, ..source };
+        record.dead.append_from(commit.txn, &record.log, positions.clone(), relabel)?;
+        let spans = record.log.remove(commit.txn, positions)?;
+        count_removed(commit, id, &spans, reason, true);
+        Ok(spans)
+    }
+}
+
+#[cfg_attr(
+    not(feature = "planted-faults"),
+    expect(unused_variables, reason = "only the trace names the queue")
+)]
+fn count_removed(commit: &mut Commit, id: QueueId, spans: &[Span], outcome: Outcome, is_kept: bool) {
+    crate::traced!(Removed {
+        queue: id.0,
+        positions: spans.iter().map(|span| span.positions.clone()).collect(),
+        outcome,
+        is_kept
+    });
+    let (count, counts) = (spans.iter().map(Span::count).sum::<u64>(), &mut commit.step.counts);
+    if is_kept && count > 0 {
+        *counts.dead.entry(outcome.word()).or_default() += count;
+    }
+    match outcome {
+        Outcome::Consumed => counts.consumed += count,
+        Outcome::Expired => counts.expired += count,
+        Outcome::Purged => counts.purged += count,
+        _ => {}
     }
 }

@@ -35,13 +35,17 @@ impl Turn<'_, '_> {
     }
 
     pub(super) fn frame(&mut self, link: LinkId, frame: Frame) -> Result {
-        let Self { commit, peers, queues, keys, outbound, inbound, calls, .. } = self;
+        let Self { commit, peers, subscriptions, queues, keys, outbound, inbound, calls, .. } = self;
         let Some((peer, from)) = peers.hear(commit, link, &frame)? else { return Ok(()) };
         match frame {
-            Frame::Messages(frame) => {
-                inbound.on_messages(commit, Destination { peers, queues, keys }, peer, from, frame)?
-            }
-            Frame::Ack(ack) => outbound.on_ack(commit, peers, queues, peer, link, &ack)?,
+            Frame::Messages(frame) => inbound.on_messages(
+                commit,
+                Destination { peers, subscriptions, queues, keys },
+                peer,
+                from,
+                frame,
+            )?,
+            Frame::Ack(ack) => outbound.on_ack(commit, peers, queues, peer, from, &ack)?,
             Frame::AckAck(frame) => inbound.on_ack_ack(commit, keys, peer, from, &frame)?,
             Frame::Call(frame) => calls.on_frame(commit, peers, peer, from.hello.boot, frame)?,
             Frame::Ping => commit.send_frame(link, Frame::Pong),

@@ -15,22 +15,25 @@ use crate::{
     calls::Calls,
     commit::{Commit, Timer},
     consumers::Consumers,
-    inbound::Inbound,
-    intake::{Keys, Receipts},
+    inbound::{Inbound, Surroundings},
+    intake::{Fans, Keys, Watchers},
     jobs::{JobScope, Jobs},
     outbound::Outbound,
     peers::Peers,
     queues::{News, Queues},
     state::State,
+    subscriptions::Subscriptions,
     upkeep::Upkeep,
 };
 
 pub(crate) struct Turn<'a, 't> {
     commit: Commit<'a, 't>,
     peers: &'a mut Peers,
+    subscriptions: &'a mut Subscriptions,
     queues: &'a mut Queues,
     keys: &'a mut Keys,
-    receipts: &'a mut Receipts,
+    fans: &'a mut Fans,
+    watchers: &'a mut Watchers,
     consumers: &'a mut Consumers,
     outbound: &'a mut Outbound,
     inbound: &'a mut Inbound,
@@ -41,11 +44,38 @@ pub(crate) struct Turn<'a, 't> {
 
 impl<'a, 't> Turn<'a, 't> {
     pub(crate) fn new(txn: &'a mut Txn<'t>, state: &'a mut State, moment: Moment) -> Self {
-        let State { node, peers, queues, keys, receipts, consumers, outbound, inbound, jobs, calls, upkeep } =
-            state;
+        let State {
+            node,
+            peers,
+            subscriptions,
+            queues,
+            keys,
+            fans,
+            watchers,
+            consumers,
+            outbound,
+            inbound,
+            jobs,
+            calls,
+            upkeep,
+        } = state;
         let commit = Commit::new(txn, node, moment);
         calls.begin_turn(commit.now);
-        Self { commit, peers, queues, keys, receipts, consumers, outbound, inbound, jobs, calls, upkeep }
+        Self {
+            commit,
+            peers,
+            subscriptions,
+            queues,
+            keys,
+            fans,
+            watchers,
+            consumers,
+            outbound,
+            inbound,
+            jobs,
+            calls,
+            upkeep,
+        }
     }
 
     /// The inputs that do not fit into this commit are left in `inputs`.
@@ -58,12 +88,15 @@ impl<'a, 't> Turn<'a, 't> {
         self.work_on_jobs()?;
         self.calls.serve(&mut self.commit, self.peers)?;
         self.consumers.serve(&mut self.commit, self.peers, self.queues)?;
+        self.queues.tidy(&mut self.commit)?;
         self.pass_on_news()?;
         self.outbound.pump(&mut self.commit, self.peers, self.queues)?;
 
         log::close_runs(self.commit.txn)?;
         self.save_queues()?;
-        self.inbound.save(&mut self.commit, self.peers, self.queues)?;
+        let around =
+            Surroundings { peers: self.peers, subscriptions: self.subscriptions, queues: self.queues };
+        self.inbound.save(&mut self.commit, around)?;
         questions.into_iter().try_for_each(|(id, question)| self.request(id, question))?;
         self.end_waits()?;
         self.finish()
@@ -124,7 +157,8 @@ impl<'a, 't> Turn<'a, 't> {
                     self.outbound.wake(&mut self.commit, self.peers, self.queues.get(id)?)?
                 }
                 News::Withdrawn(id) => self.outbound.allow_marks(id),
-                News::Ended(ended) => self.inbound.settle(ended),
+                News::Ended(barrier, numbers, end) => self.inbound.settle(barrier, numbers, end),
+                News::Arrived(barrier, numbers) => self.inbound.arrive(barrier, numbers),
             }
         }
         Ok(())
@@ -132,10 +166,16 @@ impl<'a, 't> Turn<'a, 't> {
 
     /// Stores the queues that this turn has touched, and tells those who wait for them to change.
     fn save_queues(&mut self) -> Result {
-        let Self { commit, peers, queues, receipts, outbound, inbound, jobs, .. } = self;
+        let Self { commit, peers, subscriptions, queues, watchers, outbound, inbound, jobs, .. } = self;
         let (mut changed, mut moved, mut gone) = (Vec::new(), Vec::new(), Vec::new());
         while let Some(id) = queues.take_touched() {
-            changed.extend(queues.save_record(commit, peers, id)?.then_some(id));
+            let has_other_holdup = queues.note_blockage(peers, id, commit.now.time)?;
+            if has_other_holdup
+                && queues.get(id)?.sender().contexts().any(|context| !context.relayed.is_empty())
+            {
+                inbound.announce_holdup(&queues.get(id)?.address(peers)?);
+            }
+            changed.extend((queues.save_record(commit, id)? || has_other_holdup).then_some(id));
             if queues.get(id)?.record().deleted && !jobs.has_one_for(id) && queues.finish_contexts(id)? {
                 gone.push(id);
             }
@@ -146,10 +186,9 @@ impl<'a, 't> Turn<'a, 't> {
             }
             moved.extend(saved.moved.into_iter().map(|context| (id, context)));
         }
-        moved
-            .into_iter()
-            .try_for_each(|(id, context)| receipts.notify(commit, peers, queues, id, context))?;
-        changed.into_iter().try_for_each(|id| inbound.announce_space(commit, peers, queues, id))?;
+        watchers.notify(commit, peers, queues, &moved)?;
+        let around = Surroundings { peers, subscriptions, queues };
+        changed.into_iter().try_for_each(|id| inbound.announce_space(commit, around, id))?;
         for id in gone {
             outbound.forget(queues.get(id)?);
             inbound.forget_queue(id);

@@ -5,7 +5,7 @@ use onceq_store::Txn;
 use super::Turn;
 use crate::{
     Moment, Result, Settings, calls::Calls, commit::Node, inbound::Inbound, intake::Keys, peers::Peers,
-    queues::Queues, state::State,
+    queues::Queues, state::State, subscriptions::Subscriptions,
 };
 
 pub(crate) fn recover(txn: &mut Txn<'_>, settings: Settings, moment: Moment, seed: u64) -> Result<State> {
@@ -15,7 +15,9 @@ pub(crate) fn recover(txn: &mut Txn<'_>, settings: Settings, moment: Moment, see
         keys: Keys::recover(txn, &node)?,
         queues: Queues::recover(txn)?,
         calls: Calls::recover(node.record.calls),
-        receipts: Default::default(),
+        subscriptions: Default::default(),
+        fans: Default::default(),
+        watchers: Default::default(),
         consumers: Default::default(),
         outbound: Default::default(),
         inbound: Default::default(),
@@ -25,6 +27,7 @@ pub(crate) fn recover(txn: &mut Txn<'_>, settings: Settings, moment: Moment, see
     };
     let mut turn = Turn::new(txn, &mut state, moment);
     turn.match_peers()?;
+    *turn.subscriptions = Subscriptions::load(&mut turn.commit)?;
     *turn.inbound = Inbound::recover(turn.commit.txn, turn.peers)?;
     turn.peers.note_invites(&mut turn.commit)?;
     turn.pass_on_news()?;

@@ -13,6 +13,7 @@ use crate::{
     },
     intake::{self, Intake, producers},
     status,
+    subscriptions::Subscriptions,
 };
 
 impl<'a, 't> Turn<'a, 't> {
@@ -24,15 +25,15 @@ impl<'a, 't> Turn<'a, 't> {
 
     /// None if the answer is to come later.
     fn carry_out(&mut self, id: RequestId, request: Request) -> Refusable<Option<Answer>> {
-        let Self { commit, peers, queues, consumers, inbound, jobs, calls, .. } = self;
+        let Self { commit, peers, subscriptions, queues, consumers, inbound, jobs, calls, .. } = self;
         let (done, later) = (|()| Answer::Done, |()| None);
         Ok(Some(match request {
             Request::Send(send) => Answer::Sent(self.intake().send(&send)?),
-            Request::Producer { address, producer } => {
-                Answer::Producer(producers::status(commit, peers, queues, &address, producer)?)
+            Request::Producer { to, producer } => {
+                Answer::Producer(producers::status(commit, peers, queues, &to, producer)?)
             }
-            Request::EndProducer { address, producer } => {
-                producers::end(commit, peers, queues, &address, producer).map(done)?
+            Request::EndProducer { to, producer } => {
+                producers::end(commit, peers, queues, &to, producer).map(done)?
             }
             Request::Receipt(query) => return self.watch_receipt(id, query),
 
@@ -48,7 +49,9 @@ impl<'a, 't> Turn<'a, 't> {
             Request::Queue(address) => {
                 Answer::Queue(status::of_queue(commit, peers, queues, &address)?.into())
             }
-            Request::Status => Answer::Status(status::of_node(commit, peers, queues, inbound, calls)?),
+            Request::Status => {
+                Answer::Status(status::of_node(commit, peers, subscriptions, queues, inbound, calls)?)
+            }
             Request::Configure { address, set, clear } => {
                 queues.configure(commit, peers, &address, &set, &clear)?;
                 Answer::Queue(status::of_queue(commit, peers, queues, &address)?.into())
@@ -57,6 +60,11 @@ impl<'a, 't> Turn<'a, 't> {
                 let queue = queues.at(peers, &address)?;
                 return Ok(jobs.start(commit, queues, id, queue, job).map(later)?);
             }
+            Request::SetSubscription(name, subscription) => {
+                Answer::Subscription(subscriptions.set(commit, peers, name, subscription)?)
+            }
+            Request::Subscription(name) => Answer::Subscription(subscriptions.get(&name)?),
+            Request::Subscriptions { after, max } => Answer::Subscriptions(subscriptions.page(after, max)),
             Request::Reload(settings) => self.reload(*settings).map(done)?,
 
             Request::SetPeer(name, edit) => {
@@ -64,8 +72,8 @@ impl<'a, 't> Turn<'a, 't> {
                 self.match_peers().map(done)?
             }
             Request::RemovePeer(name) => Answer::PeerRemoved(self.remove_peer(&name)?),
-            Request::Invite { digest, name, queues, ttl } => {
-                peers.invite(commit, digest, name, queues, ttl).map(done)?
+            Request::Invite { digest, name, rights, ttl } => {
+                peers.invite(commit, digest, name, rights, ttl).map(done)?
             }
             Request::Redeem { digest, key } => match peers.redeem(commit, &digest, key)? {
                 true => self.match_peers().map(done)?,
@@ -83,8 +91,8 @@ impl<'a, 't> Turn<'a, 't> {
     }
 
     fn intake(&mut self) -> Intake<'_, 'a, 't> {
-        let Self { commit, peers, queues, keys, inbound, .. } = self;
-        Intake { commit, peers, queues, keys, barriers: *inbound }
+        let Self { commit, peers, subscriptions, queues, keys, fans, inbound, .. } = self;
+        Intake { commit, peers, subscriptions, queues, keys, fans, barriers: *inbound }
     }
 
     fn ack_and_send(&mut self, queue: &Name, leases: &[Lease], sends: &[Send]) -> Refusable<Answer> {
@@ -103,9 +111,11 @@ impl<'a, 't> Turn<'a, 't> {
             return Ok(Some(Answer::Receipt(receipt)));
         }
         if receipt.progress == Progress::Queued {
-            self.outbound.hurry(&mut self.commit, self.peers, self.queues, query.id.context)?;
+            for context in &receipt.contexts {
+                self.outbound.hurry(&mut self.commit, self.peers, self.queues, *context)?;
+            }
         }
-        self.receipts.watch(&mut self.commit, id, query);
+        self.watchers.watch(&mut self.commit, id, query, receipt.contexts);
         Ok(None)
     }
 
@@ -117,6 +127,7 @@ impl<'a, 't> Turn<'a, 't> {
         }
         node.settings = settings;
         self.commit.free_space = node.free_space(self.commit.disk);
+        *self.subscriptions = Subscriptions::load(&mut self.commit)?;
         Ok(self.match_peers()?)
     }
 
@@ -132,7 +143,7 @@ impl<'a, 't> Turn<'a, 't> {
     pub(super) fn forget_wait(&mut self, id: RequestId) {
         match self.commit.node.waits.remove(id) {
             Some(Wait::Messages(queue)) => self.consumers.forget_poll(queue, id),
-            Some(Wait::Receipt(query)) => self.receipts.unwatch(&mut self.commit, query.id.context, id),
+            Some(Wait::Receipt(_)) => self.watchers.unwatch(&mut self.commit, id),
             Some(Wait::Call(service)) => self.calls.forget_poll(id, service),
             None => {}
         }

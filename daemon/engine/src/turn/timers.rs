@@ -10,6 +10,7 @@ use crate::{
     Result,
     commit::Timer,
     consumers::settle,
+    inbound,
     intake::{Evidence, producers},
 };
 
@@ -29,7 +30,7 @@ impl Turn<'_, '_> {
     }
 
     fn fire(&mut self, timer: Timer) -> Result {
-        let Self { commit, peers, queues, receipts, outbound, inbound, calls, upkeep, .. } = self;
+        let Self { commit, peers, queues, watchers, outbound, inbound, calls, upkeep, .. } = self;
         match timer {
             Timer::Holds => settle::end_holds(commit, queues),
             Timer::Ttl => queues.expire_messages(commit),
@@ -38,7 +39,7 @@ impl Turn<'_, '_> {
             Timer::Probe(outbox) => outbound.probe_again(commit, peers, queues, outbox),
             Timer::Repeat(peer, queue) => inbound.ack_again(commit, peer, queue),
             Timer::Silence(peer) => self.ping_silent(peer),
-            Timer::Watched(context) => receipts.ping_destination(commit, peers, queues, context),
+            Timer::Watched(context) => watchers.ping_destination(commit, peers, queues, context),
             Timer::Handover(peer) => {
                 self.close_links(self.peers.routed_links(peer)?, "the peer has restarted")
             }
@@ -50,7 +51,7 @@ impl Turn<'_, '_> {
 
     /// Forgets what has been kept for long enough.
     fn sweep(&mut self) -> Result {
-        let Self { commit, peers, queues, keys, inbound, .. } = self;
+        let Self { commit, peers, queues, keys, fans, inbound, .. } = self;
         for (key, expiry) in commit.txn.scan(EXPIRIES, ..=(commit.now.uptime, u64::MAX), EXPIRIES_PER_TURN)? {
             if commit.is_spent() {
                 return Ok(());
@@ -61,6 +62,8 @@ impl Turn<'_, '_> {
                 Expiry::Barrier(peer, queue, context) => {
                     inbound.expire_barrier(commit, (peer, queue, context))?
                 }
+                Expiry::Fan(context) => fans.expire(commit, queues, context)?,
+                Expiry::Arrivals(id) => inbound::expire_arrivals(commit, id)?,
                 Expiry::Inflow(peer, queue) => inbound.expire_inflow(commit, peer, queue)?,
                 Expiry::WaitingKeys(peer, queue, context, numbers) => {
                     keys.expire_waiting(commit, *inbound, (peer, queue, context), numbers)?

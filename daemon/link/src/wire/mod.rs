@@ -39,4 +39,4 @@ const COMPRESSED: u32 = 1 << 31;
 /// A large message is compressed in pieces of this size, so a broken link loses at most one.
 const PIECE_BYTES: usize = 64 << 10;
 /// The most that a frame with one message has beside it.
-const HEAD_BYTES: usize = 512;
+const HEAD_BYTES: usize = 8192;

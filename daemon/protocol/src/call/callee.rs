@@ -3,8 +3,8 @@
 use onceq_api::limits;
 
 use super::{
-    Call, CallFrame, CallId, Clocks, Doubt, Effects, Ending, Event, GRACE, MOST_CALLS, Question, Reading,
-    Refusal, Report, Reserve, Status, Way,
+    Call, CallFrame, CallId, Clocks, Doubt, Effects, Ending, Errand, Event, GRACE, MOST_CALLS, Question,
+    Reading, Refusal, Report, Reserve, Status, Way,
     clock::Connections,
     handshake::Handshakes,
     row::{Row, Standing, State},
@@ -51,7 +51,7 @@ impl Callee {
         reserve: &mut Reserve,
         out: &mut Effects,
     ) {
-        let Call { id, service, left, expires, body } = call;
+        let Call { id, service, left, expires, from, body } = call;
         if self.standing(id) != Standing::New {
             out.events.push(Event::Duplicate);
             return self.report_all(now, id, out);
@@ -65,7 +65,7 @@ impl Callee {
             Some(refusal) => self.end(now, id, until, Ending::NotRun(refusal), out),
             None => {
                 self.put(Row { id, state: State::Waiting(deadline), until }, out);
-                out.events.push(Event::Arrived(id, service, body));
+                out.events.push(Event::Arrived(id, Errand { service, from, body }));
             }
         }
     }
@@ -91,6 +91,11 @@ impl Callee {
             (Question::Withdraw, Some((State::Computing(_), until))) => {
                 self.end(now, id, until, Ending::Unknown(Doubt::NoReply), out)
             }
+            // Only the next node can say whether it has run.
+            (Question::Withdraw, Some((State::Forwarded, _))) => {
+                out.events.push(Event::Withdrawn(id));
+                self.report(now, id, Status::Held, out)
+            }
             // The call may still be on its way, so its name is spent like that of any other.
             (Question::Withdraw, _) if self.standing(id) == Standing::New => {
                 if self.admit(now, id, reserve, out) {
@@ -111,6 +116,19 @@ impl Callee {
         }
         self.put(Row { id, state: State::Computing(deadline), until }, out);
         Some(left)
+    }
+
+    /// The same for a call that is to be passed on. It then ends by [`Self::pass_back`].
+    pub fn forward(&mut self, now: Clocks, id: CallId, out: &mut Effects) -> Option<u64> {
+        let (left, until) = (self.take(now, id, out)?, self.get(id)?.until);
+        self.put(Row { id, state: State::Forwarded, until }, out);
+        Some(left)
+    }
+
+    pub fn pass_back(&mut self, now: Clocks, id: CallId, ending: Ending, out: &mut Effects) {
+        if let Some(&Row { state: State::Forwarded, until, .. }) = self.get(id) {
+            self.end(now, id, until, ending, out);
+        }
     }
 
     /// Undoes a `take` whose call nobody has seen. False if it is too late for that to matter.
@@ -222,7 +240,7 @@ impl Callee {
     }
 
     fn put(&mut self, row: Row, out: &mut Effects) {
-        let (id, is_open) = (row.id, matches!(row.state, State::Waiting(_) | State::Computing(_)));
+        let (id, is_open) = (row.id, row.is_open());
         out.wake_by(row.due());
         self.reply_bytes += row.reply_bytes();
         let old = match id.way() {
@@ -236,7 +254,7 @@ impl Callee {
     fn release(&mut self, old: Option<Row>, goes_on: bool, out: &mut Effects) {
         let Some(old) = old else { return };
         self.reply_bytes -= old.reply_bytes();
-        if !goes_on && matches!(old.state, State::Waiting(_) | State::Computing(_)) {
+        if !goes_on && old.is_open() {
             out.events.push(Event::Dropped(old.id));
         }
     }

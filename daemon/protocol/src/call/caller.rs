@@ -1,11 +1,8 @@
 //! The end that makes calls. It keeps nothing on disk: its boot id makes its names new after a crash.
 
-use bytes::Bytes;
-use onceq_api::Name;
-
 use super::{
-    Call, CallFrame, CallId, CallStamp, Clocks, Connection, Doubt, Effects, Ending, Event, Question, Reading,
-    Refusal, Report, SMALL_BODY, Status, Tag,
+    Call, CallFrame, CallId, CallStamp, Clocks, Connection, Doubt, Effects, Ending, Errand, Event, Question,
+    Reading, Refusal, Report, SMALL_BODY, Status, Tag,
 };
 use crate::BootId;
 
@@ -30,6 +27,8 @@ pub struct Route {
     pub boot: BootId,
     /// The largest body that it takes.
     pub max_size: u64,
+    /// Whether its release can pass calls on.
+    pub has_routes: bool,
     /// None if its release has no calls.
     pub reading: Option<Reading>,
     /// The caller's steady time when the reading arrived.
@@ -58,8 +57,7 @@ struct Line {
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 struct Pending {
     tag: Tag,
-    service: Name,
-    body: Bytes,
+    errand: Errand,
     deadline: Clocks,
     stage: Stage,
     /// The steady time at which to look at it again.
@@ -88,22 +86,14 @@ impl Caller {
     }
 
     /// Begins a call that may be taken for `timeout` milliseconds.
-    pub fn place(
-        &mut self,
-        now: Clocks,
-        tag: Tag,
-        service: Name,
-        body: Bytes,
-        timeout: u64,
-        out: &mut Effects,
-    ) {
+    pub fn place(&mut self, now: Clocks, tag: Tag, errand: Errand, timeout: u64, out: &mut Effects) {
         let number = self.lines.iter().position(|line| line.call.is_none()).unwrap_or(self.lines.len());
         if number == MOST_CALLS {
             return out.events.push(Event::Ended(tag, Ending::NotRun(Refusal::Busy)));
         }
         self.lines.resize(self.lines.len().max(number + 1), Line::default());
         let deadline = now.plus(timeout);
-        let call = Pending { tag, service, body, deadline, stage: Stage::Unsent, due: 0, refused: None };
+        let call = Pending { tag, errand, deadline, stage: Stage::Unsent, due: 0, refused: None };
         self.advance(now, number, call, out);
     }
 
@@ -241,7 +231,10 @@ impl Caller {
         }
         let Some(route) = self.route else { return Ok(()) };
         let reading = route.reading.ok_or(Refusal::Unsupported)?;
-        if pending.body.len() as u64 > route.max_size {
+        if !route.has_routes && !pending.errand.service.is_plain() {
+            return Err(Refusal::NoRoutes);
+        }
+        if pending.errand.body.len() as u64 > route.max_size {
             return Err(Refusal::TooLarge);
         }
         if let Stage::Asking(id) = pending.stage {
@@ -314,13 +307,8 @@ impl Pending {
     /// `theirs` is what the callee's clocks show now, at the least.
     fn send(&mut self, now: Clocks, id: CallId, to: BootId, theirs: Clocks, out: &mut Effects) {
         let left = now.until(self.deadline);
-        let call = Call {
-            id,
-            service: self.service.clone(),
-            left,
-            expires: theirs.plus(left),
-            body: self.body.clone(),
-        };
+        let Errand { service, from, body } = self.errand.clone();
+        let call = Call { id, service, left, expires: theirs.plus(left), from, body };
         out.frames.push(CallFrame::Call(call.clone()));
         out.events.push(Event::Sent(id.way()));
         self.stage = Stage::Sent { call, to, has_probed: false };

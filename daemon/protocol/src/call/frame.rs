@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use minicbor::{Decode, Encode};
-use onceq_api::Name;
+use onceq_api::{Address, Name};
 
 use super::Way;
 use crate::{BootId, cbor};
@@ -105,8 +105,9 @@ pub enum CallFrame {
 pub struct Call {
     #[n(0)]
     pub id: CallId,
-    #[cbor(n(1), with = "cbor::name")]
-    pub service: Name,
+    /// What the callee calls it. If that names another node, the callee is to make the call in its turn.
+    #[cbor(n(1), with = "cbor::address")]
+    pub service: Address,
     /// Milliseconds from the first sending to the deadline.
     #[n(2)]
     pub left: u64,
@@ -114,7 +115,18 @@ pub struct Call {
     /// arrives, so this errs early, however long the frame takes and whatever the caller's clock says.
     #[n(3)]
     pub expires: Clocks,
+    /// What the caller calls the node that made it, if it only passes it on.
+    #[cbor(n(4), with = "cbor::way_back", has_nil)]
+    pub from: Option<Name>,
     #[cbor(skip)]
+    pub body: Bytes,
+}
+
+/// What a call asks for, whatever name it goes under.
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub struct Errand {
+    pub service: Address,
+    pub from: Option<Name>,
     pub body: Bytes,
 }
 
@@ -165,7 +177,7 @@ pub enum Status {
     Ended(#[n(0)] Ending),
 }
 
-/// The three things that a caller can learn.
+/// What a caller can learn.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Encode, Decode)]
 pub enum Ending {
     #[n(0)]
@@ -175,6 +187,24 @@ pub enum Ending {
     NotRun(#[n(0)] Refusal),
     #[n(2)]
     Unknown(#[n(0)] Doubt),
+    /// The last two, as a middle node learnt them of a node so many links beyond it.
+    #[n(3)]
+    NotRunBeyond(#[n(0)] Refusal, #[n(1)] u8),
+    #[n(4)]
+    UnknownBeyond(#[n(0)] Doubt, #[n(1)] u8),
+}
+
+impl Ending {
+    /// What a middle node tells its own caller.
+    pub fn passed_back(self) -> Self {
+        match self {
+            Self::Replied(_) => self,
+            Self::NotRun(why) => Self::NotRunBeyond(why, 1),
+            Self::Unknown(doubt) => Self::UnknownBeyond(doubt, 1),
+            Self::NotRunBeyond(why, hops) => Self::NotRunBeyond(why, hops.saturating_add(1)),
+            Self::UnknownBeyond(doubt, hops) => Self::UnknownBeyond(doubt, hops.saturating_add(1)),
+        }
+    }
 }
 
 /// An answerer's reply, or the words of its failure.
@@ -207,6 +237,12 @@ pub enum Refusal {
     /// The callee's release has no calls.
     #[n(7)]
     Unsupported,
+    /// The callee has no peer of the name that the route goes on with.
+    #[n(8)]
+    UnknownPeer,
+    /// The callee's release cannot pass calls on.
+    #[n(9)]
+    NoRoutes,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash, Encode, Decode)]
@@ -226,6 +262,9 @@ pub enum Doubt {
     /// It was taken, and its answerer gave up, with these words.
     #[n(4)]
     Failed(#[n(0)] String),
+    /// It has run, and its reply is too large for the way back.
+    #[n(5)]
+    ReplyTooLarge,
 }
 
 impl CallFrame {

@@ -15,14 +15,12 @@ mod handshake;
 mod reserve;
 mod row;
 
-use bytes::Bytes;
 pub use callee::Callee;
 pub use caller::{Caller, GRACE, MOST_CALLS, Route};
 pub use frame::{
-    Call, CallFrame, CallId, CallStamp, Clocks, Connection, Doubt, Ending, Identifier, Question, Reading,
-    Refusal, Report, Status,
+    Call, CallFrame, CallId, CallStamp, Clocks, Connection, Doubt, Ending, Errand, Identifier, Question,
+    Reading, Refusal, Report, Status,
 };
-use onceq_api::Name;
 pub use reserve::{Reserve, Reserved};
 
 /// A body up to this many bytes is a command's, and is given way to wherever large ones compete.
@@ -54,8 +52,10 @@ pub enum Event {
     Sent(Way),
     /// At the caller, once for each call.
     Ended(Tag, Ending),
-    /// At the callee: a new call to this service may be taken.
-    Arrived(CallId, Name, Bytes),
+    /// At the callee: a new call may be taken.
+    Arrived(CallId, Errand),
+    /// At a middle node: a call that it has passed on is not to run, if it has not begun to.
+    Withdrawn(CallId),
     /// At the callee: a call that arrived can no longer be taken, or replied to.
     Dropped(CallId),
     /// At the callee.

@@ -17,6 +17,8 @@ pub(super) enum State {
     /// It may be taken until this deadline.
     Waiting(Clocks),
     Computing(Clocks),
+    /// It has been passed on to another node.
+    Forwarded,
     Replying(Ending),
     /// Only its stamp is of use any more.
     Idle,
@@ -34,6 +36,11 @@ pub(super) enum Standing {
 }
 
 impl Row {
+    /// Whether its call has arrived and has not ended.
+    pub(super) fn is_open(&self) -> bool {
+        matches!(self.state, State::Waiting(_) | State::Computing(_) | State::Forwarded)
+    }
+
     pub(super) fn standing(&self) -> Standing {
         match self.state {
             State::Granted => Standing::New,
