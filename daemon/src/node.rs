@@ -64,7 +64,7 @@ async fn run(sources: Sources, config: Config, metrics: Arc<Metrics>, log: Log) 
 
     let cache_size = config.limits.cache_size.try_into().unwrap_or(usize::MAX);
     let (engine, mut engine_ended) =
-        Driver::start(dir, config.engine_settings(), cache_size, metrics.clone())?;
+        Driver::start(dir, config.engine_settings(identity.public_key()), cache_size, metrics.clone())?;
     let name = engine.introduction().map(|introduction| introduction.name);
     if let Some(name) = name.as_ref().filter(|name| config.peers.contains_key(name)) {
         anyhow::bail!("peers.{name} has this node's own name; set node.name");
@@ -168,7 +168,7 @@ impl Reloader {
         let need_restart = config.keep_fixed(&self.running);
         config.check_own_key(self.key)?;
         let access = tokio::task::block_in_place(|| load_access(&config))?;
-        self.engine.ask(Request::Reload(config.engine_settings().into()), None).await?;
+        self.engine.ask(Request::Reload(config.engine_settings(self.key).into()), None).await?;
         self.app.set_access(access);
         self.log.reload(&config)?;
         if !need_restart.is_empty() {

@@ -15,6 +15,7 @@ mod onceq;
 mod outage;
 mod rabbit;
 mod report;
+mod routes;
 mod scale;
 mod sharing;
 mod side_by_side;
@@ -52,6 +53,8 @@ const SECTIONS: &[Section] = &[
     ("calls", || block_on(calls::run())),
     ("backlog", || block_on(backlog::run())),
     ("scale", || block_on(scale::run())),
+    ("routes", || block_on(routes::middle_hop())),
+    ("fan-out", || block_on(routes::fan_out())),
     ("links", links::loss),
     ("pacing", links::pacing),
     ("compression", links::compression),

@@ -4,31 +4,42 @@ use onceq_engine::{Engine, Input, LinkId, Memory};
 
 use crate::{
     disk::{Disk, Image},
+    mesh,
     node::Node,
     oracle::History,
     world::{Checked, Event, World},
 };
 
+/// What a store knows, for each of the two oracles.
+type Histories = (History, mesh::History);
+
 /// A machine as it was between two steps.
 pub(crate) struct Backup {
     image: Image,
-    history: History,
+    history: Histories,
     memory: Memory,
     links: Vec<LinkId>,
 }
 
 impl World {
     pub(crate) fn back_up(&mut self, node: usize) -> Checked {
-        // Only a sender or a destination has anything to lose.
-        let flow = &self.oracle.flows[node % self.oracle.flows.len()];
-        let end = if self.random.bool() { flow.from } else { flow.to.node };
-        let node = self.identity(end);
+        // Without routes, only a sender or a destination has anything to lose.
+        let node = match self.oracle.flows.get(node % self.oracle.flows.len().max(1)) {
+            Some(flow) => {
+                let end = if self.random.bool() { flow.from } else { flow.to.node };
+                self.identity(end)
+            }
+            None => node,
+        };
         self.settle(node)?;
         let machine = &self.nodes[node];
         let has_link_news =
             machine.inbox.iter().any(|input| matches!(input, Input::LinkUp(..) | Input::LinkDown(_)));
         if let Some(engine) = machine.engine.as_ref().filter(|_| !has_link_news) {
-            let (image, history) = (machine.disk.image(), self.oracle.machines[node].history.clone());
+            let in_mesh =
+                self.mesh.as_ref().map(|mesh| mesh.oracle.histories[node].clone()).unwrap_or_default();
+            let (image, history) =
+                (machine.disk.image(), (self.oracle.machines[node].history.clone(), in_mesh));
             self.backups.insert(
                 node,
                 Backup { image, history, memory: engine.memory(), links: self.network.links_of(node) },
@@ -52,13 +63,20 @@ impl World {
         let backup = self.backups.get(&node).filter(|_| self.random.u8(..4) != 0);
         let (disk, history, what) = match backup {
             Some(backup) => (Disk::from_image(backup.image.clone()), backup.history.clone(), "restores"),
-            None => (Disk::formatted(), History::default(), "wipes"),
+            None => (Disk::formatted(), Histories::default(), "wipes"),
         };
         self.tell(format_args!("n{node} goes back: {what}"));
         self.count(what, 1);
         self.nodes[node].disk = disk;
-        self.oracle.go_back(node, history, false);
+        self.go_back(node, history, false);
         Ok(())
+    }
+
+    fn go_back(&mut self, node: usize, (history, in_mesh): Histories, is_revert: bool) {
+        self.oracle.go_back(node, history, is_revert);
+        if let Some(mesh) = &mut self.mesh {
+            mesh.oracle.go_back(node, in_mesh, is_revert);
+        }
     }
 
     /// Restores a backup long after it was made, when its peers may have forgotten its contexts.
@@ -88,8 +106,8 @@ impl World {
         let store = machine.disk.open(self.random.u64(..)).map_err(|error| error.to_string())?;
         (machine.engine, machine.reverted_after) =
             (Some(Engine::revert(store, backup.memory.clone())), self.last_request);
-        self.oracle.go_back(node, backup.history.clone(), true);
         let (old_links, links) = (backup.links.clone(), self.network.links_of(node));
+        self.go_back(node, backup.history.clone(), true);
         self.break_requests(node);
         self.reload(node);
         for link in old_links.iter().filter(|link| !links.contains(link)) {

@@ -5,7 +5,7 @@ use onceq_engine::{Job, PeerEdit, QueueRules, Request};
 
 use crate::{names::node_name, world::World};
 
-fn configure(address: Address, name: &str, value: &str) -> Request {
+pub(crate) fn configure(address: Address, name: &str, value: &str) -> Request {
     let mut set = QueueRules::default();
     set.set(name, Some(value)).unwrap();
     Request::Configure { address, set: set.into(), clear: Vec::new() }

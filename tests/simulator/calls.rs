@@ -113,7 +113,11 @@ impl World {
             reply: None,
             is_replied: false,
         });
-        let address = Address { queue: "s".parse().unwrap(), node: Some(node_name(to)) };
+        let address = match &self.mesh {
+            Some(mesh) => mesh.address("s", from, to),
+            None => Address { queue: "s".parse().unwrap(), node: Some(node_name(to)) },
+        };
+        self.count("routed calls", (address.hops() > 1).into());
         let place = Place {
             address,
             body: index.to_be_bytes().to_vec().into(),
@@ -226,8 +230,9 @@ impl World {
             return Err("a call or a poll never gets its answer".into());
         }
         for from in 0..self.nodes.len() {
-            // The first may find out that the clocks are not what they were.
-            let tries = if self.oracle.are_clocks_true() { 1 } else { 2 };
+            // On each link, the first may find out that the clocks are not what they were.
+            let hops = self.mesh.as_ref().map_or(1, |mesh| mesh.address("s", from, 0).hops().max(1));
+            let tries = if self.oracle.are_clocks_true() { 1 } else { hops + 1 };
             for _ in 0..tries {
                 self.poll(0, 1000);
                 self.place(from, 0, 1000);

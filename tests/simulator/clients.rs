@@ -293,6 +293,9 @@ impl World {
         let broken: Vec<_> =
             self.asked.extract_if(.., |_, client| self.clients[*client].node == node).collect();
         broken.into_iter().for_each(|(_, client)| self.within(100, Event::Client(client)));
+        for client in self.mesh.as_mut().map(|mesh| mesh.break_requests(node)).unwrap_or_default() {
+            self.within(100, Event::MeshClient(client));
+        }
     }
 
     pub(crate) fn judge_leases(

@@ -89,6 +89,41 @@ pub(crate) const MUST_HAPPEN: &[&str] = &[
     "stray calls",
 ];
 
+/// The same for the seeds with a random network.
+pub(crate) const MUST_HAPPEN_IN_A_MESH: &[&str] = &[
+    // Faults
+    "kills",
+    "restores",
+    "wipes",
+    "reverts",
+    "forks",
+    "turns with only one link",
+    // Messages
+    "local copies",
+    "direct arrivals",
+    "routed arrivals",
+    "repeats known by their first id",
+    "messages sent again to a store that lost them",
+    // Receipts
+    "consumed",
+    "rejected",
+    "expired",
+    "purged",
+    "too_large",
+    "no_subscribers",
+    "already_published",
+    "failures further on",
+    "receipts that wait further on",
+    "receipts that say why they wait further on",
+    // The protocol
+    "blocked by a full queue",
+    "blocked by a full disk",
+    "blocked by a pause",
+    "relays",
+    "copies_left",
+    "routed calls",
+];
+
 impl World {
     pub(crate) fn count_step(&mut self, step: &Step) {
         let counts = &step.counts;
@@ -118,7 +153,10 @@ impl World {
     }
 
     pub(crate) fn count_tables(&mut self, sizes: &std::collections::BTreeMap<&'static str, u64>) {
-        for (table, rows) in sizes.iter().filter(|(table, _)| MUST_HAPPEN.contains(table)) {
+        for (table, rows) in sizes
+            .iter()
+            .filter(|(table, _)| MUST_HAPPEN.contains(table) || MUST_HAPPEN_IN_A_MESH.contains(table))
+        {
             self.count(table, *rows);
         }
     }

@@ -76,6 +76,12 @@ impl World {
         if self.has_large_bodies {
             self.fault_kinds |= 1 << Fault::SmallDisk as u32;
         }
+        // These concern only the two ends of a link, which the other seeds try.
+        for fault in
+            [Fault::Clone, Fault::NewIdentity, Fault::SmallDisk].into_iter().filter(|_| self.mesh.is_some())
+        {
+            self.fault_kinds &= !(1 << fault as u32);
+        }
         self.change_weather();
         self.within(250, Event::Fault);
     }

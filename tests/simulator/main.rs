@@ -10,6 +10,7 @@ mod clients;
 mod coverage;
 mod disk;
 mod faults;
+mod mesh;
 mod names;
 mod network;
 mod node;
@@ -31,12 +32,17 @@ use std::{
 };
 
 use onceq_common::planted::{self, Fault};
-use world::{Report, World};
+use world::{Report, Shape, World};
 
-const SEEDS_IN_CI: Range<u64> = 0..800;
+fn seeds_in_ci(shape: Shape) -> Range<u64> {
+    match shape {
+        Shape::Direct => 0..800,
+        Shape::Mesh => 0..400,
+    }
+}
 
-fn run(seed: u64, tell_story: bool) -> Result<Report, String> {
-    let run = || World::new(seed, tell_story).run();
+fn run(shape: Shape, seed: u64, tell_story: bool) -> Result<Report, String> {
+    let run = || World::new(shape, seed, tell_story).run();
     std::panic::catch_unwind(run).unwrap_or_else(|_| Err("it panicked".into()))
 }
 
@@ -51,7 +57,16 @@ fn chosen_seeds() -> Option<Range<u64>> {
 
 #[test]
 fn every_seed_keeps_the_guarantee() {
-    let seeds = chosen_seeds().unwrap_or(SEEDS_IN_CI);
+    run_all(Shape::Direct, "every_seed", coverage::MUST_HAPPEN);
+}
+
+#[test]
+fn every_mesh_keeps_the_guarantee_from_end_to_end() {
+    run_all(Shape::Mesh, "every_mesh", coverage::MUST_HAPPEN_IN_A_MESH);
+}
+
+fn run_all(shape: Shape, test: &str, must_happen: &[&str]) {
+    let seeds = chosen_seeds().unwrap_or(seeds_in_ci(shape));
     let (next, totals, failures) =
         (AtomicU64::new(seeds.start), Mutex::new(BTreeMap::new()), Mutex::new(Vec::new()));
     let work = || {
@@ -62,13 +77,13 @@ fn every_seed_keeps_the_guarantee() {
             if seed > seeds.start && seed % 5000 == 0 {
                 println!("at seed {seed}, with {:?}", failures.lock().unwrap());
             }
-            match run(seed, seeds.end - seeds.start == 1) {
+            match run(shape, seed, seeds.end - seeds.start == 1) {
                 Ok(report) => {
                     let mut totals = totals.lock().unwrap();
                     report.counts.into_iter().for_each(|(what, count)| *totals.entry(what).or_insert(0) += count);
                 }
                 Err(why) => failures.lock().unwrap().push(format!(
-                    "seed {seed}: {why}\n  ONCEQ_SEEDS={seed} cargo test -p onceq-tests --test simulator every_seed"
+                    "seed {seed}: {why}\n  ONCEQ_SEEDS={seed} cargo test -p onceq-tests --test simulator {test}"
                 )),
             }
         }
@@ -78,42 +93,53 @@ fn every_seed_keeps_the_guarantee() {
     let (totals, failures) = (totals.into_inner().unwrap(), failures.into_inner().unwrap());
     println!("seeds {seeds:?}: {totals:#?}");
     assert!(failures.is_empty(), "{}", failures.join("\n"));
-    if seeds.end - seeds.start >= SEEDS_IN_CI.end {
+    if seeds.end - seeds.start >= seeds_in_ci(shape).end {
         let is_missed = |what: &&&str| totals.get(*what).is_none_or(|count| *count == 0);
-        let missed: Vec<_> = coverage::MUST_HAPPEN.iter().filter(is_missed).collect();
+        let missed: Vec<_> = must_happen.iter().filter(is_missed).collect();
         assert!(missed.is_empty(), "no seed had any of {missed:?}");
     }
 }
 
 #[test]
 fn a_seed_replays_exactly() {
-    let digests = || (0..25).map(|seed| run(seed, false).unwrap().digest).collect::<Vec<_>>();
+    let seeds = (0..25).map(|seed| (if seed % 5 == 4 { Shape::Mesh } else { Shape::Direct }, seed));
+    let digests =
+        || seeds.clone().map(|(shape, seed)| run(shape, seed, false).unwrap().digest).collect::<Vec<_>>();
     let first = digests();
     assert_eq!(std::thread::scope(|scope| scope.spawn(digests).join().unwrap()), first);
     assert_ne!(first[0], first[1]);
 }
 
 /// The same seeds pass with no fault planted, so a failure is the fault's doing.
-fn assert_caught(fault: Fault) {
+fn assert_caught(shape: Shape, fault: Fault) {
     planted::plant(Some(fault));
-    let caught = SEEDS_IN_CI.into_iter().find_map(|seed| Some((seed, run(seed, false).err()?)));
+    let caught = seeds_in_ci(shape).find_map(|seed| Some((seed, run(shape, seed, false).err()?)));
     let (seed, why) = caught.unwrap_or_else(|| panic!("no seed notices {fault:?}"));
     println!("{fault:?} is caught by seed {seed}: {why}");
-    assert_eq!(run(seed, false).err(), Some(why), "a failure must replay");
+    assert_eq!(run(shape, seed, false).err(), Some(why), "a failure must replay");
     planted::plant(None);
-    run(seed, false).unwrap();
+    run(shape, seed, false).unwrap();
 }
 
 macro_rules! planted_faults {
-    ($($test:ident: $fault:ident,)*) => {$(
+    ($shape:ident; $($test:ident: $fault:ident,)*) => {$(
         #[test]
         fn $test() {
-            assert_caught(Fault::$fault);
+            assert_caught(Shape::$shape, Fault::$fault);
         }
     )*};
 }
 
 planted_faults! {
+    Mesh;
+    an_end_that_does_not_compare_first_ids_is_caught: FirstIdsNotCompared,
+    a_middle_node_that_says_delivered_is_caught: DeliveredAtTheMiddle,
+    an_outbox_that_drops_its_copies_is_caught: CopiesNotKept,
+    a_loop_of_subscriptions_that_goes_on_is_caught: RepublishedTwice,
+}
+
+planted_faults! {
+    Direct;
     an_ack_before_its_commit_is_caught: AckBeforeCommit,
     an_ack_ack_before_its_commit_is_caught: AckAckBeforeCommit,
     an_answer_before_its_commit_is_caught: AnswerBeforeCommit,

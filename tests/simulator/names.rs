@@ -30,7 +30,7 @@ pub(crate) fn introduce(settings: &mut Settings, node: usize, all: &[Identity]) 
     let trust = |peer: &Identity| Trust::new(peer.key.clone());
     let others = all.iter().enumerate().filter(|(other, _)| *other != node);
     settings.peers = others.map(|(_, peer)| (peer.name.clone(), trust(peer))).collect();
-    settings.name = Some(all[node].name.clone());
+    (settings.name, settings.key) = (Some(all[node].name.clone()), all[node].key.clone());
 }
 
 impl World {

@@ -50,6 +50,9 @@ impl World {
     }
 
     pub(crate) fn dial(&mut self, one: usize, other: usize) {
+        if self.mesh.as_ref().is_some_and(|mesh| !mesh.oracle.plan.are_neighbours(one, other)) {
+            return;
+        }
         let introduce = |node: usize| {
             let hello = self.nodes.get(node)?.hello(self.now)?;
             Some((self.identities[self.identity(node)].key.clone(), hello))

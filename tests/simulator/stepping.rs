@@ -45,7 +45,10 @@ impl World {
         for input in &inputs {
             self.whisper(format_args!("n{node} <- {input:?}"));
             if let Input::Request(_, request) = input {
-                self.oracle.note_order(node, request);
+                match &mut self.mesh {
+                    Some(mesh) => mesh.note_order(node, self.now, request),
+                    None => self.oracle.note_order(node, request),
+                }
             }
         }
         let (now, machine) = (self.now, &mut self.nodes[node]);
@@ -136,9 +139,10 @@ impl World {
     /// A step is judged as of when it was taken.
     fn observe(&mut self, node: usize, step: Unreleased, outputs: Vec<Output>) -> Checked {
         self.oracle.now = step.time;
-        for event in step.events {
-            self.whisper(format_args!("n{node}: {event:?}"));
-            self.oracle.observe(node, event)?;
+        step.events.iter().for_each(|event| self.whisper(format_args!("n{node}: {event:?}")));
+        match &mut self.mesh {
+            Some(mesh) => mesh.observe(node, step.time, self.oracle.are_clocks_true(), step.events)?,
+            None => step.events.into_iter().try_for_each(|event| self.oracle.observe(node, event))?,
         }
         self.dispatch(node, outputs)?;
         self.oracle.now = self.now;

@@ -15,18 +15,18 @@ use crate::{
 };
 
 /// Longer than any timer of the protocol, or the time that it takes to notice a dead link.
-const QUIET: u64 = 15_000;
+pub(crate) const QUIET: u64 = 15_000;
 /// How long the world has to drain once faults stop.
 const DRAIN_PATIENCE: u64 = 600_000;
 
 /// The tables that are empty once no message waits, and all is released.
 const DRAINED: &[&str] = &["groups", "holds_ready", "keys_waiting", "runs_expiring", "sent_tags"];
 /// All that a store may keep for ever. None grows with the queues or the messages that it has had.
-const LASTING: &[&str] =
+pub(crate) const LASTING: &[&str] =
     &["commit_log", "lease_tags", "node", "peer_bounds", "peer_missing", "peer_overrides", "peers"];
 
 impl World {
-    fn ask(&mut self, node: usize, requests: Vec<Request>) -> Result<Vec<Option<Answer>>, String> {
+    pub(crate) fn ask(&mut self, node: usize, requests: Vec<Request>) -> Result<Vec<Option<Answer>>, String> {
         self.run_for(0)?;
         let count = requests.len();
         self.own_answers.clear();
@@ -41,7 +41,7 @@ impl World {
         }
     }
 
-    fn wait_until(&mut self, mut is_done: impl FnMut(&mut Self) -> Checked) -> Checked {
+    pub(crate) fn wait_until(&mut self, mut is_done: impl FnMut(&mut Self) -> Checked) -> Checked {
         let give_up = self.now + DRAIN_PATIENCE;
         while let Err(why) = is_done(self) {
             if self.now >= give_up {
@@ -92,13 +92,18 @@ impl World {
         }
     }
 
-    pub(crate) fn judge(&mut self) -> Checked {
+    pub(crate) fn check_silence(&mut self) -> Checked {
         self.run_for(2 * QUIET)?;
         let frames = self.report.counts.get("frames").copied();
         self.run_for(QUIET)?;
         if self.report.counts.get("frames").copied() != frames {
             return Err("an idle link carries frames".into());
         }
+        Ok(())
+    }
+
+    pub(crate) fn judge(&mut self) -> Checked {
+        self.check_silence()?;
         self.is_drained()?;
         for node in 0..self.nodes.len() {
             self.judge_receipts(node)?;
@@ -147,13 +152,13 @@ impl World {
     }
 
     /// A context whose last AckAck was lost, or whose outcomes another copy released, is finished by the next link.
-    fn relink(&mut self) {
+    pub(crate) fn relink(&mut self) {
         for node in 0..self.nodes.len() {
             self.network.links_of(node).into_iter().for_each(|link| self.hang_up(node, link));
         }
     }
 
-    fn judge_tables(&mut self, node: usize, must_be_empty: impl Fn(&str) -> bool) -> Checked {
+    pub(crate) fn judge_tables(&mut self, node: usize, must_be_empty: impl Fn(&str) -> bool) -> Checked {
         let engine = self.nodes[node].engine.as_mut().expect("it is running");
         let sizes = engine.sizes().map_err(|error| error.to_string())?;
         self.count_tables(&sizes);
@@ -162,7 +167,7 @@ impl World {
         if left.is_empty() { Ok(()) } else { Err(format!("n{node} is left with the rows {left:?}")) }
     }
 
-    fn run_on_all(&mut self, job: Job) -> Checked {
+    pub(crate) fn run_on_all(&mut self, job: Job) -> Checked {
         for node in 0..self.nodes.len() {
             for queue in
                 self.status(node)?.queues.into_iter().filter(|queue| job == Job::Delete || queue.dead > 0)
@@ -170,7 +175,9 @@ impl World {
                 let address: onceq_api::Address = queue.address.parse().unwrap();
                 self.ask(node, vec![Request::Job(address.clone(), job)])?;
                 self.run_for(1)?;
-                self.oracle.job_done(node, &address, job)?;
+                if self.mesh.is_none() {
+                    self.oracle.job_done(node, &address, job)?;
+                }
             }
         }
         Ok(())

@@ -9,6 +9,7 @@ use crate::{
     accidents::Backup,
     calls::{CallEvent, Calls},
     clients::Client,
+    mesh::Mesh,
     names::{Identity, introduce},
     network::Network,
     node::{FIRST_QUESTION, Node, Time},
@@ -30,9 +31,19 @@ pub(crate) enum Event {
     /// A sync of this node may have ended.
     Synced(usize),
     Client(usize),
+    MeshClient(usize),
+    OpenOneLink,
     Call(CallEvent),
     Fault,
     Calm,
+}
+
+/// What kind of world a seed makes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Shape {
+    /// All nodes are peers, and each message crosses one link or none.
+    Direct,
+    Mesh,
 }
 
 pub(crate) struct Report {
@@ -58,6 +69,8 @@ pub(crate) struct World {
     pub(crate) calls: Calls,
     pub(crate) last_request: u64,
     pub(crate) oracle: Oracle,
+    /// In a seed that has this, the clients and the oracle above have nothing to do.
+    pub(crate) mesh: Option<Mesh>,
     pub(crate) backups: BTreeMap<usize, Backup>,
     /// The kinds of fault that this seed has, as bits.
     pub(crate) fault_kinds: u32,
@@ -75,15 +88,19 @@ pub(crate) struct World {
 }
 
 impl World {
-    pub(crate) fn new(seed: u64, tell_story: bool) -> Self {
+    pub(crate) fn new(shape: Shape, seed: u64, tell_story: bool) -> Self {
         let mut random = fastrand::Rng::with_seed(xxh3_64_with_seed(b"", seed));
-        let count = if random.u8(..5) == 0 { random.usize(4..=5) } else { 3 };
+        let count = match shape {
+            Shape::Mesh => random.usize(3..=6),
+            Shape::Direct if random.u8(..5) == 0 => random.usize(4..=5),
+            Shape::Direct => 3,
+        };
         let (mut oracle, has_operations) = (Oracle::default(), random.bool());
         if has_operations {
             oracle.max_depth = random.bool().then(|| random.u64(1..12));
             oracle.max_attempts = (random.u8(..3) == 0).then(|| random.u32(1..4));
         }
-        let has_large_bodies = random.u8(..30) == 0;
+        let has_large_bodies = random.u8(..30) == 0 && shape == Shape::Direct;
         if has_large_bodies {
             (oracle.max_depth, oracle.max_attempts) = (None, Some(1));
         }
@@ -101,6 +118,7 @@ impl World {
             _ if has_large_bodies => 1200,
             0 => 20_000,
             1..15 => 4000,
+            _ if shape == Shape::Mesh => 2500,
             _ => 1200,
         };
         let mut world = Self {
@@ -115,6 +133,7 @@ impl World {
             calls: Calls::default(),
             last_request: 0,
             oracle,
+            mesh: None,
             has_operations,
             has_large_bodies,
             backups: BTreeMap::new(),
@@ -129,16 +148,20 @@ impl World {
         };
         (0..count).for_each(|node| world.within(50, Event::Start(node)));
         world.after(length, Event::Calm);
-        world.hire_clients();
+        match shape {
+            Shape::Direct => world.hire_clients(),
+            Shape::Mesh => world.begin_mesh(),
+        }
         world.begin_faults(length > 2000);
         world.begin_calls();
         world
     }
 
     pub(crate) fn run(mut self) -> Result<Report, String> {
-        while !self.is_calm {
-            self.advance(Time::MAX)?;
+        if self.mesh.is_some() {
+            return self.run_mesh().map(|()| self.report);
         }
+        self.run_with_faults()?;
         self.drain_small_disks()?;
         self.drain()?;
         self.stop_clone()?;
@@ -148,6 +171,13 @@ impl World {
         self.judge_bounds()?;
         std::mem::take(&mut self.oracle.seen).into_iter().for_each(|(what, count)| self.count(what, count));
         Ok(self.report)
+    }
+
+    pub(crate) fn run_with_faults(&mut self) -> Checked {
+        while !self.is_calm {
+            self.advance(Time::MAX)?;
+        }
+        Ok(())
     }
 
     pub(crate) fn run_for(&mut self, span: Time) -> Checked {
@@ -183,6 +213,8 @@ impl World {
                 Event::Start(node) => self.start(node)?,
                 Event::Synced(node) => self.end_syncs(node, self.now)?,
                 Event::Client(client) => self.wake_client(client),
+                Event::MeshClient(client) => self.wake_mesh_client(client),
+                Event::OpenOneLink => self.open_one_link(),
                 Event::Call(event) => self.call_event(event),
                 Event::Fault => self.fault()?,
                 Event::Calm => self.calm(),
@@ -197,6 +229,7 @@ impl World {
             match output {
                 Output::Answer(id, _) if id.0 >= FIRST_QUESTION => self.own_answers.push(output),
                 Output::Answer(id, answer) if self.is_for_calls(id) => self.call_answer(id, answer)?,
+                Output::Answer(id, answer) if self.mesh.is_some() => self.mesh_answer(id, answer)?,
                 Output::Answer(id, answer) => self.answer(node, id, answer)?,
                 Output::Frame(link, frame) => self.transmit(node, link, &frame),
                 Output::Priority(..) => {}

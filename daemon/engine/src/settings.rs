@@ -17,6 +17,8 @@ pub struct Settings {
     pub name: Option<Name>,
     /// The name for a new store if not.
     pub default_name: Name,
+    /// Its public key, as text.
+    pub key: String,
     pub peers: BTreeMap<Name, Trust>,
     pub max_message_size: u64,
     pub min_free_disk: u64,
@@ -89,6 +91,7 @@ impl Settings {
         Self {
             name: None,
             default_name,
+            key: String::new(),
             peers: BTreeMap::new(),
             max_message_size: 16 << 20,
             min_free_disk: 256 << 20,

@@ -26,6 +26,8 @@ pub enum Event {
         position: u64,
         /// As consumers will see it.
         id: MessageId,
+        /// As its last hop or its next has it.
+        hop_id: MessageId,
         message: Message,
     },
     Leased {

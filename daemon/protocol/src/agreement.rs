@@ -69,7 +69,7 @@ impl Agreement {
 impl Ack {
     /// What it says of the numbers up to `last`.
     pub(crate) fn cut(&self, last: u64) -> Self {
-        let mut cut = Self { through: last, released: false, missed: None, ..self.clone() };
+        let mut cut = Self { through: last, is_final: false, missed: None, ..self.clone() };
         (cut.skipped, cut.outcomes) = (self.skipped.within(1..last + 1), self.outcomes.within(1..last + 1));
         // The count must include no message that the sender could yet send again.
         let beyond = RangeSet::from(last + 1..self.through + 1).minus(&self.skipped);

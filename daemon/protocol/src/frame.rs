@@ -277,9 +277,9 @@ pub struct Ack {
     /// The outcomes that no AckAck has released yet.
     #[n(4)]
     pub outcomes: Outcomes,
-    /// Whether the outcomes of all accepted numbers have been released.
+    /// Whether no outcome is to come for any accepted number, beyond those in this Ack.
     #[n(5)]
-    pub released: bool,
+    pub is_final: bool,
     #[n(6)]
     pub tally: Tally,
     #[n(7)]

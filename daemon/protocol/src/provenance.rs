@@ -25,7 +25,7 @@ pub struct Trail {
     pub published: Vec<Publisher>,
 }
 
-/// A digest of a node's store id and name. A name alone would not do, since names are local.
+/// A digest of a node's public key. A name would not do, since names are local.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Encode, Decode)]
 #[cbor(transparent)]
 pub struct Publisher(#[n(0)] pub u64);

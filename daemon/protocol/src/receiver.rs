@@ -261,7 +261,8 @@ impl Receiver {
             (ack.missed, ack.refused) = (remarks.missed, remarks.refused);
             self.unreported.remove(&context);
             if let Some(barrier) = self.barriers.get(&context) {
-                (ack.through, ack.released) = (barrier.through, barrier.unreleased.is_empty());
+                (ack.through, ack.is_final) =
+                    (barrier.through, barrier.unreleased.count() == barrier.outcomes.count());
                 ack.tag = (barrier.lineage.commits() > 0).then(|| barrier.lineage.last_tag());
                 let (floor, history) = remarks.history.unzip();
                 ack.skipped_above = floor.or_else(|| ack.tag.and_then(|_| last_released_skip(barrier)));
@@ -364,7 +365,7 @@ impl Ack {
             through: 0,
             skipped: RangeSet::default(),
             outcomes: Outcomes::default(),
-            released: false,
+            is_final: false,
             tally: Tally::default(),
             credit: Credit::default(),
             blocked,

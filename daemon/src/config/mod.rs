@@ -188,7 +188,7 @@ impl Config {
         changed
     }
 
-    pub(crate) fn engine_settings(&self) -> Settings {
+    pub(crate) fn engine_settings(&self, key: PublicKey) -> Settings {
         let trust = |peer: &PeerConfig| Trust {
             key: peer.key.to_string(),
             queues: peer.queues.clone(),
@@ -199,6 +199,7 @@ impl Config {
         };
         Settings {
             name: self.name.clone(),
+            key: key.to_string(),
             peers: self.peers.iter().map(|(name, peer)| (name.clone(), trust(peer))).collect(),
             max_message_size: self.limits.max_message_size,
             min_free_disk: self.limits.min_free_disk,

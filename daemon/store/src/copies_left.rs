@@ -32,8 +32,15 @@ pub fn add(txn: &mut Txn<'_>, barrier: &BarrierId, numbers: Range<u64>, copies: 
     change(txn, barrier, &numbers.into(), |_, left| left.copies += copies)
 }
 
-/// One copy of each of `numbers` has ended. Returns the outcomes that are now certain: a failure is at once.
-pub fn end(txn: &mut Txn<'_>, barrier: &BarrierId, numbers: &RangeSet, outcome: Outcome) -> Result<Outcomes> {
+/// One copy of each of `numbers` has ended. Returns the outcomes that are to be told: those of last copies, and with
+/// `hastens_failure` any failure.
+pub fn end(
+    txn: &mut Txn<'_>,
+    barrier: &BarrierId,
+    numbers: &RangeSet,
+    outcome: Outcome,
+    hastens_failure: bool,
+) -> Result<Outcomes> {
     let mut certain: Vec<(Outcome, Range<u64>)> = Vec::new();
     change(txn, barrier, numbers, |number, left| {
         let rank = |outcome: &Outcome| Progress::Ended(*outcome).rank();
@@ -41,7 +48,7 @@ pub fn end(txn: &mut Txn<'_>, barrier: &BarrierId, numbers: &RangeSet, outcome: 
         let copies = left.copies.saturating_sub(1);
         *left = Left { copies, outcome: (copies > 0).then_some(outcome) };
         match certain.last_mut() {
-            _ if copies > 0 && !outcome.state().is_failure() => {}
+            _ if copies > 0 && !(hastens_failure && outcome.state().is_failure()) => {}
             Some((last, numbers)) if (*last, numbers.end) == (outcome, number) => numbers.end += 1,
             _ => certain.push((outcome, number..number + 1)),
         }

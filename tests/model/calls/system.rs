@@ -324,8 +324,8 @@ impl System {
                         _ if !record.is_awaited => Err("a call ends twice".into()),
                         Ending::Replied(body) if body[..] == [index as u8] => record.spec.ack(()),
                         Ending::Replied(_) => Err("a call has the reply of another".into()),
-                        Ending::NotRun(_) => record.spec.fail(()),
-                        Ending::Unknown(_) => {
+                        Ending::NotRun(_) | Ending::NotRunBeyond(..) => record.spec.fail(()),
+                        Ending::Unknown(_) | Ending::UnknownBeyond(..) => {
                             record.spec.abandon(());
                             Ok(())
                         }
@@ -333,7 +333,7 @@ impl System {
                     (record.ending, record.is_awaited) = (Some(ending), false);
                     self.violation = self.violation.take().or(allowed.err());
                 }
-                Event::Sent(_) | Event::Duplicate => {}
+                Event::Sent(_) | Event::Duplicate | Event::Withdrawn(_) => {}
             }
         }
         for frame in out.frames {

@@ -200,7 +200,7 @@ pub(crate) fn serial_of(message: &Message) -> Serial {
     Serial::from_le_bytes(*message.body().first_chunk().expect("each body starts with its serial"))
 }
 
-fn require(holds: bool, serial: Serial, otherwise: &str) -> Checked {
+pub(crate) fn require(holds: bool, serial: Serial, otherwise: &str) -> Checked {
     if holds { Ok(()) } else { Err(format!("message {serial} {otherwise}")) }
 }
 

@@ -78,9 +78,10 @@ impl<'f> Repeats<'f> {
             None => Ok(false),
         };
         let (outcome, layer) = match message.key() {
-            _ if self.arrived.as_ref().is_some_and(|(_, numbers)| numbers.contains(id().number)) => {
-                (Outcome::Duplicate, Layer::Link)
-            }
+            _ if self.arrived.as_ref().is_some_and(|(_, numbers)| numbers.contains(id().number)) => (
+                if self.address.is_for_topics() { Outcome::AlreadyPublished } else { Outcome::Duplicate },
+                Layer::Link,
+            ),
             _ if self.compares_ids()
                 && is_known(KeyOwner::of_first_ids(self.first.origin), &id().to_string())? =>
             {

@@ -16,9 +16,9 @@ pub(crate) fn sent_tags(context: ContextId) -> Filed<ContextId> {
     Filed { table: SENT_TAGS, owner: context }
 }
 
-/// Removes the filed tags of the numbers that will not be sent again.
-pub(super) fn forget_tags(commit: &mut Commit, context: &Context) -> Result {
-    let last = context.given_id(context.stated_floor());
+/// Removes the filed tags of the numbers up to `last`, which will not be sent again.
+fn forget_tags(commit: &mut Commit, context: &Context, last: u64) -> Result {
+    let last = context.given_id(last);
     sent_tags(last.context).remove_through(commit.txn, last.number, usize::MAX).map(drop)
 }
 
@@ -70,14 +70,16 @@ impl Queues {
             saved.moved.extend(context.forked_from.map(|given| given.context));
         };
         for (context, numbers) in queue.sender.take_changed() {
+            if !numbers.is_empty() {
+                forget_tags(commit, context, context.stated_floor())?;
+            }
             commit.node.settings.limits.paging.save_context(commit.txn, id, context, numbers)?;
             note(context);
         }
         for context in queue.sender.take_finished() {
             note(&context);
             saved.finished.push(context.id);
-            let last = context.given_id(context.used);
-            sent_tags(last.context).remove_through(commit.txn, last.number, usize::MAX)?;
+            forget_tags(commit, &context, context.used)?;
             range_pages::remove_context(commit.txn, context.id)?;
             commit.schedule_in(commit.node.settings.keep_receipts, &Expiry::Receipts(context.id))?;
             let context = Context { lineage: Default::default(), ..context };

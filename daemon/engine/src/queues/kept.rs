@@ -8,7 +8,7 @@ use onceq_store::{
     records::QueueId,
 };
 
-use super::{Queues, contexts::forget_tags};
+use super::Queues;
 use crate::{Result, commit::Commit};
 
 impl Queues {
@@ -46,7 +46,7 @@ impl Queues {
             undelivered: positions(&acked.undelivered.numbers())
         });
         commit.step.counts.forwarded += count - acked.undelivered.count();
-        queue.sender.context(context).map_or(Ok(()), |context| forget_tags(commit, context))
+        Ok(())
     }
 
     pub(crate) fn has_untidy(&self) -> bool {
@@ -99,7 +99,7 @@ impl Queues {
                     Some(reason) => self.bury(commit, id, start..start + count, reason)?,
                     None => self.touch(id)?.edit().log.remove(commit.txn, start..start + count)?,
                 };
-                self.note_dropped(commit, id, context_id, rest.start..rest.start + count)?;
+                self.touch(id)?.sender.note_dropped(context_id, rest.start..rest.start + count);
                 rest.start += count;
             }
         }
@@ -117,22 +117,10 @@ impl Queues {
             && let Some(used) = sender.context(context).map(|context| context.used)
         {
             let count = (span.count() - done).min(used + 1 - number);
-            self.note_dropped(commit, id, context, number..number + count)?;
+            self.touch(id)?.sender.note_dropped(context, number..number + count);
             done += count;
         }
         Ok(())
-    }
-
-    fn note_dropped(
-        &mut self,
-        commit: &mut Commit,
-        id: QueueId,
-        context: ContextId,
-        numbers: Range<u64>,
-    ) -> Result {
-        let sender = &mut self.touch(id)?.sender;
-        sender.note_dropped(context, numbers);
-        sender.context(context).map_or(Ok(()), |context| forget_tags(commit, context))
     }
 
     /// How many of the first of `positions` one bite can remove.

@@ -242,6 +242,7 @@ impl Queue {
                     name: self.record.name.clone(),
                     position: start + nth,
                     id: source.first_id().plus(nth),
+                    hop_id: source.id.plus(nth),
                     message: message.clone()
                 });
                 if !is_outbox

@@ -1,7 +1,7 @@
 //! Messages here that stand for a peer's, because it sent them through this node or published them here.
 
 use onceq_api::Address;
-use onceq_protocol::{ContextId, End, Outcomes};
+use onceq_protocol::{ContextId, End, Outcomes, RangeSet};
 use onceq_store::{copies_left, records::QueueId, relays::Relay};
 
 use super::{News, Numbered, Queues};
@@ -54,7 +54,7 @@ impl Queues {
                     relay.pending = relay.pending.saturating_sub(ended.count());
                     relay.save(commit.txn, given)?;
                     // An ending comes first, so that a message which has failed on the way does not count as arrived.
-                    self.pass_back_endings(commit, &relay, &ended)?;
+                    self.pass_back_endings(commit, &relay, &ended, context.keeps_until_consumed)?;
                     self.news.push(News::Arrived(relay.barrier(), theirs..theirs + arrived));
                     numbers
                 }
@@ -69,15 +69,22 @@ impl Queues {
         Ok(true)
     }
 
-    /// `ended` goes by the peer's numbers.
-    fn pass_back_endings(&mut self, commit: &mut Commit, relay: &Relay, ended: &Outcomes) -> Result {
+    /// `ended` goes by the peer's numbers. A peer that `keeps` a message drops it at the first outcome that it is told,
+    /// so it hears nothing until all the copies have ended.
+    fn pass_back_endings(
+        &mut self,
+        commit: &mut Commit,
+        relay: &Relay,
+        ended: &Outcomes,
+        keeps: bool,
+    ) -> Result {
         let barrier = relay.barrier();
-        let mut tell = |end: End, numbers: &onceq_protocol::RangeSet| {
+        let mut tell = |end: End, numbers: &RangeSet| {
             self.news.extend(numbers.ranges().map(|range| News::Ended(barrier.clone(), range, end)))
         };
         for (end, numbers) in ended.ends() {
             if relay.address == Address::topics() {
-                let certain = copies_left::end(commit.txn, &barrier, numbers, end.outcome)?;
+                let certain = copies_left::end(commit.txn, &barrier, numbers, end.outcome, !keeps)?;
                 certain.ends().for_each(|(end, numbers)| tell(end, numbers));
             } else {
                 tell(end, numbers);

@@ -7,7 +7,9 @@ use std::{collections::BTreeMap, ops::Bound};
 use index::Index;
 use onceq_api::{self as api, Code, Name, Problem, Topic};
 use onceq_common::build;
+use onceq_protocol::Publisher;
 use onceq_store::{subscription::SubscriptionOverride, tables::SUBSCRIPTIONS};
+use xxhash_rust::xxh3::xxh3_64;
 
 use crate::{
     Refusable, Result, Subscription,
@@ -150,11 +152,7 @@ fn describe(name: &Name, subscription: &Subscription) -> api::Subscription {
     })
 }
 
-/// This node, as it stands in the trail of a message that it has published.
-pub(crate) fn publisher(commit: &Commit) -> onceq_protocol::Publisher {
-    let record = &commit.node.record;
-    onceq_protocol::Publisher(xxhash_rust::xxh3::xxh3_64_with_seed(
-        record.name.as_str().as_bytes(),
-        record.store.0,
-    ))
+/// This node, as it stands in the trail of a message that it has published. That outlasts its store.
+pub(crate) fn publisher(commit: &Commit) -> Publisher {
+    Publisher(xxh3_64(commit.node.settings.key.as_bytes()))
 }

@@ -129,9 +129,9 @@ impl Sender {
         let mut release = ack.outcomes.numbers();
         release.remove(context.floor + 1..context.used + 1);
         // A restored sender may have lost outcomes that it released. They will not come again.
-        let is_all_released =
-            ack.released && ack.through >= context.used && context.delivered() == context.floor;
-        let no_more = ack.refused.is_some() || is_all_released;
+        let has_heard_all =
+            ack.is_final && ack.through >= context.used && context.delivered() == context.floor;
+        let no_more = ack.refused.is_some() || has_heard_all;
         if no_more {
             changed.extend(&context.give_up(ack.refused.is_some()));
         }
