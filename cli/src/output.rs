@@ -8,7 +8,7 @@ use std::{
 };
 
 use anyhow::{Context, Result};
-use comfy_table::{CellAlignment, Table, presets::NOTHING};
+use comfy_table::{CellAlignment, ColumnConstraint, Table, presets::NOTHING};
 use onceq_api::units::format_duration;
 pub(crate) use onceq_common::text::counted;
 use onceq_common::text::printable;
@@ -48,7 +48,7 @@ pub(crate) fn for_terminal(body: &[u8]) -> Vec<u8> {
     String::from_utf8_lossy(body).chars().map(shown).collect::<String>().into()
 }
 
-/// Columns whose heading starts with a space are numbers, and stand to the right.
+/// Columns whose heading starts with a space are numbers, and stand to the right. A column with no text is left out.
 pub(crate) fn table<const N: usize>(
     headings: [&str; N],
     rows: impl IntoIterator<Item = [String; N]>,
@@ -58,8 +58,12 @@ pub(crate) fn table<const N: usize>(
     if headings.iter().any(|heading| !heading.is_empty()) {
         table.set_header(headings.map(str::trim));
     }
-    table.add_rows(rows.into_iter().map(|row| row.map(|cell| printable(&cell).into_owned())));
+    let rows: Vec<_> = rows.into_iter().collect();
+    table.add_rows(rows.iter().map(|row| row.each_ref().map(|cell| printable(cell))));
     for (column, heading) in table.column_iter_mut().zip(headings) {
+        if !rows.is_empty() && rows.iter().all(|row| row[column.index].is_empty()) {
+            column.set_constraint(ColumnConstraint::Hidden);
+        }
         column.set_padding((0, 2));
         if heading.starts_with(' ') {
             column.set_cell_alignment(CellAlignment::Right);

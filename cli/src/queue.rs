@@ -236,6 +236,7 @@ fn oldest(queue: &Queue) -> String {
 }
 
 pub(crate) fn table(queues: &[Queue], says_why: bool) -> Option<String> {
+    let any_keeps = queues.iter().any(|queue| queue.kept > 0);
     let row = |queue: &Queue| {
         let [depth, leased, delayed, dead, kept] =
             [queue.depth, queue.leased, queue.delayed, queue.dead, queue.kept].map(|count| count.to_string());
@@ -247,7 +248,7 @@ pub(crate) fn table(queues: &[Queue], says_why: bool) -> Option<String> {
             leased,
             delayed,
             dead,
-            kept,
+            if any_keeps { kept } else { String::new() },
             size(queue.bytes),
             oldest(queue),
             or_dash(blocked),

@@ -19,6 +19,7 @@ mod routes;
 mod scale;
 mod sharing;
 mod side_by_side;
+mod topics;
 mod tunnel;
 mod wear;
 
@@ -55,6 +56,7 @@ const SECTIONS: &[Section] = &[
     ("scale", || block_on(scale::run())),
     ("routes", || block_on(routes::middle_hop())),
     ("fan-out", || block_on(routes::fan_out())),
+    ("topics", || block_on(topics::run())),
     ("links", links::loss),
     ("pacing", links::pacing),
     ("compression", links::compression),

@@ -14,6 +14,7 @@ mod edges;
 mod files;
 mod lifecycle;
 mod links;
+mod networks;
 mod operations;
 mod programs;
 mod refusals;

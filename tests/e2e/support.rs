@@ -91,6 +91,24 @@ pub(crate) async fn crash(node: &mut Node) {
     node.start().await.unwrap();
 }
 
+pub(crate) async fn await_blocked(node: &Node, address: &str, why: &str) {
+    let is_blocked = async || {
+        node.queue(address).await["blocked"].as_str().is_some_and(|blocked| blocked.starts_with(why))
+    };
+    eventually(&format!("{address} is blocked by {why}"), is_blocked).await;
+}
+
+/// Writes the node's settings, sends SIGHUP, and waits for the result, `ok` or `failed`.
+pub(crate) async fn reload(node: &mut Node, result: &str) {
+    let count = async |node: &Node| {
+        node.log().matches(if result == "ok" { "reloaded" } else { "cannot reload" }).count()
+    };
+    let before = count(node).await;
+    node.write_config().unwrap();
+    node.signal(rustix::process::Signal::HUP).unwrap();
+    eventually(&format!("a reload has ended as {result}"), async || count(node).await > before).await;
+}
+
 pub(crate) fn numbered(numbers: RangeInclusive<u64>) -> Vec<String> {
     numbers.map(|number| format!("m{number}")).collect()
 }

@@ -1,8 +1,7 @@
-//! The tutorial, typed into a shell as it is written.
+//! The examples of the manual, typed into a shell as they are written.
 
 use crate::support::*;
 
-const TUTORIAL: &str = include_str!("../../docs/tutorial.md");
 const NEXT: &str = "-- next command --";
 
 /// Each command, with what the reader should see.
@@ -24,17 +23,33 @@ fn is_shown(expected: &str, printed: &str) -> bool {
 
 #[tokio::test]
 async fn each_command_of_the_tutorial_prints_what_it_says() {
+    follow(include_str!("../../docs/tutorial.md")).await;
+}
+
+#[tokio::test]
+async fn the_example_of_a_route_prints_what_it_says() {
+    follow(include_str!("../../docs/routes.md")).await;
+}
+
+#[tokio::test]
+async fn the_example_of_a_topic_prints_what_it_says() {
+    follow(include_str!("../../docs/topics.md")).await;
+}
+
+async fn follow(page: &str) {
     let lab = Lab::new();
-    let (shop, hq) = (lab.node("shop"), lab.node("hq"));
+    let [shop, second, third] = ["shop", "second", "third"].map(|name| lab.node(name));
     // Only the ports differ, so that a node already running here is left alone.
-    let text = TUTORIAL
-        .replace("127.0.0.1:7430", &hq.http.to_string())
-        .replace("127.0.0.1:7431", &hq.link.to_string());
+    let text = page
+        .replace("127.0.0.1:7430", &second.http.to_string())
+        .replace("127.0.0.1:7431", &second.link.to_string())
+        .replace("127.0.0.1:7440", &third.http.to_string())
+        .replace("127.0.0.1:7441", &third.link.to_string());
     let steps = steps(&text);
-    assert!(steps.len() > 10);
+    assert!(steps.len() > 5);
     let mut script = format!(
         "unset ONCEQ_CONFIG; export ONCEQ_HTTP__LISTEN={} ONCEQ_LINK__LISTEN={}\n\
-         set +e; exec 2>&1; trap 'kill $shop $hq 2> /dev/null; exit 0' EXIT\n",
+         set +e; exec 2>&1; trap 'kill $shop $hq $nodes 2> /dev/null; exit 0' EXIT\n",
         shop.http, shop.link
     );
     steps.iter().for_each(|(command, _)| script += &format!("{command}\necho '{NEXT}'\n"));

@@ -4,6 +4,7 @@
 
 mod calls;
 mod explore;
+mod route;
 mod system;
 
 use onceq_protocol::Outcome;

@@ -103,7 +103,7 @@ fn tags(context: &Context) -> Lineage {
     context.lineage.clone().lowered(context.given_id(0).number)
 }
 
-fn require(holds: bool, otherwise: &str) -> Result<(), Violation> {
+pub(crate) fn require(holds: bool, otherwise: &str) -> Result<(), Violation> {
     if holds { Ok(()) } else { Err(otherwise.into()) }
 }
 

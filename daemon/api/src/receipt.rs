@@ -82,7 +82,7 @@ pub struct Receipt {
     /// Why it is `dead`; or why it stays `delivered`, such as `duplicate` if the destination already had its key.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub reason: Option<String>,
-    /// On a route, the node where it waits or has ended, such as `gateway` or `hq@gateway`.
+    /// On a route, the node where it waits or has failed, such as `gateway` or `hq@gateway`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub at: Option<String>,
     /// Why it waits there, if it is `queued` and something is in its way.
@@ -102,7 +102,7 @@ pub struct Destination {
     pub state: State,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub reason: Option<String>,
-    /// On a route, the node where it waits or has ended, such as `gateway` or `hq@gateway`.
+    /// On a route, the node where it waits or has failed, such as `gateway` or `hq@gateway`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub at: Option<String>,
     /// Why it waits there, if it is `queued` and something is in its way.

@@ -7,13 +7,13 @@ import { byId, setText } from "./dom.js";
 const [dialog, form] = [byId("invite"), byId("invite-form")];
 
 form.onsubmit = action(async () => {
-  const [name, patterns] = ["peer", "queues"].map((field) => form.elements[field].value.trim().toLowerCase());
+  const [name, ...lists] = ["peer", "queues", "forward"].map((field) => form.elements[field].value.trim().toLowerCase());
   const address = form.elements.address.value.trim();
   const { peers } = await call("GET", "peers");
   const warning = "It is a peer already. Whoever uses the ticket takes its place, and gets its backlog.";
   if (peers.some((peer) => peer.name === name) && !(await confirm(`Replace ${name}?`, warning, "Make the ticket"))) return;
-  const queues = patterns ? patterns.split(",").map((pattern) => pattern.trim()).filter(Boolean) : undefined;
-  const made = await call("POST", "invites", { body: { name, address: address || undefined, queues } });
+  const [queues, forward] = lists.map((list) => (list ? list.split(",").map((pattern) => pattern.trim()).filter(Boolean) : undefined));
+  const made = await call("POST", "invites", { body: { name, address: address || undefined, queues, forward } });
   if (!dialog.open) return;
   setText(byId("ticket-help"), `Run this on ${name}. It works once; pass it as you would a password.`);
   setText(byId("ticket-facts"), `It is good until ${new Date(made.expires_at).toLocaleString()}. ${name} will dial ${made.addresses.join(" or ")}.`);

@@ -7,6 +7,7 @@ import "./invite.js";
 import { showOverview } from "./overview.js";
 import { updateQueue } from "./queue.js";
 import { suggestAddresses } from "./send.js";
+import { updateSubscriptions } from "./subscriptions.js";
 
 const EVERY_MS = 1000;
 const SLOWEST_MS = 10_000;
@@ -49,6 +50,7 @@ async function refresh() {
     showOverview(status);
     updateQueue(status.queues);
     suggestAddresses(status.queues);
+    await updateSubscriptions(status.node);
     setChildren(byId("offline"), []);
     Object.assign(byId("overview"), { hidden: false, className: "" });
   } catch (error) {

@@ -41,6 +41,7 @@ function queueRow({ address }) {
       address.includes("@") && badge("outbox", "wide"),
       webhook && badge("webhook"),
       paused ? badge("paused", "warn") : queue.blocked && badge(webhook ? "failing" : "blocked", "warn"),
+      queue.kept > 0 && badge(`${format.count(queue.kept)} kept`),
       queue.dead > 0 && badge(`${format.count(queue.dead)} dead`, "bad"),
     ];
     while (name.nextSibling) name.nextSibling.remove();

@@ -40,6 +40,7 @@ function showFacts(queue) {
   const { max_depth, max_bytes, max_attempts, ttl, webhook, paused } = queue.settings;
   const facts = {
     Depth: format.count(queue.depth),
+    Kept: queue.kept ? format.count(queue.kept) : null,
     Leased: format.count(queue.leased),
     Delayed: format.count(queue.delayed),
     Size: format.size(queue.bytes),
@@ -60,8 +61,8 @@ function showFacts(queue) {
 }
 
 function messageItem(message) {
-  const { id, from, sent_at, reason, key, group, content_type, content_encoding, headers = {}, body, body_base64 } = message;
-  const named = [...Object.entries({ from, key, group, type: content_type, encoding: content_encoding }), ...Object.entries(headers)];
+  const { id, from, topic, sent_at, reason, key, group, content_type, content_encoding, headers = {}, body, body_base64 } = message;
+  const named = [...Object.entries({ from, topic, key, group, type: content_type, encoding: content_encoding }), ...Object.entries(headers)];
   const facts = named.filter(([, value]) => value !== undefined).map(([name, value]) => `${name}: ${value}`);
   const text = body ?? body_base64 ?? "";
   const notes = [

@@ -7,6 +7,7 @@ import { badge, byId, element, setChildren } from "./dom.js";
 const STEPS = ["queued", "delivered", "consumed"];
 const RECEIPTS = 5;
 const SUGGESTIONS = 20;
+const DESTINATIONS = 8;
 // Long polls would soon take up the few connections that a browser allows.
 const ASK_EVERY_MS = 500;
 const [dialog, form] = [byId("send"), byId("send-form")];
@@ -18,7 +19,10 @@ let ownKey, lastFields;
 export const suggestAddresses = (queues) => (addresses = queues.map((queue) => queue.address));
 
 export function openSend(address) {
-  if (address) form.elements.address.value = address;
+  if (address) {
+    form.elements.address.value = address;
+    form.elements.isTopic.checked = false;
+  }
   suggest();
   showError(dialog, "");
   dialog.showModal();
@@ -42,6 +46,15 @@ function steps({ state, reason }, reached) {
   });
 }
 
+// Where it waits and why, or how each of its destinations stands. Those that lag come first.
+function details({ at, blocked, destinations = [] }) {
+  const ranked = destinations.toSorted((one, other) => STEPS.indexOf(one.state) - STEPS.indexOf(other.state));
+  const describe = (copy) => [`${copy.address}: ${copy.state}`, copy.reason && `(${copy.reason})`, copy.at && `at ${copy.at}`].filter(Boolean).join(" ");
+  const rest = ranked.length - DESTINATIONS;
+  const parts = [at && `at ${at}`, blocked, ...ranked.slice(0, DESTINATIONS).map(describe), rest > 0 && `and ${rest} more`];
+  return parts.filter(Boolean).map((part) => element("span", {}, part));
+}
+
 async function follow(address, { id, duplicate }) {
   const [list, note] = [element("ol", { className: "steps" }), element("p", { className: "quiet" })];
   const head = element("p", {}, element("strong", {}, address), element("span", { className: "quiet" }, id), duplicate && badge("sent before"));
@@ -56,8 +69,9 @@ async function follow(address, { id, duplicate }) {
         const receipt = await call("GET", `messages/${encodeURIComponent(id)}`);
         reached = Math.max(reached, STEPS.indexOf(receipt.state));
         setChildren(list, steps(receipt, reached));
-        setChildren(note, []);
-        if (receipt.reason || !["queued", "delivered"].includes(receipt.state)) return;
+        setChildren(note, details(receipt));
+        const hasEnded = ({ state, reason }) => reason || !["queued", "delivered"].includes(state);
+        if ((receipt.destinations ?? [receipt]).every(hasEnded)) return;
       }
     } catch (error) {
       setChildren(note, [error.message]);
@@ -70,12 +84,13 @@ async function follow(address, { id, duplicate }) {
 form.oninput = suggest;
 
 form.onsubmit = action(async () => {
-  const { address, body, ...options } = Object.fromEntries(new FormData(form));
-  const fields = JSON.stringify([address, body, options]);
+  const { address, body, isTopic, ...options } = Object.fromEntries(new FormData(form));
+  const fields = JSON.stringify([address, body, isTopic, options]);
   if (fields !== lastFields) ownKey = `console-${crypto.getRandomValues(new BigUint64Array(2)).join("-")}`;
   lastFields = fields;
   const message = { body, key: ownKey, ...Object.fromEntries(Object.entries(options).filter(([, value]) => value)) };
-  const { messages } = await call("POST", `${queuePath(address.trim())}/batch`, { body: { messages: [message] } });
+  const path = isTopic ? `publish/batch?${new URLSearchParams({ topic: address.trim() })}` : `${queuePath(address.trim())}/batch`;
+  const { messages } = await call("POST", path, { body: { messages: [message] } });
   lastFields = undefined;
   follow(address.trim(), messages[0]);
 });

@@ -1,4 +1,4 @@
-//! Three containers with traffic in every direction, and faults that the packet counters prove.
+//! Containers with traffic in every direction, and faults that the packet counters prove.
 
 mod network;
 mod stack;
@@ -182,5 +182,43 @@ async fn all_arrives_once_when_the_hub_is_recreated_on_its_volume_with_a_new_add
     report(&format!("the edges heard {heard:?} packets from {old} and {new}"));
     assert!(heard.iter().all(|[old, new]| *old == 0 && *new > 0));
     drop(squatter);
+    traffic.finish(&stack).await;
+}
+
+#[tokio::test(flavor = "multi_thread", worker_threads = 1)]
+#[ignore = "needs Docker and root: tests/deploy/run"]
+async fn all_arrives_once_from_a_node_that_reaches_the_hub_only_through_an_edge() {
+    let stack = Stack::with_a_node_behind_an_edge().await;
+    let reaches = |node: &str| {
+        run(&[
+            "docker",
+            "exec",
+            &stack.container(Site::Line1),
+            "onceq",
+            "health",
+            "--url",
+            &format!("{node}:7420"),
+        ])
+        .status
+        .success()
+    };
+    assert!(reaches("edge-1") && !reaches(&address_of(&stack.container(Site::Hub))));
+    let mut traffic =
+        Traffic::between(&stack, vec![(Site::Line1, Site::Hub), (Site::Hub, Site::Line1)], "@edge-1").await;
+    let line = stack.client(Site::Line1);
+    let outbox = async || line.queue(&"from-line-1@hub@edge-1".parse().unwrap()).await.unwrap();
+    stack.docker("kill", Site::Hub).await;
+    eventually("the line is told where its messages wait", async || {
+        outbox().await.blocked.is_some_and(|why| why.ends_with("wait at edge-1"))
+    })
+    .await;
+    stack.docker("kill", Site::Edge1).await;
+    stack.docker("start", Site::Hub).await;
+    eventually("the line has a backlog of its own", async || outbox().await.depth >= AFTERWARDS).await;
+    stack.docker("kill", Site::Line1).await;
+    for site in [Site::Edge1, Site::Line1] {
+        stack.docker("start", site).await;
+    }
+    traffic.advance(AFTERWARDS).await;
     traffic.finish(&stack).await;
 }

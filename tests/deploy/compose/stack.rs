@@ -14,13 +14,15 @@ pub(super) enum Site {
     Hub,
     Edge1,
     Edge2,
+    /// Only [`Stack::with_a_node_behind_an_edge`] has this.
+    Line1,
 }
 
 pub(super) const SITES: [Site; 3] = [Site::Hub, Site::Edge1, Site::Edge2];
 
 impl Site {
     pub(super) fn name(self) -> &'static str {
-        ["hub", "edge-1", "edge-2"][self as usize]
+        ["hub", "edge-1", "edge-2", "line-1"][self as usize]
     }
 
     pub(super) fn others(self) -> [Self; 2] {
@@ -41,13 +43,44 @@ static COMPOSE: LazyLock<String> = LazyLock::new(|| {
 
 pub(super) struct Stack {
     project: String,
-    ports: [u16; 3],
+    ports: [u16; 4],
+    overrides: &'static str,
 }
 
 impl Stack {
     /// Linked as the file links them, and no more.
     pub(super) async fn up() -> Self {
-        let stack = Self { project: unique_name(), ports: SITES.map(|_| onceq_rig::free_port().unwrap()) };
+        Self::up_with("tests/deploy/compose/override.yaml").await
+    }
+
+    /// That node may send on through the edge to the hub, and the hub to it.
+    pub(super) async fn with_a_node_behind_an_edge() -> Self {
+        let (stack, mut invite, mut join) =
+            (Self::up_with("tests/deploy/compose/behind.yaml").await, Invite::default(), Join::default());
+        (invite.name, invite.address, invite.forward) =
+            ("line-1".into(), Some("edge-1".into()), Some(vec!["*@hub".into()]));
+        join.ticket = stack.client(Site::Edge1).invite(&invite).await.unwrap().ticket;
+        stack.client(Site::Line1).join(&join).await.unwrap();
+        ok(&[
+            "docker",
+            "exec",
+            &stack.container(Site::Edge1),
+            "onceq",
+            "peer",
+            "add",
+            "hub",
+            "--forward",
+            "*@line-1",
+        ]);
+        stack
+    }
+
+    async fn up_with(overrides: &'static str) -> Self {
+        let stack = Self {
+            project: unique_name(),
+            ports: [(); 4].map(|()| onceq_rig::free_port().unwrap()),
+            overrides,
+        };
         stack.compose(&["up", "-d"]);
         for edge in Site::Hub.others() {
             stack.await_link(edge, Site::Hub).await;
@@ -67,17 +100,10 @@ impl Stack {
 
     fn command(&self, words: &[&str]) -> Command {
         let mut command = command(&COMPOSE.split(' ').collect::<Vec<_>>());
-        command.args([
-            "-p",
-            &self.project,
-            "-f",
-            "deploy/compose.yaml",
-            "-f",
-            "tests/deploy/compose/override.yaml",
-        ]);
+        command.args(["-p", &self.project, "-f", "deploy/compose.yaml", "-f", self.overrides]);
         command.args(words).env("ONCEQ_IMAGE", &*IMAGE);
         command.envs(
-            ["HUB_PORT", "EDGE_1_PORT", "EDGE_2_PORT"]
+            ["HUB_PORT", "EDGE_1_PORT", "EDGE_2_PORT", "LINE_1_PORT"]
                 .into_iter()
                 .zip(self.ports.map(|port| port.to_string())),
         );

@@ -22,6 +22,8 @@ const LEASE: Duration = Duration::from_secs(3600);
 struct Flow {
     from: Site,
     to: Site,
+    /// What follows a name to make a way, such as `@edge-1`.
+    via: &'static str,
     sent: AtomicU64,
     consumed: AtomicU64,
     is_ending: AtomicBool,
@@ -47,7 +49,7 @@ impl Flow {
 
     async fn produce(self: Arc<Self>, node: Client) {
         let (address, producer) =
-            (format!("{}@{}", self.queue(), self.to.name()).parse().unwrap(), self.queue());
+            (format!("{}@{}{}", self.queue(), self.to.name(), self.via).parse().unwrap(), self.queue());
         let mut ticks = tokio::time::interval(BATCH_EVERY);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
         while !self.is_ending.load(SeqCst) {
@@ -67,7 +69,10 @@ impl Flow {
             for (number, message) in (self.consumed.load(SeqCst) + 1..).zip(&messages) {
                 let body = message.bytes().unwrap();
                 assert!(body == self.body(number), "wanted {number}, and got {}", body[..24].escape_ascii());
-                assert_eq!((&*message.from, message.attempt), (self.from.name(), 1));
+                assert_eq!(
+                    (message.from.strip_suffix(self.via), message.attempt),
+                    (Some(self.from.name()), 1)
+                );
             }
             if !messages.is_empty() {
                 let acked = node.ack(&self.queue(), messages.iter().map(|message| &message.lease)).await;
@@ -81,11 +86,20 @@ impl Flow {
 impl Traffic {
     /// Returns once every flow is moving.
     pub(super) async fn start(stack: &Stack) -> Self {
-        let mut traffic = Self { flows: Vec::new(), producers: JoinSet::new(), consumers: JoinSet::new() };
         stack.link_edges().await;
-        for (from, to) in SITES.into_iter().flat_map(|from| from.others().map(|to| (from, to))) {
+        Self::between(
+            stack,
+            SITES.into_iter().flat_map(|from| from.others().map(|to| (from, to))).collect(),
+            "",
+        )
+        .await
+    }
+
+    pub(super) async fn between(stack: &Stack, ends: Vec<(Site, Site)>, via: &'static str) -> Self {
+        let mut traffic = Self { flows: Vec::new(), producers: JoinSet::new(), consumers: JoinSet::new() };
+        for (from, to) in ends {
             let flow =
-                Arc::new(Flow { from, to, sent: 0.into(), consumed: 0.into(), is_ending: false.into() });
+                Arc::new(Flow { from, to, via, sent: 0.into(), consumed: 0.into(), is_ending: false.into() });
             traffic.producers.spawn(flow.clone().produce(stack.client(from)));
             traffic.consumers.spawn(flow.clone().consume(stack.client(to)));
             traffic.flows.push(flow);
@@ -112,14 +126,15 @@ impl Traffic {
         self.advance(0).await;
         for site in SITES {
             let node = stack.client(site);
-            let is_empty =
-                async || node.queues().await.unwrap().iter().all(|queue| queue.depth + queue.dead == 0);
+            let is_empty = async || {
+                node.queues().await.unwrap().iter().all(|queue| queue.depth + queue.kept + queue.dead == 0)
+            };
             eventually(&format!("{site:?} is empty"), is_empty).await;
             assert!(node.peers().await.unwrap().iter().all(|peer| peer.missing == 0 && !peer.cloned));
         }
         assert!(self.consumers.try_join_next().is_none());
         assert!(self.flows.iter().all(|flow| flow.consumed.load(SeqCst) == flow.sent.load(SeqCst)));
         let total: u64 = self.flows.iter().map(|flow| flow.sent.load(SeqCst)).sum();
-        report(&format!("{total} messages in six flows arrived once and in order"));
+        report(&format!("{total} messages in {} flows arrived once and in order", self.flows.len()));
     }
 }

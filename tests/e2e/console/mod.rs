@@ -67,6 +67,34 @@ async fn by_keyboard_alone_a_message_is_followed_to_its_end_and_a_peer_is_invite
 }
 
 #[tokio::test]
+async fn a_subscription_is_made_and_a_publish_is_followed_to_each_destination() {
+    let lab = Lab::new();
+    let (mut a, _b, _relay) = lab.planned_pair();
+    start([&mut a]).await;
+    let Some(browser) = Browser::open(&lab, &a).await else { return };
+    browser.choose("Add a subscription").await;
+    browser.press(&format!("sales{TAB}<b>/#{TAB}billing, q@c{ENTER}")).await;
+    browser.see("#subscription .error", "has no peer c").await;
+    browser.press(&format!("\u{e003}b{ENTER}")).await;
+    browser.see("#subscriptions-list", "sales<b>/#billing, q@b").await;
+    browser.screenshot("subscriptions").await;
+    browser.choose("Send a message").await;
+    browser.press(&format!("<b>/north{TAB}m1{TAB} {ENTER}")).await;
+    browser.see("#receipts", "q@b: queued").await;
+    browser.see("#receipts", "billing: delivered").await;
+    browser.screenshot("publish").await;
+    browser.press(ESCAPE).await;
+    browser.see("#queues-list", "billing").await;
+    browser.choose("billing").await;
+    browser.see("#queue-messages", "topic: <b>/north").await;
+    browser.press(ESCAPE).await;
+    browser.choose("sales").await;
+    browser.choose("Delete").await;
+    browser.see("#subscriptions-empty", "None yet").await;
+    browser.finish().await;
+}
+
+#[tokio::test]
 async fn text_stays_text_and_a_queue_is_redriven_paused_and_purged_only_when_confirmed() {
     let lab = Lab::new();
     let a = lab.running("a").await;

@@ -38,7 +38,8 @@ async fn every_route_wants_a_token_a_right_and_a_pattern() {
         for method in methods.as_object().unwrap().keys() {
             let id = if template.starts_with("/v1/calls") { "payroll-1-0" } else { id(&hidden) };
             let path = template.replace("{address}", "payroll").replace("{id}", id).replace("{name}", "b");
-            let line = format!("{} {path}", method.to_uppercase());
+            let query = if path.starts_with("/v1/publish") { "?topic=payroll" } else { "" };
+            let line = format!("{} {path}{query}", method.to_uppercase());
             let bare = a.request(&line, &[], "").await;
             bare.refused(401, "unauthorized", "token");
             assert_eq!(bare.headers["www-authenticate"], "Bearer");

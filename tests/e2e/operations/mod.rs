@@ -10,8 +10,6 @@ mod queues;
 mod rogue_peer;
 mod timing;
 
-use rustix::process::Signal;
-
 use crate::support::*;
 
 async fn configure(node: &Node, address: &str, settings: Value) -> Value {
@@ -32,24 +30,6 @@ async fn dead(node: &Node, address: &str) -> Vec<String> {
         .iter()
         .map(|letter| format!("{} {}", text(&letter["body"]), text(&letter["reason"])))
         .collect()
-}
-
-async fn await_blocked(node: &Node, address: &str, why: &str) {
-    let is_blocked = async || {
-        node.queue(address).await["blocked"].as_str().is_some_and(|blocked| blocked.starts_with(why))
-    };
-    eventually(&format!("{address} is blocked by {why}"), is_blocked).await;
-}
-
-/// Writes the node's settings, sends SIGHUP, and waits for the result, `ok` or `failed`.
-async fn reload(node: &mut Node, result: &str) {
-    let count = async |node: &Node| {
-        node.log().matches(if result == "ok" { "reloaded" } else { "cannot reload" }).count()
-    };
-    let before = count(node).await;
-    node.write_config().unwrap();
-    node.signal(Signal::HUP).unwrap();
-    eventually(&format!("a reload has ended as {result}"), async || count(node).await > before).await;
 }
 
 fn id(sent: &Value) -> &str {

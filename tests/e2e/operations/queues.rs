@@ -18,7 +18,7 @@ async fn settings_come_from_the_defaults_then_the_file_then_the_api_and_are_kept
     let defaults = json!({
         "max_depth": 7, "max_bytes": null, "max_attempts": null, "ttl": null, "on_expiry": "dead",
         "lease": "1m", "key_window": "1d", "key_scope": "origin", "paused": false, "webhook": null, "webhook_jobs": 1,
-        "priority": 5,
+        "priority": 5, "keep": "delivered",
     });
     assert_eq!(a.queue("q").await["settings"], defaults);
     configure(&a, "q", json!({ "max_depth": "none", "max_bytes": "1KiB" })).await;
@@ -37,6 +37,7 @@ async fn settings_come_from_the_defaults_then_the_file_then_the_api_and_are_kept
         ("ttl", json!("soon")),
         ("paused", json!("yes")),
         ("key_scope", json!("all")),
+        ("keep", json!("always")),
     ] {
         a.call("PATCH /v1/queues/q", json!({ "lease": "2m", name: value }))
             .await

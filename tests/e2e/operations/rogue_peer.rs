@@ -116,6 +116,10 @@ async fn link(to: &Node, rogue: &Node, version: u32) -> (Connection, (SendStream
     (connection, control)
 }
 
+async fn why_closed(connection: &Connection) -> String {
+    tokio::time::timeout(PATIENCE, connection.closed()).await.expect("the link stays up").to_string()
+}
+
 async fn hub_and_rogue(lab: &Lab) -> (Node, Node, Relay, Node) {
     let (mut a, mut b, relay) = lab.planned_pair();
     let rogue = lab.node("rogue");
@@ -159,12 +163,12 @@ async fn a_malformed_or_oversized_frame_ends_the_link_and_harms_no_other() {
         let (connection, _control) = link(&b, &rogue, 1).await;
         let mut lane = connection.open_uni().await.unwrap();
         drop(lane.write_all(&bytes).await);
-        let ended = connection.closed().await.to_string();
+        let ended = why_closed(&connection).await;
         assert!(ended.contains(why), "{ended}");
     }
     assert!(b.peak_memory().unwrap() < 100 << 20);
     let (connection, _control) = link(&b, &rogue, 99).await;
-    assert!(connection.closed().await.to_string().contains("no protocol version in common"));
+    assert!(why_closed(&connection).await.contains("no protocol version in common"));
     assert_eq!(a.send("q@b?until=delivered", "m1").await["state"], "delivered");
 }
 
@@ -181,7 +185,7 @@ async fn a_malformed_record_of_the_compact_format_ends_the_link() {
         (1 << 40, Vec::new(), "too many messages"),
         (0, plain(1 << 40), "exceeds the limit"),
         (0, [patch(3), vec![1, 9 << 3, 0]].concat(), "malformed patch"),
-        (0, [large(600), vec![0; 10]].concat(), "malformed large message"),
+        (0, [large(9000), vec![0; 10]].concat(), "malformed large message"),
         (0, resumed(10, 11), "malformed large message"),
         (0, resumed(1 << 61, 0), "exceeds the limit"),
         (0, [resumed(10, 0), plain(11)].concat(), "malformed piece"),
@@ -193,7 +197,7 @@ async fn a_malformed_record_of_the_compact_format_ends_the_link() {
         let connection = connect(&b, &rogue, &rogue, "onceq/2").await.unwrap();
         let mut control = connection.open_bi().await.unwrap();
         control.0.write_all(&[greeting.clone(), number(offers), bytes].concat()).await.unwrap();
-        let ended = connection.closed().await.to_string();
+        let ended = why_closed(&connection).await;
         assert!(ended.contains(why), "{ended} is not {why}");
     }
     assert_eq!(a.send("q@b?until=delivered", "m1").await["state"], "delivered");
