@@ -43,11 +43,24 @@ fn the_example_shows_every_setting_with_its_default() {
         assert!(EXAMPLE.contains(&format!("#{} = ", setting.0)), "{setting:?} is not in the example");
     }
     // These are examples, or are defaults that the engine fills in.
-    let Config { name, data_dir, key_file, peers, tokens, queue_defaults, queues, .. } = defaults.clone();
+    let Config { name, data_dir, key_file, peers, tokens, queue_defaults, queues, subscriptions, .. } =
+        defaults.clone();
     let http = onceq_http::HttpConfig { tls: None, ..shown.http };
     let link = onceq_link::LinkConfig { proxy: defaults.link.proxy.clone(), ..shown.link };
     assert_eq!(
-        Config { name, data_dir, key_file, peers, tokens, queue_defaults, queues, http, link, ..shown },
+        Config {
+            name,
+            data_dir,
+            key_file,
+            peers,
+            tokens,
+            queue_defaults,
+            queues,
+            subscriptions,
+            http,
+            link,
+            ..shown
+        },
         defaults
     );
     assert_eq!(defaults.key_file, Path::new("/home/user/.local/share/onceq/node.key"));

@@ -5,7 +5,10 @@ use std::collections::HashSet;
 use bytes::{Buf, BufMut};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::{StoreError, row::PAGE};
+use super::{
+    StoreError,
+    row::{PAGE, ROW_OVERHEAD},
+};
 
 /// Beyond this, writing the rows in a record and again in redb costs more than a checkpoint.
 pub(super) const RECORD_ROW_BYTES: usize = 1 << 20;
@@ -28,6 +31,19 @@ pub(super) struct Changes {
 }
 
 impl Changes {
+    /// Comes before [`Self::note`] for a row that is added after the last one whose key starts with `series`. Such rows
+    /// share their pages, so only the first counts for a whole one.
+    pub(super) fn note_appended(&mut self, slot: usize, series: &[u8], key: &[u8], value: &[u8]) {
+        let size = key.len() + value.len() + ROW_OVERHEAD;
+        if !self.rows.insert(xxh3_64_with_seed(series, !(slot as u64)))
+            && size < PAGE / 4
+            && self.rows.insert(xxh3_64_with_seed(key, slot as u64))
+        {
+            // A split leaves pages half full, and may leave them less.
+            self.page_bytes += 3 * size;
+        }
+    }
+
     pub(super) fn note(&mut self, (slot, key, value): Change<'_>) {
         if self.need_checkpoint {
             return;
@@ -61,4 +77,19 @@ fn take<'a>(bytes: &mut &'a [u8]) -> Option<Change<'a>> {
     let (slot, key, value) = (bytes.try_get_u8().ok()?, bytes.try_get_u32().ok()?, bytes.try_get_u32().ok()?);
     let key = bytes.split_off(..key as usize)?;
     Some((slot.into(), key, if value == REMOVED { None } else { Some(bytes.split_off(..value as usize)?) }))
+}
+
+#[test]
+fn rows_that_are_appended_share_their_pages() {
+    let rows_until_checkpoint = |logs: u64| {
+        let mut changes = Changes::default();
+        (0u64..).find(|nth| {
+            let key = [nth % logs, *nth].map(u64::to_be_bytes).concat();
+            changes.note_appended(0, &key[..8], &key, &[0; 100]);
+            changes.note((0, &key, Some(&[0; 100])));
+            changes.need_checkpoint
+        })
+    };
+    assert_eq!(rows_until_checkpoint(1000), Some((PAGE_BYTES / PAGE) as u64));
+    assert!((4000..10_000).contains(&rows_until_checkpoint(200).unwrap()));
 }

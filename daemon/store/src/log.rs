@@ -99,6 +99,12 @@ impl Run {
     }
 }
 
+/// Messages that a log has just been given: the position of the first, and their runs, each with its start.
+pub struct Originals {
+    first: u64,
+    runs: Vec<(u64, Run)>,
+}
+
 impl Log {
     /// Appends whatever another log has at `positions`, even if it is corrupt, and leaves it there too.
     /// The two logs then share its bytes, so that this takes next to no disk.
@@ -127,22 +133,33 @@ impl Log {
         Ok(())
     }
 
-    /// Appends copies of the messages that `other` has just been given at `positions`. They share its bytes.
+    /// Readies its last `count` messages to be copied into other logs.
+    pub fn originals(&self, txn: &mut Txn<'_>, count: u64) -> Result<Originals> {
+        let (mut rest, mut runs) = (self.end - count..self.end, Vec::new());
+        while let Some((start, mut run)) = self.run_at(txn, &rest)? {
+            rest.start = start + run.count();
+            if !std::mem::replace(&mut run.is_shared, true) {
+                txn.put(RUNS, &(self.id, rest.start), &run)?;
+            }
+            runs.push((start, run));
+        }
+        Ok(Originals { first: self.end - count, runs })
+    }
+
+    /// Appends copies of those of `originals` that are at `places` among them. They share their bytes.
     pub fn append_copies(
         &mut self,
         txn: &mut Txn<'_>,
         first: &Source,
-        other: &Self,
-        positions: Range<u64>,
+        originals: &Originals,
+        places: Range<u64>,
     ) -> Result<()> {
         close_run(txn, self.id)?;
-        let mut rest = positions.clone();
-        while let Some((start, mut run)) = other.run_at(txn, &rest)? {
-            let end = start + run.count();
-            if !std::mem::replace(&mut run.is_shared, true) {
-                txn.put(RUNS, &(other.id, end), &run)?;
-            }
-            let indices = rest.start - start..rest.end.min(end) - start;
+        let positions = originals.first + places.start..originals.first + places.end;
+        let before = originals.runs.partition_point(|(start, run)| start + run.count() <= positions.start);
+        for (start, run) in originals.runs[before..].iter().take_while(|(start, _)| *start < positions.end) {
+            let rest = positions.start.max(*start)..positions.end.min(start + run.count());
+            let indices = rest.start - start..rest.end - start;
             let mut copy = run.cut(indices.clone(), first.plus(rest.start - positions.start));
             copy.groups =
                 run.groups.iter().copied().take(indices.end as usize).skip(indices.start as usize).collect();
@@ -151,7 +168,6 @@ impl Log {
             self.bytes += run.body_bytes(indices);
             bodies::share(txn, &copy)?;
             put_new_run(txn, (self.id, self.end), &copy)?;
-            rest.start = end;
         }
         Ok(())
     }
@@ -289,7 +305,7 @@ fn put_new_run(txn: &mut Txn<'_>, (log, end): RunKey, run: &Run) -> Result<()> {
     if let Some(expires) = run.source.expires {
         txn.put(RUNS_EXPIRING, &(expires, log, end), &())?;
     }
-    txn.put(RUNS, &(log, end), run)
+    txn.put_last(RUNS, &(log, end), run)
 }
 
 impl OpenRun {

@@ -203,6 +203,19 @@ impl<'t> Txn<'t> {
         Ok(())
     }
 
+    /// For a new row that follows all others with the same first part of their key.
+    pub(super) fn put_last<A: Key, B: Key, V: Record>(
+        &mut self,
+        table: Table<(A, B), V>,
+        key: &(A, B),
+        record: &V,
+    ) -> Result<()> {
+        let (series, key) = (key.0.to_bytes(), key.to_bytes());
+        let value = seal(&key, record)?;
+        self.changes.note_appended(table.slot, &series, &key, &value);
+        self.put_bytes(table.slot, &key, &value)
+    }
+
     /// Makes the changes that one record has.
     pub(super) fn replay(&mut self, rows: &[u8]) -> Result<()> {
         changes::parse(rows).try_for_each(|change| match change? {

@@ -45,11 +45,16 @@ fn check(bounds: Bounds, what: &'static str, holds: fn(&Scenario, &Route) -> boo
     crate::explore::explore(Scenario { bounds, reaches: (what, holds) }, |mut route| route.run_calmly());
 }
 
-const CALM: Bounds = Bounds { messages: 2, crashes: 0, restored: None, keeps: false };
+const CALM: Bounds = Bounds { messages: 1, crashes: 0, restored: None, keeps: false };
+
+#[test]
+fn two_messages_on_lossy_links() {
+    check(Bounds { messages: 2, ..CALM }, "all is consumed", |_, route| route.is_all_consumed());
+}
 
 #[test]
 fn a_crash_of_any_node() {
-    check(Bounds { messages: 1, crashes: 1, ..CALM }, "all is consumed", |_, route| route.is_all_consumed());
+    check(Bounds { crashes: 1, ..CALM }, "all is consumed", |_, route| route.is_all_consumed());
 }
 
 #[test]
@@ -61,6 +66,6 @@ fn a_middle_node_that_is_restored_or_wiped() {
 
 #[test]
 fn a_last_node_that_loses_what_the_others_keep() {
-    let bounds = Bounds { messages: 1, restored: Some(2), keeps: true, ..CALM };
+    let bounds = Bounds { restored: Some(2), keeps: true, ..CALM };
     check(bounds, "a message is sent again", |_, route| route.has_arrived_again);
 }

@@ -88,16 +88,18 @@ impl Queues {
             id,
             trail: Arc::new(Trail { published: Vec::new(), ..Trail::clone(&trail) }),
         });
-        let mut original = None;
+        let mut originals = None;
         for &(queue, id) in places {
             let queue = self.touch(queue)?;
             let provenance = if queue.name().is_for_topics() { &provenance } else { &for_queues }.clone();
             let label = Label { id, origin: PeerId::HERE, provenance };
-            match &original {
-                Some(original) => queue.enqueue_copies(commit, &label, messages, original)?,
+            match &originals {
+                Some(originals) => queue.enqueue_copies(commit, &label, messages, originals)?,
                 None => queue.enqueue(commit, &label, messages)?,
             }
-            original.get_or_insert(queue.record.log);
+            if originals.is_none() && places.len() > 1 {
+                originals = Some(queue.record.log.originals(commit.txn, messages.len() as u64)?);
+            }
         }
         Ok(())
     }

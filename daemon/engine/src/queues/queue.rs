@@ -5,7 +5,8 @@ use onceq_protocol::{Context, Message, MessageId, Provenance, Sender, Timing, Tr
 use onceq_store::{
     Txn,
     holds::Holds,
-    records::{GroupId, Log, PeerId, QueueId, QueueRecord, Source},
+    log::Originals,
+    records::{GroupId, PeerId, QueueId, QueueRecord, Source},
 };
 
 use super::blockage::Blockage;
@@ -201,15 +202,15 @@ impl Queue {
         self.append(commit, first, messages, None)
     }
 
-    /// The same for messages that `original` has just been given. Their bytes are not written again.
+    /// The same for messages that another queue has just been given. Their bytes are not written again.
     pub(super) fn enqueue_copies(
         &mut self,
         commit: &mut Commit,
         first: &Label,
         messages: &[(&Message, Timing)],
-        original: &Log,
+        originals: &Originals,
     ) -> Result {
-        self.append(commit, first, messages, Some(original))
+        self.append(commit, first, messages, Some(originals))
     }
 
     fn append(
@@ -217,7 +218,7 @@ impl Queue {
         commit: &mut Commit,
         first: &Label,
         messages: &[(&Message, Timing)],
-        original: Option<&Log>,
+        originals: Option<&Originals>,
     ) -> Result {
         let (txn, now) = (&mut *commit.txn, commit.now.time);
         let (default_ttl, is_outbox) = (self.rules.ttl(), self.is_outbox());
@@ -228,10 +229,9 @@ impl Queue {
             let source = Source { provenance, ..Source::new(id, origin, now, timing) };
             let (start, count) = (self.record.log.end, alike.len() as u64);
             let alike = alike.iter().map(|(message, _)| *message);
-            match original {
-                Some(original) => {
-                    let from = original.end - messages.len() as u64 + done;
-                    self.edit().log.append_copies(txn, &source, original, from..from + count)?
+            match originals {
+                Some(originals) => {
+                    self.edit().log.append_copies(txn, &source, originals, done..done + count)?
                 }
                 None => self.edit().log.append(txn, &source, alike.clone())?,
             }
@@ -252,7 +252,7 @@ impl Queue {
                     set_aside.push((start + nth, group, source.visible));
                 }
             }
-            if original.is_some() && messages.len() > FRESH_COPIES {
+            if originals.is_some() && messages.len() > FRESH_COPIES {
                 self.fresh.clear();
             } else if is_outbox {
                 self.fresh.push(Fresh { start, source, messages: alike.cloned().collect() });
