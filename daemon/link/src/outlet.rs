@@ -49,6 +49,7 @@ const WRITE_WEIGHT: u64 = 64 << 10;
 /// cost both nodes more than storing its message does.
 const WRITE_EVERY: Duration = Duration::from_millis(2);
 
+#[allow(clippy::large_enum_variant, reason = "nearly all are frames, so a box would only cost time")]
 enum Outgoing {
     Frame(Frame),
     Ping,

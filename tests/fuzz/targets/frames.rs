@@ -8,7 +8,7 @@ const CREDIT: Credit = Credit { messages: 4, bytes: 100 };
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     // Half of the inputs meet the two ends of a route's first link.
-let queue = || if bytes.len().is_multiple_of(2) { "q" } else { "q@far" }.parse().unwrap();
+    let queue = || if bytes.len().is_multiple_of(2) { "q" } else { "q@far" }.parse().unwrap();
     let mut receiver = Receiver::recover(queue(), [], Tally::default());
     let mut sender = Sender::recover(queue(), [], Tally::default());
     sender.assign(9, CommitTag(1), CONTEXT_MESSAGES, || ContextId { stamp: Stamp(1), random: 0 });
@@ -27,8 +27,8 @@ let queue = || if bytes.len().is_multiple_of(2) { "q" } else { "q@far" }.parse()
                 let fresh = receiver.offer(&frame, receiver.barrier(frame.context).is_none().then_some(past));
                 receiver.accept(&frame, fresh.len(), &Outcomes::default());
                 assert!(frame.stretches(fresh.clone()).flat_map(|(indices, _)| indices).eq(fresh));
-receiver.arrive(frame.context, 1..frame.first);
-receiver.settle(frame.context, frame.first..frame.first + 1, Outcome::Consumed);
+                receiver.arrive(frame.context, 1..frame.first);
+                receiver.settle(frame.context, frame.first..frame.first + 1, Outcome::Consumed);
             }
             Frame::Ack(ack) => {
                 let own = sender
@@ -71,11 +71,23 @@ impl Calls {
         let mut caller = Caller::new(BootId(0));
         caller.set_route(
             now,
-            Some(Route { boot: BootId(0), max_size: 9, has_routes: true, reading: Some(Reading::default()), read_at: 0 }),
+            Some(Route {
+                boot: BootId(0),
+                max_size: 9,
+                has_routes: true,
+                reading: Some(Reading::default()),
+                read_at: 0,
+            }),
             out,
         );
         for tag in 0..2 {
-            caller.place(now, Tag(tag), Errand { service: "s".parse().unwrap(), from: None, body: Default::default() }, 2000, out);
+            caller.place(
+                now,
+                Tag(tag),
+                Errand { service: "s".parse().unwrap(), from: None, body: Default::default() },
+                2000,
+                out,
+            );
             caller.beware();
         }
         Self { now, caller, callee: Callee::new(&reserve), reserve, taken: Vec::new() }

@@ -164,7 +164,10 @@ impl Hop {
             outbox.contexts.remove(&context.id);
             outbox.receipts.insert(context.id, context);
         }
-        let save = |id, barrier: &Barrier, _| Ok::<_, ()>(drop(inbox.barriers.insert(id, barrier.clone())));
+        let save = |id, barrier: &Barrier, _| {
+            inbox.barriers.insert(id, barrier.clone());
+            Ok::<_, ()>(())
+        };
         receiver.save_changed(save).unwrap();
         (outbox.tally, inbox.tally) = (sender.tally(), receiver.tally());
         receiver.take_acks(CREDIT, None).into_iter().for_each(|ack| self.send(Frame::Ack(ack)));
