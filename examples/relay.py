@@ -1,12 +1,12 @@
 """Sends the rows of the shop's outbox table to hq: python3 relay.py DATABASE [NODE_URL]"""
 
+import math
 import sys
 
+import onceq
 import psycopg
 
-from node import send
-
-url = sys.argv[2] if sys.argv[2:] else "http://127.0.0.1:7420"
+node = onceq.Client(sys.argv[2] if sys.argv[2:] else "http://127.0.0.1:7420", retry_for=math.inf)
 
 with psycopg.connect(sys.argv[1], autocommit=True) as database:
     database.execute("LISTEN outbox")
@@ -17,10 +17,9 @@ with psycopg.connect(sys.argv[1], autocommit=True) as database:
             ).fetchall()
             if rows:
                 # After a crash between this and the commit, the rows are sent again and the node knows their keys.
-                sent = send(url, "orders@hq", [{"key": key, "body": body} for _, key, body in rows])
+                sent = node.send_batch("orders@hq", [onceq.Message(body, key=key) for _, key, body in rows])
                 print(
-                    f"sent {len(sent)}"
-                    + (", some for the second time" if any(one["duplicate"] for one in sent) else ""),
+                    f"sent {len(sent)}" + (", some for the second time" if any(one.duplicate for one in sent) else ""),
                     flush=True,
                 )
                 database.execute("DELETE FROM outbox WHERE position = ANY(%s)", [[position for position, _, _ in rows]])

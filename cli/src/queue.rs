@@ -161,8 +161,8 @@ pub(crate) async fn run(client: Client, command: QueueCommand, out: Output) -> R
                     ))
                 })
                 .await?;
-            let purged = client.purge(&address).await?;
-            note(format_args!("Purged {} from {address}.", counted(purged, "message")));
+            let (kept, purged) = (about_kept(&client, &address).await, client.purge(&address).await?);
+            note(format_args!("Purged {} from {address}.{kept}", counted(purged, "message")));
             out.print(&json!({ "purged": purged }), String::new)
         }
         QueueCommand::Delete(Doomed { address, confirm }) => {
@@ -174,10 +174,21 @@ pub(crate) async fn run(client: Client, command: QueueCommand, out: Output) -> R
                 )
             };
             confirm.ask(async || Ok(deed(client.queue(&address).await?))).await?;
-            let purged = client.delete_queue(&address).await?;
-            note(format_args!("Deleted {address}, with {}.", counted(purged, "message")));
+            let (kept, purged) = (about_kept(&client, &address).await, client.delete_queue(&address).await?);
+            note(format_args!("Deleted {address}, with {}.{kept}", counted(purged, "message")));
             out.print(&json!({ "purged": purged }), String::new)
         }
+    }
+}
+
+/// What a purge or a delete is about to do to the messages that an outbox keeps.
+async fn about_kept(client: &Client, address: &Address) -> String {
+    match client.queue(address).await.map_or(0, |queue| queue.kept) {
+        0 => String::new(),
+        kept => format!(
+            " Its peer already has {}, which a purge does not call back; only the copies here are dropped.",
+            counted(kept, "more message")
+        ),
     }
 }
 

@@ -230,9 +230,10 @@ impl World {
             return Err("a call or a poll never gets its answer".into());
         }
         for from in 0..self.nodes.len() {
-            // On each link, the first may find out that the clocks are not what they were.
+            // On each link, the first may find out that the clocks are not what they were. On a route, a
+            // reading of a clock that a fault has held up can also leave it too little time.
             let hops = self.mesh.as_ref().map_or(1, |mesh| mesh.address("s", from, 0).hops().max(1));
-            let tries = if self.oracle.are_clocks_true() { 1 } else { hops + 1 };
+            let tries = if self.oracle.are_clocks_true() && hops == 1 { 1 } else { hops + 1 };
             for _ in 0..tries {
                 self.poll(0, 1000);
                 self.place(from, 0, 1000);

@@ -31,5 +31,10 @@ pub(super) fn variables(
             (format!("{HEADER_PREFIX}{}", words.join("_").to_ascii_uppercase()), Some(value.clone()))
         })
     });
-    Ok(fixed.into_iter().map(|(name, value)| (format!("ONCEQ_{name}"), value)).chain(headers))
+    // A message that is in no trace leaves the command in that of this process.
+    let header = |wanted| message.headers.iter().find(|(name, _)| name.eq_ignore_ascii_case(wanted));
+    let trace =
+        ["TRACEPARENT", "TRACESTATE"].map(|name| (name.into(), header(name).map(|(_, value)| value.clone())));
+    let trace = header("TRACEPARENT").map(|_| trace).into_iter().flatten();
+    Ok(fixed.into_iter().map(|(name, value)| (format!("ONCEQ_{name}"), value)).chain(headers).chain(trace))
 }

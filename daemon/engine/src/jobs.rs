@@ -203,11 +203,12 @@ impl JobScope<'_, '_, '_> {
                 Some(first) => relabel(source, first.plus(nth)),
                 None => Label { id: source.id, origin: source.origin, provenance: source.provenance.clone() },
             };
-            self.queues.touch(running.queue)?.enqueue(
-                self.commit,
-                &label,
-                &[(message, Timing::default())],
-            )?;
+            let queue = self.queues.touch(running.queue)?;
+            queue.enqueue(self.commit, &label, &[(message, Timing::default())])?;
+            // Nobody waits for its outcome any more, but it is still another node's message.
+            if renamed.is_some() && label.trail().is_some_and(|trail| trail.from.is_some()) {
+                queue.sender_mut().relay(label.id, 1, false);
+            }
         }
         if let Some(first) = renamed {
             let ids = (0..)

@@ -102,7 +102,7 @@ async fn ack_and_send(
     if leases.is_empty() {
         return Err(invalid("`send` needs at least one lease, which is what makes it safe to repeat"));
     }
-    let mut encoder = Encoder::new(request.body.len(), request.app.max_message_size);
+    let mut encoder = Encoder::new(&request);
     let mut by_recipient = BTreeMap::<Recipient, Send>::new();
     // For each message, its recipient and its place among those for that recipient.
     let mut places = Vec::new();

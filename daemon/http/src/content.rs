@@ -8,10 +8,11 @@ use onceq_protocol::{Message, Parts, Timing};
 use serde::Deserialize;
 
 use super::{
-    Failure, Result, invalid,
+    Failure, HttpRequest, Result, invalid,
     json::{Body, Headers, List, Text},
     request::{check_name, duration},
     too_large,
+    trace_context::TraceContext,
 };
 
 /// [`onceq_api::Batch`], read in place.
@@ -78,16 +79,17 @@ pub(super) struct Encoder {
     max_message_size: u64,
     messages: BytesMut,
     decoded: Vec<u8>,
+    trace: TraceContext,
 }
 
 impl Encoder {
-    /// `bytes` is about what they will come to.
-    pub(super) fn new(bytes: usize, max_message_size: u64) -> Self {
+    pub(super) fn new(request: &HttpRequest) -> Self {
         Self {
             sent_at: onceq_common::wall_millis(),
-            max_message_size,
-            messages: BytesMut::with_capacity(bytes.min(SHARED_BYTES)),
+            max_message_size: request.app.max_message_size,
+            messages: BytesMut::with_capacity(request.body.len().min(SHARED_BYTES)),
             decoded: Vec::new(),
+            trace: TraceContext::of(&request.head.headers),
         }
     }
 
@@ -104,7 +106,7 @@ impl Encoder {
             }
             _ => return Err(refuse(BodyError::NotExactlyOne)),
         };
-        let parts = Parts {
+        let mut parts = Parts {
             sent_at: self.sent_at,
             key: draft.key.as_deref(),
             group: draft.group.as_deref(),
@@ -115,6 +117,7 @@ impl Encoder {
             }),
             body,
         };
+        self.trace.add_to(&mut parts);
         Ok((
             encode(&mut self.messages, &parts, self.max_message_size)?,
             timing(draft.ttl.as_deref(), draft.delay.as_deref())?,
@@ -153,9 +156,7 @@ pub(super) fn encode(into: &mut BytesMut, parts: &Parts<'_>, max_message_size: u
             "the body is larger than {limit}, which is this node's limits.max_message_size"
         )));
     }
-    let headers: usize = parts.headers.iter().map(|(name, value)| name.len() + value.len()).sum();
-    let labels: usize = parts.content_type.into_iter().chain(parts.content_encoding).map(str::len).sum();
-    let fits = headers + labels <= limits::HEADER_BYTES;
+    let fits = parts.header_bytes() <= limits::HEADER_BYTES;
     fits.then(|| Message::new_in(into, parts)).flatten().ok_or_else(|| {
         too_large(format!("the headers and content type come to more than {} bytes", limits::HEADER_BYTES))
     })

@@ -32,6 +32,7 @@ mod services;
 mod settings;
 mod socket;
 mod subscriptions;
+mod trace_context;
 
 use std::{
     sync::{Arc, Mutex},

@@ -18,6 +18,7 @@ use super::{
     receipts::{self, DEFAULT_WAIT, state_of},
     request::{KEY_HEADER, Parameters, check_name},
     response,
+    trace_context::TraceContext,
 };
 use crate::access::Right;
 
@@ -31,7 +32,7 @@ pub(super) const PARAMETERS: [&str; 8] =
 /// Send one message
 ///
 /// The body is the message, and may be any bytes. Headers named `Onceq-Header-NAME` travel with it, as do
-/// `Content-Type` and `Content-Encoding`.
+/// `Content-Type`, `Content-Encoding`, `traceparent` and `tracestate`.
 #[utoipa::path(post, path = "/v1/queues/{address}/messages", tag = "send",
     params(
         ("address" = String, Path, description = "`queue`, `queue@node`, a route such as `queue@node@peer`, or a pattern such as `queue@shop-*`", example = "orders@hq"),
@@ -108,7 +109,8 @@ fn single_message(request: &HttpRequest, parameters: &Parameters) -> Result<(Mes
         headers.entry(name).and_modify(|list| list.extend([", ", value])).or_insert_with(|| value.into());
     }
     let (key, encoding) = (request.key()?, encoding::of(&request.head.headers)?);
-    let parts = Parts {
+    let trace = TraceContext::of(&request.head.headers);
+    let mut parts = Parts {
         sent_at: onceq_common::wall_millis(),
         key: key.as_deref(),
         group: parameters.text("group"),
@@ -117,6 +119,7 @@ fn single_message(request: &HttpRequest, parameters: &Parameters) -> Result<(Mes
         headers: headers.iter().map(|(name, value)| (*name, value.as_str())).collect(),
         body: &request.body,
     };
+    trace.add_to(&mut parts);
     Ok((
         content::encode(&mut BytesMut::new(), &parts, request.app.max_message_size)?,
         content::timing(parameters.text("ttl"), parameters.text("delay"))?,
@@ -153,8 +156,7 @@ pub(super) async fn send_batch(mut request: HttpRequest, empty: Send) -> Result 
 }
 
 fn read_batch(request: &HttpRequest, empty: Send) -> Result<Send> {
-    let (mut encoder, mut messages) =
-        (Encoder::new(request.body.len(), request.app.max_message_size), Vec::new());
+    let (mut encoder, mut messages) = (Encoder::new(request), Vec::new());
     let mut encode = |draft: &Draft<'_>| match draft.recipient_field() {
         Some(field) => {
             Err(invalid(format!("unknown field `{field}`; a batch has one address or topic, in its URL")))

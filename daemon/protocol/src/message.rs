@@ -35,6 +35,15 @@ pub struct Parts<'a> {
     pub body: &'a [u8],
 }
 
+impl Parts<'_> {
+    /// The size of its headers' names and values, with its content type and encoding.
+    #[inline]
+    pub fn header_bytes(&self) -> usize {
+        let headers: usize = self.headers.iter().map(|(name, value)| name.len() + value.len()).sum();
+        headers + self.content_type.into_iter().chain(self.content_encoding).map(str::len).sum::<usize>()
+    }
+}
+
 /// The bytes are not a message, or not the one that was written.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]
 #[error("a message fails its checksum")]

@@ -154,6 +154,12 @@ fn request(
     if let Some(encoding) = parts.content_encoding.and_then(|text| HeaderValue::from_str(text).ok()) {
         request = request.header(header::CONTENT_ENCODING, encoding);
     }
+    for wanted in ["traceparent", "tracestate"] {
+        let given = parts.headers.iter().find(|(name, _)| name.eq_ignore_ascii_case(wanted));
+        if let Some(value) = given.and_then(|(_, text)| HeaderValue::from_str(text).ok()) {
+            request = request.header(wanted, value);
+        }
+    }
     let named = [
         ("onceq-topic", delivery.topic.as_ref().map(Topic::as_str)),
         ("onceq-key", parts.key),

@@ -31,6 +31,9 @@ async fn it_can_end_a_route_and_what_it_cannot_do_waits_for_its_upgrade() {
     keyed(&gateway, "q@old").await;
     assert_eq!(keyed(&line, "q@old@gateway").await["reason"], "in_doubt");
     assert_eq!(gateway.queue("q@old").await["dead"], 1);
+    gateway.shell("onceq dead redrive q@old").await.ok();
+    gateway.flush("q@old").await;
+    assert_eq!(gateway.queue("q@old").await["dead"], 1);
 
     let beyond = line.send("q@far@old@gateway", "m1").await;
     gateway.shell("onceq publish t x").await.ok();

@@ -96,7 +96,8 @@ async fn a_full_destination_pushes_back_to_the_first_node_and_stops_only_its_own
     ])
     .await;
     line.batch(ROUTE, &numbered(1..=5)).await;
-    await_blocked(&line, ROUTE, "queue_full: orders is full on hq@gateway; messages wait at gateway").await;
+    await_blocked(&line, ROUTE, "queue_full: orders is full on hq@gateway; the route is held up at gateway")
+        .await;
     await_queue(&line, ROUTE, "kept", 3).await;
     let last = line.batch(ROUTE, &numbered(6..=12)).await.pop().unwrap();
     line.request(&format!("POST /v1/queues/{ROUTE}/messages"), &[], "x").await.refused(
@@ -226,4 +227,19 @@ async fn a_call_takes_a_route_and_says_where_it_stopped() {
     hq.stop().await.unwrap();
     gateway.await_peer("hq", "state", "down").await;
     call("gate@hq@gateway", "2s").await.refused(503, "not_run", "hq@gateway could not be reached");
+}
+
+#[tokio::test]
+async fn a_purge_says_what_it_cannot_call_back_and_the_receipt_still_says_why_that_waits() {
+    let lab = Lab::new();
+    let [mut line, mut gateway, mut hq] = row(&lab, ["line", "gateway", "hq"]);
+    start([&mut line, &mut gateway]).await;
+    let sent = line.send(ROUTE, "m1").await;
+    await_queue(&line, ROUTE, "kept", 1).await;
+    await_blocked(&line, ROUTE, "down").await;
+    let purge = line.cli(&["queue", "purge", ROUTE, "--yes"], b"").await;
+    assert!(purge.err.contains("already has 1 more message"), "{purge:?}");
+    assert!(text(&receipt(&line, id(&sent)).await["blocked"]).starts_with("down: gateway"));
+    start([&mut hq]).await;
+    assert_eq!(line.state(id(&sent), "delivered").await, "delivered");
 }

@@ -24,7 +24,9 @@ async fn python_has(module: &str) -> bool {
     python.args(["-c", &format!("python3 -c 'import {module}'")]);
     let has = run(python, b"").await.status == 0;
     if !has {
-        skip(&format!("python3 cannot import {module}; see examples/requirements.txt"));
+        skip(&format!(
+            "python3 cannot import {module}; run `pip install ./cli/python -r examples/requirements.txt`"
+        ));
     }
     has
 }

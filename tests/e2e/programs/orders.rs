@@ -72,7 +72,7 @@ impl Drop for Postgres {
 
 #[tokio::test]
 async fn each_order_is_applied_once_though_the_relay_the_consumer_and_both_nodes_are_killed() {
-    if !python_has("psycopg").await {
+    if !python_has("psycopg, httpx").await {
         return;
     }
     let Some(postgres) = Postgres::start().await else { return skip("PostgreSQL is not installed") };
@@ -89,7 +89,7 @@ async fn each_order_is_applied_once_though_the_relay_the_consumer_and_both_nodes
     postgres.sql("hq", &format!("{slow}; {at_commit}")).await;
     let lab = Lab::new();
     let (shop, hq, _link) = shop_and_hq(&lab).await;
-    hq.shell("onceq queue set orders --lease 1s; onceq send orders 'no order'").await.ok();
+    hq.shell("onceq send orders 'no order'").await.ok();
     let mut nodes = [shop, hq];
     let program = |nodes: &[Node; 2], side: usize| {
         let mut command = python(["relay.py", "consumer.py"][side]);

@@ -11,10 +11,10 @@ pub(super) async fn shop_and_hq(lab: &Lab) -> (Node, Node, Relay) {
     (shop, hq, relay)
 }
 
-/// It writes no cache into the checkout.
+/// It has the client of this checkout, and writes no cache into that.
 pub(super) fn python(file: &str) -> Command {
     let mut python = Command::new("python3");
-    python.arg("-B").arg(example(file));
+    python.arg("-B").arg(example(file)).env("PYTHONPATH", example("../cli/python"));
     python
 }
 
@@ -37,8 +37,17 @@ async fn curl_sends_and_consumes_an_order() {
 
 #[tokio::test]
 async fn python_sends_and_consumes_an_order() {
-    if is_installed("python3") {
-        sends_and_consumes_an_order(python("node.py")).await;
+    if python_has("httpx").await {
+        sends_and_consumes_an_order(python("order.py")).await;
+    }
+}
+
+#[tokio::test]
+async fn javascript_sends_and_consumes_an_order() {
+    if is_installed("node") {
+        let mut node = Command::new("node");
+        node.arg(example("order.mjs"));
+        sends_and_consumes_an_order(node).await;
     }
 }
 

@@ -339,3 +339,33 @@ async fn only_a_full_admin_sets_or_sees_the_url_and_wrong_settings_are_named() {
     a.set("queues.other.webhook", url).write_config().unwrap();
     a.cli(&["config", "check"], b"").await.failed(1, "queues.other: a webhook needs a webhook_secret");
 }
+
+#[tokio::test]
+async fn a_trace_goes_on_from_a_send_to_consumers_commands_and_webhooks() {
+    const PARENT: &str = "00-0af7651916cd43dd8448eb211c80319c-b7ad6b7169203331-01";
+    let lab = Lab::new();
+    let (a, b, _relay) = lab.pair().await;
+    let mut receiver = Receiver::of(&b, json!({})).await;
+    let traced = [("traceparent", PARENT), ("tracestate", "a=1"), ("tracestate", "b=2%")];
+    a.request("POST /v1/queues/q@b/messages", &traced, "m1").await.ok();
+    let post = receiver.expect("m1", 1).await;
+    assert_eq!([post.header("traceparent"), post.header("tracestate")], [PARENT, "a=1,b=2%"]);
+
+    a.request("POST /v1/queues/run/messages", &traced, "m2").await.ok();
+    let printed = a.shell("onceq recv run --exec 'echo $TRACEPARENT $TRACESTATE'").await.ok();
+    assert_eq!(printed, format!("{PARENT} a=1,b=2%\n"));
+
+    let (own, large) = (json!({ "Traceparent": "its own" }), json!({ "h": "x".repeat(16_380) }));
+    let batch = json!({ "messages": [{ "body": "" }, { "body": "", "headers": own }, { "body": "", "headers": large }] });
+    a.request("POST /v1/queues/read/batch", &traced, batch.to_string()).await.ok();
+    for malformed in
+        [&PARENT[1..], &PARENT.replace("b7ad6b7169203331", &"0".repeat(16)), &format!("{PARENT}-x")]
+    {
+        a.request("POST /v1/queues/read/messages", &[("traceparent", malformed), traced[1]], "").await.ok();
+    }
+    let listed = a.get("/v1/queues/read/messages").await;
+    let headers: Vec<_> =
+        listed["messages"].as_array().unwrap().iter().map(|one| one["headers"].clone()).collect();
+    let both = json!({ "traceparent": PARENT, "tracestate": "a=1,b=2%" });
+    assert_eq!(headers, [both, own, large, Value::Null, Value::Null, Value::Null]);
+}

@@ -36,7 +36,9 @@ impl Peers {
         let invalid = |why: &str| Err(Problem::new(Code::Invalid, format!("`{address}` {why}")));
         let plain = address.clone().without(&self.own_name);
         match plain.first_hop() {
-            _ if plain.is_fan_out() => invalid("is a pattern, which only a send can use; name one peer"),
+            _ if plain.is_fan_out() => invalid(
+                "is a pattern; name one peer. Settings by pattern go into a [queues.\"PATTERN\"] section of the configuration",
+            ),
             Some((peer, name)) => {
                 Ok(Target { node: self.find(&peer).ok_or_else(|| self.unknown(&peer))?, name })
             }

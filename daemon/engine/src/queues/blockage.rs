@@ -43,7 +43,9 @@ impl Queues {
 impl Queue {
     /// Where its messages wait, and why.
     pub(crate) fn holdup(&self, peer: &Peer) -> Option<Holdup> {
-        let has_messages = self.record.log.messages > 0 && self.sender.has_undelivered();
+        // A route's messages are still on their way after a purge of the copies here.
+        let has_messages =
+            (self.record.log.messages > 0 || self.name().hops() > 0) && self.sender.has_undelivered();
         if !has_messages && !self.rules.is_paused() {
             return None;
         }
@@ -69,7 +71,11 @@ impl Queue {
         let (near, far) = (address.node_after(hops), address.node_after(hops + 1)?);
         let why = explain(cause, near.as_ref().map_or("this node", Name::as_str), &far, &name);
         Some(match near {
-            Some(near) => (Some(near.clone()), format!("{why}; messages wait at {near}")),
+            Some(near) if cause == Cause::Down => {
+                (Some(near.clone()), format!("{why}; messages wait at {near}"))
+            }
+            // They wait before that node too, since it takes no more.
+            Some(near) => (Some(near.clone()), format!("{why}; the route is held up at {near}")),
             None => (None, why),
         })
     }
@@ -113,6 +119,9 @@ fn explain(cause: Cause, near: &str, far: &Name, name: &Address) -> String {
             format!("unknown_peer: a subscription on {far} leads to a node that is not its peer")
         }
         (Blocked::Paused, _) => format!("paused: {name} is paused on {far}"),
+        (Blocked::QueueFull, None) if is_topics => {
+            format!("queue_full: a subscriber is full on {far}, whose `onceq queue list` shows which")
+        }
         (Blocked::QueueFull, None) => format!("queue_full: {what} is full on {far}"),
         (Blocked::QueueFull, Some(Limit::Queues)) => {
             format!("queue_full: {far} cannot make {what}, since it is at its limits.max_queues")

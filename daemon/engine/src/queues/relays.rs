@@ -58,7 +58,7 @@ impl Queues {
                     self.news.push(News::Arrived(relay.barrier(), theirs..theirs + arrived));
                     numbers
                 }
-                // Only a salvage loses a relay.
+                // It has been redriven, or a salvage has lost its relay.
                 later => {
                     first..later.map_or(last + 1, |(given, _)| (given.number - before.number).min(last + 1))
                 }

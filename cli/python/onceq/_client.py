@@ -1,0 +1,179 @@
+"""The client for plain code."""
+
+import os
+import threading
+import time
+from collections.abc import Callable, Coroutine, Generator, Iterable
+from contextlib import closing
+from dataclasses import dataclass, field
+from types import TracebackType
+from typing import Self, TypeVar, Unpack
+
+import httpx
+
+from . import _calling, _sending
+from ._consuming import Leases
+from ._requests import Closed, Node, Operation, connection_settings, duration_text, log
+from ._sending import Target
+from ._types import Body, Call, Duration, Message, Options, Receipt, Received, Sent, Until
+
+T = TypeVar("T")
+
+
+class Client:
+    """Talks to one node. Threads may share it.
+
+    `url` and `token` are by default `ONCEQ_URL` and `ONCEQ_TOKEN`. While the node is away or busy, a request is
+    repeated for `retry_for`. `ca_file` takes the place of the system's certificates.
+    """
+
+    def __init__(
+        self,
+        url: str | None = None,
+        token: str | None = None,
+        *,
+        retry_for: Duration = 15,
+        ca_file: str | os.PathLike[str] | None = None,
+    ) -> None:
+        self._node, self._settings = Node.at(url, token, retry_for), connection_settings(ca_file)
+        self._http, self._process = httpx.Client(**self._settings), os.getpid()
+
+    def send(self, address: str, body: Body, **options: Unpack[Options]) -> Sent:
+        """Returns once the message is on the node's disk. Give it a `key` to be safe across your own crashes too."""
+        return self._run(_sending.send(self._node, Target.address(address), Message(body, **options)))
+
+    def send_batch(self, address: str, messages: Iterable[Message | Body]) -> list[Sent]:
+        """Sends messages that are stored together or not at all."""
+        return self._run(_sending.send_batch(self._node, Target.address(address), messages))
+
+    def publish(self, topic: str, body: Body, *, allow_none: bool = False, **options: Unpack[Options]) -> Sent:
+        """Sends to every address that subscribes to the topic. With none, it is refused unless `allow_none`."""
+        return self._run(_sending.send(self._node, Target.topic(topic, allow_none), Message(body, **options)))
+
+    def publish_batch(self, topic: str, messages: Iterable[Message | Body], *, allow_none: bool = False) -> list[Sent]:
+        """The same for a batch."""
+        return self._run(_sending.send_batch(self._node, Target.topic(topic, allow_none), messages))
+
+    def receipt(self, id: str, until: Until | None = None, wait: Duration = 30) -> Receipt:
+        """With `until`, it first waits for the message to come that far or to end, but no longer than `wait`."""
+        return self._run(_sending.receipt(self._node, id, until, wait))
+
+    def consume(
+        self, queue: str, *, wait: Duration | None = None, lease: Duration = 30, prefetch: int = 1
+    ) -> Generator["Delivery", None, None]:
+        """Yields messages until none has come for `wait`, or else for ever, and keeps their leases alive.
+
+        A message is acked when the loop asks for the next. If the loop is left, by an exception or a `break`,
+        the message is nacked, unless it has been settled already.
+        """
+        leases, has_ended = Leases(self._node, queue, lease, wait), threading.Event()
+
+        def keep_alive() -> None:
+            while not has_ended.wait(leases.interval):
+                self._run(leases.extend())
+
+        threading.Thread(target=keep_alive, name="onceq leases", daemon=True).start()
+        try:
+            while messages := self._run(leases.receive(prefetch)):
+                for message in filter(leases.holds, messages):
+                    with Delivery(**vars(message), _client=self, _leases=leases) as delivery:
+                        yield delivery
+        finally:
+            has_ended.set()
+            self._run(leases.give_back())
+
+    def handle(
+        self,
+        queue: str,
+        handler: Callable[["Delivery"], object],
+        *,
+        wait: Duration | None = None,
+        lease: Duration = 30,
+        prefetch: int = 1,
+    ) -> None:
+        """Calls `handler` for each message, and acks it. An exception is logged and nacks it, and the rest go on."""
+        with closing(self.consume(queue, wait=wait, lease=lease, prefetch=prefetch)) as messages:
+            for message in messages:
+                try:
+                    with message:
+                        if isinstance(result := handler(message), Coroutine):
+                            result.close()
+                            raise TypeError("the handler is async, so it needs an AsyncClient")
+                except Exception:  # noqa: BLE001 (no failure of a handler ends the loop)
+                    log.exception("message %s of %s has failed", message.id, queue)
+
+    def call(self, service: str, body: Body, timeout: Duration = 30) -> bytes:
+        """Runs a call at most once, and gives its reply. It raises `NotRun` or `OutcomeUnknown` if there is none."""
+        return self._run(_calling.call(self._node, service, body, timeout))
+
+    def next_call(self, service: str, wait: Duration = 30) -> Call | None:
+        """Takes the oldest call to a service on this node. Nobody else gets it."""
+        return self._run(_calling.next_call(self._node, service, wait))
+
+    def reply(self, call: Call, body: Body) -> None:
+        """It is refused as `not_found` if the caller has stopped waiting."""
+        self._run(_calling.finish(self._node, call, "reply", body))
+
+    def fail(self, call: Call, why: str) -> None:
+        """Gives a call up. Its caller gets `OutcomeUnknown` at once, with these words."""
+        self._run(_calling.finish(self._node, call, "fail", why))
+
+    def close(self) -> None:
+        self._http.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _run(self, operation: Operation[T]) -> T:
+        # A forked process that used its parent's connections could read the other's answers.
+        if self._process != os.getpid():
+            self._http, self._process = httpx.Client(**self._settings), os.getpid()
+        result: httpx.Response | httpx.RequestError | None = None
+        while True:
+            try:
+                step, result = operation.send(result), None
+            except StopIteration as done:
+                value: T = done.value
+                return value
+            if not isinstance(step, httpx.Request):
+                time.sleep(step)
+            elif self._http.is_closed:
+                result = Closed("the client has been closed")
+            else:
+                try:
+                    result = self._http.send(step)
+                except httpx.RequestError as error:
+                    result = error
+
+
+@dataclass(frozen=True)
+class Delivery(Received):
+    """A message from `consume`. As a context, it is acked at the end of the block, or nacked if that raises.
+
+    Each method says whether it has taken effect. It has not if the message was settled before, or has gone to
+    another consumer.
+    """
+
+    _client: Client = field(repr=False, compare=False)
+    _leases: Leases = field(repr=False, compare=False)
+
+    def ack(self) -> bool:
+        """Removes it for good."""
+        return self._client._run(self._leases.finish(self, "ack"))
+
+    def nack(self, delay: Duration = 0) -> bool:
+        """Has it handed out again after `delay`."""
+        return self._client._run(self._leases.finish(self, "nack", delay=duration_text(delay)))
+
+    def reject(self) -> bool:
+        """Makes it a dead letter."""
+        return self._client._run(self._leases.finish(self, "nack", dead=True))
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, _kind: object, error: BaseException | None, _trace: TracebackType | None) -> None:
+        self._client._run(self._leases.settle(self, error))
