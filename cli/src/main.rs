@@ -26,6 +26,7 @@ mod signals;
 mod status;
 mod store;
 mod subscription;
+mod tickets;
 mod ttl;
 
 use std::{process::ExitCode, time::Duration};

@@ -3,13 +3,17 @@
 use std::{io::Read, time::Duration};
 
 use anyhow::Result;
-use onceq_api::units::{format_duration, format_rate, parse_duration};
+use onceq_api::{
+    name_or_pattern,
+    units::{format_duration, format_rate, parse_duration},
+};
 use onceq_client::{Client, Code, Invite, Join, Name, Peer, PeerChange};
 use serde_json::json;
 
 use crate::{
     confirm::Confirm,
     output::{self, Output, age, counted, fields, note, or_dash, or_note},
+    tickets,
 };
 
 pub(crate) const NONE: &str = "No peers; link to one with `onceq peer invite` or `onceq peer join`.";
@@ -24,14 +28,19 @@ pub(crate) enum PeerCommand {
     /// Show a peer
     #[command(after_help = "Example:\n  onceq peer show hq")]
     Show { name: Name },
-    /// Print a ticket with which one node can join this one
+    /// Print a ticket with which one node, or many, can join this one
     #[command(after_help = "\
 Examples:
   onceq peer invite shop-17
-  onceq peer invite shop-17 --address hq.example.com --queues 'orders,sales.*' --ttl 2d")]
+  onceq peer invite shop-17 --address hq.example.com --queues 'orders,sales.*' --ttl 2d
+  onceq peer invite 'shop-*' --uses 200 --ttl 7d")]
     Invite {
-        /// What this node is to call it
-        name: Name,
+        /// What this node is to call it; or a pattern, under which each node joins with its own name
+        #[arg(value_parser = name_or_pattern)]
+        name: String,
+        /// For a pattern, how many nodes may join [default: 1]
+        #[arg(long, value_name = "N")]
+        uses: Option<u64>,
         /// Where it can reach this node: HOST[:PORT], ws://... or wss://..., with commas between [default: this machine's own addresses]
         #[arg(long, value_name = "ADDRESSES")]
         address: Option<String>,
@@ -40,6 +49,15 @@ Examples:
         ttl: Duration,
         #[command(flatten)]
         allowed: Allowed,
+    },
+    /// List the tickets that can still be used
+    #[command(alias = "invites", after_help = "Example:\n  onceq peer tickets --json")]
+    Tickets,
+    /// Revoke the open tickets that have this name or pattern
+    #[command(after_help = "Example:\n  onceq peer revoke 'shop-*'")]
+    Revoke {
+        #[arg(value_parser = name_or_pattern)]
+        name: String,
     },
     /// Link this node to the one that printed a ticket
     #[command(after_help = "Examples:\n  onceq peer join onceq1-...\n  onceq peer join - < ticket.txt")]
@@ -117,27 +135,17 @@ pub(crate) async fn run(client: Client, command: PeerCommand, out: Output) -> Re
             out.print(&json!({ "peers": peers }), || or_note(table(&peers, true), NONE))
         }
         PeerCommand::Show { name } => show(client.peer(&name).await?),
-        PeerCommand::Invite { name, address, ttl, allowed } => {
+        PeerCommand::Invite { name, uses, address, ttl, allowed } => {
             let mut invite = Invite::default();
-            (invite.name, invite.address) = (name.to_string(), address);
+            (invite.name, invite.uses, invite.address) = (name, uses, address);
             [invite.queues, invite.forward, invite.topics] = allowed.lists();
             invite.ttl = Some(format_duration(ttl));
             let made = client.retry_for(STARTING).invite(&invite).await?;
-            note(format_args!(
-                "Within {}, run `onceq peer join TICKET` on {name}. It works once; keep it secret.",
-                format_duration(ttl)
-            ));
-            note(format_args!(
-                "{name} will dial {}. If it cannot reach that, use --address.",
-                made.addresses.join(" or ")
-            ));
-            if made.replaces_peer {
-                note(format_args!(
-                    "warning: {name} is a peer already. Whoever uses this ticket takes its place and gets its backlog, and the present {name} is cut off."
-                ));
-            }
+            tickets::explain(&invite, &made, ttl);
             out.print(&made, || made.ticket.clone())
         }
+        PeerCommand::Tickets => tickets::list(&client, out).await,
+        PeerCommand::Revoke { name } => tickets::revoke(&client, &name, out).await,
         PeerCommand::Join { ticket, name, address, allowed } => {
             let mut join = Join::default();
             (join.name, join.address) = (name.map(|name| name.to_string()), address);

@@ -35,7 +35,8 @@ fn the_example_shows_every_setting_with_its_default() {
         EXAMPLE.lines().map(|line| line.strip_prefix('#').filter(is_setting).unwrap_or(line)).collect();
     let uncommented = uncommented.join("\n");
     assert!(load(&uncommented, &[]).unwrap_err().contains("tokens.till.secret"));
-    let uncommented = uncommented.replace("choose a long", "some other");
+    let uncommented =
+        uncommented.replace("choose a long", "some other").replace("the one before", "an older one");
     assert!(load(&uncommented, &[]).unwrap_err().contains("placeholder"));
     let (shown, defaults) =
         (load(uncommented.replace("whsec_bWFr", "whsec_AAAA"), &[]).unwrap(), load(EXAMPLE, &[]).unwrap());

@@ -7,8 +7,8 @@ use std::io::Write;
 
 use http::Method;
 use onceq_api::{
-    Address, Invitation, Invite, Join, Name, Page, Peer, PeerChange, PeerRemoved, Purged, Queue, QueueChange,
-    Redriven,
+    Address, Invitation, Invite, Join, Name, OpenInvite, OpenInvites, Page, Peer, PeerChange, PeerRemoved,
+    Purged, Queue, QueueChange, Redriven, Revoked,
 };
 
 use crate::{Client, Error, transport::Request};
@@ -81,9 +81,22 @@ impl Client {
         self.transport.call(&request).await.map(|PeerRemoved { backlog, .. }| backlog)
     }
 
-    /// Makes a ticket with which one node can join this one.
+    /// Makes a ticket with which one node, or many, can join this one.
     pub async fn invite(&self, invite: &Invite) -> Result<Invitation, Error> {
         self.transport.call(&Request::new(Method::POST, "/v1/invites".into()).json(invite)?).await
+    }
+
+    /// The tickets that can still be used.
+    pub async fn invites(&self) -> Result<Vec<OpenInvite>, Error> {
+        let request = Request::new(Method::GET, "/v1/invites".into());
+        self.transport.call(&request).await.map(|OpenInvites { invites, .. }| invites)
+    }
+
+    /// Revokes the open tickets that have this name or pattern, and says how many there were.
+    pub async fn revoke_invites(&self, name: &str) -> Result<u64, Error> {
+        let name = percent_encoding::utf8_percent_encode(name, percent_encoding::NON_ALPHANUMERIC);
+        let request = Request::new(Method::DELETE, format!("/v1/invites/{name}")).job();
+        self.transport.call(&request).await.map(|Revoked { revoked, .. }| revoked)
     }
 
     /// Links this node to the one that made the ticket.

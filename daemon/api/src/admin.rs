@@ -260,8 +260,11 @@ pub struct PeerRemoved {
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Invite {
-    /// What this node is to call it.
+    /// What this node is to call it. With a pattern such as `shop-*`, each node joins under its own name.
     pub name: String,
+    /// For a pattern, how many nodes may join; 1 by default.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub uses: Option<u64>,
     /// Where it can reach this node, with commas between addresses. By default, this machine's own.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub address: Option<String>,
@@ -279,7 +282,7 @@ pub struct Invite {
     pub topics: Option<Vec<String>>,
 }
 
-/// A ticket. Whoever has it can become the peer, once.
+/// A ticket. Whoever has it can become a peer.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[non_exhaustive]
@@ -292,6 +295,38 @@ pub struct Invitation {
     /// Whether the name is a peer already, whose place and backlog the joiner will take.
     #[serde(default)]
     pub replaces_peer: bool,
+}
+
+/// A ticket that can still be used.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[non_exhaustive]
+pub struct OpenInvite {
+    /// A name, or a pattern.
+    pub name: String,
+    pub uses_left: u64,
+    /// RFC 3339.
+    pub expires_at: String,
+    pub expires_in_seconds: f64,
+    /// What it gives a peer; null for the default.
+    pub queues: Option<Vec<String>>,
+    pub forward: Option<Vec<String>>,
+    pub topics: Option<Vec<String>>,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[non_exhaustive]
+pub struct OpenInvites {
+    pub invites: Vec<OpenInvite>,
+}
+
+/// How many tickets no longer work.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[non_exhaustive]
+pub struct Revoked {
+    pub revoked: u64,
 }
 
 /// Links this node to the one that made the ticket.

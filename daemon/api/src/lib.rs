@@ -20,8 +20,8 @@ pub mod units;
 
 pub use address::Address;
 pub use admin::{
-    Invitation, Invite, Join, Keep, KeyScope, Limit, Listed, OnExpiry, Page, PeerChange, PeerRemoved, Purged,
-    QueueChange, QueueSettings, Redriven,
+    Invitation, Invite, Join, Keep, KeyScope, Limit, Listed, OnExpiry, OpenInvite, OpenInvites, Page,
+    PeerChange, PeerRemoved, Purged, QueueChange, QueueSettings, Redriven, Revoked,
 };
 #[doc(hidden)]
 pub use body_code::body_code;
@@ -30,6 +30,8 @@ pub use message::{
     Ack, Batch, BatchEntry, BatchSent, BodyError, Delivery, Extend, Message, Nack, Outgoing, Producer,
     Received, Sent, Settled,
 };
+#[doc(hidden)]
+pub use name::name_or_pattern;
 pub use name::{Name, NameError};
 pub use problem::{Code, Problem};
 pub use receipt::{Destination, Receipt, State, Until};

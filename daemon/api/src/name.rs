@@ -11,6 +11,12 @@ const MAX_LENGTH: usize = 64;
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Name(pub(crate) Arc<str>);
 
+/// Reads a name in which `*` may stand for any part.
+#[doc(hidden)]
+pub fn name_or_pattern(text: &str) -> Result<String, NameError> {
+    text.replace('*', "x").parse::<Name>().or_else(|_| text.parse()).map(|_| text.to_ascii_lowercase())
+}
+
 /// Why a text is not a name, an address or a topic.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[error("{shown:?} is not a valid {why}")]

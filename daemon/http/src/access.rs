@@ -3,17 +3,19 @@
 use std::{
     collections::BTreeMap,
     fmt,
-    net::IpAddr,
+    net::{IpAddr, SocketAddr},
     path::{Path, PathBuf},
-    sync::Arc,
+    sync::{Arc, Mutex},
+    time::{Duration, Instant},
 };
 
 use anyhow::{Context, bail, ensure};
 use onceq_api::{Code, Name, Problem, Topic, TopicFilter};
-use onceq_common::{HIDDEN, pattern::covers};
+use onceq_common::{HIDDEN, lock, pattern::covers};
 use ring::digest::{SHA256, digest};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
 use subtle::ConstantTimeEq;
+use tracing::warn;
 
 use super::{HttpConfig, TokenConfig};
 
@@ -51,9 +53,16 @@ pub struct Digest {
 }
 
 /// Anyone can read these in the manual or the example file.
-const PLACEHOLDERS: &[&str] = &["choose a long random text", "SECRET", "$SECRET", "$(openssl rand -hex 32)"];
+const PLACEHOLDERS: &[&str] = &[
+    "choose a long random text",
+    "the one before, of some length",
+    "SECRET",
+    "$SECRET",
+    "$(openssl rand -hex 32)",
+];
 /// A secret with fewer characters can be guessed.
 const SHORT_SECRET: usize = 16;
+const OLD_SECRET_WARNINGS: Duration = Duration::from_secs(60);
 const HOW_TO_MAKE_ONE: &str = "`openssl rand -base64 32` makes a good one";
 
 impl Digest {
@@ -97,11 +106,33 @@ pub struct Grant {
     queues: Option<Vec<String>>,
     /// None for every topic.
     topics: Option<Vec<TopicFilter>>,
+    /// Set if it comes from an old secret: when its use was last warned of.
+    old_secret: Option<Mutex<Option<Instant>>>,
 }
 
 impl Grant {
     pub fn nothing() -> Self {
-        Self { token: None, rights: Vec::new(), queues: Some(Vec::new()), topics: Some(Vec::new()) }
+        Self {
+            token: None,
+            rights: Vec::new(),
+            queues: Some(Vec::new()),
+            topics: Some(Vec::new()),
+            old_secret: None,
+        }
+    }
+
+    pub fn token(&self) -> Option<&Name> {
+        self.token.as_ref()
+    }
+
+    /// Tells the operator who has yet to be given a token's new secret.
+    pub fn note_use(&self, from: Option<SocketAddr>) {
+        let Some(mut warned) = self.old_secret.as_ref().map(lock) else { return };
+        if warned.is_none_or(|warned| warned.elapsed() >= OLD_SECRET_WARNINGS) {
+            *warned = Some(Instant::now());
+            let (token, from) = (self.token().map(Name::as_str), from.map(tracing::field::display));
+            warn!(token, from, "a token has been used by its old secret");
+        }
     }
 
     pub fn has(&self, right: Right) -> bool {
@@ -169,28 +200,42 @@ impl Access {
         }
         let mut tokens: Vec<(Vec<u8>, Arc<Grant>)> = Vec::new();
         let mut warnings = Vec::new();
-        for (name, token) in configured {
+        let secrets = configured.iter().flat_map(|(name, token)| {
+            let old = token.old_secret.as_ref().map(|secret| (name, token, "old_secret", secret));
+            [(name, token, "secret", &token.secret)].into_iter().chain(old)
+        });
+        for (name, token, setting, secret) in secrets {
             let Digest { bytes: digest, is_short } =
-                token.secret.digest().with_context(|| format!("tokens.{name}.secret_file"))?;
+                secret.digest().with_context(|| format!("tokens.{name}.{setting}_file"))?;
             warnings.extend(is_short.then(|| {
-                format!("the secret of tokens.{name} is short, at under {SHORT_SECRET} characters; {HOW_TO_MAKE_ONE}")
+                format!("the {setting} of tokens.{name} is short, at under {SHORT_SECRET} characters; {HOW_TO_MAKE_ONE}")
             }));
             if let Some(twin) =
                 tokens.iter().find(|(other, _)| *other == digest).and_then(|(_, twin)| twin.token.as_ref())
             {
+                ensure!(twin != name, "tokens.{name}.old_secret is the same as its secret");
                 bail!("tokens.{name} has the same secret as tokens.{twin}");
             }
             let is_limited = !token.queues.iter().any(|pattern| pattern == "*");
             let queues = is_limited.then(|| token.queues.clone());
-            let topics = Some(token.topics.clone());
+            let (topics, old_secret) =
+                (Some(token.topics.clone()), (setting == "old_secret").then(Mutex::default));
             tokens.push((
                 digest,
-                Grant { token: Some(name.clone()), rights: token.allow.clone(), queues, topics }.into(),
+                Grant { token: Some(name.clone()), rights: token.allow.clone(), queues, topics, old_secret }
+                    .into(),
             ));
         }
         Ok(Self {
             tokens,
-            everything: Grant { token: None, rights: vec![Right::Admin], queues: None, topics: None }.into(),
+            everything: Grant {
+                token: None,
+                rights: vec![Right::Admin],
+                queues: None,
+                topics: None,
+                old_secret: None,
+            }
+            .into(),
             allows_remote: http.allow_remote_without_token,
             hosts: http.hosts.clone(),
             origins: http.origins.clone(),

@@ -1,11 +1,11 @@
 //! The routes that look after queues.
 
 use onceq_api as api;
-use onceq_common::build;
+use onceq_common::{HIDDEN, build};
 use onceq_engine::{Answer, Job, Peek, QueueRules, Request};
 use serde_json::Value;
 
-use super::{HttpRequest, Result, ask, format::Format, invalid, listing, response};
+use super::{HttpRequest, Result, ask, audit::Audit, format::Format, invalid, listing, response};
 use crate::access::Right;
 
 /// Change a queue's settings
@@ -26,6 +26,12 @@ pub(super) async fn configure(mut request: HttpRequest) -> Result {
     if fields.keys().any(|name| name.starts_with("webhook")) {
         request.require_full_admin()?;
     }
+    // A webhook's URL may hold a secret too.
+    let show = |(name, value): (&String, &Value)| match name.as_str() {
+        "webhook" | "webhook_secret" if !value.is_null() => format!("{name}={HIDDEN}"),
+        _ => format!("{name}={value}"),
+    };
+    let shown = fields.iter().map(show).collect::<Vec<_>>().join(" ");
     for (name, value) in fields {
         let text = match value {
             Value::Null => {
@@ -37,7 +43,9 @@ pub(super) async fn configure(mut request: HttpRequest) -> Result {
         };
         set.set(&name, Some(&text)).map_err(|why| invalid(format!("{name}: {why}")))?;
     }
-    let mut queue = ask!(request, Request::Configure { address, set, clear }, Answer::Queue(queue) => queue)?;
+    let audit = Audit::begin(&request, "set_queue", &address).with(shown);
+    let mut queue = audit
+        .end(ask!(request, Request::Configure { address, set, clear }, Answer::Queue(queue) => queue))?;
     super::inspect::complete(&request, &mut queue);
     response::json(&queue)
 }
@@ -127,8 +135,16 @@ async fn run(mut request: HttpRequest, job: Job) -> Result<(u64, u64)> {
     if !matches!(request.body.trim_ascii(), b"" | b"{}") {
         return Err(invalid("this route takes no body; it deals with all of the queue"));
     }
-    let (count, left) =
-        ask!(request, Request::Job(address.clone(), job), Answer::JobDone(count, left) => (count, left))?;
-    tracing::info!(%address, ?job, count, "a job is done");
-    Ok((count, left))
+    let action = match job {
+        Job::Purge => "purge",
+        Job::PurgeDead => "purge_dead",
+        Job::Redrive => "redrive",
+        Job::Delete => "delete_queue",
+    };
+    let mut audit = Audit::begin(&request, action, &address);
+    let done = ask!(request, Request::Job(address, job), Answer::JobDone(count, left) => (count, left));
+    if let Ok((count, _)) = done {
+        audit = audit.with(format_args!("messages={count}"));
+    }
+    Ok(audit.end(done)?)
 }

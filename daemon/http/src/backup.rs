@@ -8,7 +8,7 @@ use onceq_api::{Code, Problem};
 use tokio::sync::mpsc;
 use tracing::{info, warn};
 
-use super::{HttpRequest, Result, response};
+use super::{HttpRequest, Result, audit::Audit, response};
 
 const CHUNK_BYTES: usize = 256 << 10;
 const CHUNKS_AHEAD: usize = 4;
@@ -27,7 +27,9 @@ pub(super) async fn backup(request: HttpRequest) -> Result {
         .clone()
         .try_acquire_owned()
         .map_err(|_| Problem::new(Code::Busy, "another backup is under way"))?;
-    let snapshot = request.app.engine.snapshot().await?;
+    // It changes nothing, but hands over every message.
+    let own = request.app.engine.introduction().map(|own| own.name.to_string()).unwrap_or_default();
+    let snapshot = Audit::begin(&request, "backup", own).end(request.app.engine.snapshot().await)?;
     let (chunks, mut stream) = mpsc::channel(CHUNKS_AHEAD);
     tokio::task::spawn_blocking(move || {
         let written = snapshot.write_to(BufWriter::with_capacity(CHUNK_BYTES, Chunks(&chunks)));

@@ -3,7 +3,7 @@
 //! One that has closed its side may have gone, or may be waiting for its answer, as `nc -N` does. The two look
 //! the same until something is written. So it is answered, but nothing waits long for it.
 
-use std::{sync::Mutex, time::Duration};
+use std::{net::SocketAddr, sync::Mutex, time::Duration};
 
 use onceq_common::lock;
 use onceq_engine::Request;
@@ -14,11 +14,16 @@ const RECEIPT_GRACE: Duration = Duration::from_secs(30);
 
 #[derive(Default)]
 pub(super) struct Client {
+    pub(super) address: Option<SocketAddr>,
     closed: CancellationToken,
     undo: Mutex<Option<Request>>,
 }
 
 impl Client {
+    pub(super) fn at(address: Option<SocketAddr>) -> Self {
+        Self { address, ..Self::default() }
+    }
+
     pub(super) fn note_closed(&self) {
         self.closed.cancel();
     }

@@ -50,8 +50,9 @@ pub(super) struct Connection {
 impl Connection {
     pub(super) async fn serve(&self, mut stream: TcpStream) -> anyhow::Result<()> {
         tune(&stream)?;
+        let address = stream.peer_addr().ok();
         let (reader, writer) = stream.split();
-        let (socket, client): (&TcpStream, _) = (writer.as_ref(), Arc::new(Client::default()));
+        let (socket, client): (&TcpStream, _) = (writer.as_ref(), Arc::new(Client::at(address)));
         let stream = tokio::io::join(reader, SharedWriter(socket));
         let exchange = async {
             let Some(tls) = self.app.access().tls.clone() else {

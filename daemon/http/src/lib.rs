@@ -2,6 +2,7 @@
 
 mod access;
 mod admin;
+mod audit;
 mod backup;
 mod body;
 mod body_memory;
@@ -16,6 +17,7 @@ mod format;
 mod fronts;
 mod gate;
 mod inspect;
+mod invites;
 mod json;
 mod list_writer;
 mod listing;
@@ -42,7 +44,7 @@ use std::{
 pub use access::{Access, Right, Secret};
 use axum::{
     Router,
-    routing::{get, post},
+    routing::{delete, get, post},
 };
 pub use fronts::OtherFronts;
 use onceq_api::{Code, Problem, limits};
@@ -138,7 +140,8 @@ fn router(app: Arc<App>) -> Router {
         .route("/v1/queues/{address}", get(inspect::queue).patch(admin::configure).delete(admin::delete))
         .route("/v1/peers", get(inspect::peers))
         .route("/v1/peers/{name}", get(inspect::peer).put(peers::put).delete(peers::remove))
-        .route("/v1/invites", post(peers::invite))
+        .route("/v1/invites", post(invites::invite).get(invites::list))
+        .route("/v1/invites/{name}", delete(invites::revoke))
         .route("/v1/join", post(peers::join))
         .route("/v1/backup", get(backup::backup))
         .route("/v1/node", get(inspect::node))

@@ -9,8 +9,8 @@ use utoipa::{
 };
 
 use super::{
-    HttpRequest, Result, admin, backup, consume, inspect, peers, produce, publish, receipts, response,
-    services, subscriptions,
+    HttpRequest, Result, admin, backup, consume, inspect, invites, peers, produce, publish, receipts,
+    response, services, subscriptions,
 };
 
 #[derive(OpenApi)]
@@ -51,7 +51,9 @@ use super::{
         admin::delete,
         peers::put,
         peers::remove,
-        peers::invite,
+        invites::invite,
+        invites::list,
+        invites::revoke,
         peers::join,
         backup::backup,
         inspect::queues,

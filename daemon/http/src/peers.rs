@@ -2,19 +2,15 @@
 
 use std::time::Duration;
 
-use onceq_api::{self as api, Name, PeerState, units::rfc3339};
-use onceq_common::{build, millis};
+use onceq_api::{self as api, Name, PeerState};
 use onceq_engine::{Answer, PeerEdit, Request, Rights};
 use onceq_peer::{
     DialAddresses, PublicKey, Ticket, forward_pattern, queue_pattern, rate_limit, topic_filter,
 };
 use tokio::time::{Instant, sleep};
-use tracing::info;
 
-use super::{HttpRequest, Result, ask, inspect::find_peer, invalid, request::duration, response};
+use super::{HttpRequest, Result, ask, audit::Audit, inspect::find_peer, invalid, response};
 
-const DEFAULT_TICKET_TTL: Duration = Duration::from_secs(3600);
-const LONGEST_TICKET_TTL: Duration = Duration::from_secs(90 * 24 * 3600);
 /// How long a join waits to be able to answer that the link is up.
 const LINK_PATIENCE: Duration = Duration::from_secs(5);
 
@@ -28,6 +24,7 @@ const LINK_PATIENCE: Duration = Duration::from_secs(5);
 pub(super) async fn put(mut request: HttpRequest) -> Result {
     request.require_full_admin()?;
     let (name, change): (Name, api::PeerChange) = (request.path("name")?, request.json()?);
+    let fields = change.clone();
     let edit = PeerEdit {
         key: change.key.map(|key| peer_key(&request, &key)).transpose()?.map(|key| key.to_string()),
         address: change
@@ -41,8 +38,8 @@ pub(super) async fn put(mut request: HttpRequest) -> Result {
             .transpose()
             .map_err(|why| invalid(format!("max_rate: {why}")))?,
     };
-    ask!(request, Request::SetPeer(name.clone(), edit), Answer::Done => ())?;
-    info!(peer = %name, "a peer has been set");
+    let audit = Audit::begin(&request, "set_peer", &name).with_fields(&fields);
+    audit.end(ask!(request, Request::SetPeer(name.clone(), edit), Answer::Done => ()))?;
     response::json(&find_peer(&mut request, &name).await?)
 }
 
@@ -57,41 +54,10 @@ pub(super) async fn remove(mut request: HttpRequest) -> Result {
     request.require_full_admin()?;
     request.parameters(&[])?;
     let name: Name = request.path("name")?;
-    let removed = ask!(request, Request::RemovePeer(name.clone()), Answer::PeerRemoved(removed) => removed)?;
-    info!(peer = %name, backlog = removed.backlog, tickets_revoked = removed.tickets_revoked, "a peer has been removed");
+    let audit = Audit::begin(&request, "remove_peer", &name);
+    let removed =
+        audit.end(ask!(request, Request::RemovePeer(name), Answer::PeerRemoved(removed) => removed))?;
     response::json(&removed)
-}
-
-/// Invite a peer
-///
-/// The ticket can be used once. For a name that is a peer already, it replaces that peer's key.
-#[utoipa::path(post, path = "/v1/invites", tag = "admin",
-    request_body = api::Invite,
-    responses((status = 200, description = "The ticket", body = api::Invitation)))]
-pub(super) async fn invite(mut request: HttpRequest) -> Result {
-    request.require_full_admin()?;
-    let invite: api::Invite = request.json()?;
-    let ttl = invite.ttl.map_or(Ok(DEFAULT_TICKET_TTL), |ttl| duration("ttl", &ttl, LONGEST_TICKET_TTL))?;
-    if ttl < Duration::from_millis(1) {
-        return Err(invalid("`ttl` must be at least 1ms"));
-    }
-    let (chosen, (udp, tcp)) =
-        (invite.address.as_deref().map(dial_addresses).transpose()?, request.app.fronts.link_addresses());
-    let (are_chosen, addresses) = (chosen.is_some(), Ticket::addresses(chosen, udp, tcp));
-    let unavailable = |why: String| api::Problem::new(api::Code::Unavailable, why);
-    let secret = onceq_common::random_bytes().map_err(|error| unavailable(error.to_string()))?;
-    let own = request.app.engine.introduction().ok_or_else(|| unavailable("the store is not open".into()))?;
-    let (name, rights) = (peer_name(&invite.name)?, rights(invite.queues, invite.forward, invite.topics)?);
-    let command = Request::Invite { digest: Ticket::digest(&secret), name: name.clone(), rights, ttl };
-    ask!(request, command, Answer::Done => ())?;
-    info!(peer = %name, "a ticket has been made");
-    let ticket = Ticket { name: own.name, key: request.app.key.to_string(), secret, addresses, are_chosen };
-    response::json(&build!(api::Invitation {
-        ticket: ticket.to_string(),
-        addresses: ticket.addresses,
-        replaces_peer: request.app.engine.roster().borrow().peers.contains_key(&name),
-        expires_at: rfc3339(onceq_common::wall_millis() + millis(ttl)).to_string(),
-    }))
 }
 
 /// Join the node that made a ticket
@@ -137,8 +103,8 @@ pub(super) async fn join(mut request: HttpRequest) -> Result {
         rights,
         max_rate: None,
     };
-    ask!(request, Request::SetPeer(name.clone(), edit), Answer::Done => ())?;
-    info!(peer = %name, %address, "joined with a ticket");
+    let audit = Audit::begin(&request, "join", &name).with(format_args!("key={key} address={address}"));
+    audit.end(ask!(request, Request::SetPeer(name.clone(), edit), Answer::Done => ()))?;
     let give_up = Instant::now() + LINK_PATIENCE;
     loop {
         let peer = find_peer(&mut request, &name).await?;
@@ -162,11 +128,11 @@ fn peer_key(request: &HttpRequest, text: &str) -> Result<PublicKey> {
     }
 }
 
-fn dial_addresses(text: &str) -> Result<DialAddresses> {
+pub(super) fn dial_addresses(text: &str) -> Result<DialAddresses> {
     text.parse().map_err(|why| invalid(format!("address: {why}")))
 }
 
-fn rights(
+pub(super) fn rights(
     queues: Option<Vec<String>>,
     forward: Option<Vec<String>>,
     topics: Option<Vec<String>>,

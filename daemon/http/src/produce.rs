@@ -10,7 +10,9 @@ use onceq_protocol::{Message, Outcome, Parts, Progress, Timing};
 use serde::de::IgnoredAny;
 
 use super::{
-    Failure, HttpRequest, Result, ask, cbor,
+    Failure, HttpRequest, Result, ask,
+    audit::Audit,
+    cbor,
     content::{self, Batch, Draft, Encoder},
     encoding,
     format::Format,
@@ -247,7 +249,8 @@ pub(super) async fn end_producer(request: HttpRequest) -> Result {
 }
 
 pub(super) async fn forget_producer(mut request: HttpRequest, to: Recipient) -> Result {
-    let command = Request::EndProducer { to, producer: request.path("name")? };
-    ask!(request, command, Answer::Done => ())?;
+    let producer = request.path("name")?;
+    let audit = Audit::begin(&request, "end_producer", &producer).with(&to);
+    audit.end(ask!(request, Request::EndProducer { to, producer }, Answer::Done => ()))?;
     response::json(&serde_json::Map::new())
 }

@@ -73,7 +73,8 @@ impl FromRequest<Arc<App>> for HttpRequest {
         };
         let (body, memory) = body::read(&head.headers, body, limit, &app.bodies).await?;
         let path = RawPathParams::from_request_parts(&mut head, app).await.ok();
-        let client = head.extensions.remove().unwrap_or_default();
+        let client: Arc<Client> = head.extensions.remove().unwrap_or_default();
+        grant.note_use(client.address);
         Ok(Self {
             app: app.clone(),
             client,

@@ -19,6 +19,8 @@ pub struct HttpConfig {
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct TokenConfig {
     pub secret: Secret,
+    /// It works too, while clients are given the new one.
+    pub old_secret: Option<Secret>,
     pub allow: Vec<Right>,
     pub queues: Vec<String>,
     pub topics: Vec<TopicFilter>,

@@ -3,9 +3,8 @@
 
 use onceq_api::{self as api, Name};
 use onceq_engine::{Answer, Request, Subscription};
-use tracing::info;
 
-use super::{HttpRequest, Result, ask, invalid, response};
+use super::{HttpRequest, Result, ask, audit::Audit, invalid, response};
 use crate::access::Right;
 
 /// List subscriptions
@@ -60,9 +59,15 @@ pub(super) async fn delete(request: HttpRequest) -> Result {
 }
 
 async fn set(mut request: HttpRequest, subscription: Option<Subscription>) -> Result {
-    let (name, is_deleted): (Name, _) = (request.path("name")?, subscription.is_none());
-    let command = Request::SetSubscription(name.clone(), subscription);
-    let subscription = ask!(request, command, Answer::Subscription(subscription) => subscription)?;
-    info!(subscription = %name, is_deleted, "a subscription has been changed");
-    response::json(&subscription)
+    let name: Name = request.path("name")?;
+    let audit = match &subscription {
+        Some(Subscription { filter, to }) => {
+            let to: Vec<_> = to.iter().map(ToString::to_string).collect();
+            Audit::begin(&request, "set_subscription", &name)
+                .with(format_args!("topic={filter} to={}", to.join(",")))
+        }
+        None => Audit::begin(&request, "delete_subscription", &name),
+    };
+    let command = Request::SetSubscription(name, subscription);
+    response::json(&audit.end(ask!(request, command, Answer::Subscription(subscription) => subscription))?)
 }

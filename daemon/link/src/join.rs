@@ -1,6 +1,7 @@
 //! Presenting a ticket, and answering one.
 //!
-//! The joiner dials with the key from the ticket pinned, and sends the secret. The handshake has proved
+//! The joiner dials with the key from the ticket pinned, and sends the secret, and then its name if the ticket
+//! is for many. The handshake has proved
 //! its own key, which is what the other node then trusts. The answer is `yes`, or says why not.
 
 use std::{
@@ -28,7 +29,7 @@ use super::{
 /// Between probes. Someone is waiting, and not for long.
 const PAUSE: Duration = Duration::from_millis(250);
 const PATIENCE: Duration = Duration::from_secs(10);
-/// The most bytes of a secret or an answer.
+/// The most bytes of a request or an answer.
 const MAX_BYTES: usize = 1024;
 const YES: &[u8] = b"yes";
 
@@ -61,9 +62,10 @@ pub(crate) async fn ask(shared: &Shared, ticket: &Ticket, key: PublicKey) -> Res
             addresses.iter().zip(lock(&failures).clone()).map(|(address, why)| format!("{address} ({why})"));
         return Err(unreachable(each.collect::<Vec<_>>().join(", ")));
     };
-    let answer = timeout(PATIENCE, present(&connection, &ticket.secret))
-        .await
-        .unwrap_or_else(|_| Err(anyhow!("no answer")));
+    let own = shared.engine.introduction().filter(|_| ticket.wants_name);
+    let request = [&ticket.secret[..], own.as_ref().map_or("", |own| own.name.as_str()).as_bytes()].concat();
+    let answer =
+        timeout(PATIENCE, present(&connection, &request)).await.unwrap_or_else(|_| Err(anyhow!("no answer")));
     let is_distrusted = connection.quic.close_reason().as_ref().is_some_and(tls::is_distrusted);
     connection.close("");
     let refusal = match answer {
@@ -86,9 +88,9 @@ async fn reach(shared: &Shared, address: &DialAddress, key: PublicKey) -> anyhow
     }
 }
 
-async fn present(connection: &Connection, secret: &[u8]) -> anyhow::Result<Vec<u8>> {
+async fn present(connection: &Connection, request: &[u8]) -> anyhow::Result<Vec<u8>> {
     let (mut send, mut receive) = connection.quic.open_bi().await?;
-    send.write_all(secret).await?;
+    send.write_all(request).await?;
     send.finish()?;
     Ok(receive.read_to_end(MAX_BYTES).await?)
 }
@@ -97,8 +99,11 @@ pub(super) async fn answer(shared: &Arc<Shared>, connection: &Connection) {
     let exchange = async {
         let key = tls::proven_key(&connection.quic).ok_or_else(|| anyhow!("it has no key"))?;
         let (mut send, mut receive) = connection.quic.accept_bi().await?;
-        let digest = Ticket::digest(&receive.read_to_end(MAX_BYTES).await?);
-        match shared.engine.ask(Request::Redeem { digest, key: key.to_string() }, None).await {
+        let request = receive.read_to_end(MAX_BYTES).await?;
+        let (secret, name) = request.split_at(Ticket::SECRET_BYTES.min(request.len()));
+        let (digest, name) =
+            (Ticket::digest(secret), str::from_utf8(name).ok().and_then(|name| name.parse().ok()));
+        match shared.engine.ask(Request::Redeem { digest, key: key.to_string(), name }, None).await {
             Ok(_) => {
                 shared.roster.sync();
                 let peer = shared.roster.by_key(key).map(|member| tracing::field::display(member.name()));

@@ -20,15 +20,20 @@ pub struct Ticket {
     #[n(1)]
     pub key: String,
     #[cbor(n(2), with = "minicbor::bytes")]
-    pub secret: [u8; 16],
+    pub secret: [u8; Ticket::SECRET_BYTES],
     #[n(3)]
     pub addresses: Vec<String>,
     /// Whether an operator gave the addresses. If not, most of them may be of no use to the joiner.
     #[cbor(n(4), default)]
     pub are_chosen: bool,
+    /// Whether it is for many nodes, so that the joiner is to say its name.
+    #[cbor(n(5), default)]
+    pub wants_name: bool,
 }
 
 impl Ticket {
+    pub const SECRET_BYTES: usize = 16;
+
     /// What the store keeps of a secret.
     pub fn digest(secret: &[u8]) -> String {
         URL_SAFE_NO_PAD.encode(ring::digest::digest(&ring::digest::SHA256, secret))

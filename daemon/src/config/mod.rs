@@ -292,6 +292,9 @@ fn read_tokens(all: Section, sources: &Sources) -> anyhow::Result<BTreeMap<Name,
         let name: Name = name.parse().context("in [tokens]")?;
         let given = section.get("secret", Secret::from_text)?;
         let file = section.get_with_origin("secret_file", |text, origin| sources.path(text, origin))?;
+        let old_given = section.get("old_secret", Secret::from_text)?;
+        let old_file =
+            section.get_with_origin("old_secret_file", |text, origin| sources.path(text, origin))?;
         let allow = section.list("allow", one_of(&Right::WORDS))?;
         let queues = section.list("queues", address_pattern)?.unwrap_or_else(|| vec!["*".into()]);
         let topics = section.list("topics", |text| Ok(text.parse()?))?.unwrap_or_default();
@@ -299,10 +302,15 @@ fn read_tokens(all: Section, sources: &Sources) -> anyhow::Result<BTreeMap<Name,
         let secret = given.xor(file.map(Secret::File));
         let secret =
             secret.with_context(|| format!("tokens.{name} needs exactly one of secret and secret_file"))?;
+        anyhow::ensure!(
+            old_given.is_none() || old_file.is_none(),
+            "tokens.{name} has both old_secret and old_secret_file"
+        );
+        let old_secret = old_given.or(old_file.map(Secret::File));
         let allow = allow.with_context(|| {
             format!("tokens.{name}.allow is missing; list some of send, receive, read and admin")
         })?;
-        tokens.insert(name, TokenConfig { secret, allow, queues, topics });
+        tokens.insert(name, TokenConfig { secret, old_secret, allow, queues, topics });
     }
     Ok(tokens)
 }

@@ -41,12 +41,13 @@ fn peer(peer: &PeerConfig) -> Table {
 }
 
 fn token(token: &TokenConfig) -> Table {
-    let secret = match &token.secret {
-        Secret::Given(_) => ("secret", text(onceq_common::HIDDEN)),
-        Secret::File(file) => ("secret_file", path(file)),
+    let secret = |secret: Option<&Secret>, given, in_file| match secret {
+        Some(Secret::File(file)) => (in_file, path(file)),
+        secret => (given, secret.and_then(|_| text(onceq_common::HIDDEN))),
     };
     table([
-        secret,
+        secret(Some(&token.secret), "secret", "secret_file"),
+        secret(token.old_secret.as_ref(), "old_secret", "old_secret_file"),
         ("allow", list(&token.allow)),
         ("queues", list(&token.queues)),
         ("topics", list(&token.topics)),

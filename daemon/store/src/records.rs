@@ -442,8 +442,9 @@ pub struct PeerOverride {
 
 #[derive(Debug, Clone, Encode, Decode)]
 pub struct InviteRecord {
-    #[cbor(n(0), with = "cbor::name")]
-    pub name: Name,
+    /// A name, or a pattern for the names under which nodes may join.
+    #[n(0)]
+    pub name: String,
     #[n(1)]
     pub queues: Option<Vec<String>>,
     #[n(2)]
@@ -455,6 +456,9 @@ pub struct InviteRecord {
     pub forward: Option<Vec<String>>,
     #[n(5)]
     pub topics: Option<Vec<String>>,
+    /// Only a pattern has this, in place of `used_by`.
+    #[n(6)]
+    pub uses_left: Option<u64>,
 }
 
 #[derive(Debug, Clone, Default, Encode, Decode)]

@@ -4,6 +4,7 @@ mod access;
 mod backup;
 mod commands;
 mod deleting;
+mod fleet;
 mod limits;
 mod peers;
 mod queues;

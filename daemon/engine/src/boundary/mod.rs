@@ -88,16 +88,15 @@ pub enum Request {
     Job(Address, Job),
     SetPeer(Name, PeerEdit),
     RemovePeer(Name),
-    /// `digest` stands for the ticket's secret.
-    Invite {
-        digest: String,
-        name: Name,
-        rights: Rights,
-        ttl: Duration,
-    },
+    Invite(Invite),
+    Invites,
+    /// By their name or pattern.
+    RevokeInvites(String),
+    /// `name` is what the joiner calls itself, if it has said.
     Redeem {
         digest: String,
         key: String,
+        name: Option<Name>,
     },
     /// None deletes it.
     SetSubscription(Name, Option<Subscription>),
@@ -117,6 +116,17 @@ pub enum Request {
     GiveBack(Taken),
     /// With the reply, or the words of a failure.
     Reply(Handle, Result<Bytes, String>),
+}
+
+#[derive(Debug, Clone)]
+pub struct Invite {
+    /// It stands for the ticket's secret.
+    pub digest: String,
+    /// A name, or a pattern under which `uses` nodes may join.
+    pub name: String,
+    pub uses: u64,
+    pub rights: Rights,
+    pub ttl: Duration,
 }
 
 #[derive(Debug, Clone)]
@@ -296,6 +306,8 @@ pub enum Answer {
     /// How many messages a job dealt with, and how many dead letters are left.
     JobDone(u64, u64),
     PeerRemoved(api::PeerRemoved),
+    Invites(Vec<api::OpenInvite>),
+    Revoked(u64),
     Subscription(api::Subscription),
     Subscriptions(api::Subscriptions),
     Replied(Bytes),

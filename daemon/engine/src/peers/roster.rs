@@ -59,7 +59,7 @@ impl Peers {
     /// revoked. There is no peer if the name had only been invited.
     pub(crate) fn remove(&mut self, commit: &mut Commit, name: &Name) -> Refusable<(Option<PeerId>, u64)> {
         let id = self.find(name).filter(|_| self.trust_in(name).is_some());
-        let tickets_revoked = self.revoke_invites(commit, name)?;
+        let tickets_revoked = self.revoke_invites(commit, name.as_str())?;
         match id {
             Some(_) => store_override(commit, name, None)?,
             None if tickets_revoked > 0 => {}

@@ -72,10 +72,10 @@ impl<'a, 't> Turn<'a, 't> {
                 self.match_peers().map(done)?
             }
             Request::RemovePeer(name) => Answer::PeerRemoved(self.remove_peer(&name)?),
-            Request::Invite { digest, name, rights, ttl } => {
-                peers.invite(commit, digest, name, rights, ttl).map(done)?
-            }
-            Request::Redeem { digest, key } => match peers.redeem(commit, &digest, key)? {
+            Request::Invite(invite) => peers.invite(commit, invite).map(done)?,
+            Request::Invites => Answer::Invites(peers.open_invites(commit)?),
+            Request::RevokeInvites(name) => Answer::Revoked(peers.revoke(commit, &name)?),
+            Request::Redeem { digest, key, name } => match peers.redeem(commit, &digest, key, name)? {
                 true => self.match_peers().map(done)?,
                 false => Answer::Done,
             },
