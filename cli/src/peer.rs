@@ -7,7 +7,7 @@ use onceq_api::{
     name_or_pattern,
     units::{format_duration, format_rate, parse_duration},
 };
-use onceq_client::{Client, Code, Invite, Join, Name, Peer, PeerChange};
+use onceq_client::{Client, Code, Invite, Join, Name, Peer, PeerChange, PeerReport};
 use serde_json::json;
 
 use crate::{
@@ -211,13 +211,15 @@ pub(crate) fn table(peers: &[Peer], says_why: bool) -> Option<String> {
             or_dash(peer.transport),
             round_trip(peer),
             backlog,
+            or_dash(peer.reported.as_ref().map(|report| report.backlog)),
             missing,
+            or_dash(peer.reported.as_ref().map(|report| &report.version)),
             trouble.unwrap_or("").into(),
         ]
     };
     (!peers.is_empty()).then(|| {
         output::table(
-            ["PEER", "STATE", " FOR", "VIA", " RTT", " BACKLOG", " MISSING", ""],
+            ["PEER", "STATE", " FOR", "VIA", " RTT", " BACKLOG", " HELD", " MISSING", "VERSION", ""],
             peers.iter().map(row),
         )
     })
@@ -227,6 +229,14 @@ fn describe(peer: &Peer) -> String {
     let list = |items: &Option<Vec<String>>| {
         or_dash(items.as_ref().map(|items| if items.is_empty() { "none".into() } else { items.join(", ") }))
     };
+    let held = |report: &PeerReport| match (report.backlog, &report.blocked) {
+        (0, _) => "nothing".into(),
+        (count, why) => {
+            let why = why.as_ref().map(|why| format!("; {why}")).unwrap_or_default();
+            format!("{}, for up to {}{why}", counted(count, "message"), age(report.oldest_age_seconds))
+        }
+    };
+    let report = peer.reported.as_ref();
     fields([
         ("name", peer.name.clone()),
         ("key", peer.key.clone()),
@@ -240,6 +250,8 @@ fn describe(peer: &Peer) -> String {
         ("last error", or_dash(peer.last_error.as_ref())),
         ("round trip", round_trip(peer)),
         ("backlog", peer.backlog.to_string()),
+        ("holds for this node", or_dash(report.map(held))),
+        ("version", or_dash(report.map(|report| &report.version))),
         ("missing", peer.missing.to_string()),
         ("cloned", if peer.cloned { "yes" } else { "no" }.into()),
     ])

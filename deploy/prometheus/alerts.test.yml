@@ -52,6 +52,27 @@ tests:
           - exp_labels: {severity: critical, instance: hq, peer: plant}
             exp_annotations: {summary: plant is linked to hq but does not answer. Look at its disk.}
 
+  - name: what a peer says of itself, while it is linked
+    interval: 1m
+    input_series:
+      - {series: 'onceq_peer_up{instance="hq",peer="shop"}', values: 1x10}
+      - {series: 'onceq_peer_up{instance="hq",peer="ship"}', values: 0x10}
+      - {series: 'onceq_peer_reported_oldest_age_seconds{instance="hq",peer="shop"}', values: 1200x10}
+      - {series: 'onceq_peer_reported_oldest_age_seconds{instance="hq",peer="ship"}', values: 1200x10}
+      - {series: 'onceq_peer_reported_disk_full{instance="hq",peer="shop"}', values: 1x10}
+      - {series: 'onceq_peer_reported_disk_full{instance="hq",peer="ship"}', values: 1x10}
+    alert_rule_test:
+      - alertname: OnceqPeerBacklogTooOld
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: hq, peer: shop}
+            exp_annotations: {summary: "shop has held a message for hq for 20m 0s. `onceq status` says why."}
+      - alertname: OnceqPeerDiskFull
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: hq, peer: shop}
+            exp_annotations: {summary: shop has told hq that it refuses sends. Free some of its disk.}
+
   - name: a clone, at once
     interval: 1m
     input_series:

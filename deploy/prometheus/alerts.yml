@@ -52,6 +52,21 @@ groups:
         annotations:
           summary: "A message has been in {{ $labels.address }} on {{ $labels.instance }} for {{ $value | humanizeDuration }}. `onceq status` says why."
 
+      # These two need no scrape of the peer. While its link is down, what it last said may be out of date.
+      - alert: OnceqPeerBacklogTooOld
+        expr: onceq_peer_reported_oldest_age_seconds > 15 * 60 and onceq_peer_up == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.peer }} has held a message for {{ $labels.instance }} for {{ $value | humanizeDuration }}. `onceq status` says why."
+
+      - alert: OnceqPeerDiskFull
+        expr: onceq_peer_reported_disk_full == 1 and onceq_peer_up == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.peer }} has told {{ $labels.instance }} that it refuses sends. Free some of its disk."
+
       - alert: OnceqDeadLetters
         expr: onceq_queue_dead > 0
         labels: {severity: warning}

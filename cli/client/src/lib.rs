@@ -47,9 +47,9 @@ pub use consume::Receive;
 pub use error::Error;
 pub use onceq_api::{
     Address, BatchEntry, Call, Code, Delivery, Destination, Invitation, Invite, Join, Keep, KeyScope, Limit,
-    Listed, Message, Name, Node, OnExpiry, OpenInvite, Outgoing, Page, Peer, PeerChange, PeerState, Problem,
-    Producer, Queue, QueueChange, QueueSettings, Receipt, Redriven, Sent, Settled, State, Subscription,
-    Topic, TopicFilter, Transport, Until,
+    Listed, Message, Name, Node, OnExpiry, OpenInvite, Outgoing, Page, Peer, PeerChange, PeerReport,
+    PeerState, Problem, Producer, Queue, QueueChange, QueueSettings, Receipt, Redriven, Sent, Settled, State,
+    Subscription, Topic, TopicFilter, Transport, Until,
 };
 #[cfg(feature = "internal")]
 #[doc(hidden)]

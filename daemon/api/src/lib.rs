@@ -35,7 +35,7 @@ pub use name::name_or_pattern;
 pub use name::{Name, NameError};
 pub use problem::{Code, Problem};
 pub use receipt::{Destination, Receipt, State, Until};
-pub use status::{Node, Overview, Peer, PeerState, Peers, Queue, Queues, Transport, Trouble};
+pub use status::{Node, Overview, Peer, PeerReport, PeerState, Peers, Queue, Queues, Transport, Trouble};
 #[doc(hidden)]
 pub use topic::Recipient;
 pub use topic::{Subscription, SubscriptionChange, Subscriptions, Topic, TopicFilter};

@@ -115,6 +115,26 @@ pub struct Peer {
     pub missing: u64,
     /// Whether two copies of it are running.
     pub cloned: bool,
+    /// What it has last said of itself. Null if it has said nothing since this node started, or its release cannot.
+    #[serde(default)]
+    pub reported: Option<PeerReport>,
+}
+
+/// What a peer holds for this node.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[non_exhaustive]
+pub struct PeerReport {
+    /// Its release.
+    pub version: String,
+    /// Messages in its outboxes for this node.
+    pub backlog: u64,
+    /// How long the oldest has waited; 0 if there is none.
+    pub oldest_age_seconds: f64,
+    /// Why one of those outboxes cannot send.
+    pub blocked: Option<String>,
+    /// Whether it refuses sends for lack of disk.
+    pub disk_full: bool,
 }
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]

@@ -32,6 +32,16 @@ pub fn troubles(node: &Node, peers: &[Peer], queues: &[Queue]) -> Vec<Trouble> {
                 format!("{}, with {} waiting: {why}", peer.state, counted(peer.backlog, "message")),
             );
         }
+        if let Some(report) = peer.reported.as_ref().filter(|_| peer.state == PeerState::Up) {
+            if report.blocked.is_some() || report.oldest_age_seconds > UNATTENDED_SECONDS {
+                let why = report.blocked.as_deref().unwrap_or("the link is too slow for them");
+                let held = counted(report.backlog, "message");
+                add(&place, Some(report.oldest_age_seconds), format!("holds {held} for this node: {why}"));
+            }
+            if report.disk_full {
+                add(&place, None, "its disk is nearly full, so it refuses sends".into());
+            }
+        }
         if peer.cloned {
             add(&place, None, "two copies of it are running; stop one".into());
         }

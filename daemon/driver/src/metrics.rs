@@ -75,7 +75,8 @@ impl Metrics {
             values.iter().for_each(|value| counters.with_label_values(&[value]).reset());
             Ok(counters)
         };
-        let frames = &["messages", "ack", "ack_ack", "ping", "pong", "call", "call_ask", "call_report"];
+        let frames =
+            &["messages", "ack", "ack_ack", "ping", "pong", "call", "call_ask", "call_report", "summary"];
         let reasons =
             &["rejected", "corrupt", "too_large", "in_doubt", "expired", "max_attempts", "forbidden", "lost"];
         let duration =
@@ -331,6 +332,23 @@ impl Gauges {
         gauge("peer_missing", "Messages that a wiped or restored store no longer has.", |peer| {
             Some(peer.missing as f64)
         })?;
+        gauge("peer_reported_backlog", "Messages that the peer holds for this node.", |peer| {
+            Some(peer.reported.as_ref()?.backlog as f64)
+        })?;
+        gauge("peer_reported_oldest_age_seconds", "Age of the oldest of those.", |peer| {
+            Some(peer.reported.as_ref()?.oldest_age_seconds)
+        })?;
+        gauge("peer_reported_blocked", "Whether the peer cannot send some of those.", |peer| {
+            Some(peer.reported.as_ref()?.blocked.is_some().into())
+        })?;
+        gauge("peer_reported_disk_full", "Whether the peer refuses sends for lack of disk.", |peer| {
+            Some(peer.reported.as_ref()?.disk_full.into())
+        })?;
+        let versions =
+            register(&self.0, GaugeVec::new(opts("peer_info", "The peer's release."), &["peer", "version"]))?;
+        for (peer, report) in peers.iter().filter_map(|peer| Some((peer, peer.reported.as_ref()?))) {
+            versions.with_label_values(&[&peer.name, &report.version]).set(1.0);
+        }
         gauge("peer_rtt_seconds", "Round trip of the link.", |peer| peer.rtt_seconds)?;
         let transports = opts("peer_transport", "Whether this transport carries the link.");
         let transports = register(&self.0, GaugeVec::new(transports, &["peer", "transport"]))?;

@@ -9,7 +9,7 @@
 //!
 //! Each subject is a type that owns its state, and imports only those that stand before it here: `commit`,
 //! `peers`, `subscriptions`, `queues`, `intake`, then `consumers`, `outbound`, `inbound` and `calls`, then `jobs`,
-//! `upkeep` and `status`.
+//! `upkeep`, `summaries` and `status`.
 //! What else an operation may touch is in its signature. `turn` holds them all, and calls them in order.
 
 mod boundary;
@@ -30,6 +30,7 @@ mod settings;
 mod state;
 mod status;
 mod subscriptions;
+mod summaries;
 #[cfg(feature = "planted-faults")]
 pub mod trace;
 mod turn;
@@ -152,6 +153,7 @@ impl Engine {
             takes_compressed: false,
             calls: Some((self.state.node.clock.time(elapsed).0, self.state.calls.upper())),
             has_routes: true,
+            takes_summaries: true,
         }
     }
 

@@ -14,6 +14,7 @@ use crate::{
     peers::Peers,
     queues::Queues,
     subscriptions::Subscriptions,
+    summaries::Summaries,
     upkeep::Upkeep,
 };
 
@@ -32,6 +33,7 @@ pub(crate) struct State {
     pub(crate) jobs: Jobs,
     pub(crate) calls: Calls,
     pub(crate) upkeep: Upkeep,
+    pub(crate) summaries: Summaries,
 }
 
 impl State {

@@ -16,6 +16,7 @@ use crate::{
     peers::{Peer, Peers},
     queues::{Queue, Queues},
     subscriptions::Subscriptions,
+    summaries::Summaries,
 };
 
 pub(crate) fn of_queue(
@@ -34,12 +35,15 @@ pub(crate) fn of_node(
     queues: &Queues,
     inbound: &Inbound,
     calls: &Calls,
+    summaries: &Summaries,
 ) -> Result<Status> {
     let visible = queues.iter().filter(|queue| !queue.record().deleted);
     let mut described =
         visible.map(|queue| describe_queue(commit, peers, queue)).collect::<Result<Vec<_>>>()?;
     described.sort_by(|one, other| one.address.cmp(&other.address));
-    let trusted = peers.trusted().map(|(id, peer)| describe_peer(queues, inbound, id, peer, commit.now.time));
+    let trusted = peers
+        .trusted()
+        .map(|(id, peer)| describe_peer(queues, inbound, summaries, id, peer, commit.now.time));
     let open: u64 = inbound.receivers().flat_map(|receiver| receiver.barriers()).map(Barrier::entries).sum();
     Ok(Status {
         queues: described,
@@ -81,6 +85,7 @@ fn describe_queue(commit: &mut Commit, peers: &Peers, queue: &Queue) -> Result<a
 fn describe_peer(
     queues: &Queues,
     inbound: &Inbound,
+    summaries: &Summaries,
     id: PeerId,
     peer: &Peer,
     now: Time,
@@ -105,5 +110,6 @@ fn describe_peer(
         backlog: backlog,
         missing: missing,
         cloned: peer.is_cloned(),
+        reported: summaries.describe(id, now),
     }))
 }

@@ -22,6 +22,10 @@ async fn visible_status(request: &mut HttpRequest) -> Result<Status> {
         request.app.fronts.describe_peer(peer);
         if !request.grant.covers_all() {
             (peer.queues, peer.forward, peer.topics) = (None, None, None);
+            // The words after the cause name queues.
+            if let Some(why) = peer.reported.as_mut().and_then(|report| report.blocked.as_mut()) {
+                why.truncate(why.find(':').unwrap_or_default());
+            }
         }
     }
     Ok(status)

@@ -11,7 +11,7 @@ use onceq_api::Address;
 
 use crate::{
     BootId, CONTEXT_MESSAGES, CommitTag, ContextId, Holdup, Lineage, Message, Onward, Outcome, Outcomes,
-    Provenance, RangeSet, Stamp, StoreId,
+    Provenance, RangeSet, Stamp, StoreId, Summary,
     call::{CallFrame, CallStamp, Clocks, Reading},
     cbor,
 };
@@ -43,6 +43,9 @@ pub enum Frame {
     /// Only a node whose Hello has `calls` knows this kind.
     #[n(6)]
     Call(#[n(0)] CallFrame),
+    /// Only a node whose Hello has `takes_summaries` knows this kind.
+    #[n(7)]
+    Summary(#[n(0)] Summary),
 }
 
 /// The first frame on a link, in each direction. The peer's name comes from its key, not from here.
@@ -76,6 +79,8 @@ pub struct Hello {
     /// Whether it knows routes, topics and provenances.
     #[cbor(n(9), default)]
     pub has_routes: bool,
+    #[cbor(n(10), default)]
+    pub takes_summaries: bool,
 }
 
 impl Hello {
@@ -371,6 +376,7 @@ impl Frame {
             Self::AckAck(_) => "ack_ack",
             Self::Ping => "ping",
             Self::Pong => "pong",
+            Self::Summary(_) => "summary",
             Self::Call(frame) => frame.kind(),
         }
     }
@@ -395,6 +401,7 @@ impl Frame {
             }
             Self::AckAck(frame) => ranges(&frame.release),
             Self::Call(frame) => frame.body().len() as u64,
+            Self::Summary(summary) => summary.text_bytes() as u64,
             Self::Hello(_) | Self::Ping | Self::Pong => 0,
         }
     }
@@ -483,6 +490,9 @@ impl Frame {
             }
             Self::Call(CallFrame::Call(call)) => {
                 require(!call.service.is_for_topics(), "a call to no service")
+            }
+            Self::Summary(summary) => {
+                require(summary.text_bytes() <= Summary::TEXT_BYTES, "a summary is too long")
             }
             Self::Hello(_) | Self::Ping | Self::Pong | Self::Call(_) => Ok(()),
         }

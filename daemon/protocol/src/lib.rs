@@ -25,6 +25,7 @@ mod provenance;
 mod range_set;
 mod receiver;
 mod sender;
+mod summary;
 
 pub use agreement::{Agreement, Believed};
 pub use barrier::Barrier;
@@ -42,3 +43,4 @@ pub use provenance::{Provenance, Publisher, Trail};
 pub use range_set::RangeSet;
 pub use receiver::{Past, Receiver};
 pub use sender::{Acked, Sender, Window};
+pub use summary::Summary;

@@ -119,3 +119,37 @@ async fn a_token_takes_its_old_secret_until_that_is_removed() {
     eventually("the use is logged", async || a.log().matches("by its old secret").count() == 1).await;
     assert!(!(shown + &a.log()).contains("long-secret"));
 }
+
+#[tokio::test]
+async fn the_hub_shows_what_a_shop_holds_for_it_and_is_told_only_of_changes() {
+    let lab = Lab::new();
+    let (mut shop, mut hub, _relay) = lab.pair().await;
+    let await_report = async |hub: &Node, backlog: u64| {
+        let report = async || hub.get("/v1/peers/a").await["reported"].take();
+        eventually("the hub has heard", async || report().await["backlog"] == backlog).await;
+        report().await
+    };
+    let (version, blocked) = (env!("CARGO_PKG_VERSION"), Value::Null);
+    let idle = json!({ "version": version, "backlog": 0, "oldest_age_seconds": 0.0, "blocked": blocked, "disk_full": false });
+    assert_eq!(await_report(&hub, 0).await, idle);
+
+    configure(&shop, "orders@b", json!({ "paused": true })).await;
+    shop.batch("orders@b", &numbered(1..=500)).await;
+    let held = await_report(&hub, 500).await;
+    assert_eq!(held["blocked"], "paused: the outbox orders@b is paused on a");
+    assert!(held["oldest_age_seconds"].as_f64().unwrap() >= 1.0);
+    assert_eq!(shop.metric("frames_sent_total{frame=\"summary").await, 2.0);
+    assert_eq!(hub.metric("peer_reported_backlog").await, 500.0);
+    assert!(hub.shell("onceq status").await.ok().contains("holds 500 messages for this node: paused"));
+
+    crash(&mut hub).await;
+    await_report(&hub, 500).await;
+    shop.send("orders@b", "one more").await;
+    await_report(&hub, 501).await;
+    configure(&shop, "orders@b", json!({ "paused": false })).await;
+    assert_eq!(await_report(&hub, 0).await, idle);
+
+    reload(shop.set("limits.min_free_disk", "1000TB"), "ok").await;
+    eventually("the hub knows of the disk", async || hub.metric("peer_reported_disk_full").await == 1.0)
+        .await;
+}

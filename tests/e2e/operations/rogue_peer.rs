@@ -97,6 +97,7 @@ fn hello(version: u32) -> Vec<u8> {
         takes_compressed: false,
         calls: None,
         has_routes: false,
+        takes_summaries: false,
         version,
         oldest_version: version,
         store,

@@ -31,6 +31,8 @@ pub(crate) enum Timer {
     Handover(PeerId),
     /// A call to or from a node has something due.
     Calls(PeerId),
+    /// A peer may have to be told what this node holds for it.
+    Summary(PeerId),
     /// The commit log may have old messages to move forward.
     Clean,
     /// The next stored messages are to be checked for damage.

@@ -23,6 +23,7 @@ use crate::{
     queues::{News, Queues},
     state::State,
     subscriptions::Subscriptions,
+    summaries::Summaries,
     upkeep::Upkeep,
 };
 
@@ -40,6 +41,7 @@ pub(crate) struct Turn<'a, 't> {
     jobs: &'a mut Jobs,
     calls: &'a mut Calls,
     upkeep: &'a mut Upkeep,
+    summaries: &'a mut Summaries,
 }
 
 impl<'a, 't> Turn<'a, 't> {
@@ -58,6 +60,7 @@ impl<'a, 't> Turn<'a, 't> {
             jobs,
             calls,
             upkeep,
+            summaries,
         } = state;
         let commit = Commit::new(txn, node, moment);
         calls.begin_turn(commit.now);
@@ -75,6 +78,7 @@ impl<'a, 't> Turn<'a, 't> {
             jobs,
             calls,
             upkeep,
+            summaries,
         }
     }
 
@@ -166,7 +170,9 @@ impl<'a, 't> Turn<'a, 't> {
 
     /// Stores the queues that this turn has touched, and tells those who wait for them to change.
     fn save_queues(&mut self) -> Result {
-        let Self { commit, peers, subscriptions, queues, watchers, outbound, inbound, jobs, .. } = self;
+        let Self {
+            commit, peers, subscriptions, queues, watchers, outbound, inbound, jobs, summaries, ..
+        } = self;
         let (mut changed, mut moved, mut gone) = (Vec::new(), Vec::new(), Vec::new());
         while let Some(id) = queues.take_touched() {
             let has_other_holdup = queues.note_blockage(peers, id, commit.now.time)?;
@@ -180,6 +186,7 @@ impl<'a, 't> Turn<'a, 't> {
                 gone.push(id);
             }
             outbound.arm_probe(commit, queues.get(id)?);
+            summaries.note_change(commit, queues.get(id)?.node());
             let saved = queues.save_contexts(commit, id)?;
             for context in saved.finished {
                 outbound.announce_finished(commit, peers, queues.get(id)?, context);
@@ -202,6 +209,7 @@ impl<'a, 't> Turn<'a, 't> {
     fn finish(mut self) -> Result<Step> {
         self.keys.end_turn();
         self.outbound.end_turn();
+        self.summaries.note_disk(&mut self.commit);
         let reserved = self.calls.reserved();
         let has_reserved = !onceq_common::is_planted!(LatestNotStored)
             && replace(&mut self.commit.node.record.calls, reserved) != reserved;

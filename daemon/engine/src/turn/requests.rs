@@ -25,7 +25,8 @@ impl<'a, 't> Turn<'a, 't> {
 
     /// None if the answer is to come later.
     fn carry_out(&mut self, id: RequestId, request: Request) -> Refusable<Option<Answer>> {
-        let Self { commit, peers, subscriptions, queues, consumers, inbound, jobs, calls, .. } = self;
+        let Self { commit, peers, subscriptions, queues, consumers, inbound, jobs, calls, summaries, .. } =
+            self;
         let (done, later) = (|()| Answer::Done, |()| None);
         Ok(Some(match request {
             Request::Send(send) => Answer::Sent(self.intake().send(&send)?),
@@ -49,9 +50,15 @@ impl<'a, 't> Turn<'a, 't> {
             Request::Queue(address) => {
                 Answer::Queue(status::of_queue(commit, peers, queues, &address)?.into())
             }
-            Request::Status => {
-                Answer::Status(status::of_node(commit, peers, subscriptions, queues, inbound, calls)?)
-            }
+            Request::Status => Answer::Status(status::of_node(
+                commit,
+                peers,
+                subscriptions,
+                queues,
+                inbound,
+                calls,
+                summaries,
+            )?),
             Request::Configure { address, set, clear } => {
                 queues.configure(commit, peers, &address, &set, &clear)?;
                 Answer::Queue(status::of_queue(commit, peers, queues, &address)?.into())

@@ -30,7 +30,7 @@ impl Turn<'_, '_> {
     }
 
     fn fire(&mut self, timer: Timer) -> Result {
-        let Self { commit, peers, queues, watchers, outbound, inbound, calls, upkeep, .. } = self;
+        let Self { commit, peers, queues, watchers, outbound, inbound, calls, upkeep, summaries, .. } = self;
         match timer {
             Timer::Holds => settle::end_holds(commit, queues),
             Timer::Ttl => queues.expire_messages(commit),
@@ -44,6 +44,7 @@ impl Turn<'_, '_> {
                 self.close_links(self.peers.routed_links(peer)?, "the peer has restarted")
             }
             Timer::Calls(node) => calls.fire(commit, peers, node),
+            Timer::Summary(peer) => summaries.tell(commit, peers, queues, peer),
             Timer::Clean => upkeep.clean(commit),
             Timer::Scrub => upkeep.scrub(commit, queues),
         }
