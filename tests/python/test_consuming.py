@@ -1,7 +1,9 @@
 """The consumer loop, plain and under asyncio."""
 
 import asyncio
+import os
 import random
+import signal
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import aclosing
@@ -56,6 +58,81 @@ def test_a_loop_that_is_left_acks_nothing_and_gives_back_what_it_has_not_reached
         for message in client.consume("q", prefetch=3):
             assert 1 / (2 - int(message.text))
     assert [(message.text, message.attempt) for message in client.consume("q", wait=0)] == [("2", 2), ("3", 1)]
+
+
+def test_a_second_loop_over_the_same_messages_does_not_ack_what_the_first_failed_at(hq: Node) -> None:
+    client, attempts = onceq.Client(hq.url), []
+    client.send("q", "1")
+    messages = client.consume("q")
+    for _ in range(2):
+        for message in messages:
+            attempts.append(message.attempt)
+            break
+
+    async def twice() -> None:
+        async with onceq.AsyncClient(hq.url) as client, aclosing(client.consume("q")) as messages:
+            for _ in range(2):
+                async for message in messages:
+                    attempts.append(message.attempt)
+                    break
+
+    asyncio.run(twice())
+    assert attempts == [1, 2, 3, 4] and counts(hq) == (1, 0, 0)
+
+
+def test_a_message_is_acked_only_if_its_handler_has_run_to_the_end(hq: Node) -> None:
+    client = onceq.Client(hq.url)
+    client.send("q", "1")
+    done = []
+
+    def generator(_: object) -> Iterator[None]:
+        yield
+
+    async def work(message: onceq.Delivery | onceq.AsyncDelivery) -> None:
+        if message.attempt == 4:
+            task = asyncio.create_task(asyncio.Event().wait())
+            task.cancel()
+            await task
+        done.append(message.attempt)
+
+    async def forgets_to_await(message: onceq.AsyncDelivery) -> object:
+        return work(message)
+
+    for handler in (generator, work):
+        with pytest.raises(TypeError):
+            client.handle("q", handler)
+    with pytest.raises(TypeError):
+        asyncio.run(onceq.AsyncClient(hq.url).handle("q", generator))
+    asyncio.run(onceq.AsyncClient(hq.url).handle("q", forgets_to_await, wait=0))
+    assert not done and counts(hq) == (1, 0, 0)
+    client.send("q", "2")
+    asyncio.run(onceq.AsyncClient(hq.url).handle("q", forgets_to_await, wait=0))
+    assert done == [1]
+
+
+def test_a_forked_process_leaves_its_parents_message_alone(hq: Node) -> None:
+    client = onceq.Client(hq.url)
+    client.send_batch("q", ["1", "2"])
+    messages = client.consume("q", prefetch=2)
+    message = next(messages)
+    if not (child := os.fork()):
+        try:
+            messages.close()
+        finally:
+            os._exit(0)
+    os.waitpid(child, 0)
+    assert counts(hq) == (2, 2, 0) and message.ack()
+
+
+def test_a_loop_can_be_left_while_the_node_is_frozen(hq: Node) -> None:
+    client = onceq.Client(hq.url)
+    client.send_batch("q", ["1", "2"])
+    messages = client.consume("q", prefetch=2)
+    next(messages)
+    hq.process.send_signal(signal.SIGSTOP)
+    leaving = Thread(target=messages.close, daemon=True)
+    leaving.start()
+    eventually(lambda: not leaving.is_alive())
 
 
 def test_leases_are_extended_for_as_long_as_the_work_takes(hq: Node) -> None:

@@ -1,8 +1,9 @@
 """The client for asyncio."""
 
 import asyncio
+import inspect
 import os
-from collections.abc import AsyncGenerator, Awaitable, Callable, Iterable
+from collections.abc import AsyncGenerator, Callable, Iterable
 from contextlib import aclosing
 from dataclasses import dataclass, field
 from types import TracebackType
@@ -11,12 +12,13 @@ from typing import Self, TypeVar, Unpack
 import httpx
 
 from . import _calling, _sending
-from ._consuming import Leases
+from ._consuming import Leases, NotAHandler, check_finished
 from ._requests import Closed, Node, Operation, connection_settings, duration_text, log
 from ._sending import Target
 from ._types import Body, Call, Duration, Message, Options, Receipt, Received, Sent, Until
 
 T = TypeVar("T")
+Loop = AsyncGenerator["AsyncDelivery", None]
 
 
 class AsyncClient:
@@ -49,9 +51,16 @@ class AsyncClient:
     async def receipt(self, id: str, until: Until | None = None, wait: Duration = 30) -> Receipt:
         return await self._run(_sending.receipt(self._node, id, until, wait))
 
-    async def consume(
+    def consume(
         self, queue: str, *, wait: Duration | None = None, lease: Duration = 30, prefetch: int = 1
-    ) -> AsyncGenerator["AsyncDelivery", None]:
+    ) -> "AsyncDeliveries":
+        return AsyncDeliveries(lambda earlier: self._loop(queue, wait, lease, prefetch, earlier))
+
+    async def _loop(
+        self, queue: str, wait: Duration | None, lease: Duration, prefetch: int, earlier: Loop | None
+    ) -> Loop:
+        if earlier:
+            await earlier.aclose()
         leases = Leases(self._node, queue, lease, wait)
 
         async def keep_alive() -> None:
@@ -72,17 +81,19 @@ class AsyncClient:
     async def handle(
         self,
         queue: str,
-        handler: Callable[["AsyncDelivery"], Awaitable[object]],
+        handler: Callable[["AsyncDelivery"], object],
         *,
         wait: Duration | None = None,
         lease: Duration = 30,
         prefetch: int = 1,
     ) -> None:
-        async with aclosing(self.consume(queue, wait=wait, lease=lease, prefetch=prefetch)) as messages:
+        async with aclosing(self._loop(queue, wait, lease, prefetch, None)) as messages:
             async for message in messages:
                 try:
                     async with message:
-                        await handler(message)
+                        await finish(handler(message))
+                except NotAHandler:
+                    raise
                 except Exception:  # noqa: BLE001 (no failure of a handler ends the loop)
                     log.exception("message %s of %s has failed", message.id, queue)
 
@@ -124,6 +135,35 @@ class AsyncClient:
                     result = await self._http.send(step)
                 except httpx.RequestError as error:
                     result = error
+
+
+async def finish(result: object) -> None:
+    """Waits for whatever a handler has given back."""
+    try:
+        while inspect.isawaitable(result):
+            result = await result
+    except asyncio.CancelledError as error:
+        if (task := asyncio.current_task()) and task.cancelling():
+            raise
+        raise RuntimeError("something that the handler waited for was cancelled") from error
+    check_finished(result)
+
+
+class AsyncDeliveries:
+    """What `consume` gives. Each `async for` first ends the loop of the one before, and so nacks its message."""
+
+    def __init__(self, start: Callable[[Loop | None], Loop]) -> None:
+        self._start, self._loop = start, start(None)
+
+    def __aiter__(self) -> Loop:
+        self._loop = self._start(self._loop)
+        return self._loop
+
+    async def __anext__(self) -> "AsyncDelivery":
+        return await anext(self._loop)
+
+    async def aclose(self) -> None:
+        await self._loop.aclose()
 
 
 @dataclass(frozen=True)

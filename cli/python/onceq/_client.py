@@ -3,7 +3,7 @@
 import os
 import threading
 import time
-from collections.abc import Callable, Coroutine, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass, field
 from types import TracebackType
@@ -12,7 +12,7 @@ from typing import Self, TypeVar, Unpack
 import httpx
 
 from . import _calling, _sending
-from ._consuming import Leases
+from ._consuming import Leases, NotAHandler, check_finished
 from ._requests import Closed, Node, Operation, connection_settings, duration_text, log
 from ._sending import Target
 from ._types import Body, Call, Duration, Message, Options, Receipt, Received, Sent, Until
@@ -60,12 +60,17 @@ class Client:
 
     def consume(
         self, queue: str, *, wait: Duration | None = None, lease: Duration = 30, prefetch: int = 1
-    ) -> Generator["Delivery", None, None]:
+    ) -> "Deliveries":
         """Yields messages until none has come for `wait`, or else for ever, and keeps their leases alive.
 
         A message is acked when the loop asks for the next. If the loop is left, by an exception or a `break`,
         the message is nacked, unless it has been settled already.
         """
+        return Deliveries(lambda: self._loop(queue, wait, lease, prefetch))
+
+    def _loop(
+        self, queue: str, wait: Duration | None, lease: Duration, prefetch: int
+    ) -> Generator["Delivery", None, None]:
         leases, has_ended = Leases(self._node, queue, lease, wait), threading.Event()
 
         def keep_alive() -> None:
@@ -92,13 +97,13 @@ class Client:
         prefetch: int = 1,
     ) -> None:
         """Calls `handler` for each message, and acks it. An exception is logged and nacks it, and the rest go on."""
-        with closing(self.consume(queue, wait=wait, lease=lease, prefetch=prefetch)) as messages:
+        with closing(self._loop(queue, wait, lease, prefetch)) as messages:
             for message in messages:
                 try:
                     with message:
-                        if isinstance(result := handler(message), Coroutine):
-                            result.close()
-                            raise TypeError("the handler is async, so it needs an AsyncClient")
+                        check_finished(handler(message))
+                except NotAHandler:
+                    raise
                 except Exception:  # noqa: BLE001 (no failure of a handler ends the loop)
                     log.exception("message %s of %s has failed", message.id, queue)
 
@@ -147,6 +152,26 @@ class Client:
                     result = self._http.send(step)
                 except httpx.RequestError as error:
                     result = error
+
+
+class Deliveries:
+    """What `consume` gives. Each `for` runs a loop of its own, which ends with it.
+
+    If they shared one, a second `for` would ack the message at which the first had failed.
+    """
+
+    def __init__(self, start: Callable[[], Generator["Delivery", None, None]]) -> None:
+        self._start, self._stepped = start, start()
+
+    def __iter__(self) -> Iterator["Delivery"]:
+        return self._start()
+
+    def __next__(self) -> "Delivery":
+        return next(self._stepped)
+
+    def close(self) -> None:
+        """Ends the loop that `next` steps through."""
+        self._stepped.close()
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,10 @@
 """Receives, and the leases that a consumer holds."""
 
 import base64
+import inspect
 import json
 import math
+import os
 import random
 import time
 import uuid
@@ -23,6 +25,20 @@ def body_of(answer: Any) -> bytes:
     return base64.b64decode(answer["body_base64"]) if "body_base64" in answer else str(answer["body"]).encode()
 
 
+class NotAHandler(TypeError):
+    """It ends the loop, since every message would fail alike."""
+
+
+def check_finished(result: object) -> None:
+    """A handler that gives back work to be done later has not done it."""
+    if inspect.iscoroutine(result):
+        result.close()
+    if inspect.isawaitable(result):
+        raise NotAHandler("the handler is async, so it needs an AsyncClient")
+    if inspect.isgenerator(result) or inspect.isasyncgen(result):
+        raise NotAHandler("the handler is a generator, so its code has not run")
+
+
 class Leases:
     """Those of one consumer loop."""
 
@@ -31,8 +47,9 @@ class Leases:
         self._wait = math.inf if wait is None else seconds(wait)
         # A loop with no end outlasts any outage, but one that is being left must not hang.
         self._node = replace(node, retry_for=math.inf) if wait is None else node
-        self._hasty = replace(node, retry_for=min(node.retry_for, LEAVING_PATIENCE))
+        self._hasty = replace(node, retry_for=0, patience=LEAVING_PATIENCE)
         self._held: set[str] = set()
+        self._process = os.getpid()
         #: How often to extend them, in seconds.
         self.interval = seconds(lease) / 3
 
@@ -47,7 +64,8 @@ class Leases:
         return [self._read(message) for message in messages]
 
     def holds(self, message: Received) -> bool:
-        return message.lease in self._held
+        """A forked process has a copy of the loop, but the leases stay its parent's."""
+        return message.lease in self._held and self._process == os.getpid()
 
     def extend(self) -> Operation[None]:
         if held := list(self._held):
@@ -83,7 +101,7 @@ class Leases:
     def give_back(self) -> Operation[None]:
         """For those on which no work has begun."""
         held, self._held = list(self._held), set()
-        if held:
+        if held and self._process == os.getpid():
             yield from self._try(self._hasty, "nack", held, {"untried": True})
 
     def _try(self, node: Node, verb: str, leases: list[str], fields: dict[str, object]) -> Operation[bool]:

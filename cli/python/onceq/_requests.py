@@ -89,6 +89,8 @@ class Node:
     url: str
     token: str | None = field(repr=False)
     retry_for: float
+    #: How long one answer may take, beside any wait.
+    patience: float = ANSWER_PATIENCE
 
     @classmethod
     def at(cls, url: str | None, token: str | None, retry_for: Duration) -> "Node":
@@ -111,7 +113,7 @@ class Node:
         pause, give_up, is_in_doubt = FIRST_PAUSE, None, False
         while True:
             started = time.monotonic()
-            answer = yield from self.attempt(request, "application/json")
+            answer = yield from self.attempt(request, "application/json", self.patience)
             if not isinstance(answer, Failure):
                 return answer.json()
             is_in_doubt |= isinstance(answer.error, InDoubt)
@@ -132,9 +134,7 @@ class Node:
             yield pause * random.uniform(0.5, 1)
             pause = min(pause * 2, LONGEST_PAUSE)
 
-    def attempt(
-        self, request: Request, media_type: str, patience: float = ANSWER_PATIENCE
-    ) -> Operation[httpx.Response | Failure]:
+    def attempt(self, request: Request, media_type: str, patience: float) -> Operation[httpx.Response | Failure]:
         answer = yield self._prepare(request, patience)
         if not isinstance(answer, httpx.Response):
             return self._unanswered(answer)

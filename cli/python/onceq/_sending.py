@@ -4,7 +4,7 @@ import base64
 import json
 import time
 import uuid
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -59,8 +59,8 @@ def send(node: Node, target: Target, message: Message) -> Operation[Sent]:
 
 
 def send_batch(node: Node, target: Target, items: Iterable[Message | Body]) -> Operation[list[Sent]]:
-    if isinstance(items, str | bytes):
-        raise TypeError("a batch is a list of messages, not one body")
+    if isinstance(items, str | bytes | Mapping):
+        raise TypeError(f"a batch is a list of messages, not a {type(items).__name__}")
     messages = [item if isinstance(item, Message) else Message(item) for item in items]
     if not messages:
         return []
