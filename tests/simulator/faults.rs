@@ -166,6 +166,15 @@ impl World {
     }
 
     /// Kills a node, and half the time its machine too.
+    /// Outputs have just left while later commits are not yet on disk. A random crash would seldom hit that moment.
+    pub(crate) fn crash_between_syncs(&mut self, node: usize) {
+        let is_between =
+            self.nodes.get(node).is_some_and(|node| node.engine.is_some() && !node.syncs.is_empty());
+        if is_between && !self.is_calm && self.has(Fault::Crash) && self.random.u8(..24) == 0 {
+            self.crash(node);
+        }
+    }
+
     pub(crate) fn crash(&mut self, node: usize) {
         self.nodes[node].kill();
         self.count("kills", 1);

@@ -36,7 +36,7 @@ use world::{Report, Shape, World};
 
 fn seeds_in_ci(shape: Shape) -> Range<u64> {
     match shape {
-        Shape::Direct => 0..800,
+        Shape::Direct => 0..2000,
         Shape::Mesh => 0..400,
     }
 }

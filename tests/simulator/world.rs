@@ -211,7 +211,10 @@ impl World {
                 Event::HangUp(node, link) => self.hang_up(node, link),
                 Event::Dial(node) => self.dial_all(node),
                 Event::Start(node) => self.start(node)?,
-                Event::Synced(node) => self.end_syncs(node, self.now)?,
+                Event::Synced(node) => {
+                    self.end_syncs(node, self.now)?;
+                    self.crash_between_syncs(node);
+                }
                 Event::Client(client) => self.wake_client(client),
                 Event::MeshClient(client) => self.wake_mesh_client(client),
                 Event::OpenOneLink => self.open_one_link(),
