@@ -163,7 +163,15 @@ impl Oracle {
             .iter()
             .map(|nth| &self.acceptances[*nth])
             .filter(|twin| twin.serial == serial);
-        let is_free = |twin: &Acceptance| twin.purged_at.contains(&node) || !twin.forgotten_by.is_empty();
+        // A delete also forgets the key of a message that has expired in that outbox.
+        let purged = match &self.plan.flows[record.flow].to {
+            Recipient::Address(to) => self.purges.get(&(node, to.queue.clone())),
+            Recipient::Topic(_) => None,
+        };
+        let is_free = |twin: &Acceptance| {
+            let is_deleted = twin.removals.contains(&(node, Outcome::Expired)) && purged >= Some(&twin.at);
+            is_deleted || twin.purged_at.contains(&node) || !twin.forgotten_by.is_empty()
+        };
         require(twins.all(is_free), serial, "is accepted twice")?;
         self.histories[node].accepted.push(self.acceptances.len());
         self.acceptances.push(Acceptance {
@@ -301,7 +309,9 @@ impl Oracle {
             Outcome::Duplicate => self.has_twin(nth) || acceptance.accidents() > 0,
             Outcome::NoSubscribers | Outcome::AlreadyPublished => !flow.publishers.is_empty(),
             Outcome::InDoubt | Outcome::Lost | Outcome::Untracked => acceptance.accidents() > 0,
-            Outcome::Corrupt | Outcome::MaxAttempts | Outcome::Forbidden => false,
+            // Its kept copy was purged, and was then asked for again. docs/accidents.md has this limit.
+            Outcome::Corrupt => !acceptance.purged_at.is_empty() && acceptance.is_forgotten_in_a_revert,
+            Outcome::MaxAttempts | Outcome::Forbidden => false,
         }
     }
 

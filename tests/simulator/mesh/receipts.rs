@@ -55,7 +55,12 @@ impl Oracle {
         let has_arrived = match leg {
             // A sender that has gone back may not hear again that it was a repeat.
             Some(_) => endings.is_some() || (self.has_twin(nth) && !is_untouched),
-            None => last_node.is_some_and(|node| acceptance.visited.contains(&node)),
+            // A node with no subscribers stores nothing, and a sender that has gone back may not hear that again.
+            None => {
+                last_node.is_some_and(|node| acceptance.visited.contains(&node))
+                    || (!is_untouched
+                        && acceptance.removals.iter().any(|(_, outcome)| *outcome == Outcome::NoSubscribers))
+            }
         };
         let is_true = match (receipt.progress, leg) {
             (Progress::Queued, _) => !is_last,
