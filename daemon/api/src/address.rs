@@ -2,7 +2,10 @@
 
 use std::{fmt, str::FromStr};
 
-use crate::{Name, NameError, limits, name::check};
+use crate::{
+    Name, NameError, limits,
+    name::{check, check_pattern},
+};
 
 /// Where a message goes.
 ///
@@ -65,8 +68,12 @@ impl Address {
 
     /// The address here of what `peer` knows by this one.
     pub fn via(&self, peer: &Name) -> Self {
-        let node = self.node.as_ref().map_or_else(|| peer.clone(), |node| node.via(peer));
-        Self { queue: self.queue.clone(), node: Some(node) }
+        Self { queue: self.queue.clone(), node: Some(peer.leading_to(self.node.as_ref())) }
+    }
+
+    /// What the node that is so many links along the way calls it, or the last node if there are fewer.
+    pub fn after(&self, hops: usize) -> Self {
+        (0..hops).fold(self.clone(), |address, _| address.first_hop().map_or(address, |(_, rest)| rest))
     }
 
     /// The same place, on a node that is called `own`.
@@ -107,7 +114,7 @@ impl FromStr for Address {
                 let why = "address: `*` matches this node's peers, so it belongs after the last `@`";
                 return Err(NameError::new(text, why));
             }
-            check(&node.replace('*', "x")).or_else(|_| check(node))?;
+            check_pattern(node)?;
         }
         Ok(Self { queue: Name::folded(queue), node: Some(Name::folded(path)) })
     }

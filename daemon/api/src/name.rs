@@ -14,7 +14,7 @@ pub struct Name(pub(crate) Arc<str>);
 /// Reads a name in which `*` may stand for any part.
 #[doc(hidden)]
 pub fn name_or_pattern(text: &str) -> Result<String, NameError> {
-    text.replace('*', "x").parse::<Name>().or_else(|_| text.parse()).map(|_| text.to_ascii_lowercase())
+    check_pattern(text).map(|()| text.to_ascii_lowercase())
 }
 
 /// Why a text is not a name, an address or a topic.
@@ -40,6 +40,11 @@ pub(crate) fn check(text: &str) -> Result<(), NameError> {
     if is_valid { Ok(()) } else { Err(NameError::new(text, why)) }
 }
 
+/// The error shows the text as it was given.
+pub(crate) fn check_pattern(text: &str) -> Result<(), NameError> {
+    check(&text.replace('*', "x")).or_else(|_| check(text))
+}
+
 impl Name {
     pub fn as_str(&self) -> &str {
         &self.0
@@ -55,10 +60,10 @@ impl Name {
         text.split('@').try_for_each(check).map(|()| Self::folded(text))
     }
 
-    /// The name here of the node that `peer` knows by this one.
+    /// The name here of the node that this peer calls `theirs`. With none, that is the peer itself.
     #[doc(hidden)]
-    pub fn via(&self, peer: &Self) -> Self {
-        Self(format!("{self}@{peer}").into())
+    pub fn leading_to(&self, theirs: Option<&Self>) -> Self {
+        theirs.map_or_else(|| self.clone(), |theirs| Self(format!("{theirs}@{self}").into()))
     }
 
     /// How many links lead to the node of this name.

@@ -133,7 +133,7 @@ impl JobScope<'_, '_, '_> {
 
     fn purge_some(&mut self, running: &mut RunningJob) -> Result<bool> {
         let queue = self.queues.get(running.queue)?;
-        let (log, waiting) = (queue.record().log, if queue.is_outbox() { queue.record().cursor } else { 0 });
+        let (log, waiting) = (queue.record().log, queue.first_waiting());
         let spans =
             log.spans(self.commit.txn, running.messages.clone(), PURGE_BITE.min(self.commit.budget.bite()))?;
         let Some(last) = spans.last() else { return Ok(false) };

@@ -62,7 +62,7 @@ fn describe_queue(commit: &mut Commit, peers: &Peers, queue: &Queue) -> Result<a
     let (record, now) = (queue.record(), commit.now.time);
     let peer = queue.is_outbox().then(|| peers.get(record.node)).transpose()?;
     let blocked = peer.and_then(|peer| queue.why_blocked(peer)).map(|(_, why)| why);
-    let oldest = record.log.oldest(commit.txn, if queue.is_outbox() { record.cursor } else { 0 })?;
+    let oldest = queue.oldest(commit.txn)?;
     Ok(build!(api::Queue {
         address: queue.address(peers)?.to_string(),
         depth: queue.depth(),

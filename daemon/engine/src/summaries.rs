@@ -157,7 +157,7 @@ fn measure(commit: &mut Commit, peers: &Peers, queues: &Queues, peer: PeerId) ->
         if outbox.depth() == 0 {
             continue;
         }
-        let oldest = outbox.record().log.oldest(commit.txn, outbox.record().cursor)?;
+        let oldest = outbox.oldest(commit.txn)?;
         (holding.backlog, outboxes) = (holding.backlog + outbox.depth(), outboxes + 1);
         holding.oldest = holding.oldest.into_iter().chain(oldest).min();
         if holding.blocked.is_none() {

@@ -61,8 +61,8 @@ pub(super) async fn delete(request: HttpRequest) -> Result {
 async fn set(mut request: HttpRequest, subscription: Option<Subscription>) -> Result {
     let name: Name = request.path("name")?;
     let audit = match &subscription {
-        Some(Subscription { filter, to }) => {
-            let to: Vec<_> = to.iter().map(ToString::to_string).collect();
+        Some(subscription) => {
+            let (filter, to) = (&subscription.filter, subscription.addresses());
             Audit::begin(&request, "set_subscription", &name)
                 .with(format_args!("topic={filter} to={}", to.join(",")))
         }

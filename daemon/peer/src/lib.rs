@@ -11,15 +11,15 @@ use anyhow::bail;
 pub use dial_address::{DialAddress, DialAddresses, HostPort, WebSocketUrl};
 pub use identity::{Identity, PublicKey};
 pub use ip_address::IpAddress;
-use onceq_api::{Address, Name, TopicFilter, units::parse_rate};
+use onceq_api::{Address, TopicFilter, units::parse_rate};
 pub use ticket::Ticket;
 
 pub const DEFAULT_LINK_PORT: u16 = 7421;
 
 /// One of the patterns for the queues that a peer may send to.
 pub fn queue_pattern(text: &str) -> anyhow::Result<String> {
-    match text.replace('*', "x").parse::<Name>() {
-        Ok(_) => Ok(text.to_ascii_lowercase()),
+    match onceq_api::name_or_pattern(text) {
+        Ok(pattern) => Ok(pattern),
         Err(_) => {
             bail!("{text:?} is not the name of a queue on this node, or a pattern such as \"orders.*\"")
         }

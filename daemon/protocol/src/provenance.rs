@@ -58,7 +58,7 @@ impl Trail {
 
     /// What a node that has these from `peer` calls their first node. That part is never the peer's to choose.
     pub fn way_back(&self, peer: &Name) -> Name {
-        self.from.as_ref().map_or_else(|| peer.clone(), |from| from.via(peer))
+        peer.leading_to(self.from.as_ref())
     }
 
     /// Whether a node that has these from a peer may send them over one more link.

@@ -17,9 +17,7 @@ fn node(address: &Address, beyond: u8) -> Name {
 pub(super) fn refused(address: &Address, beyond: u8, refusal: Refusal, max_size: u64) -> Problem {
     let (node, before) = (node(address, beyond), address.node_after(beyond.into()));
     let before = before.as_ref().map_or("this node", Name::as_str);
-    // What that node calls it.
-    let service = (0..node.hops())
-        .fold(address.clone(), |rest, _| rest.first_hop().map_or(rest.clone(), |(_, rest)| rest));
+    let service = address.after(node.hops());
     let list = if service.is_plain() { "queues" } else { "forward" };
     let why = match refusal {
         Refusal::Unreachable => format!("{node} could not be reached in time"),

@@ -95,8 +95,7 @@ fn max_reply(commit: &Commit, peers: &Peers, node: PeerId, id: CallId) -> u64 {
 
 /// What this node calls the one that made a call.
 fn way_back(peers: &Peers, node: PeerId, errand: &Errand) -> Result<Name> {
-    let peer = peers.name_of(node)?;
-    Ok(errand.from.as_ref().map_or_else(|| peer.clone(), |from| from.via(&peer)))
+    Ok(peers.name_of(node)?.leading_to(errand.from.as_ref()))
 }
 
 /// Whether a body may join those that hold `held` bytes. One of any size always may.

@@ -16,8 +16,7 @@ const PAGE_BYTES: u64 = 4 << 20;
 pub(crate) fn peek(commit: &mut Commit, peers: &Peers, queues: &Queues, peek: &Peek) -> Refusable<Page> {
     let queue = queues.get(queues.at(peers, &peek.address)?)?;
     let record = queue.record();
-    // What an outbox only keeps is no longer waiting in it.
-    let from = if queue.is_outbox() && !peek.dead { peek.from.max(record.cursor) } else { peek.from };
+    let from = if peek.dead { peek.from } else { peek.from.max(queue.first_waiting()) };
     let log = if peek.dead { record.dead } else { record.log };
     let limit = Limit { messages: peek.max, bytes: PAGE_BYTES.min(commit.answer_memory) };
     let stored = log.read(commit.txn, from..log.end, limit)?;

@@ -67,7 +67,7 @@ impl Queue {
     pub(crate) fn why_blocked(&self, peer: &Peer) -> Option<(Option<Name>, String)> {
         let Holdup { hops, cause } = self.holdup(peer).filter(is_blocking)?;
         let (address, hops) = (self.name().via(peer.name()), usize::from(hops).min(self.name().hops()));
-        let name = (0..hops).try_fold(self.name().clone(), |name, _| Some(name.first_hop()?.1))?;
+        let name = self.name().after(hops);
         let (near, far) = (address.node_after(hops), address.node_after(hops + 1)?);
         let why = explain(cause, near.as_ref().map_or("this node", Name::as_str), &far, &name);
         Some(match near {

@@ -6,7 +6,7 @@ use onceq_store::{
     Txn,
     holds::Holds,
     log::Originals,
-    records::{GroupId, PeerId, QueueId, QueueRecord, Source},
+    records::{GroupId, PeerId, QueueId, QueueRecord, Source, Time},
 };
 
 use super::blockage::Blockage;
@@ -110,6 +110,16 @@ impl Queue {
     /// Its messages, but for those that an outbox's peer has taken.
     pub(crate) fn depth(&self) -> u64 {
         self.record.log.messages.saturating_sub(self.sender.kept())
+    }
+
+    /// Where the messages of [`Self::depth`] begin. Before that are those that an outbox only keeps.
+    pub(crate) fn first_waiting(&self) -> u64 {
+        if self.is_outbox() { self.record.cursor } else { 0 }
+    }
+
+    /// When the oldest of those was stored.
+    pub(crate) fn oldest(&self, txn: &mut Txn<'_>) -> Result<Option<Time>> {
+        self.record.log.oldest(txn, self.first_waiting())
     }
 
     /// In an outbox, where one of a context's messages is. It must be kept, or of the first context that has any unacked.
