@@ -198,7 +198,7 @@ impl Answerer {
         ];
         let body = call.bytes().map_err(|error| error.to_string())?;
         let variables = variables.map(|(name, value)| (name.into(), Some(value)));
-        let mut program = Program::start(&self.options.command, &body, variables, true)
+        let mut program = Program::start(&self.options.command, &body, variables, program::Captured::Output)
             .map_err(|error| format!("the command cannot be started: {error}"))?;
         let why = tokio::select! {
             ended = program.output(LARGEST_BODY as usize + 1) => return ended.map_err(|error| error.to_string()),

@@ -213,9 +213,16 @@ impl Look {
         let row = |message: &Listed| {
             let third = if dead { &message.reason } else { &message.group };
             let sent_at = or_dash(message.sent_at.as_ref());
-            [message.id.clone(), message.from.clone(), or_dash(third.as_ref()), sent_at, glimpse(message)]
+            [
+                message.id.clone(),
+                message.from.clone(),
+                or_dash(third.as_ref()),
+                sent_at,
+                glimpse(message),
+                message.error.clone().unwrap_or_default(),
+            ]
         };
-        let headings = ["ID", "FROM", if dead { "REASON" } else { "GROUP" }, "SENT", "BODY"];
+        let headings = ["ID", "FROM", if dead { "REASON" } else { "GROUP" }, "SENT", "BODY", "ERROR"];
         out.print(&page, || {
             let table =
                 (!page.messages.is_empty()).then(|| output::table(headings, page.messages.iter().map(row)));
@@ -278,6 +285,7 @@ fn describe(queue: &Queue) -> String {
         ("kept", queue.kept.to_string()),
         ("leased", queue.leased.to_string()),
         ("delayed", queue.delayed.to_string()),
+        ("consumers", queue.consumers.to_string()),
         ("dead", queue.dead.to_string()),
         ("size", size(queue.bytes)),
         ("oldest", oldest(queue)),

@@ -1,7 +1,7 @@
 //! Receipts in words, and as an exit status.
 
 use anyhow::{Result, bail};
-use onceq_client::{Destination, Receipt, State, Until};
+use onceq_client::{Destination, Found, Receipt, State, Until};
 
 use crate::{
     exit::Exit,
@@ -28,6 +28,16 @@ pub(crate) fn describe(receipt: &Receipt) -> String {
     };
     lines.extend((!copies.is_empty()).then(|| table(["DESTINATION", "STATE", ""], copies.iter().map(row))));
     lines.join("\n")
+}
+
+/// The same, with its id. If several senders have used the key, it lists them.
+pub(crate) fn describe_found(found: &Found) -> String {
+    let row = |Found { receipt, from, .. }: &Found| {
+        [state(receipt.state, &receipt.reason, &receipt.at), from.clone(), receipt.id.clone()]
+    };
+    let details = describe(&found.receipt);
+    let table = table(["STATE", "FROM", "ID"], [found].into_iter().chain(&found.others).map(row));
+    format!("{table}\n{}", details.split_once('\n').unwrap_or_default().1)
 }
 
 fn state(state: State, reason: &Option<String>, at: &Option<String>) -> String {

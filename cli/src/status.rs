@@ -4,14 +4,14 @@ use std::time::Duration;
 
 use anyhow::Result;
 use onceq_api::{Trouble, units::parse_duration};
-use onceq_client::{Client, Node, Peer, Queue, Until};
+use onceq_client::{Address, Client, Node, Peer, Queue, Target, Topic, Until};
 use onceq_common::trouble::troubles;
 use serde_json::json;
 
 use crate::{
     output::{Output, age, fields, or_dash, size, table},
     peer, queue,
-    receipt::{describe, judge},
+    receipt::{describe, describe_found, judge},
 };
 
 /// Beyond this many, a list is left to its own command.
@@ -22,10 +22,18 @@ const ROWS: usize = 20;
 #[command(after_help = "\
 Examples:
   onceq status
+  onceq status orders@hq --key A-17
   onceq status \"$id\" --until consumed --wait 5m")]
 pub(crate) struct Status {
-    /// A message's id, as `send` printed it
+    /// A message's id, as `send` printed it; or with --key, an address
+    #[arg(value_name = "ID|ADDRESS")]
     id: Option<String>,
+    /// Look the message up by its key, at its sender or its destination
+    #[arg(long, requires = "id")]
+    key: Option<String>,
+    /// With --key: it was published, and this is its topic in place of an address
+    #[arg(long, requires = "key")]
+    topic: bool,
     /// Wait until the message is `delivered` or `consumed`
     #[arg(long, value_name = "STATE", requires = "id")]
     until: Option<Until>,
@@ -40,6 +48,18 @@ pub(crate) async fn run(client: Client, status: Status, out: Output) -> Result<(
         let troubles = troubles(&node, &peers, &queues);
         let all = json!({ "node": node, "stuck": troubles, "peers": peers, "queues": queues });
         return out.print(&all, || overview(&node, &troubles, peers, queues));
+    };
+    let id = match &status.key {
+        Some(key) => {
+            let target: Target =
+                if status.topic { id.parse::<Topic>()?.into() } else { id.parse::<Address>()?.into() };
+            let found = client.find_by_key(target, key).await?;
+            if status.until.is_none() {
+                return out.print(&found, || describe_found(&found));
+            }
+            found.receipt.id
+        }
+        None => id,
     };
     let mut receipt = client.receipt(&id).await?;
     if let Some(until) = status.until {

@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import aclosing
 from threading import Thread
 
+import httpx
 import onceq
 import pytest
 from nodes import PATIENCE, Node, eventually
@@ -213,3 +214,17 @@ def test_each_message_comes_once_and_in_order_while_both_nodes_are_killed(shop: 
         kills += 1
     eventually(lambda: not any(program.is_alive() for program in programs))
     assert got == sent and counts(hq) == (0, 0, 0)
+
+
+def test_a_dead_letter_has_its_exception_and_is_found_by_its_key(hq: Node) -> None:
+    client = onceq.Client(hq.url)
+    sent = client.send("q", "x", key="..")
+
+    def work(_: onceq.Delivery) -> None:
+        raise onceq.Reject("no such customer \udcff")
+
+    client.handle("q", work, wait=0)
+    letter = httpx.get(f"{hq.url}/v1/queues/q/dead", trust_env=False).json()["messages"][0]
+    assert letter["error"].endswith("Reject: no such customer ?")
+    found = client.find("q", "..")
+    assert (found.id, found.state, found.reason) == (sent.id, "dead", "rejected")

@@ -246,7 +246,9 @@ impl World {
         self.run_for(FORGETTING)?;
         for node in 0..self.nodes.len() {
             let status = self.status(node)?;
-            if (status.call_rows, status.open_calls) != (0, (0, 0)) {
+            if status.call_rows > 0
+                || status.services.iter().any(|service| service.waiting + service.running > 0)
+            {
                 return Err(format!("n{node} is left with {} rows of calls", status.call_rows));
             }
         }

@@ -206,7 +206,7 @@ impl World {
                 }
                 let queue = queue.clone();
                 let Some(flow) = forwards.filter(|_| action == Action::Ack) else {
-                    return Some((Request::Settle { queue, leases, action }, serials));
+                    return Some((Request::Settle { queue, leases, action, error: None }, serials));
                 };
                 let (send, made) = self.make_send(flow, 1, false);
                 Some((Request::AckAndSend { queue, leases, sends: vec![send] }, [made, serials].concat()))

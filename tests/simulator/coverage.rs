@@ -51,6 +51,7 @@ pub(crate) const MUST_HAPPEN: &[&str] = &[
     "acks with sends",
     "redriven messages",
     "redriven outboxes",
+    "receipts that follow a redrive",
     "deletes",
     "pauses",
     "removed peers",

@@ -117,6 +117,7 @@ impl World {
         self.run_on_all(Job::Redrive)?;
         self.drain()?;
         self.run_for(QUIET)?;
+        (0..self.nodes.len()).try_for_each(|node| self.judge_receipts(node))?;
         self.count("messages", self.oracle.records.len() as u64);
         Ok(())
     }
@@ -125,7 +126,12 @@ impl World {
     fn repeat_acks(&mut self) -> Checked {
         for place in self.oracle.flows.iter().map(|flow| flow.to.clone()).collect::<BTreeSet<_>>() {
             let (leases, serials): (Vec<_>, Vec<_>) = self.oracle.acked_leases(&place).into_iter().unzip();
-            let ack = Request::Settle { queue: place.queue, leases: leases.clone(), action: Action::Ack };
+            let ack = Request::Settle {
+                queue: place.queue,
+                leases: leases.clone(),
+                action: Action::Ack,
+                error: None,
+            };
             let Some(Some(Answer::Settled { stale, .. })) = self.ask(place.node, vec![ack])?.pop() else {
                 return Err("a repeated ack is refused".into());
             };

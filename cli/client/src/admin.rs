@@ -11,6 +11,8 @@ use onceq_api::{
     Purged, Queue, QueueChange, Redriven, Revoked,
 };
 
+use serde::de::DeserializeOwned;
+
 use crate::{Client, Error, transport::Request};
 
 impl Client {
@@ -67,6 +69,27 @@ impl Client {
         self.transport
             .call(&Request::new(Method::POST, format!("/v1/queues/{address}/dead/redrive")).job())
             .await
+    }
+
+    /// Redrives only the dead letters that have these ids.
+    pub async fn redrive_ids(&self, address: &Address, ids: &[String]) -> Result<Redriven, Error> {
+        self.on_ids(Method::POST, address, "/redrive", ids).await
+    }
+
+    /// Removes only the dead letters that have these ids.
+    pub async fn purge_dead_ids(&self, address: &Address, ids: &[String]) -> Result<Purged, Error> {
+        self.on_ids(Method::DELETE, address, "", ids).await
+    }
+
+    async fn on_ids<T: DeserializeOwned>(
+        &self,
+        method: Method,
+        address: &Address,
+        verb: &str,
+        ids: &[String],
+    ) -> Result<T, Error> {
+        let request = Request::new(method, format!("/v1/queues/{address}/dead{verb}"));
+        self.transport.call(&request.json(&serde_json::json!({ "ids": ids }))?.job()).await
     }
 
     /// Adds a peer, or changes one.

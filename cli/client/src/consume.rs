@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use http::Method;
-use onceq_api::{Delivery, Name, Outgoing, Received, Settled, units::format_duration};
+use onceq_api::{Code, Delivery, Name, Outgoing, Received, Settled, limits, units::format_duration};
 use serde_json::{Value, json};
 
 use crate::{
@@ -110,6 +110,40 @@ impl Client {
         leases: impl IntoIterator<Item: AsRef<str>>,
     ) -> Result<Settled, Error> {
         self.settle(queue, "nack", json!({ "leases": list(leases), "dead": true })).await
+    }
+
+    /// Like [`Self::nack`], and says why the attempt failed. A dead letter keeps that.
+    pub async fn nack_with_error(
+        &self,
+        queue: &Name,
+        leases: impl IntoIterator<Item: AsRef<str>>,
+        delay: Duration,
+        error: &str,
+    ) -> Result<Settled, Error> {
+        self.explain_nack(queue, json!({ "leases": list(leases), "delay": format_duration(delay) }), error)
+            .await
+    }
+
+    /// Like [`Self::reject`], and says why.
+    pub async fn reject_with_error(
+        &self,
+        queue: &Name,
+        leases: impl IntoIterator<Item: AsRef<str>>,
+        error: &str,
+    ) -> Result<Settled, Error> {
+        self.explain_nack(queue, json!({ "leases": list(leases), "dead": true }), error).await
+    }
+
+    async fn explain_nack(&self, queue: &Name, nack: Value, error: &str) -> Result<Settled, Error> {
+        let mut explained = nack.clone();
+        explained["error"] = error[..error.floor_char_boundary(limits::ERROR_BYTES)].into();
+        match self.settle(queue, "nack", explained).await {
+            // An older node does not know the field.
+            Err(Error::Refused(problem)) if problem.code == Code::Invalid => {
+                self.settle(queue, "nack", nack).await
+            }
+            settled => settled,
+        }
     }
 
     /// Holds messages for `lease` from now.

@@ -46,10 +46,10 @@ pub use call::CallError;
 pub use consume::Receive;
 pub use error::Error;
 pub use onceq_api::{
-    Address, BatchEntry, Call, Code, Delivery, Destination, Invitation, Invite, Join, Keep, KeyScope, Limit,
-    Listed, Message, Name, Node, OnExpiry, OpenInvite, Outgoing, Page, Peer, PeerChange, PeerReport,
-    PeerState, Problem, Producer, Queue, QueueChange, QueueSettings, Receipt, Redriven, Sent, Settled, State,
-    Subscription, Topic, TopicFilter, Transport, Until,
+    Address, BatchEntry, Call, Code, Delivery, Destination, Found, Invitation, Invite, Join, Keep, KeyScope,
+    Limit, Listed, Message, Name, Node, OnExpiry, OpenInvite, Outgoing, Page, Peer, PeerChange, PeerReport,
+    PeerState, Problem, Producer, Purged, Queue, QueueChange, QueueSettings, Receipt, Redriven, Sent,
+    Settled, State, Subscription, Topic, TopicFilter, Transport, Until,
 };
 #[cfg(feature = "internal")]
 #[doc(hidden)]

@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use http::Method;
-use onceq_api::{Receipt, State, Until};
+use onceq_api::{Found, Receipt, State, Until};
 
 use crate::{
-    Client, Error,
+    Client, Error, Target,
     transport::{Request, end_of, keep_waiting},
 };
 
@@ -14,6 +14,11 @@ impl Client {
     /// The state of a message that this node accepted.
     pub async fn receipt(&self, id: &str) -> Result<Receipt, Error> {
         self.transport.call(&Request::new(Method::GET, receipt_path(id)?)).await
+    }
+
+    /// The message that has this key. Ask its sender, or its destination with the name of the queue there.
+    pub async fn find_by_key(&self, to: impl Into<Target>, key: &str) -> Result<Found, Error> {
+        self.transport.call(&Request::new(Method::GET, to.into().key_path(key))).await
     }
 
     /// Waits until a message has reached `until` or has ended, through restarts of the node. If `wait`

@@ -4,6 +4,7 @@ use std::fmt;
 
 use form_urlencoded::Serializer;
 use onceq_api::{Address, Name, Recipient, Topic};
+use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 
 /// An [`Address`] to send to, or a [`Topic`] to publish under. Either converts into it.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
@@ -38,8 +39,16 @@ impl Target {
     }
 
     pub(crate) fn producer_path(&self, producer: &Name) -> String {
-        let (rest, topic) = (format!("/producers/{producer}"), Self { allow_none: false, ..self.clone() });
-        self.path(&rest, &format!("{rest}?{}", topic.query().finish()))
+        self.question_path(&format!("/producers/{producer}"))
+    }
+
+    pub(crate) fn key_path(&self, key: &str) -> String {
+        self.question_path(&format!("/keys/{}", utf8_percent_encode(key, NON_ALPHANUMERIC)))
+    }
+
+    fn question_path(&self, rest: &str) -> String {
+        let topic = Self { allow_none: false, ..self.clone() };
+        self.path(rest, &format!("{rest}?{}", topic.query().finish()))
     }
 
     fn path(&self, for_address: &str, for_topic: &str) -> String {

@@ -51,6 +51,9 @@ class AsyncClient:
     async def receipt(self, id: str, until: Until | None = None, wait: Duration = 30) -> Receipt:
         return await self._run(_sending.receipt(self._node, id, until, wait))
 
+    async def find(self, address: str, key: str) -> Receipt:
+        return await self._run(_sending.find(self._node, address, key))
+
     def consume(
         self, queue: str, *, wait: Duration | None = None, lease: Duration = 30, prefetch: int = 1
     ) -> "AsyncDeliveries":

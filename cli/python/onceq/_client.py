@@ -58,6 +58,10 @@ class Client:
         """With `until`, it first waits for the message to come that far or to end, but no longer than `wait`."""
         return self._run(_sending.receipt(self._node, id, until, wait))
 
+    def find(self, address: str, key: str) -> Receipt:
+        """The message that has this key, at its sender or at its destination."""
+        return self._run(_sending.find(self._node, address, key))
+
     def consume(
         self, queue: str, *, wait: Duration | None = None, lease: Duration = 30, prefetch: int = 1
     ) -> "Deliveries":

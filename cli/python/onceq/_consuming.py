@@ -7,12 +7,13 @@ import math
 import os
 import random
 import time
+import traceback
 import uuid
 from dataclasses import replace
 from datetime import datetime
 from typing import Any
 
-from ._errors import Error, Reject
+from ._errors import Error, Refused, Reject
 from ._requests import FIRST_PAUSE, Node, Operation, Request, duration_text, log, seconds, segment
 from ._types import Duration, Received
 
@@ -23,6 +24,11 @@ LEAVING_PATIENCE = 2.0
 
 def body_of(answer: Any) -> bytes:
     return base64.b64decode(answer["body_base64"]) if "body_base64" in answer else str(answer["body"]).encode()
+
+
+def describe(error: Exception) -> str:
+    """For a dead letter. It is cut to what a node keeps, and a lone surrogate must not make the nack fail."""
+    return "".join(traceback.format_exception_only(error)).strip()[:1024].encode(errors="replace").decode()
 
 
 class NotAHandler(TypeError):
@@ -83,10 +89,10 @@ class Leases:
             case None:
                 return (yield from self.finish(message, "ack"))
             case Reject():
-                return (yield from self.finish(message, "nack", dead=True))
+                return (yield from self.finish(message, "nack", dead=True, error=describe(error)))
             case Exception():
                 backoff = min(2 ** min(message.attempt - 1, 10), LONGEST_BACKOFF) * random.uniform(0.75, 1)
-                return (yield from self.finish(message, "nack", delay=duration_text(backoff)))
+                return (yield from self.finish(message, "nack", delay=duration_text(backoff), error=describe(error)))
             case _:
                 # The program is ending, or has left its loop. That may be no fault of the message's.
                 return (yield from self.finish(message, "nack", is_leaving=True))
@@ -108,6 +114,9 @@ class Leases:
         try:
             stale = yield from self._ask(node, verb, {"leases": leases, **fields})
         except Error as error:
+            if isinstance(error, Refused) and error.code == "invalid" and fields.pop("error", None):
+                # An older node does not know the field.
+                return (yield from self._try(node, verb, leases, fields))
             log.warning("cannot %s on %s, so a message may come again: %s", verb, self._queue, error)
             return False
         if stale:

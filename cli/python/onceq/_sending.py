@@ -7,6 +7,7 @@ import uuid
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
+from urllib.parse import quote
 
 from ._requests import FIRST_PAUSE, Node, Operation, Request, duration_text, seconds, segment
 from ._types import Body, Destination, Duration, Message, Receipt, Sent, Until
@@ -86,14 +87,24 @@ def sent(answer: Any, message: Message) -> Sent:
     return Sent(answer["id"], answer["duplicate"] and message.key is not None)
 
 
+def find(node: Node, address: str, key: str) -> Operation[Receipt]:
+    # A part of a path that has only dots would be taken for a step up.
+    path = f"queues/{segment(address)}/keys/{quote(key, safe='').replace('.', '%2E')}"
+    return read_receipt((yield from node.ask(Request("GET", path))))
+
+
+def read_receipt(answer: Any) -> Receipt:
+    copies = tuple(Destination(copy["address"], *standing(copy)) for copy in answer.get("destinations", []))
+    return Receipt(answer["id"], *standing(answer), copies)
+
+
 def receipt(node: Node, id: str, until: Until | None, wait: Duration) -> Operation[Receipt]:
     end = None if until is None else time.monotonic() + seconds(wait)
     while True:
         answer = yield from node.ask(Request("GET", f"messages/{segment(id)}", {"until": until}, waits_until=end))
         goes_on = answer["state"] in ("queued", "delivered") and answer["state"] != until and not answer.get("reason")
         if end is None or not goes_on or time.monotonic() >= end:
-            copies = tuple(Destination(copy["address"], *standing(copy)) for copy in answer.get("destinations", []))
-            return Receipt(answer["id"], *standing(answer), copies)
+            return read_receipt(answer)
         # A node that is stopping answers early.
         yield FIRST_PAUSE
 

@@ -47,6 +47,9 @@ pub(super) struct Options {
     /// End a command that takes longer, and count it as failed [default: no limit]
     #[arg(long, value_name = "DURATION", requires = "command", value_parser = parse_duration)]
     timeout: Option<Duration>,
+    /// Make a dead letter at once if the command exits with this status, such as 65
+    #[arg(long, value_name = "N", requires = "command", value_parser = clap::value_parser!(u8).range(1..))]
+    dead_status: Option<u8>,
     /// How soon a message comes back if onceq itself is killed. It is extended while the command runs
     #[arg(long, value_name = "DURATION", default_value = "30s", requires = "command", value_parser = parse_duration)]
     lease: Duration,
@@ -54,8 +57,16 @@ pub(super) struct Options {
 
 enum Ending {
     Succeeded,
-    Failed(String),
+    Failed(Failure),
     Aborted,
+}
+
+struct Failure {
+    why: String,
+    /// For the dead letter.
+    error: String,
+    /// Whether the message is to be one at once.
+    is_final: bool,
 }
 
 struct Worker<'a> {
@@ -163,10 +174,14 @@ impl Worker<'_> {
                     self.failures_in_a_row.set(0);
                     client.ack(queue, lease).await
                 }
-                Ok(Ending::Failed(_)) => {
+                Ok(Ending::Failed(Failure { error, is_final: true, .. })) => {
+                    self.failures.update(|count| count + 1);
+                    client.reject_with_error(queue, lease, error).await
+                }
+                Ok(Ending::Failed(Failure { error, .. })) => {
                     self.failures.update(|count| count + 1);
                     self.failures_in_a_row.update(|count| count.saturating_add(1));
-                    client.nack(queue, lease, delay).await
+                    client.nack_with_error(queue, lease, delay, error).await
                 }
                 Ok(Ending::Aborted) | Err(_) => client.give_back(queue, lease).await,
             }
@@ -192,12 +207,12 @@ impl Worker<'_> {
             _ if !settled.stale.is_empty() => ("stale", "its lease had ended".into()),
             Ending::Succeeded => ("acked", String::new()),
             Ending::Aborted => ("given_back", String::new()),
-            Ending::Failed(_) if settled.dead.is_some() => {
+            Ending::Failed(failure) if failure.is_final || settled.dead.is_some() => {
                 ("dead", format!("it is now a dead letter, which `onceq dead list {}` shows", self.queue))
             }
             Ending::Failed(_) => ("nacked", format!("nacked for {}", format_duration(delay))),
         };
-        if let Ending::Failed(why) = &ending {
+        if let Ending::Failed(Failure { why, .. }) = &ending {
             note(format_args!("{id}: attempt {attempt} failed ({why}); {fate}."));
         }
         if !settled.stale.is_empty() {
@@ -208,17 +223,24 @@ impl Worker<'_> {
     }
 
     async fn execute(&self, message: &Delivery) -> Result<Ending> {
-        let mut program =
-            match Program::start(self.line, &message.bytes()?, variables(self.queue, message)?, false) {
-                Err(error) if error.kind() == ErrorKind::ArgumentListTooLong => {
-                    return Ok(Ending::Failed("its headers do not fit into variables".into()));
-                }
-                started => started.context("cannot start /bin/sh")?,
-            };
+        let mut program = match Program::start(
+            self.line,
+            &message.bytes()?,
+            variables(self.queue, message)?,
+            program::Captured::Errors,
+        ) {
+            Err(error) if error.kind() == ErrorKind::ArgumentListTooLong => {
+                let why = "its headers do not fit into variables";
+                return Ok(Ending::Failed(Failure { why: why.into(), error: why.into(), is_final: false }));
+            }
+            started => started.context("cannot start /bin/sh")?,
+        };
         let work = async {
             let cut_short = tokio::select! {
-                status = program.ended() => return self.judge(status?),
-                why = program::time_limit(self.options.timeout) => Ending::Failed(why),
+                status = program.ended_aloud() => return self.judge(status?, &program),
+                why = program::time_limit(self.options.timeout) => {
+                    Ending::Failed(Failure { error: program.last_words(&why), why, is_final: false })
+                }
                 () = self.shutdown.after(Phase::Aborting, Duration::ZERO) => Ending::Aborted,
             };
             // Its status no longer counts: a script may well exit with 0 when it is told to stop.
@@ -231,15 +253,20 @@ impl Worker<'_> {
         }
     }
 
-    fn judge(&self, status: ExitStatus) -> Result<Ending> {
+    fn judge(&self, status: ExitStatus, program: &Program) -> Result<Ending> {
+        let is_final = self.options.dead_status.is_some_and(|dead| status.code() == Some(dead.into()));
         match status.code() {
             Some(0) => Ok(Ending::Succeeded),
             // A slip in the command must not use up the attempts of a whole queue.
-            _ if program::cannot_run(status) && !self.has_succeeded.get() => {
+            _ if !is_final && program::cannot_run(status) && !self.has_succeeded.get() => {
                 self.shutdown.reach(Phase::Finishing);
                 bail!("the command cannot be run ({status}); the message is back in its queue")
             }
-            _ => Ok(Ending::Failed(status.to_string())),
+            _ => Ok(Ending::Failed(Failure {
+                why: status.to_string(),
+                error: program.last_words(&status.to_string()),
+                is_final,
+            })),
         }
     }
 

@@ -62,7 +62,7 @@ pub(crate) struct Recv {
     #[arg(long)]
     raw: bool,
     /// Save each message as a file in this folder, under the name that it was sent with, or else its id
-    #[arg(long, value_name = "FOLDER", conflicts_with_all = ["raw", "command", "jobs", "timeout", "lease"])]
+    #[arg(long, value_name = "FOLDER", conflicts_with_all = ["raw", "command", "jobs", "timeout", "lease", "dead_status"])]
     dir: Option<PathBuf>,
     /// Replace a file of the same name. Without this, both are kept
     #[arg(long, requires = "dir", conflicts_with_all = ["raw", "command"])]

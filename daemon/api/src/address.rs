@@ -59,11 +59,8 @@ impl Address {
 
     /// The peer that it starts with, and what that peer calls it.
     pub fn first_hop(&self) -> Option<(Name, Self)> {
-        let (path, queue) = (self.node.as_ref()?, self.queue.clone());
-        Some(match path.as_str().rsplit_once('@') {
-            Some((rest, peer)) => (Name(peer.into()), Self { queue, node: Some(Name(rest.into())) }),
-            None => (path.clone(), queue.into()),
-        })
+        let (peer, node) = self.node.as_ref()?.first_step();
+        Some((peer, Self { queue: self.queue.clone(), node }))
     }
 
     /// The address here of what `peer` knows by this one.

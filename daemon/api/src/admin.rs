@@ -11,6 +11,11 @@ fn nullable<'de, T: Deserialize<'de>, D: Deserializer<'de>>(field: D) -> Result<
     Option::deserialize(field).map(Some)
 }
 
+/// For a field that may be left out, but where a null is more likely a slip.
+fn not_null<'de, T: Deserialize<'de>, D: Deserializer<'de>>(field: D) -> Result<Option<T>, D::Error> {
+    T::deserialize(field).map(Some)
+}
+
 /// What becomes of a message whose ttl has passed.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
@@ -163,6 +168,9 @@ pub struct Listed {
     /// For a dead letter, why it is one.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub reason: Option<String>,
+    /// For a dead letter, why its last attempt failed, if that is known.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub error: Option<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub sent_at: Option<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -198,12 +206,27 @@ pub struct Page {
     pub next: Option<String>,
 }
 
+/// Which dead letters to redrive or purge.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct DeadLetters {
+    /// All, if this is left out; none, if it is empty.
+    #[serde(default, deserialize_with = "not_null", skip_serializing_if = "Option::is_none")]
+    #[cfg_attr(feature = "openapi", schema(nullable = false, max_items = 10_000))]
+    pub ids: Option<Vec<String>>,
+}
+
 /// The answer to a purge or a delete.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[non_exhaustive]
 pub struct Purged {
     pub purged: u64,
+    /// Those of the `ids` that no dead letter has.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub not_found: Vec<String>,
 }
 
 /// The answer to a redrive.
@@ -212,8 +235,11 @@ pub struct Purged {
 #[non_exhaustive]
 pub struct Redriven {
     pub redriven: u64,
-    /// Dead letters that stay: those that are corrupt, and any for which there was no room.
+    /// Dead letters that stay: those that were not asked for, are corrupt, or found no room.
     pub left: u64,
+    /// Those of the `ids` that no dead letter has.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub not_found: Vec<String>,
 }
 
 /// A new peer, or a change to one. A field that is left out stays as it is.

@@ -20,8 +20,8 @@ pub mod units;
 
 pub use address::Address;
 pub use admin::{
-    Invitation, Invite, Join, Keep, KeyScope, Limit, Listed, OnExpiry, OpenInvite, OpenInvites, Page,
-    PeerChange, PeerRemoved, Purged, QueueChange, QueueSettings, Redriven, Revoked,
+    DeadLetters, Invitation, Invite, Join, Keep, KeyScope, Limit, Listed, OnExpiry, OpenInvite, OpenInvites,
+    Page, PeerChange, PeerRemoved, Purged, QueueChange, QueueSettings, Redriven, Revoked,
 };
 #[doc(hidden)]
 pub use body_code::body_code;
@@ -34,8 +34,11 @@ pub use message::{
 pub use name::name_or_pattern;
 pub use name::{Name, NameError};
 pub use problem::{Code, Problem};
-pub use receipt::{Destination, Receipt, State, Until};
-pub use status::{Node, Overview, Peer, PeerReport, PeerState, Peers, Queue, Queues, Transport, Trouble};
+pub use receipt::{Destination, Found, Receipt, State, Until};
+pub use status::{
+    CallCounts, Node, Overview, Peer, PeerReport, PeerState, Peers, Queue, Queues, Service, Transport,
+    Trouble,
+};
 #[doc(hidden)]
 pub use topic::Recipient;
 pub use topic::{Subscription, SubscriptionChange, Subscriptions, Topic, TopicFilter};

@@ -10,6 +10,8 @@ pub const BATCH_BYTES: usize = 32 << 20;
 pub const KEY_BYTES: usize = 256;
 /// Bytes in all of a message's header names and values, with its content type and encoding.
 pub const HEADER_BYTES: usize = 16 << 10;
+/// Bytes that are kept of why an attempt failed. The rest is cut off.
+pub const ERROR_BYTES: usize = 1024;
 /// The longest `wait`, and the longest `timeout` of a call.
 pub const WAIT: Duration = Duration::from_secs(24 * 3600);
 /// The longest lease.

@@ -270,6 +270,9 @@ pub struct Nack {
     /// Says that no work on them was begun, so that this lease does not count as an attempt.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub untried: Option<bool>,
+    /// Why the attempt failed. A dead letter keeps the first 1,024 bytes of its last.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub error: Option<String>,
 }
 
 /// Keeps messages for longer.

@@ -66,6 +66,15 @@ impl Name {
         theirs.map_or_else(|| self.clone(), |theirs| Self(format!("{theirs}@{self}").into()))
     }
 
+    /// The peer that the way to this node starts with, and what that peer calls the node, unless it is the node.
+    #[doc(hidden)]
+    pub fn first_step(&self) -> (Self, Option<Self>) {
+        match self.0.rsplit_once('@') {
+            Some((rest, peer)) => (Self(peer.into()), Some(Self(rest.into()))),
+            None => (self.clone(), None),
+        }
+    }
+
     /// How many links lead to the node of this name.
     #[doc(hidden)]
     pub fn hops(&self) -> usize {

@@ -109,3 +109,18 @@ pub struct Destination {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub blocked: Option<String>,
 }
+
+/// The message that has a key.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[non_exhaustive]
+pub struct Found {
+    #[serde(flatten)]
+    pub receipt: Receipt,
+    /// The node that accepted it, as in a delivery.
+    pub from: String,
+    /// Other senders' messages with the same key, newest first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[cfg_attr(feature = "openapi", schema(no_recursion))]
+    pub others: Vec<Found>,
+}

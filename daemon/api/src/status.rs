@@ -19,6 +19,9 @@ pub struct Queue {
     pub kept: u64,
     pub leased: u64,
     pub delayed: u64,
+    /// Receives that wait for messages, and those that hold some.
+    #[serde(default)]
+    pub consumers: u64,
     /// Dead letters. They are not part of `depth`.
     pub dead: u64,
     /// The size of the bodies counted in `depth` and `kept`.
@@ -109,6 +112,14 @@ pub struct Peer {
     /// What carries the link; null while it is down.
     #[serde(default)]
     pub transport: Option<Transport>,
+    /// Where its packets come from, while the link is up on UDP.
+    #[serde(default)]
+    pub remote_address: Option<String>,
+    /// What the link has carried each way since it came up; null while it is down.
+    #[serde(default)]
+    pub bytes_sent: Option<u64>,
+    #[serde(default)]
+    pub bytes_received: Option<u64>,
     /// Messages in this node's outboxes for it.
     pub backlog: u64,
     /// Messages that a wiped or restored store, on either side, no longer has.
@@ -197,4 +208,35 @@ pub struct Overview {
     pub stuck: Vec<Trouble>,
     pub peers: Vec<Peer>,
     pub queues: Vec<Queue>,
+    #[serde(default)]
+    pub services: Vec<Service>,
+    #[serde(default)]
+    pub calls: CallCounts,
+}
+
+/// A service here that has calls or answerers at this moment.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[non_exhaustive]
+pub struct Service {
+    pub name: String,
+    /// Calls that no answerer has taken.
+    pub waiting: u64,
+    /// Calls that are taken, and have no reply.
+    pub running: u64,
+    /// Answerers that wait for a call.
+    pub answerers: u64,
+}
+
+/// Calls since the node started.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
+#[non_exhaustive]
+pub struct CallCounts {
+    /// Those that were made here, by what their caller was told.
+    pub replied: u64,
+    pub not_run: u64,
+    pub outcome_unknown: u64,
+    /// Those that answerers here have taken.
+    pub taken: u64,
 }

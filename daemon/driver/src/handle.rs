@@ -241,7 +241,7 @@ impl EngineHandle {
         let patience = match &request {
             Request::Receive(Receive { wait, .. }) | Request::NextCall { wait, .. } => *wait + PATIENCE,
             Request::Receipt(query) => query.wait + PATIENCE,
-            Request::Job(..) => onceq_api::limits::WAIT + PATIENCE,
+            Request::Job(..) | Request::JobOn(..) => onceq_api::limits::WAIT + PATIENCE,
             Request::Call(place) => place.timeout + CALL_PATIENCE,
             _ => PATIENCE,
         };

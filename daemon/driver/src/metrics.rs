@@ -3,7 +3,8 @@
 
 use std::time::Duration;
 
-use onceq_api::{Code, Name, Peer, PeerState, Queue, Transport};
+use onceq_api::{CallCounts, Code, Name, Peer, PeerState, Queue, Transport};
+use onceq_common::build;
 use onceq_engine::{Layer, Status, Step};
 use onceq_protocol::call::Way;
 use prometheus::{
@@ -75,8 +76,19 @@ impl Metrics {
             values.iter().for_each(|value| counters.with_label_values(&[value]).reset());
             Ok(counters)
         };
-        let frames =
-            &["messages", "ack", "ack_ack", "ping", "pong", "call", "call_ask", "call_report", "summary"];
+        let frames = &[
+            "messages",
+            "ack",
+            "ack_ack",
+            "ping",
+            "pong",
+            "call",
+            "call_ask",
+            "call_report",
+            "summary",
+            "revisions",
+            "revisions_taken",
+        ];
         let reasons =
             &["rejected", "corrupt", "too_large", "in_doubt", "expired", "max_attempts", "forbidden", "lost"];
         let duration =
@@ -218,6 +230,16 @@ impl Metrics {
         self.frames_received.with_label_values(&["call"]).get() > 0
     }
 
+    pub fn call_counts(&self) -> CallCounts {
+        let ended = |outcome| self.calls.with_label_values(&[outcome]).get();
+        build!(CallCounts {
+            replied: ended("replied"),
+            not_run: ended("not_run"),
+            outcome_unknown: ended("outcome_unknown"),
+            taken: self.calls_taken.get()
+        })
+    }
+
     pub fn call_ended(&self, error: Option<Code>, duration: Duration) {
         let outcome = match error {
             None => {
@@ -278,7 +300,10 @@ impl Gauges {
 
     fn node(&self, status: &Status) -> Result<()> {
         self.one("barrier_entries", "Ranges in the barriers between nodes.", status.barrier_entries as f64)?;
-        let (waiting, computing) = status.open_calls;
+        let (waiting, computing) = status
+            .services
+            .iter()
+            .fold((0, 0), |sums, service| (sums.0 + service.waiting, sums.1 + service.running));
         self.one("calls_waiting", "Calls here that no answerer has taken.", waiting as f64)?;
         self.one("calls_computing", "Calls here that are taken and have no reply.", computing as f64)?;
         self.one(
@@ -307,6 +332,9 @@ impl Gauges {
         })?;
         gauge("queue_bytes", "Size of the bodies of those messages.", |queue| queue.bytes as f64)?;
         gauge("queue_leased", "Messages under lease.", |queue| queue.leased as f64)?;
+        gauge("queue_consumers", "Receives that wait for messages, or hold some.", |queue| {
+            queue.consumers as f64
+        })?;
         gauge("queue_delayed", "Messages waiting out a delay.", |queue| queue.delayed as f64)?;
         gauge("queue_paused", "Whether it is paused.", |queue| queue.settings.paused.into())?;
         gauge("queue_priority", "Its priority, from 0 to 9.", |queue| queue.settings.priority.into())?;

@@ -77,7 +77,7 @@ impl Driver {
             // The consumer left while its messages were being leased. Others should not wait for them.
             (Err(Ok((Answer::Received(unseen), _))), Some(queue)) => {
                 let leases = unseen.iter().map(|delivery| delivery.lease).collect();
-                Some(Request::Settle { queue, leases, action: Action::Undo })
+                Some(Request::Settle { queue, leases, action: Action::Undo, error: None })
             }
             (Err(Ok((Answer::Taken(Some(unseen)), _))), _) => Some(Request::GiveBack(unseen)),
             _ => overdue.map(Request::GiveBack),

@@ -1,9 +1,12 @@
 //! Purging, redriving and deleting. Each takes one bite in a turn, so that millions of messages hold
 //! up nothing else. A job that a crash cuts short was never answered, and can be asked for again.
 
-use std::{collections::VecDeque, ops::Range};
+use std::{
+    collections::{BTreeMap, VecDeque},
+    ops::Range,
+};
 
-use onceq_protocol::{MessageId, Outcome, Provenance, Timing};
+use onceq_protocol::{Message, MessageId, Outcome, Timing};
 use onceq_store::{
     log::{Limit, Span},
     records::{QueueId, Source},
@@ -13,9 +16,9 @@ use crate::{
     Answer, Job, QueueRules, Refusable, RequestId, Result,
     commit::Commit,
     consumers::Consumers,
-    intake::{Evidence, Keys, OpenBarriers, producers},
+    intake::{self, Evidence, Keys, OpenBarriers, producers},
     peers::Peers,
-    queues::{Label, Queues},
+    queues::Queues,
 };
 
 /// Removing needs no copying, so it takes larger bites.
@@ -32,6 +35,33 @@ struct RunningJob {
     /// For a delete, where the keys and producers were.
     key_space: Option<QueueId>,
     count: u64,
+    /// Set if it is for only some of the dead letters.
+    selection: Option<Selection>,
+}
+
+/// The ids that were asked for, each with whether a dead letter has had it.
+#[derive(Clone)]
+struct Selection(BTreeMap<MessageId, bool>);
+
+impl Selection {
+    /// The first consecutive positions in a span that have such ids.
+    fn first_in(&mut self, span: &Span) -> Option<Range<u64>> {
+        let (first, mut positions) = (span.source.first_id(), None::<Range<u64>>);
+        for (id, is_found) in self.0.range_mut(first..first.plus(span.count())) {
+            let position = span.positions.start + id.number - first.number;
+            match &mut positions {
+                Some(positions) if positions.end < position => break,
+                Some(positions) => positions.end += 1,
+                None => positions = Some(position..position + 1),
+            }
+            *is_found = true;
+        }
+        positions
+    }
+
+    fn unfound(self) -> Vec<MessageId> {
+        self.0.into_iter().filter_map(|(id, is_found)| (!is_found).then_some(id)).collect()
+    }
 }
 
 /// Those that are under way, in the order of their turns.
@@ -66,6 +96,7 @@ impl Jobs {
         request: RequestId,
         id: QueueId,
         job: Job,
+        ids: Option<Vec<MessageId>>,
     ) -> Result {
         let queue = queues.touch(id)?;
         if purges(job) {
@@ -76,7 +107,17 @@ impl Jobs {
         let forgets = job == Job::Delete && !onceq_common::is_planted!(DeleteKeepsKeys);
         let key_space =
             forgets.then(|| queues.change_key_space(id, QueueId(commit.txn.serial()))).transpose()?;
-        self.running.push_back(RunningJob { request, queue: id, job, messages, dead, key_space, count: 0 });
+        let selection = ids.map(|ids| Selection(ids.into_iter().map(|id| (id, false)).collect()));
+        self.running.push_back(RunningJob {
+            request,
+            queue: id,
+            job,
+            messages,
+            dead,
+            key_space,
+            count: 0,
+            selection,
+        });
         Ok(())
     }
 
@@ -94,17 +135,6 @@ impl Jobs {
 
 fn purges(job: Job) -> bool {
     matches!(job, Job::Purge | Job::Delete)
-}
-
-/// For a dead letter of an outbox. One that is only passing through keeps its first id, by which its destination
-/// can tell whether it has had it; unless it is known to have had it, and lost it.
-fn relabel(source: &Source, id: MessageId) -> Label {
-    let is_destroyed = source.reason.is_some_and(Outcome::is_destruction);
-    let provenance = source.provenance.clone().map(|Provenance { id, trail }| Provenance {
-        id: id.filter(|_| trail.from.is_some() && !is_destroyed),
-        trail,
-    });
-    Label { id, origin: source.origin, provenance }
 }
 
 impl JobScope<'_, '_, '_> {
@@ -128,7 +158,11 @@ impl JobScope<'_, '_, '_> {
             self.delete(running.queue)?;
         }
         self.queues.wake(running.queue)?;
-        self.commit.answer(running.request, Ok(Answer::JobDone(running.count, left)))
+        let answer = match running.selection {
+            Some(selection) => Answer::JobDoneOn(running.count, left, selection.unfound()),
+            None => Answer::JobDone(running.count, left),
+        };
+        self.commit.answer(running.request, Ok(answer))
     }
 
     fn purge_some(&mut self, running: &mut RunningJob) -> Result<bool> {
@@ -147,13 +181,14 @@ impl JobScope<'_, '_, '_> {
     }
 
     fn purge_some_dead(&mut self, running: &mut RunningJob) -> Result<bool> {
+        let Some(positions) = self.next_dead(running)? else { return Ok(false) };
         let queue = self.queues.touch(running.queue)?;
         let spans = queue.record().dead.spans(
             self.commit.txn,
-            running.dead.clone(),
+            positions,
             PURGE_BITE.min(self.commit.budget.bite()),
         )?;
-        let Some(last) = spans.last() else { return Ok(false) };
+        let Some(last) = spans.last() else { return Ok(running.selection.is_some()) };
         queue.edit().dead.remove(self.commit.txn, running.dead.start..last.positions.end)?;
         running.dead.start = last.positions.end;
         let count: u64 = spans.iter().map(Span::count).sum();
@@ -162,26 +197,27 @@ impl JobScope<'_, '_, '_> {
         Ok(true)
     }
 
-    /// Puts dead letters at the back of their queue, within its limits. In a queue they keep their ids.
-    /// In an outbox they get new ones, since the receiver's barrier has passed the old.
+    /// Puts dead letters at the back of their queue, within its limits.
     fn redrive_some(&mut self, running: &mut RunningJob) -> Refusable<bool> {
+        let Some(wanted) = self.next_dead(running)? else { return Ok(false) };
         let dead = self.queues.get(running.queue)?.record().dead;
-        let bite =
-            dead.read(self.commit.txn, running.dead.clone(), Limit::BITE.min(self.commit.budget.bite()))?;
+        let bite = dead.read(self.commit.txn, wanted, Limit::BITE.min(self.commit.budget.bite()))?;
         // It may borrow from the reserve, since on a full disk it can be the way to drain.
         let size = bite.iter().map(|stored| stored.bytes.len() as u64).sum();
         if size > self.commit.free_space.max(self.commit.disk.available() / 2) {
             return Err(self.commit.refuse_for_space(size).into());
         }
         let queue = self.queues.touch(running.queue)?;
-        let (mut goes_on, (mut messages, mut bytes)) = (!bite.is_empty(), queue.space());
+        let (mut goes_on, (mut messages, mut bytes)) =
+            (!bite.is_empty() || running.selection.is_some(), queue.space());
         let (mut sources, mut new, mut positions) = (Vec::new(), Vec::new(), Vec::new());
         for stored in bite {
             running.dead.start = stored.position + 1;
             let Ok(message) = stored.verify() else { continue };
             let Some(left) = messages.checked_sub(1).zip(bytes.checked_sub(message.body().len() as u64))
             else {
-                goes_on = false;
+                // The search goes on, or later ids would be reported as unknown.
+                goes_on = running.selection.is_some();
                 break;
             };
             (messages, bytes) = left;
@@ -194,35 +230,51 @@ impl JobScope<'_, '_, '_> {
         }
         running.count += new.len() as u64;
         self.commit.step.counts.redriven += new.len() as u64;
-        let renamed = match queue.is_outbox() && !new.is_empty() {
-            true => Some(self.queues.number(self.commit, running.queue, new.len() as u64)?),
-            false => None,
-        };
-        for (nth, (source, message)) in (0..).zip(sources.iter().zip(&new)) {
-            let label = match renamed {
-                Some(first) => relabel(source, first.plus(nth)),
-                None => Label { id: source.id, origin: source.origin, provenance: source.provenance.clone() },
-            };
-            let queue = self.queues.touch(running.queue)?;
-            queue.enqueue(self.commit, &label, &[(message, Timing::default())])?;
-            // Nobody waits for its outcome any more, but it is still another node's message.
-            if renamed.is_some() && label.trail().is_some_and(|trail| trail.from.is_some()) {
-                queue.sender_mut().relay(label.id, 1, false);
+        let letters: Vec<_> = sources.iter().zip(&new).collect();
+        for alike in letters.chunk_by(|(one, _), (next, _)| one.plus(1) == **next) {
+            let messages: Vec<_> = alike.iter().map(|(_, message)| (*message, Timing::default())).collect();
+            if let Some(new) = self.queues.put_back(self.commit, running.queue, alike[0].0, &messages)? {
+                self.follow(running.queue, alike[0].0, new, &messages)?;
             }
         }
-        if let Some(first) = renamed {
-            let ids = (0..)
-                .zip(sources.iter().zip(&new))
-                .map(|(nth, (old, message))| (old.id, first.plus(nth), message));
-            self.keys.follow(
-                self.commit,
-                Evidence { queues: self.queues, barriers: self.barriers },
-                running.queue,
-                ids,
-            )?;
-        }
-        self.queues.wake(running.queue)?;
         Ok(goes_on)
+    }
+
+    /// Makes the keys and receipts of an outbox's messages lead to their new ids.
+    fn follow(
+        &mut self,
+        outbox: QueueId,
+        old: &Source,
+        new: MessageId,
+        messages: &[(&Message, Timing)],
+    ) -> Result {
+        let ids = (0..).zip(messages).map(|(nth, (message, _))| (old.id.plus(nth), new.plus(nth), *message));
+        self.keys.follow(
+            self.commit,
+            Evidence { queues: self.queues, barriers: self.barriers },
+            outbox,
+            ids,
+        )?;
+        if self.peers.way_back(old)?.is_some() {
+            return Ok(());
+        }
+        intake::rename(self.commit, self.queues, outbox, (old.first_id(), messages.len() as u64), new)
+    }
+
+    /// Passes over the dead letters that were not asked for. Gives the positions of the next that were, and None
+    /// after the last. They are empty if this bite has none.
+    fn next_dead(&mut self, running: &mut RunningJob) -> Result<Option<Range<u64>>> {
+        let Some(selection) = &mut running.selection else { return Ok(Some(running.dead.clone())) };
+        let dead = self.queues.get(running.queue)?.record().dead;
+        let spans = dead.spans(self.commit.txn, running.dead.clone(), PURGE_BITE)?;
+        for span in &spans {
+            if let Some(positions) = selection.first_in(span) {
+                running.dead.start = positions.start;
+                return Ok(Some(positions));
+            }
+            running.dead.start = span.positions.end;
+        }
+        Ok(spans.last().map(|_| 0..0))
     }
 
     /// Whatever has come since the job began stays, as in a queue that was made anew.

@@ -9,7 +9,7 @@
 //!
 //! Each subject is a type that owns its state, and imports only those that stand before it here: `commit`,
 //! `peers`, `subscriptions`, `queues`, `intake`, then `consumers`, `outbound`, `inbound` and `calls`, then `jobs`,
-//! `upkeep`, `summaries` and `status`.
+//! `upkeep`, `revisions`, `summaries` and `status`.
 //! What else an operation may touch is in its signature. `turn` holds them all, and calls them in order.
 
 mod boundary;
@@ -26,6 +26,7 @@ mod linger;
 mod outbound;
 mod peers;
 mod queues;
+mod revisions;
 mod settings;
 mod state;
 mod status;
@@ -154,6 +155,7 @@ impl Engine {
             calls: Some((self.state.node.clock.time(elapsed).0, self.state.calls.upper())),
             has_routes: true,
             takes_summaries: true,
+            takes_revisions: true,
         }
     }
 

@@ -13,6 +13,7 @@ use crate::{
     outbound::Outbound,
     peers::Peers,
     queues::Queues,
+    revisions::Revisions,
     subscriptions::Subscriptions,
     summaries::Summaries,
     upkeep::Upkeep,
@@ -33,6 +34,7 @@ pub(crate) struct State {
     pub(crate) jobs: Jobs,
     pub(crate) calls: Calls,
     pub(crate) upkeep: Upkeep,
+    pub(crate) revisions: Revisions,
     pub(crate) summaries: Summaries,
 }
 

@@ -12,6 +12,7 @@ use crate::{
     Refusable, Result, Status,
     calls::Calls,
     commit::Commit,
+    consumers::Consumers,
     inbound::Inbound,
     peers::{Peer, Peers},
     queues::{Queue, Queues},
@@ -19,27 +20,27 @@ use crate::{
     summaries::Summaries,
 };
 
-pub(crate) fn of_queue(
-    commit: &mut Commit,
-    peers: &Peers,
-    queues: &Queues,
-    address: &Address,
-) -> Refusable<api::Queue> {
-    Ok(describe_queue(commit, peers, queues.get(queues.at(peers, address)?)?)?)
+/// The subjects that it describes.
+#[derive(Clone, Copy)]
+pub(crate) struct Described<'a> {
+    pub(crate) peers: &'a Peers,
+    pub(crate) subscriptions: &'a Subscriptions,
+    pub(crate) queues: &'a Queues,
+    pub(crate) consumers: &'a Consumers,
+    pub(crate) inbound: &'a Inbound,
+    pub(crate) calls: &'a Calls,
+    pub(crate) summaries: &'a Summaries,
 }
 
-pub(crate) fn of_node(
-    commit: &mut Commit,
-    peers: &Peers,
-    subscriptions: &Subscriptions,
-    queues: &Queues,
-    inbound: &Inbound,
-    calls: &Calls,
-    summaries: &Summaries,
-) -> Result<Status> {
+pub(crate) fn of_queue(commit: &mut Commit, all: Described, address: &Address) -> Refusable<api::Queue> {
+    Ok(describe_queue(commit, all, all.queues.get(all.queues.at(all.peers, address)?)?)?)
+}
+
+pub(crate) fn of_node(commit: &mut Commit, all: Described) -> Result<Status> {
+    let Described { peers, subscriptions, queues, inbound, calls, summaries, .. } = all;
     let visible = queues.iter().filter(|queue| !queue.record().deleted);
     let mut described =
-        visible.map(|queue| describe_queue(commit, peers, queue)).collect::<Result<Vec<_>>>()?;
+        visible.map(|queue| describe_queue(commit, all, queue)).collect::<Result<Vec<_>>>()?;
     described.sort_by(|one, other| one.address.cmp(&other.address));
     let trusted = peers
         .trusted()
@@ -53,12 +54,16 @@ pub(crate) fn of_node(
         store_bytes: commit.disk.store,
         free_space: commit.node.free_space(commit.disk),
         is_disk_full: commit.node.is_disk_full(commit.free_space, commit.now.time),
-        open_calls: calls.open_calls(),
+        services: calls.services(),
         call_rows: calls.rows(),
     })
 }
 
-fn describe_queue(commit: &mut Commit, peers: &Peers, queue: &Queue) -> Result<api::Queue> {
+fn describe_queue(
+    commit: &mut Commit,
+    Described { peers, consumers, .. }: Described,
+    queue: &Queue,
+) -> Result<api::Queue> {
     let (record, now) = (queue.record(), commit.now.time);
     let peer = queue.is_outbox().then(|| peers.get(record.node)).transpose()?;
     let blocked = peer.and_then(|peer| queue.why_blocked(peer)).map(|(_, why)| why);
@@ -69,6 +74,7 @@ fn describe_queue(commit: &mut Commit, peers: &Peers, queue: &Queue) -> Result<a
         kept: queue.sender().kept(),
         leased: record.leased,
         delayed: record.delayed,
+        consumers: consumers.count(commit, queue)?,
         dead: record.dead.messages,
         bytes: record.log.bytes,
         oldest_age_seconds: oldest.map_or(0.0, |oldest| now.since(oldest).as_secs_f64()),

@@ -161,8 +161,8 @@ fn measure(commit: &mut Commit, peers: &Peers, queues: &Queues, peer: PeerId) ->
         (holding.backlog, outboxes) = (holding.backlog + outbox.depth(), outboxes + 1);
         holding.oldest = holding.oldest.into_iter().chain(oldest).min();
         if holding.blocked.is_none() {
-            let why = outbox.why_blocked(peers.get(peer)?).map(|(_, why)| why);
-            holding.blocked = why.map(|why| why.replace("this node", commit.node.record.name.as_str()));
+            holding.blocked =
+                outbox.why_blocked_on(peers.get(peer)?, commit.node.record.name.as_str()).map(|(_, why)| why);
         }
     }
     Ok((holding, outboxes))

@@ -21,6 +21,12 @@ export function setChildren(target, children) {
   if (!isSame) target.replaceChildren(...wanted);
 }
 
+// Fills a list of definitions. A value that is null is left out.
+export function setFacts(target, facts) {
+  const fact = ([name, value]) => value !== null && element("div", {}, element("dt", {}, name), element("dd", {}, value));
+  setChildren(target, Object.entries(facts).map(fact));
+}
+
 // The node puts commands and names between backticks.
 export const prose = (text) => text.split("`").map((part, nth) => (nth % 2 ? element("code", {}, part) : part));
 
@@ -39,7 +45,7 @@ export class List {
       this.limit += PAGE;
       this.show(this.#items);
       const row = this.body.children[firstNew];
-      if (row) (row.querySelector("button") ?? Object.assign(row, { tabIndex: -1 })).focus();
+      if (row) (row.querySelector("a, button") ?? Object.assign(row, { tabIndex: -1 })).focus();
     };
   }
 

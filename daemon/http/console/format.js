@@ -7,6 +7,9 @@ export const count = (number) => (number < 1e6 ? whole : compact).format(number)
 export const counted = (number, noun) => `${whole.format(number)} ${noun}${number === 1 ? "" : "s"}`;
 export const rate = (number) => (number < 10 ? compact.format(number) : count(Math.round(number)));
 
+// Puts shop-11 before shop-100.
+export const naturally = new Intl.Collator("en", { numeric: true }).compare;
+
 export function age(seconds) {
   const units = [["d", 86400], ["h", 3600], ["m", 60], ["s", 1]];
   const first = units.findIndex(([, length]) => seconds >= length);

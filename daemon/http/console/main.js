@@ -1,10 +1,13 @@
 // Asks the node how it is, again and again, and signs in when it needs a token.
 
 import { call, forgetToken, hasToken, keepToken } from "./api.js";
+import { showCalls } from "./calls.js";
 import { action, showError } from "./dialogs.js";
 import { byId, prose, setChildren } from "./dom.js";
 import "./invite.js";
 import { showOverview } from "./overview.js";
+import { forgetPage, showPage } from "./pages.js";
+import { updatePeer } from "./peer.js";
 import { updateQueue } from "./queue.js";
 import { suggestAddresses } from "./send.js";
 import { updateSubscriptions } from "./subscriptions.js";
@@ -21,6 +24,7 @@ async function askForToken(refusal) {
   showError(signIn, hasToken() ? refusal : "");
   forgetToken();
   byId("overview").hidden = true;
+  forgetPage();
   document.querySelectorAll("dialog[open]").forEach((dialog) => dialog.close());
   signIn.showModal();
   await new Promise((resolve) => (signedIn = resolve));
@@ -48,11 +52,14 @@ async function refresh() {
   try {
     const status = await call("GET", "status");
     showOverview(status);
+    showCalls(status);
+    updatePeer(status);
     updateQueue(status.queues);
     suggestAddresses(status.queues);
     await updateSubscriptions(status.node);
     setChildren(byId("offline"), []);
     Object.assign(byId("overview"), { hidden: false, className: "" });
+    showPage();
   } catch (error) {
     if (error.code === "unauthorized") return askForToken(error.message).then(() => 0);
     setChildren(byId("offline"), prose(error.message));
@@ -61,6 +68,8 @@ async function refresh() {
   }
   return Math.min(SLOWEST_MS, Math.max(EVERY_MS, PAUSE_PER_ANSWER * (performance.now() - started)));
 }
+
+addEventListener("hashchange", () => byId("overview").hidden || showPage());
 
 for (;;) {
   const pause = await refresh();

@@ -2,34 +2,38 @@
 
 import { List, badge, byId, element, prose, setChildren, setText } from "./dom.js";
 import * as format from "./format.js";
-import { openQueue } from "./queue.js";
+import { pageLink } from "./pages.js";
+import { stateBadge } from "./peer.js";
 import { chart, latest, pastOf, record, total } from "./rates.js";
 
 const number = (extra = "") => element("td", { className: `number ${extra}` });
-const link = (address) => element("button", { className: "link", onclick: () => openQueue(address) }, address);
+const link = (address) => pageLink("queue", address);
+// The node's words end in a command, for what the queue's page does here.
+const COMMAND = /; `onceq (dead list|queue resume) .*/;
 const fill = (cells, texts) => cells.forEach((cell, nth) => setText(cell, texts[nth]));
 
 function troubleRow({ where }) {
   // Only an address has no space in it.
-  const place = where.includes(" ") ? element("strong", {}, where) : link(where);
+  const place = where.startsWith("peer ") ? pageLink("peer", where.slice("peer ".length), where) : where.includes(" ") ? element("strong", {}, where) : link(where);
   const [reason, time] = [element("span"), element("span", { className: "quiet" })];
   const update = ({ why, seconds }) => {
-    setChildren(reason, prose(why));
+    const deed = { "dead list": "See why, and mend", "queue resume": "Open it to resume" }[why.match(COMMAND)?.[1]];
+    setChildren(reason, [...prose(why.replace(COMMAND, ". ")), deed && pageLink("queue", where, deed)]);
     setText(time, seconds === null ? "" : `for ${format.age(seconds)}`);
   };
   return { element: element("li", {}, place, reason, time), update };
 }
 
 function peerRow({ name }) {
-  const [state, cells] = [element("td"), [number("wide"), number(), number()]];
+  const [state, cells] = [element("td"), [element("td", { className: "wide" }), number("wide"), number("wide"), number(), number()]];
   const update = (peer) => {
-    const tone = { up: "good", stalled: "warn" }[peer.state] ?? "bad";
-    const tunnel = peer.transport === "websocket" && badge("websocket");
-    setChildren(state, [badge(peer.state, tone), " ", tunnel, peer.cloned && badge("cloned", "bad")]);
+    const tunnel = peer.transport === "websocket" && badge("websocket", "wide");
+    setChildren(state, [stateBadge(peer), " ", tunnel, peer.cloned && badge("cloned", "bad")]);
     const roundTrip = peer.rtt_seconds === null ? "–" : format.roundTrip(peer.rtt_seconds);
-    fill(cells, [format.age(peer.state_seconds), roundTrip, format.count(peer.backlog)]);
+    const held = peer.reported ? format.count(peer.reported.backlog) : "–";
+    fill(cells, [peer.reported?.version ?? "–", format.age(peer.state_seconds), roundTrip, format.count(peer.backlog), held]);
   };
-  return { element: element("tr", {}, element("th", { scope: "row" }, name), state, ...cells), update };
+  return { element: element("tr", {}, element("th", { scope: "row" }, pageLink("peer", name)), state, ...cells), update };
 }
 
 function queueRow({ address }) {
@@ -66,7 +70,7 @@ const tiles = Object.entries({ queued: "queued", outgoing: "outgoing", entering:
   return { name, figure, trend };
 });
 
-// Greater comes first. The node lists by name, and sorting keeps that order among equals.
+// Greater comes first, and equals go by name.
 const WEIGHTS = {
   name: () => 0,
   depth: (queue) => queue.depth,
@@ -74,13 +78,16 @@ const WEIGHTS = {
   rate: (queue) => latest(pastOf(queue).entering) + latest(pastOf(queue).leaving),
 };
 
+// A few queues in trouble must not be hidden behind many peers that are down.
+const kindOf = ({ where }) => (where === "this node" ? 0 : where.startsWith("peer ") ? 2 : 1);
+
 let status;
 
 function showTable(name, items, nameOf, placeOf, weigh, whenNone) {
   const [filter, stuck] = [byId("filter").value.trim().toLowerCase(), new Set(status.stuck.map(({ where }) => where))];
   const found = items.filter((item) => nameOf(item).includes(filter));
   const ranked = found.map((item) => ({ item, isStuck: stuck.has(placeOf(item)), weight: weigh(item) }));
-  ranked.sort((one, other) => other.isStuck - one.isStuck || other.weight - one.weight);
+  ranked.sort((one, other) => other.isStuck - one.isStuck || other.weight - one.weight || format.naturally(nameOf(one.item), nameOf(other.item)));
   lists[name].show(ranked.map(({ item }) => item));
   byId(`${name}-table`).hidden = !found.length;
   setText(byId(`${name}-count`), (filter ? `${format.count(found.length)} of ` : "") + format.count(items.length));
@@ -90,12 +97,16 @@ function showTable(name, items, nameOf, placeOf, weigh, whenNone) {
 function showTables() {
   const [nameOf, addressOf] = [(peer) => peer.name, (queue) => queue.address];
   showTable("peers", status.peers, nameOf, (peer) => `peer ${peer.name}`, WEIGHTS.name, "None yet. Invite one to link it to this node.");
+  const inState = (state) => status.peers.filter((peer) => peer.state === state).length;
+  const states = [["up", "good"], ["stalled", "warn"], ["down", "bad"]].filter(([state]) => inState(state));
+  setChildren(byId("peers-states"), states.map(([state, tone]) => badge(`${format.count(inState(state))} ${state}`, tone)));
   const weigh = WEIGHTS[byId("order").value];
   showTable("queues", status.queues, addressOf, addressOf, weigh, "None yet. A queue comes into being with its first send or receive.");
 }
 
 export function showOverview(latestStatus) {
-  const { node, stuck, queues } = (status = latestStatus);
+  const { node, stuck } = (status = latestStatus);
+  stuck.sort((one, other) => kindOf(one) - kindOf(other) || format.naturally(one.where, other.where));
   document.title = `${stuck.length ? `(${stuck.length}) ` : ""}${node.name} · onceq`;
   setText(byId("node-name"), node.name);
   setText(byId("node-facts"), `onceq ${node.version} · up ${format.age(node.uptime_seconds)} · ${format.size(node.store_bytes)} on disk`);
@@ -106,7 +117,7 @@ export function showOverview(latestStatus) {
   let nth = 0;
   lists.stuck.show(stuck.map((trouble, at) => ({ ...trouble, key: `${trouble.where}/${(nth = trouble.where === stuck[at - 1]?.where ? nth + 1 : 0)}` })));
 
-  const sums = record(queues);
+  const sums = record(status);
   for (const { name, figure, trend } of tiles) {
     setText(figure, name === "entering" || name === "leaving" ? format.rate(latest(total[name])) : format.count(sums[name]));
     trend.draw(total[name]);

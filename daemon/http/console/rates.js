@@ -1,4 +1,4 @@
-// The recent past of each queue, as this page has seen it, and its small charts.
+// The recent past of each queue and link, as this page has seen it, and its small charts.
 
 const SAMPLES = 40;
 
@@ -17,9 +17,11 @@ class Past {
 
 export const total = new Past();
 let byAddress = new Map();
+let byPeer = new Map();
 let lastTime;
 
 export const pastOf = (queue) => byAddress.get(queue.address).past;
+export const trafficOf = (peer) => byPeer.get(peer.name).past;
 
 // Over the last few samples, since a single one jumps about.
 export function latest(values) {
@@ -27,7 +29,19 @@ export function latest(values) {
   return last.reduce((sum, value) => sum + value, 0) / Math.max(last.length, 1);
 }
 
-export function record(queues) {
+// In bytes a second. A new link counts from zero.
+function recordTraffic(peers, seconds) {
+  const before = byPeer;
+  byPeer = new Map();
+  for (const peer of peers) {
+    const { past = new Past(), last } = before.get(peer.name) ?? {};
+    const perSecond = (count) => Math.max(0, peer[count] - last[count]) / seconds;
+    if (last) past.add({ entering: perSecond("bytes_received"), leaving: perSecond("bytes_sent") });
+    byPeer.set(peer.name, { past, last: peer });
+  }
+}
+
+export function record({ queues, peers }) {
   const [before, time] = [byAddress, performance.now() / 1000];
   const sums = { entering: 0, leaving: 0, queued: 0, outgoing: 0 };
   byAddress = new Map();
@@ -44,6 +58,7 @@ export function record(queues) {
     sums.leaving += leaving;
   }
   if (lastTime !== undefined) total.add(sums);
+  recordTraffic(peers, time - lastTime);
   lastTime = time;
   return sums;
 }
@@ -58,15 +73,17 @@ function shape(tag, attributes, ...children) {
 // Has a line for each class name. Its figures stand beside it, so it is hidden from screen readers.
 export function chart(...names) {
   const lines = names.map((name) => shape("g", { class: name }, shape("path", { class: "area" }), shape("path", { class: "line" })));
-  const frame = { class: "chart", viewBox: `0 0 ${SAMPLES - 1} 100`, preserveAspectRatio: "none", "aria-hidden": true };
+  const frame = { class: "chart", viewBox: "0 0 100 100", preserveAspectRatio: "none", "aria-hidden": true };
   const draw = (...series) => {
     const most = Math.max(1, ...series.flat());
     series.forEach((values, nth) => {
-      const start = SAMPLES - values.length;
-      const path = values.map((value, at) => `${at ? "L" : "M"}${start + at},${(96 - (86 * value) / most).toFixed(1)}`).join("");
-      lines[nth].firstChild.setAttribute("d", path && `${path}V100H${start}Z`);
+      // The readings so far take the whole width. Until there is a line to draw, the axis stands alone.
+      const shown = values.length > 1 && values.some(Boolean) ? values : [];
+      const point = (value, at) => `${((100 * at) / (shown.length - 1)).toFixed(1)},${(96 - (86 * value) / most).toFixed(1)}`;
+      const path = shown.map((value, at) => (at ? "L" : "M") + point(value, at)).join("");
+      lines[nth].firstChild.setAttribute("d", path && `${path}V96H0Z`);
       lines[nth].lastChild.setAttribute("d", path);
     });
   };
-  return { element: shape("svg", frame, ...lines), draw };
+  return { element: shape("svg", frame, shape("path", { class: "axis", d: "M0,96H100" }), ...lines), draw };
 }

@@ -23,14 +23,14 @@ export function openSend(address) {
     form.elements.address.value = address;
     form.elements.isTopic.checked = false;
   }
-  suggest();
+  suggest(form.elements.address);
   showError(dialog, "");
   dialog.showModal();
   if (address) form.elements.body.focus();
 }
 
-function suggest() {
-  const typed = form.elements.address.value.trim().toLowerCase();
+export function suggest(field) {
+  const typed = field.value.trim().toLowerCase();
   const found = addresses.filter((address) => address.includes(typed) && address !== typed).slice(0, SUGGESTIONS);
   setChildren(byId("addresses"), found.map((value) => element("option", { value })));
 }
@@ -81,7 +81,7 @@ async function follow(address, { id, duplicate }) {
   }
 }
 
-form.oninput = suggest;
+form.oninput = () => suggest(form.elements.address);
 
 form.onsubmit = action(async () => {
   const { address, body, isTopic, ...options } = Object.fromEntries(new FormData(form));

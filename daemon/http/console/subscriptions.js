@@ -6,6 +6,7 @@ import * as format from "./format.js";
 
 // A node may have a hundred thousand. The rest are for the command line.
 const SHOWN = 1000;
+const FRESH_MS = 10_000;
 
 const [dialog, form] = [byId("subscription"), byId("subscription-form")];
 const pathOfForm = () => `subscriptions/${encodeURIComponent(form.elements.subscription.value.trim())}`;
@@ -31,6 +32,8 @@ function row({ name }) {
 
 const list = new List("subscriptions", (subscription) => subscription.name, row, 8);
 let [all, count] = [[], 0];
+// They seldom change, so they are read again only then, or when their number has changed.
+let staleAt = 0;
 
 function show() {
   const filter = byId("filter").value.trim().toLowerCase();
@@ -44,7 +47,9 @@ function show() {
 
 export async function updateSubscriptions(node) {
   try {
+    if (count === node.subscriptions && performance.now() < staleAt) return;
     all = node.subscriptions ? (await call("GET", `subscriptions?max=${SHOWN}`)).subscriptions : [];
+    staleAt = performance.now() + FRESH_MS;
     count = node.subscriptions;
     byId("subscriptions").hidden = false;
     show();
@@ -68,3 +73,4 @@ byId("subscription-delete").onclick = action(async () => {
 
 byId("open-subscription").onclick = () => open({});
 byId("filter").addEventListener("input", show);
+dialog.addEventListener("close", () => (staleAt = 0));

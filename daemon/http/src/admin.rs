@@ -1,12 +1,16 @@
 //! The routes that look after queues.
 
-use onceq_api as api;
+use onceq_api::{self as api, limits};
 use onceq_common::{HIDDEN, build};
 use onceq_engine::{Answer, Job, Peek, QueueRules, Request};
+use onceq_protocol::MessageId;
 use serde_json::Value;
 
-use super::{HttpRequest, Result, ask, audit::Audit, format::Format, invalid, listing, response};
+use super::{HttpRequest, Result, ask, audit::Audit, format::Format, invalid, listing, response, too_large};
 use crate::access::Right;
+
+/// How many ids an audit line names.
+const LOGGED_IDS: usize = 20;
 
 /// Change a queue's settings
 ///
@@ -98,6 +102,7 @@ pub(super) async fn purge(request: HttpRequest) -> Result {
 /// Purge dead letters
 #[utoipa::path(delete, path = "/v1/queues/{address}/dead", tag = "admin",
     params(("address" = String, Path, description = "`queue` or `queue@node`", example = "orders")),
+    request_body(content = Option<api::DeadLetters>, description = "With no body, all of them"),
     responses((status = 200, description = "They are gone", body = api::Purged)))]
 pub(super) async fn purge_dead(request: HttpRequest) -> Result {
     remove(request, Job::PurgeDead).await
@@ -118,33 +123,68 @@ pub(super) async fn delete(request: HttpRequest) -> Result {
 /// They go to the back of their queue or outbox.
 #[utoipa::path(post, path = "/v1/queues/{address}/dead/redrive", tag = "admin",
     params(("address" = String, Path, description = "`queue` or `queue@node`", example = "orders")),
+    request_body(content = Option<api::DeadLetters>, description = "With no body, all of them"),
     responses((status = 200, description = "How many went", body = api::Redriven)))]
 pub(super) async fn redrive(request: HttpRequest) -> Result {
-    let (redriven, left) = run(request, Job::Redrive).await?;
-    response::json(&build!(api::Redriven { redriven: redriven, left: left }))
+    response::json(&run(request, Job::Redrive).await?)
 }
 
 async fn remove(request: HttpRequest, job: Job) -> Result {
-    response::json(&build!(api::Purged { purged: run(request, job).await?.0 }))
+    let api::Redriven { redriven, not_found, .. } = run(request, job).await?;
+    response::json(&build!(api::Purged { purged: redriven, not_found: not_found }))
 }
 
-async fn run(mut request: HttpRequest, job: Job) -> Result<(u64, u64)> {
+/// Any job ends as a redrive does: with a count, and the dead letters that are left.
+async fn run(mut request: HttpRequest, job: Job) -> Result<api::Redriven> {
     let address = request.address(Right::Admin)?;
-    request.parameters(&[])?;
-    // Whoever names some messages in a body must not have all of them dealt with.
-    if !matches!(request.body.trim_ascii(), b"" | b"{}") {
-        return Err(invalid("this route takes no body; it deals with all of the queue"));
-    }
     let action = match job {
         Job::Purge => "purge",
         Job::PurgeDead => "purge_dead",
         Job::Redrive => "redrive",
         Job::Delete => "delete_queue",
     };
+    let ids = named_ids(&request, job)?;
     let mut audit = Audit::begin(&request, action, &address);
-    let done = ask!(request, Request::Job(address, job), Answer::JobDone(count, left) => (count, left));
-    if let Ok((count, _)) = done {
+    let done = match ids {
+        None => {
+            ask!(request, Request::Job(address, job), Answer::JobDone(count, left) => (count, left, Vec::new()))
+        }
+        Some(ids) => {
+            let shown: Vec<_> = ids.iter().take(LOGGED_IDS).map(MessageId::to_string).collect();
+            audit = audit.with(format_args!(
+                "ids={}{}",
+                shown.join(","),
+                if ids.len() > LOGGED_IDS { ",..." } else { "" }
+            ));
+            ask!(request, Request::JobOn(address, job, ids), Answer::JobDoneOn(count, left, unknown) => (count, left, unknown))
+        }
+    };
+    if let Ok((count, ..)) = done {
         audit = audit.with(format_args!("messages={count}"));
     }
-    Ok(audit.end(done)?)
+    let (count, left, unknown) = audit.end(done)?;
+    Ok(build!(api::Redriven {
+        redriven: count,
+        left: left,
+        not_found: unknown.iter().map(MessageId::to_string).collect()
+    }))
+}
+
+/// None for all. Whoever names some messages must never have all of them dealt with.
+fn named_ids(request: &HttpRequest, job: Job) -> Result<Option<Vec<MessageId>>> {
+    request.parameters(&[])?;
+    if matches!(request.body.trim_ascii(), b"" | b"{}") {
+        return Ok(None);
+    }
+    if matches!(job, Job::Purge | Job::Delete) {
+        return Err(invalid("this route takes no body; it deals with all of the queue"));
+    }
+    let Some(ids) = request.json::<api::DeadLetters>()?.ids else { return Ok(None) };
+    if ids.len() > limits::BATCH_MESSAGES {
+        return Err(too_large(format!("`ids` may have at most {}", limits::BATCH_MESSAGES)));
+    }
+    let parse = |(index, text): (usize, &String)| {
+        text.parse().map_err(|_| invalid(format!("ids[{index}] is not an id; use the `id` of a dead letter")))
+    };
+    ids.iter().enumerate().map(parse).collect::<Result<_>>().map(Some)
 }

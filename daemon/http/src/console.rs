@@ -22,7 +22,8 @@ const FILES: &[(&str, &str, &str)] = files! {
     "image/svg+xml": "icon.svg";
     "text/css; charset=utf-8": "style.css";
     "text/javascript; charset=utf-8": "api.js", "dialogs.js", "dom.js", "format.js", "invite.js", "main.js",
-        "overview.js", "queue.js", "rates.js", "send.js", "subscriptions.js";
+        "calls.js", "lookup.js", "overview.js", "pages.js", "peer.js", "queue.js", "rates.js", "send.js", "settings.js",
+        "subscriptions.js";
 };
 const PAGE: (&str, &str, &str) = ("/", "text/html; charset=utf-8", include_str!("../console/index.html"));
 

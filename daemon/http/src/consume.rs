@@ -50,7 +50,7 @@ pub(super) async fn receive(mut request: HttpRequest) -> Result {
     let deliveries = ask!(request, Request::Receive(receive), Answer::Received(deliveries) => deliveries)?;
     let undo = || {
         let leases = deliveries.iter().map(|delivery| delivery.lease).collect();
-        Request::Settle { queue, leases, action: Action::Undo }
+        Request::Settle { queue, leases, action: Action::Undo, error: None }
     };
     // A poll can outlast its token.
     if let Err(refusal) = request.admit_again().and_then(|()| request.local_queue()) {
@@ -88,7 +88,7 @@ pub(super) async fn ack(request: HttpRequest) -> Result {
         Ack { leases, send: Some(List(drafts)) } if !drafts.is_empty() => {
             ack_and_send(request, queue, &leases.0, &drafts).await
         }
-        Ack { leases, .. } => settle(request, queue, leases, Action::Ack).await,
+        Ack { leases, .. } => settle(request, queue, leases, Action::Ack, None).await,
     }
 }
 
@@ -160,11 +160,12 @@ pub(super) async fn nack(request: HttpRequest) -> Result {
         delay: Option<String>,
         dead: Option<bool>,
         untried: Option<bool>,
+        error: Option<String>,
     }
 
     let (queue, body) = (request.local_queue()?, request.body.clone());
     let text = json::utf8(&body)?;
-    let Nack { leases, delay, dead, untried } = json::parse(&text)?;
+    let Nack { leases, delay, dead, untried, error } = json::parse(&text)?;
     let delay = delay.map(|text| duration("delay", &text, limits::DELAY)).transpose()?.unwrap_or_default();
     let action = match (dead == Some(true), untried == Some(true), delay.is_zero()) {
         (false, false, _) => Action::Nack(delay),
@@ -172,7 +173,7 @@ pub(super) async fn nack(request: HttpRequest) -> Result {
         (false, true, true) => Action::Undo,
         _ => return Err(invalid("`dead`, `untried` and `delay` contradict each other; give one")),
     };
-    settle(request, queue, leases, action).await
+    settle(request, queue, leases, action, error.filter(|_| action != Action::Undo)).await
 }
 
 /// Extend leases
@@ -192,7 +193,7 @@ pub(super) async fn extend(request: HttpRequest) -> Result {
     let (queue, body) = (request.local_queue()?, request.body.clone());
     let text = json::utf8(&body)?;
     let Extend { leases, lease } = json::parse(&text)?;
-    settle(request, queue, leases, Action::Extend(lease_length(&lease)?)).await
+    settle(request, queue, leases, Action::Extend(lease_length(&lease)?), None).await
 }
 
 async fn settle(
@@ -200,9 +201,13 @@ async fn settle(
     queue: Name,
     List(texts): List<Text<'_>>,
     action: Action,
+    error: Option<String>,
 ) -> Result {
     let leases = parse_leases(&request, &texts)?;
-    let command = Request::Settle { queue, leases, action };
+    let error = error
+        .filter(|text| !text.is_empty())
+        .map(|text| text[..text.floor_char_boundary(limits::ERROR_BYTES)].into());
+    let command = Request::Settle { queue, leases, action, error };
     let (stale, dead) = ask!(request, command, Answer::Settled { stale, dead } => (stale, dead))?;
     response::json(&build!(api::Settled {
         done: (texts.len() - stale.len()) as u64,

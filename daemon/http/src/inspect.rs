@@ -17,6 +17,7 @@ const SCRAPE_PATIENCE: Duration = Duration::from_secs(3);
 async fn visible_status(request: &mut HttpRequest) -> Result<Status> {
     let mut status = ask!(request, Request::Status, Answer::Status(status) => status)?;
     status.queues.retain(|queue| request.grant.has(Right::Read) && request.sees(&queue.address));
+    status.services.retain(|service| request.grant.has(Right::Read) && request.sees(&service.name));
     status.queues.iter_mut().for_each(|queue| complete(request, queue));
     for peer in &mut status.peers {
         request.app.fronts.describe_peer(peer);
@@ -114,7 +115,9 @@ pub(super) async fn overview(mut request: HttpRequest) -> Result {
         node: node,
         stuck: stuck,
         peers: status.peers,
-        queues: status.queues
+        queues: status.queues,
+        services: status.services,
+        calls: request.app.metrics.call_counts()
     }))
 }
 

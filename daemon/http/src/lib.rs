@@ -119,6 +119,8 @@ fn router(app: Arc<App>) -> Router {
             "/v1/queues/{address}/producers/{name}",
             get(produce::producer_status).delete(produce::end_producer),
         )
+        .route("/v1/queues/{address}/keys/{*key}", get(receipts::by_key))
+        .route("/v1/publish/keys/{*key}", get(publish::by_key))
         .route("/v1/publish", post(publish::publish))
         .route("/v1/publish/batch", post(publish::batch))
         .route("/v1/publish/producers/{name}", get(publish::producer_status).delete(publish::end_producer))

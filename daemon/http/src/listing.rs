@@ -47,6 +47,7 @@ pub(super) fn page(format: Format, page: &Page) -> Vec<u8> {
         }
         let reason = if peeked.message.is_some() { peeked.reason } else { Some(Outcome::Corrupt) };
         reason.into_iter().for_each(|reason| out.field("reason", reason.word()));
+        peeked.error.iter().for_each(|error| out.field("error", error.as_str()));
         peeked.message.iter().for_each(|message| texts.content(out, message));
     });
     out.field("next", &page.next.map(|next| next.to_string()));

@@ -34,6 +34,8 @@ use super::{
         subscriptions::put,
         subscriptions::delete,
         receipts::receipt,
+        receipts::by_key,
+        publish::by_key,
         consume::receive,
         consume::ack,
         consume::nack,

@@ -3,7 +3,7 @@
 use onceq_api::{self as api, Topic};
 use onceq_engine::Send;
 
-use super::{HttpRequest, Result, invalid, produce, request::Parameters};
+use super::{HttpRequest, Result, invalid, produce, receipts, request::Parameters};
 use crate::access::Right;
 
 const PARAMETERS: [&str; 2] = ["topic", "allow_none"];
@@ -54,9 +54,7 @@ pub(super) async fn batch(request: HttpRequest) -> Result {
     params(("name" = String, Path), ("topic" = String, Query, example = "sales/north")),
     responses((status = 200, description = "How far it has come", body = api::Producer)))]
 pub(super) async fn producer_status(request: HttpRequest) -> Result {
-    let parameters = request.parameters(&["topic"])?;
-    let topic =
-        topic(&request, Right::Read, &parameters).or_else(|_| topic(&request, Right::Send, &parameters))?;
+    let topic = visible_topic(&request)?;
     produce::show_producer(request, topic.into()).await
 }
 
@@ -67,6 +65,23 @@ pub(super) async fn producer_status(request: HttpRequest) -> Result {
 pub(super) async fn end_producer(request: HttpRequest) -> Result {
     let topic = topic(&request, Right::Send, &request.parameters(&["topic"])?)?;
     produce::forget_producer(request, topic.into()).await
+}
+
+/// Look a published message up by its key
+///
+/// Ask the node that it was published on.
+#[utoipa::path(get, path = "/v1/publish/keys/{key}", tag = "publish", operation_id = "published_by_key",
+    params(("key" = String, Path), ("topic" = String, Query, example = "sales/north")),
+    responses((status = 200, description = "The state so far", body = api::Found)))]
+pub(super) async fn by_key(request: HttpRequest) -> Result {
+    let topic = visible_topic(&request)?;
+    receipts::look_up(request, topic.into()).await
+}
+
+/// For a question, which a reader or a publisher may ask.
+fn visible_topic(request: &HttpRequest) -> Result<Topic> {
+    let parameters = request.parameters(&["topic"])?;
+    topic(request, Right::Read, &parameters).or_else(|_| topic(request, Right::Send, &parameters))
 }
 
 fn topic(request: &HttpRequest, right: Right, parameters: &Parameters) -> Result<Topic> {

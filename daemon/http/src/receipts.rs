@@ -1,13 +1,13 @@
-//! The route for receipts.
+//! The routes for receipts, by id and by key.
 
 use std::time::Duration;
 
-use onceq_api::{self as api, Code, Problem, State};
+use onceq_api::{self as api, Code, Problem, Recipient, State};
 use onceq_common::build;
-use onceq_engine::{Answer, Receipt, ReceiptQuery, Request};
+use onceq_engine::{Answer, Found, Receipt, ReceiptQuery, Request};
 use onceq_protocol::{CONTEXT_MESSAGES, Progress};
 
-use super::{HttpRequest, Result, ask, invalid, response};
+use super::{HttpRequest, Result, ask, invalid, request::check_name, response};
 use crate::access::Right;
 
 pub(super) const DEFAULT_WAIT: Duration = Duration::from_secs(30);
@@ -46,6 +46,31 @@ pub(super) async fn receipt(mut request: HttpRequest) -> Result {
     }
     let receipt = ask!(request, Request::Receipt(query), Answer::Receipt(receipt) => receipt)?;
     response::json(&describe(&request, &receipt))
+}
+
+/// Look a message up by its key
+///
+/// Ask its sender or its destination. It changes nothing.
+#[utoipa::path(get, path = "/v1/queues/{address}/keys/{key}", tag = "send",
+    params(("address" = String, Path, description = "As it was sent to, or its queue on this node", example = "orders"), ("key" = String, Path)),
+    responses((status = 200, description = "The state so far", body = api::Found)))]
+pub(super) async fn by_key(request: HttpRequest) -> Result {
+    request.parameters(&[])?;
+    let address = request.address(Right::Read).or_else(|_| request.address(Right::Send))?;
+    look_up(request, address.into()).await
+}
+
+/// A token that may only send learns nothing of other nodes' messages.
+pub(super) async fn look_up(mut request: HttpRequest, to: Recipient) -> Result {
+    let key = check_name("key", &request.path::<String>("key")?)?.to_owned();
+    let command = Request::Key { to, key, is_own: !request.grant.has(Right::Read) };
+    let found = ask!(request, command, Answer::Found(found) => found)?;
+    let mut all = found.iter().map(|Found { from, receipt }| {
+        build!(api::Found { receipt: describe(&request, receipt), from: from.to_string() })
+    });
+    let mut first = all.next().unwrap_or_default();
+    first.others = all.collect();
+    response::json(&first)
 }
 
 fn is_visible(request: &HttpRequest, receipt: &Receipt) -> bool {

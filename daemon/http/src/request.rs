@@ -30,6 +30,7 @@ use crate::access::{Grant, Right};
 /// For the routes that carry no messages or leases.
 const SMALL_REQUEST: u64 = 64 << 10;
 
+const LIST_OF_IDS: u64 = 64 * limits::BATCH_MESSAGES as u64;
 pub(super) const KEY_HEADER: &str = "Idempotency-Key";
 
 pub(super) struct HttpRequest {
@@ -69,6 +70,9 @@ impl FromRequest<Arc<App>> for HttpRequest {
                 name: "the limit for one request",
                 is_decoded: true,
             },
+            Some("dead" | "redrive") => {
+                Limit { bytes: LIST_OF_IDS, name: "the limit for this path", is_decoded: true }
+            }
             _ => Limit { bytes: SMALL_REQUEST, name: "the limit for this path", is_decoded: true },
         };
         let (body, memory) = body::read(&head.headers, body, limit, &app.bodies).await?;

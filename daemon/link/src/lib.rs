@@ -132,7 +132,16 @@ impl Links {
             (_, doubt) => known.last_error().or(doubt.flatten().map(Into::into)),
         };
         peer.rtt_seconds = link.as_ref().map(|link| link.connection.quic.rtt().as_secs_f64());
-        peer.transport = link.map(|link| link.connection.carrier.transport());
+        peer.transport = link.as_ref().map(|link| link.connection.carrier.transport());
+        let quic = link.as_ref().map(|link| &link.connection.quic);
+        (peer.bytes_sent, peer.bytes_received) =
+            quic.map(|quic| quic.stats()).map(|stats| (stats.udp_tx.bytes, stats.udp_rx.bytes)).unzip();
+        // That of a tunnel is made up.
+        let remote = quic
+            .filter(|_| peer.transport == Some(onceq_api::Transport::Udp))
+            .map(|quic| quic.remote_address());
+        peer.remote_address = remote
+            .map(|remote| std::net::SocketAddr::new(remote.ip().to_canonical(), remote.port()).to_string());
     }
 
     /// Has the node that made `ticket` trust this one, and returns the addresses at which to dial it.

@@ -59,11 +59,14 @@ pub struct Context {
 }
 
 /// How far one message has come.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Encode, Decode)]
 pub enum Progress {
+    #[n(0)]
     Queued,
+    #[n(1)]
     Delivered,
-    Ended(Outcome),
+    #[n(2)]
+    Ended(#[n(0)] Outcome),
 }
 
 impl Progress {
@@ -73,7 +76,7 @@ impl Progress {
             Self::Ended(outcome) if outcome.state().is_failure() => 0,
             Self::Queued => 1,
             Self::Delivered => 2,
-            Self::Ended(Outcome::Duplicate | Outcome::Untracked) => 3,
+            Self::Ended(Outcome::Duplicate | Outcome::Untracked | Outcome::Redriven) => 3,
             // Nobody was to consume these, so they must not hide that the others have been consumed.
             Self::Ended(Outcome::NoSubscribers | Outcome::AlreadyPublished) => 5,
             Self::Ended(_) => 4,

@@ -11,7 +11,7 @@ use onceq_api::Address;
 
 use crate::{
     BootId, CONTEXT_MESSAGES, CommitTag, ContextId, Holdup, Lineage, Message, Onward, Outcome, Outcomes,
-    Provenance, RangeSet, Stamp, StoreId, Summary,
+    Provenance, RangeSet, Revisions, Stamp, StoreId, Summary,
     call::{CallFrame, CallStamp, Clocks, Reading},
     cbor,
 };
@@ -46,6 +46,11 @@ pub enum Frame {
     /// Only a node whose Hello has `takes_summaries` knows this kind.
     #[n(7)]
     Summary(#[n(0)] Summary),
+    /// Only a node whose Hello has `takes_revisions` knows these two.
+    #[n(8)]
+    Revisions(#[n(0)] Revisions),
+    #[n(9)]
+    RevisionsTaken(#[n(0)] u64),
 }
 
 /// The first frame on a link, in each direction. The peer's name comes from its key, not from here.
@@ -81,6 +86,8 @@ pub struct Hello {
     pub has_routes: bool,
     #[cbor(n(10), default)]
     pub takes_summaries: bool,
+    #[cbor(n(11), default)]
+    pub takes_revisions: bool,
 }
 
 impl Hello {
@@ -238,6 +245,9 @@ pub enum Blocked {
     QueueFull,
     #[n(3)]
     Paused,
+    /// A subscription leads to a node that is no peer. It is said only of topics, which no earlier release sends.
+    #[n(4)]
+    UnknownSubscriber,
 }
 
 /// A limit of the receiver's node that is reached, where [`Blocked::QueueFull`] is not about the queue.
@@ -377,6 +387,8 @@ impl Frame {
             Self::Ping => "ping",
             Self::Pong => "pong",
             Self::Summary(_) => "summary",
+            Self::Revisions(_) => "revisions",
+            Self::RevisionsTaken(_) => "revisions_taken",
             Self::Call(frame) => frame.kind(),
         }
     }
@@ -402,7 +414,8 @@ impl Frame {
             Self::AckAck(frame) => ranges(&frame.release),
             Self::Call(frame) => frame.body().len() as u64,
             Self::Summary(summary) => summary.text_bytes() as u64,
-            Self::Hello(_) | Self::Ping | Self::Pong => 0,
+            Self::Revisions(frame) => 512 * frame.revisions.len() as u64,
+            Self::Hello(_) | Self::Ping | Self::Pong | Self::RevisionsTaken(_) => 0,
         }
     }
 
@@ -491,10 +504,13 @@ impl Frame {
             Self::Call(CallFrame::Call(call)) => {
                 require(!call.service.is_for_topics(), "a call to no service")
             }
+            Self::Revisions(frame) => {
+                require(frame.is_sound(), "too many revisions, or one beyond its context")
+            }
             Self::Summary(summary) => {
                 require(summary.text_bytes() <= Summary::TEXT_BYTES, "a summary is too long")
             }
-            Self::Hello(_) | Self::Ping | Self::Pong | Self::Call(_) => Ok(()),
+            Self::Hello(_) | Self::Ping | Self::Pong | Self::RevisionsTaken(_) | Self::Call(_) => Ok(()),
         }
     }
 }

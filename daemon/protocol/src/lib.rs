@@ -24,6 +24,7 @@ mod outcome;
 mod provenance;
 mod range_set;
 mod receiver;
+mod revision;
 mod sender;
 mod summary;
 
@@ -39,8 +40,9 @@ pub use lineage::{CommitTag, Lineage};
 pub use message::{Corrupt, Message, Parts};
 pub use onward::{Cause, Holdup, Onward};
 pub use outcome::{End, Outcome, Outcomes};
-pub use provenance::{Provenance, Publisher, Trail};
+pub use provenance::{Provenance, Publisher, Republished, Trail};
 pub use range_set::RangeSet;
 pub use receiver::{Past, Receiver};
+pub use revision::{Revision, RevisionVersion, Revisions};
 pub use sender::{Acked, Sender, Window};
 pub use summary::Summary;

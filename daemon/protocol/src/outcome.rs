@@ -50,15 +50,20 @@ pub enum Outcome {
     /// Its topic is not among those that the peer allows.
     #[n(13)]
     Forbidden,
+    /// A peer made several copies of it, and one that had failed there has been redriven.
+    #[n(14)]
+    Redriven,
 }
 
 impl Outcome {
     pub fn state(self) -> State {
         match self {
             Self::Consumed => State::Consumed,
-            Self::Duplicate | Self::Untracked | Self::NoSubscribers | Self::AlreadyPublished => {
-                State::Delivered
-            }
+            Self::Duplicate
+            | Self::Untracked
+            | Self::NoSubscribers
+            | Self::AlreadyPublished
+            | Self::Redriven => State::Delivered,
             Self::Expired => State::Expired,
             Self::Purged => State::Purged,
             Self::Lost => State::Lost,
@@ -88,6 +93,7 @@ impl Outcome {
             Self::NoSubscribers => "no_subscribers",
             Self::AlreadyPublished => "already_published",
             Self::Forbidden => "forbidden",
+            Self::Redriven => "redriven",
         }
     }
 

@@ -23,6 +23,19 @@ pub struct Trail {
     pub topic: Option<Topic>,
     /// The nodes that have published them, and so must not again.
     pub published: Vec<Publisher>,
+    /// Set once a node other than their first has published them.
+    pub republished: Option<Republished>,
+}
+
+/// What a [`Revision`](crate::Revision) needs to know of messages that peers have published again.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Encode, Decode)]
+pub struct Republished {
+    /// How many links they had crossed at the first such peer.
+    #[n(0)]
+    pub after: u8,
+    /// Whether any such peer has made more than one copy.
+    #[n(1)]
+    pub has_twins: bool,
 }
 
 /// A digest of a node's public key. A name would not do, since names are local.
@@ -38,7 +51,7 @@ impl Provenance {
 
     /// Roughly the memory that it holds.
     pub(crate) fn weight(&self) -> u64 {
-        let Trail { from, topic, published } = &*self.trail;
+        let Trail { from, topic, published, .. } = &*self.trail;
         let texts = from.as_ref().map_or(0, |from| from.as_str().len())
             + topic.as_ref().map_or(0, |topic| topic.as_str().len());
         (160 + texts + 8 * published.len()) as u64
@@ -77,25 +90,28 @@ struct Written<'a> {
     topic: Option<&'a str>,
     #[n(3)]
     published: Option<Vec<Publisher>>,
+    #[n(4)]
+    republished: Option<Republished>,
 }
 
 impl<C> Encode<C> for Provenance {
     fn encode<W: encode::Write>(&self, e: &mut Encoder<W>, _: &mut C) -> Result<(), encode::Error<W::Error>> {
-        let Trail { from, topic, published } = &*self.trail;
+        let Trail { from, topic, published, republished } = &*self.trail;
         let (topic, published) = (topic.as_ref().map(Topic::as_str), Some(published.clone()));
         let published = published.filter(|nodes| !nodes.is_empty());
-        e.encode(Written { id: self.id, from: from.clone(), topic, published })?.ok()
+        e.encode(Written { id: self.id, from: from.clone(), topic, published, republished: *republished })?
+            .ok()
     }
 }
 
 impl<C> Decode<'_, C> for Provenance {
     fn decode(d: &mut Decoder<'_>, _: &mut C) -> Result<Self, decode::Error> {
-        let Written { id, from, topic, published } = d.decode()?;
+        let Written { id, from, topic, published, republished } = d.decode()?;
         let topic = topic.map(str::parse).transpose().map_err(decode::Error::message)?;
         let published = published.unwrap_or_default();
         if published.len() > 1 + from.as_ref().map_or(0, Name::hops) {
             return Err(decode::Error::message("a message has more publishers than hops"));
         }
-        Ok(Self { id, trail: Trail { from, topic, published }.into() })
+        Ok(Self { id, trail: Trail { from, topic, published, republished }.into() })
     }
 }

@@ -66,6 +66,7 @@ fn frame() -> impl Strategy<Value = Frame> {
                 wants_history: None,
                 provenances: (total % 3 == 0).then(|| {
                     let trail = Trail {
+                        republished: None,
                         from: Name::parse_path("a@b").ok(),
                         topic: "a/b".parse().ok(),
                         published: vec![Publisher(total)],

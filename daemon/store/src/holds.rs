@@ -23,6 +23,7 @@ impl Hold {
             attempt: 0,
             lease: LeaseId(0),
             grant: None,
+            error: None,
             state: visible.map_or(HoldState::Ready, HoldState::Delayed),
         }
     }
@@ -36,7 +37,7 @@ impl Hold {
     }
 
     pub fn with_positions(&self, positions: Range<u64>) -> Self {
-        Self { positions, ..*self }
+        Self { positions, ..self.clone() }
     }
 
     pub fn with_state(&self, state: HoldState) -> Self {

@@ -327,7 +327,8 @@ mod tests {
             for round in 0..500 {
                 // The window shrinks, so the blocks go in another order than they came.
                 let until = Uptime(1000 - round);
-                let heading = Heading { queue, scope, origin: scope, context: ContextId::NONE, until };
+                let heading =
+                    Heading { queue, scope, origin: scope, context: ContextId::NONE, until, first_ids: None };
                 let uses = (0..2000).map(|nth| keys::Entry { key: b"k", number: nth, digest: round });
                 keys.add(txn, heading, uses.take(if round % 100 == 0 { 2000 } else { 2 }))?;
                 let last = keys.find(txn, queue, scope, b"k")?.unwrap();

@@ -46,6 +46,9 @@ pub struct Heading {
     /// The end of their window.
     #[n(4)]
     pub until: Uptime,
+    /// For a peer's messages: one of their numbers, and the id that its first node gave that one. Later ones follow.
+    #[n(5)]
+    pub first_ids: Option<(u64, MessageId)>,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -91,12 +94,13 @@ impl Block {
     }
 
     pub(super) fn record(&self, entry: Entry<'_>) -> KeyRecord {
-        let Heading { origin, context, until, .. } = self.heading;
+        let Heading { origin, context, until, first_ids, .. } = self.heading;
         KeyRecord {
             id: MessageId { context, number: entry.number },
             digest: entry.digest,
             until,
             origin: Some(origin),
+            first_id: first_ids.map(|(number, id)| id.plus(entry.number.saturating_sub(number))),
         }
     }
 }

@@ -300,6 +300,12 @@ pub struct Source {
     /// As `origin` gave it.
     #[n(6)]
     pub provenance: Option<Provenance>,
+    /// For a dead letter, why its last attempt failed.
+    #[n(7)]
+    pub error: Option<String>,
+    /// Set once it has been redriven in its queue. Its sender has then had an outcome already.
+    #[n(8)]
+    pub is_redriven: Option<bool>,
 }
 
 impl Source {
@@ -313,6 +319,8 @@ impl Source {
             expires: from_now(timing.ttl),
             visible: from_now(timing.delay),
             provenance: None,
+            error: None,
+            is_redriven: None,
         }
     }
 
@@ -326,6 +334,7 @@ impl Source {
         Self {
             id: self.id.plus(count),
             provenance: self.provenance.as_ref().map(|first| first.plus(count)),
+            error: self.error.clone(),
             ..*self
         }
     }
@@ -353,6 +362,9 @@ pub struct Hold {
     pub state: HoldState,
     #[n(4)]
     pub grant: Option<Grant>,
+    /// What the nack of the last attempt said.
+    #[n(5)]
+    pub error: Option<String>,
 }
 
 /// Names the commit that gave a lease, so that a store which went back in time knows that it never did.
@@ -428,6 +440,20 @@ pub struct KeyRecord {
     /// Where the message came from, if that is not the origin in the row's key.
     #[n(3)]
     pub origin: Option<PeerId>,
+    /// For a peer's message, the id that its first node gave it. Format 2 kept neither that nor how it ended.
+    #[n(4)]
+    pub first_id: Option<MessageId>,
+}
+
+/// A sender whose keys are kept apart from those of the peer that they come through.
+#[derive(Debug, Clone, Encode, Decode)]
+pub struct KeyScopeRecord {
+    /// What that peer calls it.
+    #[cbor(n(0), with = "cbor::way_back", has_nil)]
+    pub from: Option<Name>,
+    /// It is forgotten then, unless it has sent more.
+    #[n(1)]
+    pub until: Uptime,
 }
 
 /// A peer that was added, changed or removed through the API.
@@ -508,6 +534,11 @@ pub enum Expiry {
     Fan(#[n(0)] ContextId),
     #[n(8)]
     Arrivals(#[n(0)] ArrivalsId),
+    #[n(9)]
+    KeyScope(#[n(0)] QueueId, #[n(1)] PeerId),
+    /// A revision for a peer that has been removed.
+    #[n(10)]
+    Revision(#[n(0)] PeerId, #[n(1)] u64),
 }
 
 /// The sets of a context or of a barrier, within some numbers.

@@ -3,7 +3,7 @@
 use std::marker::PhantomData;
 
 use onceq_api::{Address, Name};
-use onceq_protocol::{Barrier, ContextId, Lineage, Stamp, StoreId};
+use onceq_protocol::{Barrier, ContextId, Lineage, Progress, Revision, Stamp, StoreId};
 
 use super::{
     arrivals::Arrivals,
@@ -12,8 +12,10 @@ use super::{
     fan::Fan,
     key_records::{Block, BlockId, IndexPage, Note, ShardRecord},
     legacy::journal::JournalMark,
+    range_map::Stretch,
     records::*,
     relays::Relay,
+    revisions::Revised,
     row::{Raw, is_row},
     subscription::SubscriptionOverride,
 };
@@ -131,6 +133,14 @@ tables! {
     RELAYS "relays": (ContextId, u64) => Relay;
     COPIES_LEFT "copies_left": (BarrierId, u64) => CopiesLeft;
     ARRIVALS "arrivals": ArrivalsId => Arrivals;
+    /// These three are range maps.
+    REVISED "revised": ((ContextId, QueueId), u64) => Stretch<Revised>;
+    FATES "fates": (BarrierId, u64) => Stretch<Progress>;
+    REDRIVEN_RELAYS "redriven_relays": (ContextId, u64) => Stretch<(u64, Source)>;
+    /// By the peer that is to be told, and a serial.
+    REVISIONS_DUE "revisions_due": (PeerId, u64) => Revision;
+    /// By key space and scope.
+    KEY_SCOPES "key_scopes": (QueueId, PeerId) => KeyScopeRecord;
 }
 
 /// Whether a row of the nth table passes its checksum and decodes.

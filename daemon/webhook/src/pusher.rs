@@ -65,8 +65,8 @@ impl Pusher {
 
     pub(super) async fn run(&self, all: &Arc<Webhooks>, stop: &CancellationToken) {
         let Some(secrets) = &self.webhook.secrets else {
-            let why = "nothing is sent, since the queue has no webhook_secret".into();
-            self.note_failure(Failure { fault: Fault::Unreachable, why, retry_after: None }, None);
+            let why = "nothing is sent, since the queue has no webhook_secret";
+            self.note_failure(Failure::new(Fault::Unreachable, why), None);
             return;
         };
         let job = |number| Job { pusher: self, number, all, secrets, stop }.run();
@@ -91,7 +91,7 @@ impl Pusher {
     /// Says what is to become of the message.
     fn note_failure(
         &self,
-        Failure { fault, why, retry_after }: Failure,
+        Failure { fault, why, retry_after, .. }: Failure,
         delivery: Option<&Delivery>,
     ) -> Action {
         let attempt = delivery.map_or(0, |delivery| delivery.lease.attempt());
@@ -163,13 +163,13 @@ impl Job<'_> {
                 continue;
             };
             if self.pusher.paused_until().is_some() || retired.is_cancelled() {
-                self.settle(&delivery, Action::Undo).await;
+                self.settle(&delivery, Action::Undo, None).await;
                 continue;
             }
             let bytes = delivery.message.as_bytes().len();
             let share = if bytes > SMALL_BYTES { bytes.min(POSTING_BYTES) as u32 } else { 0 };
             let Ok(_share) = self.all.posting.try_acquire_many(share) else {
-                self.settle(&delivery, Action::Undo).await;
+                self.settle(&delivery, Action::Undo, None).await;
                 drop((delivery, memory));
                 retired.run_until_cancelled(self.all.posting.acquire_many(share)).await;
                 continue;
@@ -180,13 +180,14 @@ impl Job<'_> {
             };
             let posted = tokio::select! {
                 posted = self.all.client.post(webhook, self.secrets, queue, &delivery) => posted,
-                () = cut_off => return self.settle(&delivery, Action::Undo).await,
+                () = cut_off => return self.settle(&delivery, Action::Undo, None).await,
             };
             self.all
                 .metrics
                 .webhook_requests
                 .with_label_values(&[if posted.is_ok() { "ok" } else { "failed" }])
                 .inc();
+            let error = posted.as_ref().err().map(Failure::error);
             let action = match posted {
                 Ok(()) => {
                     self.pusher.note_success();
@@ -199,7 +200,7 @@ impl Job<'_> {
                     self.pusher.note_failure(failure, Some(&delivery))
                 }
             };
-            self.settle(&delivery, action).await;
+            self.settle(&delivery, action, error).await;
         }
     }
 
@@ -227,9 +228,13 @@ impl Job<'_> {
     }
 
     /// If the node stops first, the message is sent again after its start.
-    async fn settle(&self, delivery: &Delivery, action: Action) {
-        let request =
-            || Request::Settle { queue: self.pusher.queue.clone(), leases: vec![delivery.lease], action };
+    async fn settle(&self, delivery: &Delivery, action: Action, error: Option<String>) {
+        let request = || Request::Settle {
+            queue: self.pusher.queue.clone(),
+            leases: vec![delivery.lease],
+            action,
+            error: error.clone(),
+        };
         while self.all.engine.ask(request(), None).await.is_err() && !self.stop.is_cancelled() {
             sleep(ENGINE_PAUSE).await;
         }

@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 use base64::{Engine, engine::general_purpose::STANDARD};
 use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, StatusCode, header};
-use http_body_util::{BodyExt, Full, Limited};
+use http_body_util::{BodyExt, Full};
 use hyper_rustls::HttpsConnector;
 use hyper_util::{
     client::legacy::{
@@ -15,7 +15,7 @@ use hyper_util::{
     rt::{TokioExecutor, TokioTimer},
 };
 use onceq_api::{
-    Name, Topic,
+    Name, Topic, limits,
     units::{format_duration, rfc3339},
 };
 use onceq_engine::Delivery;
@@ -28,7 +28,7 @@ use super::{Secrets, Webhook};
 const CONNECT_PATIENCE: Duration = Duration::from_secs(10);
 /// Below the 5 s after which some servers close an idle connection.
 const IDLE_CONNECTION: Duration = Duration::from_secs(4);
-/// An answer's body is read only so that its connection can be used again.
+/// An answer's body is read so far, so that its connection can be used again.
 const ANSWER_BYTES: usize = 64 << 10;
 const ANSWER_PATIENCE: Duration = Duration::from_secs(1);
 const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(24 * 3600);
@@ -56,11 +56,21 @@ pub(super) struct Failure {
     pub(super) fault: Fault,
     pub(super) why: String,
     pub(super) retry_after: Option<Duration>,
+    /// The start of the answer's body. It is kept with the message, and not logged.
+    pub(super) answer: String,
 }
 
 impl Failure {
-    fn new(fault: Fault, why: impl Into<String>) -> Self {
-        Self { fault, why: why.into(), retry_after: None }
+    pub(super) fn new(fault: Fault, why: impl Into<String>) -> Self {
+        Self { fault, why: why.into(), retry_after: None, answer: String::new() }
+    }
+
+    /// For a dead letter.
+    pub(super) fn error(&self) -> String {
+        let mut text =
+            if self.answer.is_empty() { self.why.clone() } else { format!("{}: {}", self.why, self.answer) };
+        text.truncate(text.floor_char_boundary(limits::ERROR_BYTES));
+        text
     }
 }
 
@@ -106,8 +116,20 @@ impl Client {
                 ));
             }
         };
-        drop(timeout(ANSWER_PATIENCE, Limited::new(body, ANSWER_BYTES).collect()).await);
+        let (mut body, mut start) = (body, Vec::<u8>::new());
+        let read = async {
+            let mut length = 0;
+            while length < ANSWER_BYTES
+                && let Some(Ok(frame)) = body.frame().await
+            {
+                let piece = frame.into_data().unwrap_or_default();
+                length += piece.len();
+                start.extend(piece.iter().take(limits::ERROR_BYTES - start.len()));
+            }
+        };
+        drop(timeout(ANSWER_PATIENCE, read).await);
         judge(head.status, &head.headers)
+            .map_err(|failure| Failure { answer: String::from_utf8_lossy(&start).trim().into(), ..failure })
     }
 }
 
@@ -196,7 +218,10 @@ fn judge(status: StatusCode, headers: &HeaderMap) -> Result<(), Failure> {
         _ => Fault::Message,
     };
     let hint = if status.is_redirection() { ", and redirects are not followed" } else { "" };
-    Err(Failure { fault, why: format!("it answered {status}{hint}"), retry_after: retry_after(headers) })
+    Err(Failure {
+        retry_after: retry_after(headers),
+        ..Failure::new(fault, format!("it answered {status}{hint}"))
+    })
 }
 
 /// A date is counted from the answer's own, so the two clocks need not agree.

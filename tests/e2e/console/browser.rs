@@ -76,6 +76,20 @@ impl Browser {
         .await;
     }
 
+    /// Loads the page anew, at this fragment.
+    pub(super) async fn visit(&self, node: &Node, fragment: &str) {
+        self.post("url", json!({ "url": format!("{}/{fragment}", node.url()) })).await;
+        self.post("refresh", json!({})).await;
+    }
+
+    /// Fails if anything is cut off at this width.
+    pub(super) async fn check_width(&self, width: u32) {
+        let sticks_out = format!(
+            "all('body *').filter((one) => one.getBoundingClientRect().right > {width}).map((one) => one.outerHTML)"
+        );
+        assert_eq!(self.evaluate(&sticks_out).await, json!([]));
+    }
+
     /// `all` gives the visible elements that match a selector.
     pub(super) async fn evaluate(&self, expression: &str) -> Value {
         let all = "const all = (selector) => [...document.querySelectorAll(selector)].filter((one) => one.checkVisibility());";
@@ -96,10 +110,10 @@ impl Browser {
         eventually(&format!("{selector} shows {wanted:?}"), shows).await;
     }
 
-    /// With the mouse, on the first visible button that has this text.
+    /// With the mouse, on the first visible button or link that has this text.
     pub(super) async fn click(&self, label: &str) {
         let find = format!(
-            "all(all('dialog').length ? 'dialog button' : 'button').find((one) => one.textContent === {})",
+            "all(all('dialog').length ? 'dialog :is(button, a)' : 'button, a').find((one) => one.textContent === {})",
             json!(label)
         );
         eventually(&format!("there is a button {label:?}"), async || !self.evaluate(&find).await.is_null())

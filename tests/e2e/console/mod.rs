@@ -1,6 +1,7 @@
 //! The console, in a real browser.
 
 mod browser;
+mod fleet;
 
 use browser::*;
 
@@ -243,7 +244,7 @@ async fn a_busy_hub_shows_live_rates_and_fits_a_phone_in_light_and_dark() {
     })
     .await;
     assert!(!["0", ""].contains(&&*browser.texts("#queues-list tr:last-child td.wide").await[0]));
-    browser.see("#stuck-list li", "peer ship-4down").await;
+    browser.see("#stuck-list", "peer ship-4down").await;
     browser.see("#peers-list tr", "ship-4down").await;
 
     let mut backgrounds = Vec::new();
@@ -257,10 +258,7 @@ async fn a_busy_hub_shows_live_rates_and_fits_a_phone_in_light_and_dark() {
                     browser.see("#queue-messages pre", "1017").await;
                 }
                 browser.screenshot(&format!("{view}-{device}-{scheme}")).await;
-                let sticks_out = format!(
-                    "all('body *').filter((one) => one.getBoundingClientRect().right > {width}).map((one) => one.outerHTML)"
-                );
-                assert_eq!(browser.evaluate(&sticks_out).await, json!([]));
+                browser.check_width(width).await;
             }
             browser.click("Close").await;
         }

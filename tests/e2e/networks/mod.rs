@@ -3,6 +3,8 @@
 mod earlier;
 mod fan_out;
 mod keeping;
+mod lookups;
+mod redrives;
 mod routes;
 mod topics;
 
@@ -61,6 +63,13 @@ async fn await_queue(node: &Node, address: &str, field: &str, count: u64) {
     let line = format!("GET /v1/queues/{address}");
     let has_it = async || node.request(&line, &[], "").await.json()[field] == count;
     eventually(&format!("{address} on {} has {field} {count}", node.name), has_it).await;
+}
+
+/// Makes dead letters of the next messages in a queue, once that many have come.
+async fn reject(node: &Node, queue: &str, count: u64) {
+    await_queue(node, queue, "depth", count).await;
+    let messages = node.receive(queue, &format!("max={count}")).await;
+    node.settle(queue, "nack", &messages, json!({ "dead": true })).await;
 }
 
 fn id(sent: &Value) -> &str {

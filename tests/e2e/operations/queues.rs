@@ -326,3 +326,35 @@ async fn a_deleted_outbox_that_waits_for_its_peer_leaves_room_for_another_queue(
     b.drain("q").await;
     assert_eq!(a.state(id(&sent), "consumed").await, "consumed");
 }
+
+#[tokio::test]
+async fn a_dead_letter_keeps_why_its_last_attempt_failed() {
+    let lab = Lab::new();
+    let mut a = lab.running("a").await;
+    configure(&a, "q", json!({ "max_attempts": 2 })).await;
+    let fail = async |a: &Node, fields: Value| {
+        a.settle("q", "nack", &a.receive("q", "wait=90s").await, fields).await;
+    };
+    let await_error = async |a: &Node, wanted: Value| {
+        eventually("it is dead", async || a.queue("q").await["dead"] == 1).await;
+        assert_eq!(order(a, "GET q/dead").await["messages"][0]["error"], wanted);
+        order(a, "POST q/dead/redrive").await;
+    };
+    a.send("q", "x").await;
+    fail(&a, json!({ "error": "first" })).await;
+    fail(&a, json!({ "error": format!("x{}", "é".repeat(600)) })).await;
+    crash(&mut a).await;
+    await_error(&a, format!("x{}", "é".repeat(511)).into()).await;
+    fail(&a, json!({ "error": "first" })).await;
+    fail(&a, json!({ "dead": true })).await;
+    await_error(&a, Value::Null).await;
+    fail(&a, json!({ "error": "first" })).await;
+    a.receive("q", "lease=1ms").await;
+    await_error(&a, "its lease ended with neither an ack nor a nack".into()).await;
+
+    a.drain("q").await;
+    configure(&a, "q", json!({ "ttl": "3s" })).await;
+    a.send("q", "y").await;
+    fail(&a, json!({ "error": "before it expired", "delay": "1h" })).await;
+    await_error(&a, "before it expired".into()).await;
+}

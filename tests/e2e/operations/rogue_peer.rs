@@ -98,6 +98,7 @@ fn hello(version: u32) -> Vec<u8> {
         calls: None,
         has_routes: false,
         takes_summaries: false,
+        takes_revisions: false,
         version,
         oldest_version: version,
         store,

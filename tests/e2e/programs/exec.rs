@@ -148,3 +148,23 @@ async fn a_command_that_is_wrong_or_hangs_loses_nothing() {
         .failed(1, "attempt 1 failed (it took over 50ms)");
     assert_eq!(a.queue("q").await["depth"], 3);
 }
+
+#[tokio::test]
+async fn a_dead_letter_has_the_end_of_standard_error_and_one_status_makes_it_at_once() {
+    let lab = Lab::new();
+    let a = lab.running("a").await;
+    a.send("q", "x").await;
+    let ran = a
+        .shell("onceq recv q --dead-status 65 --exec 'seq 30000 >&2; echo no such customer >&2; exit 65'")
+        .await;
+    assert!(ran.err.starts_with("1\n2\n") && ran.err.contains("30000\nno such customer\n"));
+    ran.failed(1, "it is now a dead letter");
+    let letter = a.get("/v1/queues/q/dead").await["messages"][0].take();
+    let error = text(&letter["error"]);
+    assert!(error.starts_with("exit status: 65: ") && error.ends_with("30000\nno such customer"), "{error}");
+    assert_eq!(letter["reason"], "rejected");
+    assert!(a.shell("onceq dead list q").await.ok().contains("no such customer"));
+
+    a.send("q", "x").await;
+    a.shell("onceq recv q --exec 'exit 65'").await.failed(1, "nacked");
+}

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use http_body_util::{BodyExt, Empty};
+use http_body_util::{BodyExt, Full};
 use tokio::{
     net::TcpListener,
     sync::{mpsc, oneshot},
@@ -22,7 +22,7 @@ struct Receiver {
 struct Post {
     head: http::request::Parts,
     body: Bytes,
-    answer: oneshot::Sender<http::Response<Empty<Bytes>>>,
+    answer: oneshot::Sender<http::Response<Full<Bytes>>>,
 }
 
 impl Post {
@@ -35,7 +35,7 @@ impl Post {
             headers.iter().fold(http::Response::builder().status(status), |answer, (name, value)| {
                 answer.header(*name, *value)
             });
-        drop(self.answer.send(answer.body(Empty::new()).unwrap()));
+        drop(self.answer.send(answer.body("no such customer\n".into()).unwrap()));
     }
 }
 
@@ -368,4 +368,17 @@ async fn a_trace_goes_on_from_a_send_to_consumers_commands_and_webhooks() {
         listed["messages"].as_array().unwrap().iter().map(|one| one["headers"].clone()).collect();
     let both = json!({ "traceparent": PARENT, "tracestate": "a=1,b=2%" });
     assert_eq!(headers, [both, own, large, Value::Null, Value::Null, Value::Null]);
+}
+
+#[tokio::test]
+async fn a_dead_letter_has_the_status_and_the_start_of_the_answer() {
+    let (lab, mut receiver) = (Lab::new(), Receiver::at(0).await);
+    let a = lab.running("a").await;
+    a.call("PATCH /v1/queues/q", json!({ "webhook": receiver.url, "webhook_secret": SECRET })).await.ok();
+    a.send("q", "x").await;
+    receiver.posts.recv().await.unwrap().answer(422, &[]);
+    eventually("it is dead", async || a.queue("q").await["dead"] == 1).await;
+    let error = a.get("/v1/queues/q/dead").await["messages"][0]["error"].take();
+    assert_eq!(error, "it answered 422 Unprocessable Entity: no such customer");
+    assert!(!a.log().contains("customer"));
 }

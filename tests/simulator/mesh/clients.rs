@@ -126,7 +126,7 @@ impl Mesh {
                 random.shuffle(held);
                 let leases = held.split_off(random.usize(..held.len()));
                 let action = if !is_calm && random.u8(..8) == 0 { Action::Reject } else { Action::Ack };
-                Some(Request::Settle { queue, leases, action })
+                Some(Request::Settle { queue, leases, action, error: None })
             }
             Role::Watcher(nth) => {
                 *nth = *random.choice(oracle.histories[*node].accepted.iter().rev().take(8))?;

@@ -311,7 +311,7 @@ impl Oracle {
             Outcome::InDoubt | Outcome::Lost | Outcome::Untracked => acceptance.accidents() > 0,
             // Its kept copy was purged, and was then asked for again. docs/accidents.md has this limit.
             Outcome::Corrupt => !acceptance.purged_at.is_empty() && acceptance.is_forgotten_in_a_revert,
-            Outcome::MaxAttempts | Outcome::Forbidden => false,
+            Outcome::MaxAttempts | Outcome::Forbidden | Outcome::Redriven => false,
         }
     }
 

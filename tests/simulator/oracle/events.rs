@@ -2,7 +2,7 @@
 
 use onceq_api::Name;
 use onceq_engine::{Lease, trace::Event};
-use onceq_protocol::{Message, MessageId, Outcome, Parts, RangeSet, Timing};
+use onceq_protocol::{Message, MessageId, Outcome, Parts, Progress, RangeSet, Timing};
 
 use super::{Acceptance, Nth, Oracle, Queue, Serial, Stay, require, serial_of};
 use crate::world::Checked;
@@ -74,6 +74,11 @@ impl Oracle {
             _ if is_sender => self.accept(node, serial, id, request, is_redrive)?,
             _ => self.identify(serial, id, request)?,
         };
+        match letter {
+            Some(_) if is_destination => self.acceptances[nth].revisions.push(Progress::Delivered),
+            Some(letter) => self.acceptances[letter.nth].successors.push(nth),
+            None => {}
+        }
         match (is_destination, is_redrive) {
             (true, true) => self.see("redriven messages"),
             (true, false) => self.arrive(node, nth, id)?,
@@ -134,6 +139,8 @@ impl Oracle {
             returns: 0,
             outboxes_forgotten: 0,
             endings: [].into(),
+            revisions: Vec::new(),
+            successors: Vec::new(),
             withdrawals: [].into(),
             is_denied: false,
             is_copied: false,
@@ -256,6 +263,7 @@ impl Oracle {
         }
         if !is_outbox {
             self.acceptances[nth].endings.extend(stay.is_first.then_some(outcome));
+            self.acceptances[nth].revisions.extend((!stay.is_first).then_some(Progress::Ended(outcome)));
             return Ok(());
         }
         self.acceptances[nth].withdrawals.insert(outcome);

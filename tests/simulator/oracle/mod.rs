@@ -12,7 +12,7 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
 use onceq_api::{Address, Name};
 use onceq_engine::Lease;
-use onceq_protocol::{ContextId, Message, MessageId, Outcome, Timing};
+use onceq_protocol::{ContextId, Message, MessageId, Outcome, Progress, Timing};
 use onceq_tests::Spec;
 
 use crate::{names::node_name, node::Time, world::Checked};
@@ -69,6 +69,10 @@ pub(crate) struct Acceptance {
     outboxes_forgotten: u64,
     /// How its first stay in its queue has ended.
     endings: BTreeSet<Outcome>,
+    /// How it has stood since it was first redriven there, in order.
+    revisions: Vec<Progress>,
+    /// What it has become by redrives in its outbox.
+    successors: Vec<Nth>,
     /// Why it has been taken out of its outbox.
     withdrawals: BTreeSet<Outcome>,
     /// Its sender has said that it has not arrived.

@@ -31,8 +31,40 @@ impl Oracle {
         let accepted = self.machines[node].history.accepted.get(&serial).into_iter().flatten();
         // The question may be older than a restore.
         let Some(nth) = accepted.copied().find(|nth| self.acceptances[*nth].id == id) else { return Ok(()) };
-        let acceptance = &self.acceptances[nth];
-        let is_true = match progress {
+        if is_last {
+            self.see(match progress {
+                Progress::Ended(outcome) => outcome.word(),
+                _ => "receipts that stay delivered",
+            });
+        }
+        require(
+            self.is_true(node, nth, progress, is_last)?,
+            serial,
+            &format!("has the receipt {progress:?} under {id}"),
+        )
+    }
+
+    fn is_true(&mut self, node: usize, nth: Nth, progress: Progress, is_last: bool) -> Result<bool, String> {
+        let (acceptance, [sender, destination]) = (&self.acceptances[nth], self.ends(nth));
+        let is_known = |later: &Nth| self.machines[node].history.accepted[&acceptance.serial].contains(later);
+        if let Some(later) = acceptance.successors.iter().copied().rfind(is_known) {
+            // The question may be older than the redrive.
+            let was_so = !is_last
+                && matches!(progress, Progress::Ended(outcome) if acceptance.withdrawals.contains(&outcome));
+            // One that was in doubt may have been redriven at its destination too.
+            return Ok(was_so
+                || acceptance.revisions.contains(&progress)
+                || self.is_true(node, later, progress, is_last)?);
+        }
+        let is_undisturbed = !sender.is_copied
+            && !destination.is_copied
+            && sender.history.orders(&self.flow(nth).to).delete.is_none();
+        if let Some(&last) = acceptance.revisions.last().filter(|_| is_last && is_undisturbed) {
+            self.see("receipts that follow a redrive");
+            return Ok(progress == last);
+        }
+        Ok(match progress {
+            _ if acceptance.revisions.contains(&progress) => true,
             Progress::Queued => !is_last,
             Progress::Delivered => acceptance.has_arrived() && (!is_last || self.may_stay_delivered(nth)),
             Progress::Ended(outcome) if acceptance.endings.contains(&outcome) => true,
@@ -55,14 +87,7 @@ impl Oracle {
                 self.deny(nth)?;
                 has_cause
             }
-        };
-        if is_last {
-            self.see(match progress {
-                Progress::Ended(outcome) => outcome.word(),
-                _ => "receipts that stay delivered",
-            });
-        }
-        require(is_true, serial, &format!("has the receipt {progress:?} under {id}"))
+        })
     }
 
     /// Its sender says that it has not arrived and never will.

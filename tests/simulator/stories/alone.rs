@@ -65,6 +65,7 @@ impl Alone {
             queue: queue(),
             leases: got.iter().map(|delivery| delivery.lease).collect(),
             action,
+            error: None,
         });
     }
 

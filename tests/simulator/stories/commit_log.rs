@@ -175,7 +175,12 @@ fn old_messages_among_many_that_have_gone_keep_only_their_own_bytes() {
     let leases = kept.iter().map(|delivery| delivery.lease).collect();
     pair.ask(
         1,
-        Request::Settle { queue: "q".parse().unwrap(), leases, action: Action::Nack(Duration::ZERO) },
+        Request::Settle {
+            queue: "q".parse().unwrap(),
+            leases,
+            action: Action::Nack(Duration::ZERO),
+            error: None,
+        },
     );
     assert_eq!(bodies(&pair.drain("q")), (0..4000).step_by(25).map(body).collect::<Vec<_>>());
 }
@@ -222,7 +227,7 @@ fn a_dead_letter_shares_the_bytes_that_an_earlier_format_stored_and_outlasts_the
     };
     let got = receive(&mut alone);
     for (delivery, action) in got.iter().zip([Action::Reject, Action::Ack, Action::Reject]) {
-        alone.ask(Request::Settle { queue: queue(), leases: vec![delivery.lease], action });
+        alone.ask(Request::Settle { queue: queue(), leases: vec![delivery.lease], action, error: None });
     }
     assert!(alone.node.disk.usage()[1] < 70_000, "the bodies have been copied");
     alone.pass(60_000);

@@ -147,7 +147,7 @@ impl Pair {
     /// Returns how many are stale.
     pub(crate) fn ack(&mut self, queue: &str, deliveries: &[Delivery]) -> usize {
         let leases = deliveries.iter().map(|delivery| delivery.lease).collect();
-        let ack = Request::Settle { queue: queue.parse().unwrap(), leases, action: Action::Ack };
+        let ack = Request::Settle { queue: queue.parse().unwrap(), leases, action: Action::Ack, error: None };
         let Answer::Settled { stale, .. } = self.ask(RECEIVER, ack) else { unreachable!() };
         stale.len()
     }

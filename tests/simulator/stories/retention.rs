@@ -117,7 +117,8 @@ fn the_lease_of_a_purged_message_is_stale_though_the_clock_jumps_during_a_crash(
     alone.node.clock_error = 400 * DAY as i64;
     alone.restart();
     alone.pass(HOUR / 2);
-    let ack = Request::Settle { queue: queue(), leases: vec![got[0].lease], action: Action::Ack };
+    let ack =
+        Request::Settle { queue: queue(), leases: vec![got[0].lease], action: Action::Ack, error: None };
     assert!(matches!(alone.ask(ack), Some(Answer::Settled { stale, .. }) if stale == [0]));
 }
 

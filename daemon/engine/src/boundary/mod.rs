@@ -68,6 +68,8 @@ pub enum Request {
         queue: Name,
         leases: Vec<Lease>,
         action: Action,
+        /// Why the attempt failed. A dead letter keeps that of its last.
+        error: Option<String>,
     },
     /// Acks and sends, or does neither. No two of the sends have the same recipient.
     AckAndSend {
@@ -76,6 +78,12 @@ pub enum Request {
         sends: Vec<Send>,
     },
     Receipt(ReceiptQuery),
+    /// With `is_own`, only a message that this node accepted is found.
+    Key {
+        to: Recipient,
+        key: String,
+        is_own: bool,
+    },
     Peek(Peek),
     Queue(Address),
     Status,
@@ -86,6 +94,8 @@ pub enum Request {
         clear: Vec<String>,
     },
     Job(Address, Job),
+    /// A redrive or a purge of only those dead letters.
+    JobOn(Address, Job, Vec<MessageId>),
     SetPeer(Name, PeerEdit),
     RemovePeer(Name),
     Invite(Invite),
@@ -300,11 +310,14 @@ pub enum Answer {
     /// The stale leases, and the answer to each send. There are none unless this request stored them.
     AckedAndSent(Vec<usize>, Vec<Sent>),
     Receipt(Receipt),
+    Found(Vec<Found>),
     Peeked(Page),
     Queue(Box<api::Queue>),
     Status(Status),
     /// How many messages a job dealt with, and how many dead letters are left.
     JobDone(u64, u64),
+    /// The same, and the ids that no dead letter has.
+    JobDoneOn(u64, u64, Vec<MessageId>),
     PeerRemoved(api::PeerRemoved),
     Invites(Vec<api::OpenInvite>),
     Revoked(u64),
@@ -329,6 +342,20 @@ pub struct Receipt {
     pub copies: Option<Copies>,
     /// The contexts in which it can change.
     pub(crate) contexts: Vec<ContextId>,
+}
+
+impl Receipt {
+    /// One that says no more than this, and that nobody can wait on.
+    pub(crate) fn new(id: MessageId, progress: Progress) -> Self {
+        Self { id, progress, address: None, at: None, blocked: None, copies: None, contexts: Vec::new() }
+    }
+}
+
+/// A message that has the key which was asked for.
+#[derive(Debug)]
+pub struct Found {
+    pub from: Name,
+    pub receipt: Receipt,
 }
 
 #[derive(Debug, Clone)]
@@ -383,6 +410,8 @@ pub struct Peeked {
     pub position: u64,
     /// For a dead letter, why it is one.
     pub reason: Option<Outcome>,
+    /// And why its last attempt failed.
+    pub error: Option<String>,
     /// None if it is corrupt.
     pub message: Option<Message>,
 }
@@ -399,8 +428,7 @@ pub struct Status {
     pub free_space: u64,
     /// Whether messages are being refused for lack of disk.
     pub is_disk_full: bool,
-    /// Calls here that wait for an answerer, and those that wait for a reply.
-    pub open_calls: (u64, u64),
+    pub services: Vec<api::Service>,
     /// In the tables that tell calls from their duplicates.
     pub call_rows: u64,
 }

@@ -6,7 +6,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use onceq_api::{Address, Code, Name, Problem, units::format_size};
+use onceq_api::{Address, Code, Name, Problem, Service, units::format_size};
 use onceq_protocol::call::{
     Call, CallFrame, CallId, Effects, Ending, Errand, Reading, Refusal, Report, Status,
 };
@@ -68,10 +68,16 @@ impl Services {
 }
 
 impl Calls {
-    /// How many calls wait for an answerer, and how many for a reply.
-    pub(crate) fn open_calls(&self) -> (u64, u64) {
-        let Services { open, waiting, .. } = &self.services;
-        (waiting.len() as u64, (open.len() - waiting.len()) as u64)
+    pub(crate) fn services(&self) -> Vec<Service> {
+        let (Services { open, waiting, polls, .. }, mut all) =
+            (&self.services, BTreeMap::<_, Service>::new());
+        for handle in open.keys() {
+            let service = all.entry(&handle.service).or_default();
+            *(if waiting.contains_key(handle) { &mut service.waiting } else { &mut service.running }) += 1;
+        }
+        polls.iter().for_each(|(name, _)| all.entry(name).or_default().answerers += 1);
+        all.iter_mut().for_each(|(name, service)| service.name = name.to_string());
+        all.into_values().collect()
     }
 
     pub(super) fn why_refused(

@@ -13,7 +13,7 @@ use std::time::Duration;
 use budget::Budget;
 pub(crate) use node::Node;
 use onceq_api::{Code, Problem, units::format_size};
-use onceq_protocol::{CommitTag, ContextId, Frame};
+use onceq_protocol::{CommitTag, ContextId, Frame, Stamp};
 use onceq_store::{
     Txn,
     records::{ContextRecord, Expiry, Now, Uptime},
@@ -105,10 +105,14 @@ impl<'a, 't> Commit<'a, 't> {
         self.answer(id, Ok(answer))
     }
 
-    pub(crate) fn new_context(&mut self) -> ContextId {
+    pub(crate) fn new_stamp(&mut self) -> Stamp {
         let record = &mut self.node.record;
         record.last_stamp = record.last_stamp.next(self.now.wall);
-        ContextId { stamp: record.last_stamp, random: self.node.random.u64(..) }
+        record.last_stamp
+    }
+
+    pub(crate) fn new_context(&mut self) -> ContextId {
+        ContextId { stamp: self.new_stamp(), random: self.node.random.u64(..) }
     }
 
     /// Arranges for `expiry` to be looked at.

@@ -33,6 +33,8 @@ pub(crate) enum Timer {
     Calls(PeerId),
     /// A peer may have to be told what this node holds for it.
     Summary(PeerId),
+    /// A peer has revisions to be sent, or has not answered the last.
+    Revisions(PeerId),
     /// The commit log may have old messages to move forward.
     Clean,
     /// The next stored messages are to be checked for damage.

@@ -167,7 +167,8 @@ impl Leasing<'_, '_, '_> {
         }
 
         let nonce = queue.record().nonce;
-        let leased = Hold { positions: taken, attempt, lease: basket.lease, grant, state: basket.state };
+        let leased =
+            Hold { positions: taken, attempt, lease: basket.lease, grant, state: basket.state, error: None };
         let mut sound = RangeSet::default();
         for stored in stored {
             let Stored { position, ref source, .. } = stored;
@@ -177,7 +178,10 @@ impl Leasing<'_, '_, '_> {
                 self.queues.end_messages(
                     self.commit,
                     id,
-                    &leased.with_positions(position..position + 1),
+                    &Hold {
+                        error: hold.and_then(|hold| hold.error.clone()),
+                        ..leased.with_positions(position..position + 1)
+                    },
                     outcome,
                 )?;
                 basket.spoilt += 1;

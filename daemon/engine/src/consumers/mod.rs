@@ -6,23 +6,30 @@ mod peek;
 pub(crate) mod settle;
 
 use std::{
-    collections::{BTreeMap, VecDeque},
+    collections::{BTreeMap, BTreeSet, VecDeque},
     time::Duration,
 };
 
 use basket::{Leasing, repeatable};
-use onceq_store::records::QueueId;
+use onceq_store::{
+    log::Limit,
+    records::{HoldState, QueueId},
+    tables::HOLDS,
+};
 pub(crate) use peek::peek;
 
 use crate::{
     Answer, Receive, Refusable, RequestId, Result,
     commit::{Commit, TURN_READ_BYTES, Timer, Wait, no_memory},
     peers::{Peers, Target},
-    queues::Queues,
+    queues::{Queue, Queues},
 };
 
 /// How soon a queue is served again if there was no memory for its answer.
 const MEMORY_PAUSE: Duration = Duration::from_millis(20);
+
+/// How many of a queue's oldest holds are read to count its consumers.
+const COUNTED_HOLDS: usize = 1024;
 
 /// The long polls of each queue that has any, oldest first. Leases are on disk.
 #[derive(Clone, Default)]
@@ -50,6 +57,27 @@ impl Consumers {
 
     pub(crate) fn is_polled(&self, queue: QueueId) -> bool {
         self.polls.contains_key(&queue)
+    }
+
+    /// The receives that wait, and those that hold messages.
+    pub(crate) fn count(&self, commit: &mut Commit, queue: &Queue) -> Result<u64> {
+        let (record, id, mut holders) = (queue.record(), queue.id(), BTreeSet::new());
+        if record.leased > 0 {
+            let oldest = record
+                .log
+                .spans(commit.txn, 0..record.log.end, Limit::ONE)?
+                .first()
+                .map_or(0, |span| span.positions.start);
+            let holds = commit.txn.scan(HOLDS, (id, oldest)..=(id, u64::MAX), COUNTED_HOLDS)?;
+            holders.extend(
+                holds
+                    .iter()
+                    .filter(|(_, hold)| matches!(hold.state, HoldState::Leased(_)))
+                    .map(|(_, hold)| hold.lease),
+            );
+        }
+        Ok((self.polls.get(&id).map_or(0, VecDeque::len) + holders.len().max((record.leased > 0).into()))
+            as u64)
     }
 
     pub(crate) fn forget_poll(&mut self, queue: QueueId, id: RequestId) {

@@ -35,6 +35,7 @@ pub(crate) fn peek(commit: &mut Commit, peers: &Peers, queues: &Queues, peek: &P
             position: stored.position,
             // Salvage makes dead letters of messages whose queue it could not read.
             reason: stored.source.reason.or(peek.dead.then_some(Outcome::InDoubt)),
+            error: stored.source.error.clone(),
             message: stored.verify().ok(),
         })
     };

@@ -1,6 +1,6 @@
 //! What becomes of leased messages: ack, nack, extend, and the end of a lease or delay.
 
-use std::{ops::Range, time::Duration};
+use std::time::Duration;
 
 use onceq_api::{Code, Name, Problem};
 use onceq_protocol::{Outcome, RangeSet};
@@ -36,10 +36,11 @@ pub(crate) fn settle(
     queue: &Name,
     leases: &[Lease],
     action: Action,
+    error: Option<&str>,
 ) -> Result<Answer> {
     let Standing { stale, live, .. } = standing(commit, queues, queue, leases, action)?;
     let dead_before: u64 = commit.step.counts.dead.values().sum();
-    act_on(commit, queues, queue, &live, action)?;
+    act_on(commit, queues, queue, &live, action, error)?;
     Ok(Answer::Settled { stale, dead: commit.step.counts.dead.values().sum::<u64>() - dead_before })
 }
 
@@ -135,29 +136,24 @@ pub(crate) fn act_on(
     queue: &Name,
     positions: &RangeSet,
     action: Action,
+    error: Option<&str>,
 ) -> Result {
     let Some(id) = queues.find(&Target::here(queue.clone())) else { return Ok(()) };
     for mut rest in positions.ranges() {
         while let Some(hold) = queues.touch(id)?.holds(commit.txn).first(rest.clone())? {
             let part = hold.part_in(&rest);
             rest.start = part.end;
-            act(commit, queues, id, &hold, part, action)?;
+            queues.touch(id)?.edit_holds(commit.txn).cut(&hold, part.clone())?;
+            let error = error.map(str::to_owned).or(hold.error.clone());
+            act(commit, queues, id, Hold { error, ..hold.with_positions(part) }, action)?;
         }
     }
     Ok(())
 }
 
-fn act(
-    commit: &mut Commit,
-    queues: &mut Queues,
-    id: QueueId,
-    hold: &Hold,
-    positions: Range<u64>,
-    action: Action,
-) -> Result {
+/// `hold` is already cut.
+fn act(commit: &mut Commit, queues: &mut Queues, id: QueueId, mut hold: Hold, action: Action) -> Result {
     let queue = queues.touch(id)?;
-    queue.edit_holds(commit.txn).cut(hold, positions.clone())?;
-    let mut hold = hold.with_positions(positions);
     hold.state = match action {
         Action::Ack => return queues.end_messages(commit, id, &hold, Outcome::Consumed),
         Action::Reject => return queues.end_messages(commit, id, &hold, Outcome::Rejected),
@@ -203,7 +199,8 @@ pub(crate) fn end_holds(commit: &mut Commit, queues: &mut Queues) -> Result {
             }
             HoldState::Ended(..) => {}
             HoldState::Leased(_) if rules.is_last_attempt(hold.attempt) => {
-                queues.end_messages(commit, id, &hold, Outcome::MaxAttempts)?
+                let error = Some("its lease ended with neither an ack nor a nack".into());
+                queues.end_messages(commit, id, &Hold { error, ..hold }, Outcome::MaxAttempts)?
             }
             _ => {
                 holds.add(&hold.with_state(HoldState::Ready))?;

@@ -124,8 +124,7 @@ impl Admission {
             return Ok(Vec::new());
         }
         let Ok(mut targets) = around.subscriptions.targets(around.peers, topic) else {
-            // A subscription leads to a node that is no peer. Topics are never paused, so the sender can tell.
-            self.shut = Some(Blocked::Paused);
+            self.shut = Some(Blocked::UnknownSubscriber);
             return Ok(Vec::new());
         };
         if trail.is_published_all_along() {

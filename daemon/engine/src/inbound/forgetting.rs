@@ -10,6 +10,7 @@ use onceq_api::Address;
 use onceq_protocol::{ContextId, NoOutbox, Stamp, StoreId};
 use onceq_store::{
     records::{BarrierId, Expiry, PeerId},
+    revisions::fates,
     tables::{ACCEPTED_TAGS, BOUNDS, PEER_BOUNDS, PEER_MISSING, RESTING_BARRIERS, TALLIES},
 };
 
@@ -61,7 +62,7 @@ impl Inbound {
         let removed = accepted_tags(id.clone()).remove_through(commit.txn, u64::MAX, most)?;
         let record = &mut self.inflow(commit, peer, &queue)?.record;
         record.tag_rows = record.tag_rows.saturating_sub(removed as u64);
-        if removed == most {
+        if removed == most || !fates(id.clone()).clear(commit.txn, most)? {
             return commit.schedule(commit.now.uptime, &again);
         }
         if self.inflow(commit, peer, &queue)?.begin_lapsing() {

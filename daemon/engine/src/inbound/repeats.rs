@@ -52,7 +52,7 @@ impl<'f> Repeats<'f> {
             address,
             first,
             space: key_space(commit, queues, address, trail),
-            owner: KeyOwner::of(first.origin, trail),
+            owner: KeyOwner::of(first),
             new_keys: NewKeys::new(count),
             arrived: arrived.transpose()?.filter(|_| !onceq_common::is_planted!(FirstIdsNotCompared)),
         })
@@ -124,6 +124,11 @@ impl<'f> Repeats<'f> {
             self.owner,
             taken.clone().map(|(nth, message)| (id.plus(nth), message)),
         )?;
+        if let Some(trail) =
+            self.first.trail().filter(|_| taken.clone().any(|(_, message)| message.key_bytes().is_some()))
+        {
+            keys.note_scope(commit, space, self.owner, trail)?;
+        }
         if self.compares_ids() {
             let texts: Vec<_> = taken.clone().map(|(nth, _)| first_id.plus(nth).to_string()).collect();
             let keyed = texts

@@ -2,7 +2,9 @@
 
 use std::ops::Range;
 
-use onceq_protocol::{Entry, Message, MessageId, Messages, Outcome, Outcomes, Provenance, Timing, Trail};
+use onceq_protocol::{
+    Entry, Message, MessageId, Messages, Outcome, Outcomes, Provenance, Republished, Timing, Trail,
+};
 use onceq_store::{records::PeerId, relays::Relay};
 
 use super::{
@@ -173,6 +175,9 @@ impl Destination<'_> {
             commit.step.counts.relayed += count;
         } else {
             trail.published.push(subscriptions::publisher(commit));
+            let after = trail.from.as_ref().map_or(0, |from| from.hops() as u8);
+            trail.republished.get_or_insert(Republished { after, has_twins: false }).has_twins |=
+                targets.len() > 1;
             commit.step.counts.published += count;
         }
         let places = queues.number_in_all(commit, peers, targets, count)?;

@@ -14,7 +14,7 @@ use crate::{
     Result,
     commit::Commit,
     peers::Peers,
-    queues::{Numbered, Queues},
+    queues::{Numbered, Queues, forget_revisions},
 };
 
 /// Every send writes its fan anew, so a fan closes when it has this many spans more than the send has copies.
@@ -74,7 +74,10 @@ impl Fans {
     pub(crate) fn expire(&mut self, commit: &mut Commit, queues: &Queues, id: ContextId) -> Result {
         self.open.retain(|_, open| *open != id);
         let Some(mut fan) = commit.txn.get(FANS, &id)?.filter(|fan| !fan.has_ended) else {
-            return commit.txn.remove(FANS, &id);
+            return match forget_revisions(commit, id)? {
+                None => commit.txn.remove(FANS, &id),
+                Some(delay) => commit.schedule_in(delay, &Expiry::Fan(id)),
+            };
         };
         for branch in fan.branches.iter_mut().filter(|branch| branch.outcomes.is_none()) {
             branch.outcomes = final_outcomes(commit, queues, branch)?;

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use onceq_api::{Address, Problem, Recipient, Topic};
-use onceq_protocol::Trail;
+use onceq_protocol::{MessageId, Trail};
 use onceq_store::records::{PeerId, QueueId};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
@@ -11,7 +11,7 @@ use crate::{
     QueueRules,
     commit::Commit,
     peers::Peers,
-    queues::{Queue, Queues},
+    queues::{Label, Queue, Queues},
 };
 
 /// The keys and producers of a queue, an outbox, a pattern or a topic.
@@ -31,6 +31,8 @@ pub(crate) struct KeyOwner {
     /// The node whose ids their messages have here.
     pub(super) origin: PeerId,
     pub(super) scope: PeerId,
+    /// For a peer's messages: one of their numbers, and the id that its first node gave that one.
+    pub(super) first_ids: Option<(u64, MessageId)>,
 }
 
 impl KeySpace {
@@ -69,11 +71,12 @@ impl KeySpace {
 }
 
 impl KeyOwner {
-    pub(crate) const HERE: Self = Self { origin: PeerId::HERE, scope: PeerId::HERE };
+    pub(crate) const HERE: Self = Self { origin: PeerId::HERE, scope: PeerId::HERE, first_ids: None };
 
     /// Each node behind a peer has keys of its own, and so has each topic.
-    pub(crate) fn of(peer: PeerId, trail: Option<&Trail>) -> Self {
-        let scope = match trail {
+    pub(crate) fn of(first: &Label) -> Self {
+        let peer = first.origin;
+        let scope = match first.trail() {
             Some(Trail { from: None, topic: None, .. }) | None => peer,
             Some(Trail { from, topic, .. }) => {
                 let (from, topic) =
@@ -81,12 +84,12 @@ impl KeyOwner {
                 PeerId(serial_for(&format!("{} {}", from.unwrap_or(""), topic.unwrap_or("")), peer.0))
             }
         };
-        Self { origin: peer, scope }
+        Self { origin: peer, scope, first_ids: Some((first.id.number, first.first_id())) }
     }
 
     /// For the first ids of published messages, which are compared whichever peer brings them.
     pub(crate) fn of_first_ids(peer: PeerId) -> Self {
-        Self { origin: peer, scope: PeerId(u64::MAX) }
+        Self { origin: peer, scope: PeerId(u64::MAX), first_ids: None }
     }
 }
 

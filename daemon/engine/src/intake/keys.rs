@@ -6,12 +6,12 @@ use std::{
 };
 
 use onceq_api::Address;
-use onceq_protocol::{Barrier, ContextId, Message, MessageId, RangeSet};
+use onceq_protocol::{Barrier, ContextId, Message, MessageId, RangeSet, Trail};
 use onceq_store::{
     Txn,
     keys::{self as stored, Entry, Heading},
-    records::{BarrierId, Expiry, KeyRecord, PeerId, QueueId, Uptime},
-    tables::{OLD_KEYS, RESTING_BARRIERS},
+    records::{BarrierId, Expiry, KeyRecord, KeyScopeRecord, PeerId, QueueId, Uptime},
+    tables::{KEY_SCOPES, OLD_KEYS, RESTING_BARRIERS},
 };
 
 use super::{KeyOwner, KeySpace, receipts};
@@ -105,10 +105,7 @@ impl Keys {
         // Keys that all share are kept as this node's. The owner's own may be from before the queue shared them.
         let shared = (keys.is_shared && owner.scope != PeerId::HERE).then_some(PeerId::HERE);
         for scope in shared.into_iter().chain([owner.scope]) {
-            let mut found = self.stored.find(commit.txn, space, scope, key.as_bytes())?;
-            if found.is_none() && self.has_old_keys {
-                found = commit.txn.get(OLD_KEYS, &(space, scope, key.to_owned()))?;
-            }
+            let found = self.last_use(commit, space, scope, key)?;
             if let Some(record) =
                 found.filter(|record| evidence.key_stands(space, scope, record, commit.now.uptime))
                 && !self.is_destroyed(commit, evidence, keys, record.origin.unwrap_or(scope), record.id)?
@@ -117,6 +114,41 @@ impl Keys {
             }
         }
         Ok(None)
+    }
+
+    /// Whether or not the key still stands.
+    pub(super) fn last_use(
+        &mut self,
+        commit: &mut Commit,
+        space: QueueId,
+        scope: PeerId,
+        key: &str,
+    ) -> Result<Option<KeyRecord>> {
+        match self.stored.find(commit.txn, space, scope, key.as_bytes())? {
+            None if self.has_old_keys => commit.txn.get(OLD_KEYS, &(space, scope, key.to_owned())),
+            found => Ok(found),
+        }
+    }
+
+    /// Lists a scope that is no peer's own, so that a lookup can search it.
+    pub(crate) fn note_scope(
+        &self,
+        commit: &mut Commit,
+        keys: KeySpace,
+        owner: KeyOwner,
+        trail: &Trail,
+    ) -> Result {
+        let (row, needed) = ((keys.id, owner.scope), commit.now.uptime.plus(keys.window));
+        let known = commit.txn.get(KEY_SCOPES, &row)?;
+        if owner.scope == owner.origin || known.as_ref().is_some_and(|known| known.until >= needed) {
+            return Ok(());
+        }
+        // With time to spare, so that it is seldom written.
+        let until = needed.plus(keys.window);
+        if known.is_none() {
+            commit.schedule(until, &Expiry::KeyScope(keys.id, owner.scope))?;
+        }
+        commit.txn.put(KEY_SCOPES, &row, &KeyScopeRecord { from: trail.from.clone(), until })
     }
 
     /// A message that an accident has destroyed no longer holds its key or its producer's number.
@@ -174,7 +206,14 @@ impl Keys {
         let Some(&(_, MessageId { context, .. }, _)) = keyed.peek() else { return Ok(()) };
         let (scope, until) =
             (if keys.is_shared { PeerId::HERE } else { owner.scope }, commit.now.uptime.plus(keys.window));
-        let heading = Heading { queue: keys.id, scope, origin: owner.origin, context, until };
+        let heading = Heading {
+            queue: keys.id,
+            scope,
+            origin: owner.origin,
+            context,
+            until,
+            first_ids: owner.first_ids,
+        };
         self.stored.add(
             commit.txn,
             heading,
@@ -282,6 +321,13 @@ impl Keys {
             commit.schedule(again, &Expiry::OldKeys(queue, scope, standing))?;
         }
         Ok(())
+    }
+}
+
+pub(crate) fn expire_scope(commit: &mut Commit, space: QueueId, scope: PeerId) -> Result {
+    match commit.txn.get(KEY_SCOPES, &(space, scope))?.filter(|record| record.until > commit.now.uptime) {
+        Some(record) => commit.schedule(record.until, &Expiry::KeyScope(space, scope)),
+        None => commit.txn.remove(KEY_SCOPES, &(space, scope)),
     }
 }
 

@@ -7,9 +7,11 @@ use onceq_protocol::{Context, ContextId, End, MessageId, Outcome, Progress};
 use onceq_store::{
     fan::{Branch, Fan},
     records::QueueId,
+    revisions::{Revised, Standing},
     tables::FANS,
 };
 
+use super::revised;
 use crate::{Copies, Receipt, ReceiptQuery, Refusable, Result, commit::Commit, peers::Peers, queues::Queues};
 
 /// Of several messages in one queue or outbox, the one that is furthest behind.
@@ -21,6 +23,19 @@ struct Laggard {
     progress: Progress,
     /// How many links it is known to have crossed, or had when it ended.
     hops: u8,
+    /// Where its receipt can change, if it has been redriven under a new id.
+    renamed_to: Option<ContextId>,
+}
+
+/// How often a message is followed to a new id. One that is redriven more often keeps the receipt that it had then.
+const RENAMES: u8 = 64;
+
+/// Finds out how messages stand.
+struct Reader<'a, 'c, 't> {
+    commit: &'a mut Commit<'c, 't>,
+    queues: &'a Queues,
+    /// How many more times to follow a redrive. With 0, it reads how they first ended.
+    renames: u8,
 }
 
 pub(crate) fn receipt(
@@ -48,14 +63,15 @@ pub(super) fn read(
     ReceiptQuery { id, count, .. }: ReceiptQuery,
     likely: Option<QueueId>,
 ) -> Result<Option<Receipt>> {
-    if let Some(laggard) = laggard(commit, queues, id, count, likely)? {
+    let mut reader = Reader { commit, queues, renames: RENAMES };
+    if let Some(laggard) = reader.laggard(id, count, likely)? {
         let address = queues.get(laggard.queue).and_then(|queue| queue.address(peers)).ok();
         return Ok(Some(describe(peers, queues, id, id.context, address, laggard)));
     }
-    let Some((fan, numbers)) = find_fan(commit, id, count)? else { return Ok(None) };
+    let Some((fan, numbers)) = find_fan(reader.commit, id, count)? else { return Ok(None) };
     let mut receipts = Vec::new();
     for branch in &fan.branches {
-        if let Some(laggard) = laggard_in_branch(commit, queues, branch, numbers.clone())? {
+        if let Some(laggard) = reader.laggard_in_branch(id.context, branch, numbers.clone())? {
             receipts.push(describe(peers, queues, id, branch.context, Some(branch.address.clone()), laggard));
         }
     }
@@ -66,7 +82,7 @@ pub(super) fn read(
     let is_open = |receipt: &&Receipt| !matches!(receipt.progress, Progress::Ended(_));
     let contexts = receipts.iter().filter(is_open).flat_map(|receipt| receipt.contexts.clone()).collect();
     let copies = Some(Copies { is_published: fan.is_published, receipts });
-    Ok(Some(Receipt { id, progress, address: None, at: None, blocked: None, copies, contexts }))
+    Ok(Some(Receipt { copies, contexts, ..Receipt::new(id, progress) }))
 }
 
 fn describe(
@@ -75,7 +91,7 @@ fn describe(
     first: MessageId,
     context: ContextId,
     address: Option<Address>,
-    Laggard { queue, nth, progress, hops }: Laggard,
+    Laggard { queue, nth, progress, hops, renamed_to }: Laggard,
 ) -> Receipt {
     let outbox = queues.get(queue).ok().filter(|_| progress == Progress::Queued);
     let why = outbox.and_then(|outbox| outbox.why_blocked(peers.get(outbox.node()).ok()?));
@@ -86,7 +102,15 @@ fn describe(
     let at = route
         .and_then(|route| route.node_after(hops.into()))
         .map(|reached| waits_at.flatten().unwrap_or(reached));
-    Receipt { id: first.plus(nth), progress, address, at, blocked, copies: None, contexts: vec![context] }
+    Receipt {
+        id: first.plus(nth),
+        progress,
+        address,
+        at,
+        blocked,
+        copies: None,
+        contexts: [context].into_iter().chain(renamed_to).collect(),
+    }
 }
 
 /// Whether an accident has destroyed a message that was sent to this queue or outbox. With none, whether it has
@@ -99,12 +123,15 @@ pub(super) fn is_destroyed(
 ) -> Result<bool> {
     let is_gone =
         |laggard: Laggard| matches!(laggard.progress, Progress::Ended(outcome) if outcome.is_destruction());
+    let mut reader = Reader { commit, queues, renames: 0 };
     if queue.is_some() {
-        return Ok(laggard(commit, queues, id, 1, queue)?.is_some_and(is_gone));
+        return Ok(reader.laggard(id, 1, queue)?.is_some_and(is_gone));
     }
-    let (Some((fan, numbers)), mut has_copies) = (find_fan(commit, id, 1)?, false) else { return Ok(false) };
+    let (Some((fan, numbers)), mut has_copies) = (find_fan(reader.commit, id, 1)?, false) else {
+        return Ok(false);
+    };
     for branch in &fan.branches {
-        match laggard_in_branch(commit, queues, branch, numbers.clone())? {
+        match reader.laggard_in_branch(id.context, branch, numbers.clone())? {
             Some(copy) if !is_gone(copy) => return Ok(false),
             copy => has_copies |= copy.is_some(),
         }
@@ -119,55 +146,107 @@ fn find_fan(commit: &mut Commit, first: MessageId, count: u64) -> Result<Option<
     Ok(fan.filter(|fan| numbers.start > 0 && numbers.end <= fan.used + 1).map(|fan| (fan, numbers)))
 }
 
-/// Its place is counted among `numbers`, which are the fan's.
-fn laggard_in_branch(
-    commit: &mut Commit,
-    queues: &Queues,
-    branch: &Branch,
-    numbers: Range<u64>,
-) -> Result<Option<Laggard>> {
-    let mut found = Vec::new();
-    for (part, first) in branch.copies_of(numbers.clone()) {
-        let live = match branch.outcomes {
-            None => laggard(commit, queues, first, part.end - part.start, Some(branch.queue))?,
-            Some(_) => None,
-        };
-        found.push(match live {
-            Some(copy) => Laggard { nth: part.start - numbers.start + copy.nth, ..copy },
-            None => {
-                let outcomes = branch.outcomes.clone().unwrap_or_default().within(part.clone());
-                let finished = Context {
-                    used: part.end - 1,
-                    floor: part.end - 1,
-                    outcomes,
-                    ..Context::new(branch.context)
+impl Reader<'_, '_, '_> {
+    /// Its place is counted among `numbers`, which are the fan's.
+    fn laggard_in_branch(
+        &mut self,
+        fan: ContextId,
+        branch: &Branch,
+        numbers: Range<u64>,
+    ) -> Result<Option<Laggard>> {
+        let mut found = Vec::new();
+        for (span, first) in branch.copies_of(numbers.clone()) {
+            for (part, revision) in self.parts(fan, branch.queue, span.clone())? {
+                let known = match (revision, &branch.outcomes) {
+                    (Some(revision), _) => self.revised(branch.queue, part.clone(), revision)?,
+                    (None, None) => self.laggard(
+                        first.plus(part.start - span.start),
+                        part.end - part.start,
+                        Some(branch.queue),
+                    )?,
+                    (None, Some(_)) => None,
                 };
-                let number = finished.laggard(part);
-                standing(branch.queue, &finished, number, number - numbers.start)
+                let laggard = known.unwrap_or_else(|| {
+                    let outcomes = branch.outcomes.clone().unwrap_or_default().within(part.clone());
+                    let finished = Context {
+                        used: part.end - 1,
+                        floor: part.end - 1,
+                        outcomes,
+                        ..Context::new(branch.context)
+                    };
+                    let number = finished.laggard(part.clone());
+                    standing(branch.queue, &finished, number, number - part.start)
+                });
+                found.push(Laggard { nth: part.start - numbers.start + laggard.nth, ..laggard });
             }
-        });
+        }
+        Ok(found.into_iter().min_by_key(|copy| copy.progress.rank()))
     }
-    Ok(found.into_iter().min_by_key(|copy| copy.progress.rank()))
-}
 
-fn laggard(
-    commit: &mut Commit,
-    queues: &Queues,
-    first: MessageId,
-    count: u64,
-    likely: Option<QueueId>,
-) -> Result<Option<Laggard>> {
-    let mut found = Vec::new();
-    let is_whole = follow(commit, queues, first, count, likely, |queue, context, numbers, nth| {
-        let number = context.laggard(numbers.clone());
-        found.push(standing(queue, context, number, nth + number - numbers.start));
-    })?;
-    Ok(found.into_iter().min_by_key(|part| part.progress.rank()).filter(|_| is_whole))
+    fn laggard(&mut self, first: MessageId, count: u64, likely: Option<QueueId>) -> Result<Option<Laggard>> {
+        let (mut stretches, mut found) = (Vec::new(), Vec::new());
+        let note = |queue, context: &Context, numbers, nth| stretches.push((queue, context.id, numbers, nth));
+        if !follow(self.commit, self.queues, first, count, likely, note)? {
+            return Ok(None);
+        }
+        for (queue, context, numbers, before) in stretches {
+            for (part, revision) in self.parts(context, queue, numbers.clone())? {
+                let laggard =
+                    match revision.map(|revision| self.revised(queue, part.clone(), revision)).transpose()? {
+                        Some(laggard @ Some(_)) => laggard,
+                        _ => self.queues.context(self.commit, context, Some(queue))?.map(|(_, context)| {
+                            let number = context.laggard(part.clone());
+                            standing(queue, context, number, number - part.start)
+                        }),
+                    };
+                let before = before + part.start - numbers.start;
+                found.extend(laggard.map(|laggard| Laggard { nth: before + laggard.nth, ..laggard }));
+            }
+        }
+        Ok(found.into_iter().min_by_key(|part| part.progress.rank()))
+    }
+
+    fn parts(
+        &mut self,
+        context: ContextId,
+        queue: QueueId,
+        numbers: Range<u64>,
+    ) -> Result<Vec<(Range<u64>, Option<Revised>)>> {
+        match self.renames {
+            0 => Ok(vec![(numbers, None)]),
+            _ => revised::parts(self.commit, context, queue, numbers),
+        }
+    }
+
+    /// Its place is counted among `numbers`. None if they have new ids whose receipts have been forgotten.
+    fn revised(&mut self, queue: QueueId, numbers: Range<u64>, revision: Revised) -> Result<Option<Laggard>> {
+        match revision.standing {
+            Standing::At(progress) => {
+                Ok(Some(Laggard { queue, nth: 0, progress, hops: revision.version.hops, renamed_to: None }))
+            }
+            Standing::Renamed(number, id) => {
+                let mut further =
+                    Reader { commit: self.commit, queues: self.queues, renames: self.renames - 1 };
+                let found = further.laggard(
+                    id.plus(numbers.start - number),
+                    numbers.end - numbers.start,
+                    Some(queue),
+                )?;
+                Ok(found.map(|found| Laggard { renamed_to: found.renamed_to.or(Some(id.context)), ..found }))
+            }
+        }
+    }
 }
 
 fn standing(queue: QueueId, context: &Context, number: u64, nth: u64) -> Laggard {
     let hops = context.outcomes.end(number).map_or((number <= context.floor).into(), |End { hops, .. }| hops);
-    Laggard { queue, nth, progress: context.progress(number).unwrap_or(Progress::Queued), hops }
+    Laggard {
+        queue,
+        nth,
+        progress: context.progress(number).unwrap_or(Progress::Queued),
+        hops,
+        renamed_to: None,
+    }
 }
 
 /// Follows `count` messages from `first` on through any forks, and says whether it found them all. `each` is given

@@ -166,13 +166,27 @@ impl Peers {
 
     /// What this node calls the node that accepted a message.
     pub(crate) fn first_node(&self, source: &Source) -> Result<Name> {
-        let (origin, trail) =
-            (self.name_of(source.origin)?, source.provenance.as_ref().map(|provenance| &provenance.trail));
-        Ok(match trail {
-            Some(trail) if source.origin == PeerId::HERE => trail.from.clone().unwrap_or(origin),
-            Some(trail) => trail.way_back(&origin),
-            None => origin,
+        Ok(self.way_back(source)?.unwrap_or_else(|| self.own_name.clone()))
+    }
+
+    /// The same, unless that is this node.
+    pub(crate) fn way_back(&self, source: &Source) -> Result<Option<Name>> {
+        let theirs = source.provenance.as_ref().and_then(|provenance| provenance.trail.from.as_ref());
+        Ok(match source.origin {
+            PeerId::HERE => theirs.cloned(),
+            peer => Some(self.get(peer)?.name.leading_to(theirs)),
         })
+    }
+
+    /// The peer that a way starts with, and the rest of the way.
+    pub(crate) fn first_step(&self, way: &Name) -> Option<(PeerId, Option<Name>)> {
+        let (peer, rest) = way.first_step();
+        self.find(&peer).map(|peer| (peer, rest))
+    }
+
+    /// Those that are no longer trusted too.
+    pub(crate) fn ids(&self) -> impl Iterator<Item = PeerId> {
+        self.by_id.keys().copied()
     }
 
     /// The name of a peer, or of this node.

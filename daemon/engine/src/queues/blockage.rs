@@ -10,6 +10,8 @@ use crate::{
     peers::{Peer, Peers},
 };
 
+const THIS_NODE: &str = "this node";
+
 /// How an outbox stood at the end of the last turn that looked at it.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Blockage {
@@ -65,11 +67,16 @@ impl Queue {
 
     /// With the node where its messages wait, unless that is this one.
     pub(crate) fn why_blocked(&self, peer: &Peer) -> Option<(Option<Name>, String)> {
+        self.why_blocked_on(peer, THIS_NODE)
+    }
+
+    /// The same, for a reader who knows this node as `here`.
+    pub(crate) fn why_blocked_on(&self, peer: &Peer, here: &str) -> Option<(Option<Name>, String)> {
         let Holdup { hops, cause } = self.holdup(peer).filter(is_blocking)?;
         let (address, hops) = (self.name().via(peer.name()), usize::from(hops).min(self.name().hops()));
         let name = self.name().after(hops);
         let (near, far) = (address.node_after(hops), address.node_after(hops + 1)?);
-        let why = explain(cause, near.as_ref().map_or("this node", Name::as_str), &far, &name);
+        let why = explain(cause, near.as_ref().map_or(here, Name::as_str), &far, &name);
         Some(match near {
             Some(near) if cause == Cause::Down => {
                 (Some(near.clone()), format!("{why}; messages wait at {near}"))
@@ -96,7 +103,7 @@ fn explain(cause: Cause, near: &str, far: &Name, name: &Address) -> String {
             let outbox = far.as_str().split('@').next().unwrap_or_default();
             return format!("paused: the outbox {name}@{outbox} is paused on {near}");
         }
-        Cause::UnknownPeer if near == "this node" => {
+        Cause::UnknownPeer if near == THIS_NODE => {
             return format!("unknown_peer: {far} is no longer a peer of this node");
         }
         Cause::UnknownPeer => return format!("unknown_peer: {near} has no peer that leads to {far}"),
@@ -115,7 +122,7 @@ fn explain(cause: Cause, near: &str, far: &Name, name: &Address) -> String {
             format!("forbidden: {far} does not list {name} in {near}'s `{list}`")
         }
         (Blocked::DiskFull, _) => format!("disk_full: the disk of {far} is nearly full"),
-        (Blocked::Paused, _) if is_topics => {
+        (Blocked::UnknownSubscriber, _) => {
             format!("unknown_peer: a subscription on {far} leads to a node that is not its peer")
         }
         (Blocked::Paused, _) => format!("paused: {name} is paused on {far}"),

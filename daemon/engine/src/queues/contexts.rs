@@ -1,11 +1,13 @@
 //! The contexts of this node's own messages: numbering in them, closing them, storing them and finding them.
 
+use std::time::Duration;
+
 use onceq_protocol::{Context, ContextId, MessageId};
 use onceq_store::{
     lineages::Filed,
     range_pages,
     records::{ContextRecord, Expiry, QueueId},
-    tables::{CONTEXTS, RECEIPTS, SENT_TAGS},
+    tables::{CONTEXTS, RECEIPTS, REVISED, SENT_TAGS},
 };
 
 use super::Queues;
@@ -20,6 +22,19 @@ pub(crate) fn sent_tags(context: ContextId) -> Filed<ContextId> {
 fn forget_tags(commit: &mut Commit, context: &Context, last: u64) -> Result {
     let last = context.given_id(last);
     sent_tags(last.context).remove_through(commit.txn, last.number, usize::MAX).map(drop)
+}
+
+/// Removes some revisions of a context or a fan, if they have stood for as long as receipts do. Unless that was all,
+/// it says how soon to try again.
+pub(crate) fn forget_revisions(commit: &mut Commit, id: ContextId) -> Result<Option<Duration>> {
+    let (keys, keep) =
+        (((id, QueueId(0)), 0)..((id, QueueId(u64::MAX)), 0), commit.node.settings.keep_receipts);
+    let rows = commit.txn.scan(REVISED, keys, commit.budget.bite().messages as usize)?;
+    if rows.iter().any(|(_, stretch)| stretch.value.at.plus(keep) > commit.now.uptime) {
+        return Ok(Some(keep));
+    }
+    rows.iter().try_for_each(|(key, _)| commit.txn.remove(REVISED, key))?;
+    Ok((!rows.is_empty()).then_some(Duration::ZERO))
 }
 
 #[derive(Default)]
@@ -111,10 +126,14 @@ impl Queues {
     /// The receipts of a forked context lead to those of its fork, so they stay as long as those do.
     pub(crate) fn expire_receipts(&self, commit: &mut Commit, id: ContextId) -> Result {
         let fork = self.context(commit, id, None)?.and_then(|(_, context)| context.forked_to);
-        if let Some(fork) = fork
-            && self.context(commit, fork, None)?.is_some()
-        {
-            return commit.schedule_in(commit.node.settings.keep_receipts, &Expiry::Receipts(id));
+        let again = match fork {
+            Some(fork) if self.context(commit, fork, None)?.is_some() => {
+                Some(commit.node.settings.keep_receipts)
+            }
+            _ => forget_revisions(commit, id)?,
+        };
+        if let Some(delay) = again {
+            return commit.schedule_in(delay, &Expiry::Receipts(id));
         }
         commit.finished_context = None;
         commit.txn.remove(RECEIPTS, &id)

@@ -96,7 +96,7 @@ impl Queues {
                 let start = first_position + rest.start - 1;
                 let count = self.removable(commit, id, start..start + (rest.end - rest.start))?;
                 match reason {
-                    Some(reason) => self.bury(commit, id, start..start + count, reason)?,
+                    Some(reason) => self.bury(commit, id, start..start + count, reason, None)?,
                     None => self.touch(id)?.edit().log.remove(commit.txn, start..start + count)?,
                 };
                 self.touch(id)?.sender.note_dropped(context_id, rest.start..rest.start + count);

@@ -9,6 +9,7 @@ mod copies;
 mod expiry;
 mod kept;
 mod queue;
+mod redrive;
 mod relays;
 mod removal;
 mod rules;
@@ -18,14 +19,14 @@ use std::{
     ops::Range,
 };
 
-pub(crate) use contexts::sent_tags;
+pub(crate) use contexts::{forget_revisions, sent_tags};
 pub(crate) use copies::{Cost, Numbered};
 use onceq_api::{Address, Code, Problem};
-use onceq_protocol::End;
+use onceq_protocol::{End, Progress};
 use onceq_store::{
     StoreError, Txn,
     range_pages::load_contexts,
-    records::{BarrierId, LogId, PeerId, QueueId, QueueRecord},
+    records::{BarrierId, LogId, PeerId, QueueId, QueueRecord, Source},
     tables::{HOLDS, HOLDS_READY, QUEUES},
 };
 pub(crate) use queue::{Fresh, Label, Queue};
@@ -64,6 +65,8 @@ pub(crate) enum News {
     Ended(BarrierId, Range<u64>, End),
     /// Those that it has sent through this node have reached the last.
     Arrived(BarrierId, Range<u64>),
+    /// So many messages that have been redriven in this queue or outbox now stand so.
+    Revised(QueueId, Source, u64, Progress),
 }
 
 impl Queues {

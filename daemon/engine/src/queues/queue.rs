@@ -209,7 +209,17 @@ impl Queue {
         first: &Label,
         messages: &[(&Message, Timing)],
     ) -> Result {
-        self.append(commit, first, messages, None)
+        self.append(commit, first, messages, None, false)
+    }
+
+    /// The same for dead letters that go back into a queue.
+    pub(super) fn enqueue_redriven(
+        &mut self,
+        commit: &mut Commit,
+        first: &Label,
+        messages: &[(&Message, Timing)],
+    ) -> Result {
+        self.append(commit, first, messages, None, true)
     }
 
     /// The same for messages that another queue has just been given. Their bytes are not written again.
@@ -220,7 +230,7 @@ impl Queue {
         messages: &[(&Message, Timing)],
         originals: &Originals,
     ) -> Result {
-        self.append(commit, first, messages, Some(originals))
+        self.append(commit, first, messages, Some(originals), false)
     }
 
     fn append(
@@ -229,6 +239,7 @@ impl Queue {
         first: &Label,
         messages: &[(&Message, Timing)],
         originals: Option<&Originals>,
+        is_redriven: bool,
     ) -> Result {
         let (txn, now) = (&mut *commit.txn, commit.now.time);
         let (default_ttl, is_outbox) = (self.rules.ttl(), self.is_outbox());
@@ -236,7 +247,8 @@ impl Queue {
         for alike in messages.chunk_by(|one, next| one.1 == next.1) {
             let (Label { id, origin, provenance }, timing) = (first.plus(done), alike[0].1);
             let timing = Timing { ttl: timing.ttl.or(default_ttl), ..timing };
-            let source = Source { provenance, ..Source::new(id, origin, now, timing) };
+            let is_redriven = is_redriven.then_some(true);
+            let source = Source { provenance, is_redriven, ..Source::new(id, origin, now, timing) };
             let (start, count) = (self.record.log.end, alike.len() as u64);
             let alike = alike.iter().map(|(message, _)| *message);
             match originals {

@@ -1,8 +1,10 @@
 //! Messages here that stand for a peer's, because it sent them through this node or published them here.
 
+use std::ops::Range;
+
 use onceq_api::Address;
-use onceq_protocol::{ContextId, End, Outcomes, RangeSet};
-use onceq_store::{copies_left, records::QueueId, relays::Relay};
+use onceq_protocol::{Context, ContextId, End, Outcomes, Progress, RangeSet};
+use onceq_store::{copies_left, records::QueueId, relays::Relay, revisions::redriven_relays};
 
 use super::{News, Numbered, Queues};
 use crate::{Result, commit::Commit};
@@ -60,7 +62,11 @@ impl Queues {
                 }
                 // It has been redriven, or a salvage has lost its relay.
                 later => {
-                    first..later.map_or(last + 1, |(given, _)| (given.number - before.number).min(last + 1))
+                    let end =
+                        later.map_or(last + 1, |(given, _)| (given.number - before.number).min(last + 1));
+                    let (news, done) = news_of_redriven(commit, id, context, first..end)?;
+                    self.news.extend(news);
+                    first..done
                 }
             };
             rest.remove(numbers.clone());
@@ -92,4 +98,32 @@ impl Queues {
         }
         Ok(())
     }
+}
+
+/// For the first of `numbers` that were redriven together. Returns the number after those that it has dealt with.
+fn news_of_redriven(
+    commit: &mut Commit,
+    id: QueueId,
+    context: &Context,
+    numbers: Range<u64>,
+) -> Result<(Vec<News>, u64)> {
+    let (before, mut news) = (context.given_id(0), Vec::new());
+    let (redriven, given) = (redriven_relays(before.context), |number| before.number + number);
+    let Some((part, (start, source))) =
+        redriven.first(commit.txn, given(numbers.start)..given(numbers.end))?
+    else {
+        return Ok((news, numbers.end));
+    };
+    let numbers: Vec<_> = (part.start - before.number..part.end - before.number).collect();
+    for alike in numbers.chunk_by(|one, next| context.progress(*one) == context.progress(*next)) {
+        let (first, count) = (given(alike[0]), alike.len() as u64);
+        let progress = context.progress(alike[0]).unwrap_or(Progress::Queued);
+        if let Progress::Ended(_) = progress {
+            redriven.remove(commit.txn, first..first + count)?;
+        }
+        if progress != Progress::Queued {
+            news.push(News::Revised(id, source.plus(first - start), count, progress));
+        }
+    }
+    Ok((news, part.end - before.number))
 }

@@ -2,7 +2,7 @@
 
 use std::{ops::Range, time::Duration};
 
-use onceq_protocol::{Outcome, RangeSet};
+use onceq_protocol::{Outcome, Progress, RangeSet};
 use onceq_store::{
     log::{Limit, Span},
     records::{Hold, HoldState, PeerId, QueueId, Source, Time},
@@ -26,12 +26,12 @@ impl Queues {
         if outcome != Outcome::Consumed || hold.attempt > 1 {
             self.remember_ending(commit, id, hold, outcome)?;
         }
-        self.remove_messages(commit, id, &hold.positions.clone().into(), outcome)
+        self.remove_messages(commit, id, &hold.positions.clone().into(), outcome, hold.error.as_deref())
     }
 
     fn remember_ending(&mut self, commit: &mut Commit, id: QueueId, hold: &Hold, outcome: Outcome) -> Result {
         let ended = HoldState::Ended(commit.now.time.plus(REMEMBER_ENDING), outcome);
-        self.touch(id)?.holds(commit.txn).add(&hold.with_state(ended))
+        self.touch(id)?.holds(commit.txn).add(&Hold { error: None, ..hold.with_state(ended) })
     }
 
     /// Ends the messages of `spans` as expired, corrupt or purged, in whatever state they are. Only a purge
@@ -59,12 +59,15 @@ impl Queues {
                     continue;
                 }
                 self.touch(id)?.holds(commit.txn).cut(&hold, part.clone())?;
-                if hold.attempt > 0 {
+                if hold.error.is_some() {
+                    gone.remove(part.clone());
+                    self.end_messages(commit, id, &hold.with_positions(part), outcome)?;
+                } else if hold.attempt > 0 {
                     self.remember_ending(commit, id, &hold.with_positions(part), outcome)?;
                 }
             }
         }
-        self.remove_messages(commit, id, &gone, outcome)?;
+        self.remove_messages(commit, id, &gone, outcome, None)?;
         Ok(spared_until.into_iter().min())
     }
 
@@ -75,10 +78,23 @@ impl Queues {
         id: QueueId,
         positions: &RangeSet,
         outcome: Outcome,
+        error: Option<&str>,
     ) -> Result {
         let mut spans = Vec::new();
         for range in positions.ranges() {
-            spans.extend(self.discard(commit, id, range, outcome)?);
+            spans.extend(match self.get(id)?.rules.keeps(outcome) {
+                true => self.bury(commit, id, range, outcome, error)?,
+                false => self.discard(commit, id, range, outcome)?,
+            });
+        }
+        for span in &spans {
+            let (progress, is_redriven) = (Progress::Ended(outcome), span.source.is_redriven.is_some());
+            if is_redriven {
+                self.news.push(News::Revised(id, span.source.clone(), span.count(), progress));
+            }
+            if is_redriven || outcome != Outcome::Consumed {
+                self.note_fate(commit, id, &span.source, span.count(), progress)?;
+            }
         }
         let (queue, mut ended) = (self.touch(id)?, Vec::new());
         for span in &spans {
@@ -145,7 +161,7 @@ impl Queues {
     ) -> Result<Vec<Span>> {
         let queue = self.touch(id)?;
         if queue.rules.keeps(outcome) {
-            return self.bury(commit, id, positions, outcome);
+            return self.bury(commit, id, positions, outcome, None);
         }
         let spans = queue.edit().log.remove(commit.txn, positions)?;
         count_removed(commit, id, &spans, outcome, false);
@@ -159,10 +175,17 @@ impl Queues {
         id: QueueId,
         positions: Range<u64>,
         reason: Outcome,
+        error: Option<&str>,
     ) -> Result<Vec<Span>> {
         let (record, now) = (self.touch(id)?.edit(), commit.now.time);
-        let relabel =
-            |source| Source { stored_at: now, reason: Some(reason), expires: None, visible: None, ..source };
+        let relabel = |source| Source {
+            stored_at: now,
+            reason: Some(reason),
+            error: error.map(str::to_owned),
+            expires: None,
+            visible: None,
+            ..source
+        };
         record.dead.append_from(commit.txn, &record.log, positions.clone(), relabel)?;
         let spans = record.log.remove(commit.txn, positions)?;
         count_removed(commit, id, &spans, reason, true);

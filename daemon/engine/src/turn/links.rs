@@ -35,8 +35,19 @@ impl Turn<'_, '_> {
     }
 
     pub(super) fn frame(&mut self, link: LinkId, frame: Frame) -> Result {
-        let Self { commit, peers, subscriptions, queues, keys, outbound, inbound, calls, summaries, .. } =
-            self;
+        let Self {
+            commit,
+            peers,
+            subscriptions,
+            queues,
+            keys,
+            outbound,
+            inbound,
+            calls,
+            revisions,
+            summaries,
+            ..
+        } = self;
         let Some((peer, from)) = peers.hear(commit, link, &frame)? else { return Ok(()) };
         match frame {
             Frame::Messages(frame) => inbound.on_messages(
@@ -50,6 +61,8 @@ impl Turn<'_, '_> {
             Frame::AckAck(frame) => inbound.on_ack_ack(commit, keys, peer, from, &frame)?,
             Frame::Call(frame) => calls.on_frame(commit, peers, peer, from.hello.boot, frame)?,
             Frame::Summary(summary) => summaries.hear(commit, peers, peer, from, summary)?,
+            Frame::Revisions(frame) => revisions.on_frame(commit, peers, queues, (peer, from), frame)?,
+            Frame::RevisionsTaken(token) => revisions.on_taken(commit, peer, token)?,
             Frame::Ping => commit.send_frame(link, Frame::Pong),
             Frame::Pong => {}
             Frame::Hello(_) => self.close_links(vec![link], "a second Hello")?,
@@ -79,6 +92,7 @@ impl Turn<'_, '_> {
         if has_moved {
             self.outbound.restart(&mut self.commit, self.peers, self.queues, peer)?;
             self.calls.reroute(&mut self.commit, self.peers, peer)?;
+            self.revisions.restart(&mut self.commit, peer);
             self.summaries.restart(&mut self.commit, peer);
         }
         if is_contested {

@@ -21,6 +21,7 @@ use crate::{
     outbound::Outbound,
     peers::Peers,
     queues::{News, Queues},
+    revisions::Revisions,
     state::State,
     subscriptions::Subscriptions,
     summaries::Summaries,
@@ -41,6 +42,7 @@ pub(crate) struct Turn<'a, 't> {
     jobs: &'a mut Jobs,
     calls: &'a mut Calls,
     upkeep: &'a mut Upkeep,
+    revisions: &'a mut Revisions,
     summaries: &'a mut Summaries,
 }
 
@@ -60,6 +62,7 @@ impl<'a, 't> Turn<'a, 't> {
             jobs,
             calls,
             upkeep,
+            revisions,
             summaries,
         } = state;
         let commit = Commit::new(txn, node, moment);
@@ -78,6 +81,7 @@ impl<'a, 't> Turn<'a, 't> {
             jobs,
             calls,
             upkeep,
+            revisions,
             summaries,
         }
     }
@@ -120,7 +124,11 @@ impl<'a, 't> Turn<'a, 't> {
             match input {
                 Input::Request(
                     id,
-                    question @ (Request::Receipt(_) | Request::Peek(_) | Request::Queue(_) | Request::Status),
+                    question @ (Request::Receipt(_)
+                    | Request::Key { .. }
+                    | Request::Peek(_)
+                    | Request::Queue(_)
+                    | Request::Status),
                 ) => questions.push((id, question)),
                 Input::Request(id, request) => {
                     self.request(id, request)?;
@@ -163,6 +171,10 @@ impl<'a, 't> Turn<'a, 't> {
                 News::Withdrawn(id) => self.outbound.allow_marks(id),
                 News::Ended(barrier, numbers, end) => self.inbound.settle(barrier, numbers, end),
                 News::Arrived(barrier, numbers) => self.inbound.arrive(barrier, numbers),
+                News::Revised(id, first, count, progress) => {
+                    let Self { commit, peers, queues, revisions, .. } = self;
+                    revisions.report(commit, peers, queues, id, (&first, count), progress)?
+                }
             }
         }
         Ok(())
@@ -171,9 +183,19 @@ impl<'a, 't> Turn<'a, 't> {
     /// Stores the queues that this turn has touched, and tells those who wait for them to change.
     fn save_queues(&mut self) -> Result {
         let Self {
-            commit, peers, subscriptions, queues, watchers, outbound, inbound, jobs, summaries, ..
+            commit,
+            peers,
+            subscriptions,
+            queues,
+            watchers,
+            outbound,
+            inbound,
+            jobs,
+            revisions,
+            summaries,
+            ..
         } = self;
-        let (mut changed, mut moved, mut gone) = (Vec::new(), Vec::new(), Vec::new());
+        let (mut changed, mut moved, mut gone) = (Vec::new(), revisions.take_revised(), Vec::new());
         while let Some(id) = queues.take_touched() {
             let has_other_holdup = queues.note_blockage(peers, id, commit.now.time)?;
             if has_other_holdup

@@ -23,6 +23,7 @@ pub(crate) fn recover(txn: &mut Txn<'_>, settings: Settings, moment: Moment, see
         inbound: Default::default(),
         jobs: Default::default(),
         upkeep: Default::default(),
+        revisions: Default::default(),
         summaries: Default::default(),
         node,
     };

@@ -1,18 +1,18 @@
 //! Which subject carries out each request, and which answers one whose wait has ended.
 
-use onceq_api::{Code, Name, PeerRemoved, Problem};
+use onceq_api::{Address, Code, Name, PeerRemoved, Problem};
 use onceq_protocol::Progress;
 
 use super::Turn;
 use crate::{
     Action, Answer, Lease, ReceiptQuery, Refusable, Request, RequestId, Result, Send, Settings,
-    commit::Wait,
+    commit::{Commit, Wait},
     consumers::{
         self,
         settle::{self, Chained},
     },
     intake::{self, Intake, producers},
-    status,
+    status::{self, Described},
     subscriptions::Subscriptions,
 };
 
@@ -25,8 +25,7 @@ impl<'a, 't> Turn<'a, 't> {
 
     /// None if the answer is to come later.
     fn carry_out(&mut self, id: RequestId, request: Request) -> Refusable<Option<Answer>> {
-        let Self { commit, peers, subscriptions, queues, consumers, inbound, jobs, calls, summaries, .. } =
-            self;
+        let Self { commit, peers, subscriptions, queues, consumers, jobs, calls, .. } = self;
         let (done, later) = (|()| Answer::Done, |()| None);
         Ok(Some(match request {
             Request::Send(send) => Answer::Sent(self.intake().send(&send)?),
@@ -41,31 +40,31 @@ impl<'a, 't> Turn<'a, 't> {
             Request::Receive(receive) => {
                 return consumers.poll(commit, peers, queues, id, receive).map(later);
             }
-            Request::Settle { queue, leases, action } => {
-                settle::settle(commit, queues, &queue, &leases, action)?
+            Request::Settle { queue, leases, action, error } => {
+                settle::settle(commit, queues, &queue, &leases, action, error.as_deref())?
             }
             Request::AckAndSend { queue, leases, sends } => self.ack_and_send(&queue, &leases, &sends)?,
+            Request::Key { to, key, is_own } => {
+                Answer::Found(intake::look_up(self.intake(), &to, &key, is_own)?)
+            }
             Request::Peek(peek) => Answer::Peeked(consumers::peek(commit, peers, queues, &peek)?),
 
-            Request::Queue(address) => {
-                Answer::Queue(status::of_queue(commit, peers, queues, &address)?.into())
+            Request::Queue(address) => self.describe_queue(&address)?,
+            Request::Status => {
+                let (commit, all) = self.described();
+                Answer::Status(status::of_node(commit, all)?)
             }
-            Request::Status => Answer::Status(status::of_node(
-                commit,
-                peers,
-                subscriptions,
-                queues,
-                inbound,
-                calls,
-                summaries,
-            )?),
             Request::Configure { address, set, clear } => {
                 queues.configure(commit, peers, &address, &set, &clear)?;
-                Answer::Queue(status::of_queue(commit, peers, queues, &address)?.into())
+                self.describe_queue(&address)?
             }
             Request::Job(address, job) => {
                 let queue = queues.at(peers, &address)?;
-                return Ok(jobs.start(commit, queues, id, queue, job).map(later)?);
+                return Ok(jobs.start(commit, queues, id, queue, job, None).map(later)?);
+            }
+            Request::JobOn(address, job, ids) => {
+                let queue = queues.at(peers, &address)?;
+                return Ok(jobs.start(commit, queues, id, queue, job, Some(ids)).map(later)?);
             }
             Request::SetSubscription(name, subscription) => {
                 Answer::Subscription(subscriptions.set(commit, peers, name, subscription)?)
@@ -97,6 +96,16 @@ impl<'a, 't> Turn<'a, 't> {
         }))
     }
 
+    fn described(&mut self) -> (&mut Commit<'a, 't>, Described<'_>) {
+        let Self { commit, peers, subscriptions, queues, consumers, inbound, calls, summaries, .. } = self;
+        (commit, Described { peers, subscriptions, queues, consumers, inbound, calls, summaries })
+    }
+
+    fn describe_queue(&mut self, address: &Address) -> Refusable<Answer> {
+        let (commit, all) = self.described();
+        Ok(Answer::Queue(status::of_queue(commit, all, address)?.into()))
+    }
+
     fn intake(&mut self) -> Intake<'_, 'a, 't> {
         let Self { commit, peers, subscriptions, queues, keys, fans, inbound, .. } = self;
         Intake { commit, peers, subscriptions, queues, keys, fans, barriers: *inbound }
@@ -108,7 +117,7 @@ impl<'a, 't> Turn<'a, 't> {
             Chained::Over(stale) => return Ok(Answer::AckedAndSent(stale, Vec::new())),
         };
         let sent = self.intake().send_all(sends)?;
-        settle::act_on(&mut self.commit, self.queues, queue, &positions, Action::Ack)?;
+        settle::act_on(&mut self.commit, self.queues, queue, &positions, Action::Ack, None)?;
         Ok(Answer::AckedAndSent(Vec::new(), sent))
     }
 

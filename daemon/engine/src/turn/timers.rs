@@ -2,7 +2,7 @@
 
 use onceq_store::{
     records::{Expiry, Uptime},
-    tables::{EXPIRIES, HOLDS_DUE, RUNS_EXPIRING},
+    tables::{EXPIRIES, HOLDS_DUE, REVISIONS_DUE, RUNS_EXPIRING},
 };
 
 use super::Turn;
@@ -11,7 +11,7 @@ use crate::{
     commit::Timer,
     consumers::settle,
     inbound,
-    intake::{Evidence, producers},
+    intake::{Evidence, expire_scope, producers},
 };
 
 /// The most expiries in one turn. With more, the next turn follows at once.
@@ -30,7 +30,19 @@ impl Turn<'_, '_> {
     }
 
     fn fire(&mut self, timer: Timer) -> Result {
-        let Self { commit, peers, queues, watchers, outbound, inbound, calls, upkeep, summaries, .. } = self;
+        let Self {
+            commit,
+            peers,
+            queues,
+            watchers,
+            outbound,
+            inbound,
+            calls,
+            upkeep,
+            revisions,
+            summaries,
+            ..
+        } = self;
         match timer {
             Timer::Holds => settle::end_holds(commit, queues),
             Timer::Ttl => queues.expire_messages(commit),
@@ -45,6 +57,7 @@ impl Turn<'_, '_> {
             }
             Timer::Calls(node) => calls.fire(commit, peers, node),
             Timer::Summary(peer) => summaries.tell(commit, peers, queues, peer),
+            Timer::Revisions(peer) => revisions.send(commit, peers, peer),
             Timer::Clean => upkeep.clean(commit),
             Timer::Scrub => upkeep.scrub(commit, queues),
         }
@@ -64,6 +77,8 @@ impl Turn<'_, '_> {
                     inbound.expire_barrier(commit, (peer, queue, context))?
                 }
                 Expiry::Fan(context) => fans.expire(commit, queues, context)?,
+                Expiry::KeyScope(space, scope) => expire_scope(commit, space, scope)?,
+                Expiry::Revision(peer, serial) => commit.txn.remove(REVISIONS_DUE, &(peer, serial))?,
                 Expiry::Arrivals(id) => inbound::expire_arrivals(commit, id)?,
                 Expiry::Inflow(peer, queue) => inbound.expire_inflow(commit, peer, queue)?,
                 Expiry::WaitingKeys(peer, queue, context, numbers) => {
