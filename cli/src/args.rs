@@ -8,8 +8,8 @@ use clap::{
 };
 
 use crate::{
-    answer, bench, call, connection::Connection, dead, demo, health, node, peer, queue, recv, send, status,
-    store, subscription, ttl,
+    answer, bench, call, connection::Connection, dead, demo, health, node, peer, queue, recv, send, session,
+    status, store, subscription, ttl,
 };
 
 /// Commands of other programs, and what does that here.
@@ -111,6 +111,9 @@ Examples:
     /// Choose which queues get what is published under which topics
     #[command(subcommand)]
     Subscription(subscription::SubscriptionCommand),
+    /// Look at or delete the sessions of MQTT clients
+    #[command(subcommand)]
+    Session(session::SessionCommand),
     /// Link this node to others, and look at the links
     #[command(subcommand)]
     Peer(peer::PeerCommand),

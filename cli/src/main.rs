@@ -21,6 +21,7 @@ mod queue;
 mod receipt;
 mod recv;
 mod send;
+mod session;
 mod shutdown;
 mod signals;
 mod status;
@@ -76,6 +77,7 @@ fn run(args: Args) -> anyhow::Result<()> {
         Command::Queue(command) => block_on(queue::run(looker()?, command, out)),
         Command::Dead(command) => block_on(dead::run(looker()?, command, out)),
         Command::Subscription(command) => block_on(subscription::run(looker()?, command, out)),
+        Command::Session(command) => block_on(session::run(looker()?, command, out)),
         Command::Peer(command) => block_on(peer::run(looker()?, command, out)),
         Command::Store(StoreCommand::Backup { file, settings }) => {
             block_on(store::back_up(&args.connection, &settings, &file, out))

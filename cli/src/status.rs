@@ -12,6 +12,7 @@ use crate::{
     output::{Output, age, fields, or_dash, size, table},
     peer, queue,
     receipt::{describe, describe_found, judge},
+    session,
 };
 
 /// Beyond this many, a list is left to its own command.
@@ -71,12 +72,16 @@ pub(crate) async fn run(client: Client, status: Status, out: Output) -> Result<(
 
 fn overview(node: &Node, troubles: &[Trouble], mut peers: Vec<Peer>, mut queues: Vec<Queue>) -> String {
     let tcp = node.link_tcp.as_ref().map(|address| format!(", {address} (WebSocket)"));
-    let head = fields([
-        ("node", format!("{} (onceq {}, up {})", node.name, node.version, age(node.uptime_seconds))),
-        ("key", node.key.clone()),
-        ("link", format!("{} (UDP){}", node.link, tcp.unwrap_or_default())),
-        ("store", size(node.store_bytes)),
-    ]);
+    let head = fields(
+        [
+            ("node", format!("{} (onceq {}, up {})", node.name, node.version, age(node.uptime_seconds))),
+            ("key", node.key.clone()),
+            ("link", format!("{} (UDP){}", node.link, tcp.unwrap_or_default())),
+            ("store", size(node.store_bytes)),
+        ]
+        .into_iter()
+        .chain(node.mqtt.as_ref().map(|mqtt| ("mqtt", session::summary(mqtt)))),
+    );
     let more = |count: usize, command: &str| {
         if count > ROWS {
             format!("\n... and {} more; see `onceq {command}`", count - ROWS)

@@ -1,6 +1,6 @@
-//! Gives the HTTP API what it needs of the links and the webhooks.
+//! Gives the HTTP API what it needs of the other fronts.
 
-use std::sync::Arc;
+use std::{net::SocketAddr, sync::Arc};
 
 use futures_util::future::BoxFuture;
 use onceq_api::{Peer, Problem, Queue};
@@ -12,6 +12,7 @@ use onceq_webhook::Webhooks;
 pub(crate) struct Fronts {
     pub(crate) links: Links,
     pub(crate) webhooks: Arc<Webhooks>,
+    pub(crate) mqtt: Option<SocketAddr>,
 }
 
 impl OtherFronts for Fronts {
@@ -25,6 +26,10 @@ impl OtherFronts for Fronts {
 
     fn link_addresses(&self) -> (&IpAddress, Option<&IpAddress>) {
         (self.links.udp_address(), self.links.tcp_address())
+    }
+
+    fn mqtt_address(&self) -> Option<SocketAddr> {
+        self.mqtt
     }
 
     fn link_error(&self) -> Option<String> {

@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use anyhow::{Context, anyhow};
 use onceq_driver::{Driver, EngineHandle, Metrics};
 use onceq_engine::Request;
-use onceq_http::{Access, App, ConnectionLimits};
+use onceq_http::{App, ConnectionLimits};
 use onceq_link::Links;
 use onceq_peer::{Identity, PublicKey};
 use onceq_store::DataDir;
@@ -15,7 +15,7 @@ use tokio_util::sync::CancellationToken;
 use tracing::{error, info, warn};
 
 use crate::{
-    config::{Config, Sources},
+    config::{Config, LoadedAccess, Sources},
     fronts::Fronts,
     log::Log,
     systemd,
@@ -52,7 +52,10 @@ fn keep_large_buffers() {
 }
 
 async fn run(sources: Sources, config: Config, metrics: Arc<Metrics>, log: Log) -> anyhow::Result<()> {
-    let connections = ConnectionLimits::claim(config.limits.max_connections);
+    let connections = ConnectionLimits::claim(
+        config.limits.max_connections,
+        config.mqtt.listen.map_or(0, |_| config.mqtt.max_connections),
+    );
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let hangups = signal(SignalKind::hangup())?;
     let access = load_access(&config)?;
@@ -60,6 +63,8 @@ async fn run(sources: Sources, config: Config, metrics: Arc<Metrics>, log: Log) 
     let identity = Identity::load_or_create(&config.key_file)?;
     config.check_own_key(identity.public_key())?;
     let listener = onceq_http::bind(config.http.listen)?;
+    let mqtt_listener = config.mqtt.listen.map(onceq_mqtt::bind).transpose()?;
+    let mqtt_address = mqtt_listener.as_ref().map(|listener| listener.local_addr()).transpose()?;
     let sockets = Links::bind(&config.link)?;
 
     let cache_size = config.limits.cache_size.try_into().unwrap_or(usize::MAX);
@@ -76,6 +81,7 @@ async fn run(sources: Sources, config: Config, metrics: Arc<Metrics>, log: Log) 
         http = %listener.local_addr()?,
         link = %links.udp_address(),
         link_tcp = links.tcp_address().map(tracing::field::display),
+        mqtt = mqtt_address.map(tracing::field::display),
         key = %identity.public_key(),
         data_dir = %onceq_common::text::printable(&config.data_dir.to_string_lossy()),
         version = env!("CARGO_PKG_VERSION"),
@@ -85,18 +91,27 @@ async fn run(sources: Sources, config: Config, metrics: Arc<Metrics>, log: Log) 
     let stop = CancellationToken::new();
     let webhooks = Webhooks::new(engine.clone(), metrics.clone());
     let pushing = webhooks.start(stop.clone());
-    let fronts = Box::new(Fronts { links: links.clone(), webhooks });
+    let fronts = Box::new(Fronts { links: links.clone(), webhooks, mqtt: mqtt_address });
     let app = App::new(
         config.limits.max_message_size,
-        access,
+        access.http,
         identity.public_key(),
         engine.clone(),
         fronts,
         metrics.clone(),
     );
     let server = onceq_http::start(listener, app.clone(), connections, stop.clone());
-    let reloader =
-        Reloader { sources, running: config, key: identity.public_key(), engine: engine.clone(), app, log };
+    let mqtt = onceq_mqtt::Server::new(access.mqtt, engine.clone(), metrics.clone(), stop.clone());
+    let mqtt_server = mqtt_listener.map(|listener| mqtt.start(listener, connections.mqtt));
+    let reloader = Reloader {
+        sources,
+        running: config,
+        key: identity.public_key(),
+        engine: engine.clone(),
+        app,
+        mqtt,
+        log,
+    };
     systemd::ready(&status);
     tokio::spawn(stop.clone().run_until_cancelled_owned(reloader.run(hangups, metrics.clone(), status)));
     tokio::spawn(systemd::feed_watchdog(engine.clone()));
@@ -118,6 +133,9 @@ async fn run(sources: Sources, config: Config, metrics: Arc<Metrics>, log: Log) 
     engine.drain();
     server.await?;
     pushing.await?;
+    if let Some(server) = mqtt_server {
+        server.await?;
+    }
     if metrics.has_had_calls() {
         tokio::time::sleep(LAST_REPORTS).await;
     }
@@ -140,6 +158,7 @@ struct Reloader {
     key: PublicKey,
     engine: EngineHandle,
     app: Arc<App>,
+    mqtt: Arc<onceq_mqtt::Server>,
     log: Log,
 }
 
@@ -169,7 +188,8 @@ impl Reloader {
         config.check_own_key(self.key)?;
         let access = tokio::task::block_in_place(|| load_access(&config))?;
         self.engine.ask(Request::Reload(config.engine_settings(self.key).into()), None).await?;
-        self.app.set_access(access);
+        self.app.set_access(access.http);
+        self.mqtt.set_policy(access.mqtt);
         self.log.reload(&config)?;
         if !need_restart.is_empty() {
             warn!(settings = need_restart.join(", "), "these take effect at the next start");
@@ -178,6 +198,6 @@ impl Reloader {
     }
 }
 
-fn load_access(config: &Config) -> anyhow::Result<Access> {
+fn load_access(config: &Config) -> anyhow::Result<LoadedAccess> {
     config.load_access().inspect(|access| access.warnings.iter().for_each(|warning| warn!("{warning}")))
 }

@@ -235,7 +235,7 @@ impl World {
                 Output::Answer(id, answer) if self.mesh.is_some() => self.mesh_answer(id, answer)?,
                 Output::Answer(id, answer) => self.answer(node, id, answer)?,
                 Output::Frame(link, frame) => self.transmit(node, link, &frame),
-                Output::Priority(..) => {}
+                Output::Client(..) | Output::Priority(..) => {}
                 Output::Close(link, _) | Output::Unanswered(link) => self.hang_up(node, link),
             }
         }

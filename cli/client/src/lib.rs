@@ -36,6 +36,7 @@ mod pipe;
 mod produce;
 mod receipts;
 mod sender;
+mod sessions;
 mod subscriptions;
 mod target;
 mod transport;
@@ -47,9 +48,9 @@ pub use consume::Receive;
 pub use error::Error;
 pub use onceq_api::{
     Address, BatchEntry, Call, Code, Delivery, Destination, Found, Invitation, Invite, Join, Keep, KeyScope,
-    Limit, Listed, Message, Name, Node, OnExpiry, OpenInvite, Outgoing, Page, Peer, PeerChange, PeerReport,
-    PeerState, Problem, Producer, Purged, Queue, QueueChange, QueueSettings, Receipt, Redriven, Sent,
-    Settled, State, Subscription, Topic, TopicFilter, Transport, Until,
+    Limit, Listed, Message, Mqtt, Name, Node, OnExpiry, OpenInvite, Outgoing, Page, Peer, PeerChange,
+    PeerReport, PeerState, Problem, Producer, Purged, Queue, QueueChange, QueueSettings, Receipt, Redriven,
+    Sent, Session, Sessions, Settled, State, Subscription, Topic, TopicFilter, Transport, Until,
 };
 #[cfg(feature = "internal")]
 #[doc(hidden)]

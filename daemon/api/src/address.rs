@@ -34,6 +34,7 @@ impl Address {
     pub fn parse_single(text: &str) -> Result<Self, NameError> {
         match text {
             "" => Ok(Self::topics()),
+            _ if text.starts_with('$') => check(&text[1..]).map(|()| Name::folded(text).into()),
             _ if text.contains('*') => Err(NameError::new(text, "address: it must name one place")),
             _ => text.parse(),
         }
@@ -41,6 +42,11 @@ impl Address {
 
     pub fn is_for_topics(&self) -> bool {
         self.queue.as_str().is_empty()
+    }
+
+    /// Whether it is the queue of an MQTT session.
+    pub fn is_session(&self) -> bool {
+        self.queue.as_str().starts_with('$')
     }
 
     pub fn is_fan_out(&self) -> bool {

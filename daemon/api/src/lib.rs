@@ -14,6 +14,7 @@ mod message;
 mod name;
 mod problem;
 mod receipt;
+mod session;
 mod status;
 mod topic;
 pub mod units;
@@ -35,6 +36,7 @@ pub use name::name_or_pattern;
 pub use name::{Name, NameError};
 pub use problem::{Code, Problem};
 pub use receipt::{Destination, Found, Receipt, State, Until};
+pub use session::{Mqtt, Session, Sessions};
 pub use status::{
     CallCounts, Node, Overview, Peer, PeerReport, PeerState, Peers, Queue, Queues, Service, Transport,
     Trouble,

@@ -54,6 +54,14 @@ impl Name {
         Self(text.to_ascii_lowercase().into())
     }
 
+    /// That of the queue of an MQTT session. It starts with `$`, so that no user can name it.
+    #[doc(hidden)]
+    pub fn of_session(client_id: &str, serial: u64) -> Self {
+        let plain: String =
+            client_id.chars().map(|c| if c.is_ascii_alphanumeric() { c } else { '-' }).take(32).collect();
+        Self::folded(&format!("$mqtt.{plain}.{serial}"))
+    }
+
     /// Reads the way to a node, of any length.
     #[doc(hidden)]
     pub fn parse_path(text: &str) -> Result<Self, NameError> {

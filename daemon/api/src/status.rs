@@ -4,7 +4,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use crate::QueueSettings;
+use crate::{Mqtt, QueueSettings};
 
 /// A queue on this node, or the outbox for a queue on a peer.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -184,6 +184,9 @@ pub struct Node {
     /// How many subscriptions it has.
     #[serde(default)]
     pub subscriptions: u64,
+    /// Null unless it listens for MQTT, or has sessions.
+    #[serde(default)]
+    pub mqtt: Option<Mqtt>,
 }
 
 /// Something that needs an operator.

@@ -51,6 +51,23 @@ impl TopicFilter {
         }
         levels.next().is_none()
     }
+
+    /// Whether it matches every topic that `other` does.
+    pub fn covers(&self, other: &Self) -> bool {
+        if other.0.starts_with('$') && self.0.starts_with(['+', '#']) {
+            return false;
+        }
+        let mut levels = other.0.split('/');
+        for wanted in self.0.split('/') {
+            match (wanted, levels.next()) {
+                ("#", _) => return true,
+                ("+", Some(level)) if level != "#" => {}
+                (_, Some(level)) if wanted == level => {}
+                _ => return false,
+            }
+        }
+        levels.next().is_none()
+    }
 }
 
 impl FromStr for Topic {
@@ -176,4 +193,16 @@ fn filters_match_as_in_mqtt() {
         assert!(text.parse::<TopicFilter>().is_err() && text.parse::<Topic>().is_err(), "{text:?}");
     }
     assert!("a/+".parse::<Topic>().is_err());
+}
+
+#[test]
+fn a_filter_covers_only_those_that_match_no_more() {
+    for (filter, covered, others) in [
+        ("a/#", &["a", "a/#", "a/+/c"][..], &["#", "+/b", "ab"][..]),
+        ("a/+", &["a/+", "a/b"], &["a/#", "a", "a/b/c", "+/b"]),
+        ("#", &["#", "+/a"], &["$SYS/#"]),
+    ] {
+        let covers = |other: &&str| filter.parse::<TopicFilter>().unwrap().covers(&other.parse().unwrap());
+        assert!(covered.iter().all(covers) && !others.iter().any(covers), "{filter}");
+    }
 }

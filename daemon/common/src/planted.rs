@@ -47,6 +47,8 @@ pub enum Fault {
     CopiesNotKept,
     /// A node publishes a message again, whichever way it has come before.
     RepublishedTwice,
+    /// An MQTT session forgets at a crash which exchanges were half done.
+    PacketIdsNotStored,
 }
 
 thread_local! {

@@ -22,6 +22,28 @@ pub fn troubles(node: &Node, peers: &[Peer], queues: &[Queue]) -> Vec<Trouble> {
     if let Some(why) = &node.link_error {
         add("this node", None, why.clone());
     }
+    if let Some(mqtt) = &node.mqtt {
+        if mqtt.full_sessions > 0 {
+            add(
+                "this node",
+                None,
+                format!(
+                    "publishers wait for {} whose backlog is full; `onceq session list` shows which",
+                    counted(mqtt.full_sessions, "MQTT session")
+                ),
+            );
+        }
+        if mqtt.overflowed > 0 {
+            add(
+                "this node",
+                None,
+                format!(
+                    "{} dropped with MQTT sessions that took nothing for too long; the log names them",
+                    counted(mqtt.overflowed, "message")
+                ),
+            );
+        }
+    }
     for peer in peers {
         let place = format!("peer {}", peer.name);
         if peer.state != PeerState::Up {

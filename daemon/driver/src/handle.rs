@@ -17,12 +17,15 @@ use std::{
 
 use onceq_api::{Code, Name, Problem};
 use onceq_common::millis;
-use onceq_engine::{Answer, LinkId, Receive, Request, RequestId, Roster};
+use onceq_engine::{
+    Answer, LinkId, Receive, Request, RequestId, Roster,
+    clients::{Connect, ConnectionId, FromClient},
+};
 use onceq_protocol::{BootId, Frame, Hello, call::GRACE};
 use onceq_store::{Snapshot, webhook::Webhook};
 use tokio::sync::{OwnedSemaphorePermit as Permit, Semaphore, oneshot, watch};
 
-use super::{FrameSink, ResponseMemory, clock::Stopwatch, health::Health};
+use super::{ClientSink, FrameSink, ResponseMemory, clock::Stopwatch, health::Health};
 
 /// Well above the limit on connections, so that it is reached only when the engine is stuck.
 const SLOTS: usize = 32_768;
@@ -51,6 +54,10 @@ pub(super) enum Envelope {
     },
     LinkDown(LinkId),
     Frame(LinkId, Frame, Option<Permit>),
+    /// With the permit for its memory, and how many bytes it counts for in a step.
+    Client(ConnectionId, FromClient, Option<Permit>, u64),
+    /// It comes before the client's first packet, whose slot bounds both.
+    NewClient(ConnectionId, Box<dyn ClientSink>),
     Snapshot(oneshot::Sender<Snapshot>),
     /// It is dropped when the engine's thread comes to it.
     Probe(oneshot::Sender<()>),
@@ -66,6 +73,7 @@ impl Envelope {
             Self::Request { memory, .. } | Self::Frame(_, _, memory) => {
                 memory.as_ref().map_or(0, |permit| permit.num_permits() as u64)
             }
+            Self::Client(.., bytes) => *bytes,
             _ => 0,
         }
     }
@@ -75,9 +83,11 @@ impl Envelope {
             Self::Request { memory: permit, .. }
             | Self::Cancel(_, permit)
             | Self::LinkUp { slot: permit, .. }
+            | Self::Client(_, _, permit, _)
             | Self::Frame(_, _, permit) => permit.take(),
             Self::EndWait(_)
             | Self::LinkDown(_)
+            | Self::NewClient(..)
             | Self::Snapshot(_)
             | Self::Probe(_)
             | Self::Synced
@@ -293,6 +303,25 @@ impl EngineHandle {
 
     pub fn frame(&self, link: LinkId, frame: Frame, memory: Permit) {
         self.post(Envelope::Frame(link, frame, Some(memory)));
+    }
+
+    /// Hands a new MQTT client to the engine, unless the engine is too far behind. Follow it with one [`FromClient::Gone`].
+    pub fn connect_client(&self, connect: Connect, sink: Box<dyn ClientSink>) -> Option<ConnectionId> {
+        let (connection, slot) = (ConnectionId(self.next_id()), self.slot()?);
+        self.post(Envelope::NewClient(connection, sink));
+        self.tell_of_client(connection, FromClient::Connect(connect.into()), Some(slot), 0);
+        Some(connection)
+    }
+
+    /// The caller bounds these, with `permit` or by waiting for answers.
+    pub fn tell_of_client(
+        &self,
+        connection: ConnectionId,
+        packet: FromClient,
+        permit: Option<Permit>,
+        bytes: u64,
+    ) {
+        self.post(Envelope::Client(connection, packet, permit, bytes));
     }
 
     /// Ends all waits, now and from now on.

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use onceq_common::whole_millis;
-use onceq_engine::{Engine, Input, LINGER, Request};
+use onceq_engine::{Engine, Input, LINGER, Request, clients::FromClient};
 use onceq_store::StoreError;
 
 use super::{Driver, Envelope, OVERLAP_BYTES, Stopwatch, Syncer};
@@ -106,6 +106,16 @@ impl Driver {
             Envelope::Frame(link, frame, _) => {
                 self.metrics.frames_received.with_label_values(&[frame.kind()]).inc();
                 Input::Frame(link, frame)
+            }
+            Envelope::NewClient(connection, sink) => {
+                self.clients.insert(connection, sink);
+                return Ok(None);
+            }
+            Envelope::Client(connection, packet, ..) => {
+                if let FromClient::Gone(_) = packet {
+                    self.clients.remove(&connection);
+                }
+                Input::Client(connection, packet)
             }
             Envelope::Snapshot(reply) => {
                 drop(reply.send(engine.snapshot()?));

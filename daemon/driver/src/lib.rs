@@ -24,11 +24,14 @@ use handle::{Envelope, Reply};
 use health::Health;
 pub use metrics::{Metrics, Scrape};
 use onceq_api::{Code, Name, Problem};
-use onceq_engine::{Engine, Input, LinkId, Moment, Request, RequestId, Roster, Settings};
+use onceq_engine::{
+    Engine, Input, LinkId, Moment, Request, RequestId, Roster, Settings,
+    clients::{ConnectionId, Reason, ToClient},
+};
 use onceq_store::{DataDir, StoreError, webhook::Webhook};
 use response_memory::ResponseBudget;
 pub use response_memory::ResponseMemory;
-pub use sink::FrameSink;
+pub use sink::{ClientSink, FrameSink};
 use space::Space;
 use syncer::Syncer;
 use tokio::sync::{OwnedSemaphorePermit, oneshot, watch};
@@ -62,6 +65,7 @@ pub struct Driver {
     responses: ResponseBudget,
     replies: HashMap<RequestId, Reply>,
     outlets: HashMap<LinkId, Box<dyn FrameSink>>,
+    clients: HashMap<ConnectionId, Box<dyn ClientSink>>,
     /// Inputs of the driver's own making, for the next step.
     follow_ups: Vec<Input>,
     /// Inputs that did not fit into the last step, and the permits that stand for the memory of them all.
@@ -107,6 +111,7 @@ impl Driver {
             responses: ResponseBudget::default(),
             replies: HashMap::new(),
             outlets: HashMap::new(),
+            clients: HashMap::new(),
             follow_ups: Vec::new(),
             unread: Vec::new(),
             permits: Vec::new(),
@@ -255,6 +260,7 @@ impl Driver {
         (self.follow_ups, self.unread, self.permits) = Default::default();
         self.next_shrink = self.origin.elapsed() + SHRINK_EVERY;
         self.outlets.drain().for_each(|(_, outlet)| outlet.close("its store has failed"));
+        self.clients.drain().for_each(|(_, client)| turn_away(&*client, "the node's store has failed"));
         self.dir.forget_cached_pages();
         if !failure.is_disk_full() {
             return Err(failure)
@@ -287,6 +293,7 @@ impl Driver {
                 }
                 Some(Envelope::Request { reply, .. }) => refuse(reply, true),
                 Some(Envelope::LinkUp { outlet, .. }) => outlet.close("its disk is full"),
+                Some(Envelope::NewClient(_, client)) => turn_away(&*client, "the node's disk is full"),
                 Some(Envelope::Stop) => self.stopping = true,
                 _ => {}
             }
@@ -315,6 +322,10 @@ impl Driver {
             answer_memory: self.responses.left(),
         })
     }
+}
+
+fn turn_away(client: &dyn ClientSink, why: &str) {
+    client.send(ToClient::Close(Reason::Unavailable.because(why).into()));
 }
 
 fn refuse(reply: Reply, nothing_stored: bool) {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use onceq_api::Problem;
 use onceq_common::whole_millis;
-use onceq_engine::{Action, Answer, Engine, Input, Output, Request, RequestId};
+use onceq_engine::{Action, Answer, Engine, Input, Output, Request, RequestId, clients::SessionLoss};
 use tracing::warn;
 
 use super::Driver;
@@ -19,6 +19,14 @@ impl Driver {
             }
             if let messages @ 1.. = step.counts.scrubbed_corrupt {
                 warn!(messages, "waiting messages have been damaged on the disk, and become dead letters");
+            }
+            for SessionLoss { client_id, messages, why } in &step.session_losses {
+                warn!(
+                    client_id,
+                    messages,
+                    why = why.word(),
+                    "an MQTT session has ended with messages that it had not taken"
+                );
             }
             self.metrics.released(&step, self.origin.elapsed().saturating_sub(step.began));
             if step.roster_changed {
@@ -41,6 +49,11 @@ impl Driver {
                 if let Some(outlet) = self.outlets.get_mut(&link) {
                     self.metrics.frames_sent.with_label_values(&[frame.kind()]).inc();
                     outlet.send(frame);
+                }
+            }
+            Output::Client(connection, packet) => {
+                if let Some(client) = self.clients.get(&connection) {
+                    client.send(packet);
                 }
             }
             Output::Priority(link, queue, priority) => {

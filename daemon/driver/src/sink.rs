@@ -1,6 +1,7 @@
-//! Where the driver puts the frames of one link.
+//! Where the driver puts the frames of one link, and the packets for one client.
 
 use onceq_api::Address;
+use onceq_engine::clients::ToClient;
 use onceq_protocol::Frame;
 
 /// The sending half of a link. It is called on the engine's thread, so nothing here may wait.
@@ -15,4 +16,9 @@ pub trait FrameSink: Send {
     fn note_unanswered(&self);
 
     fn close(self: Box<Self>, why: &str);
+}
+
+/// Where the driver puts what is for one MQTT client. Nothing here may wait either.
+pub trait ClientSink: Send {
+    fn send(&self, packet: ToClient);
 }

@@ -8,7 +8,7 @@
 //! given to it, and it keeps its maps in order, so the same inputs always give the same outputs.
 //!
 //! Each subject is a type that owns its state, and imports only those that stand before it here: `commit`,
-//! `peers`, `subscriptions`, `queues`, `intake`, then `consumers`, `outbound`, `inbound` and `calls`, then `jobs`,
+//! `peers`, `subscriptions`, `queues`, `intake`, then `consumers`, `outbound`, `inbound`, `calls` and `sessions`, then `jobs`,
 //! `upkeep`, `revisions`, `summaries` and `status`.
 //! What else an operation may touch is in its signature. `turn` holds them all, and calls them in order.
 
@@ -27,6 +27,7 @@ mod outbound;
 mod peers;
 mod queues;
 mod revisions;
+mod sessions;
 mod settings;
 mod state;
 mod status;

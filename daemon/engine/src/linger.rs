@@ -44,6 +44,7 @@ impl State {
                     self.peers.at_end_of(*link).and_then(|peer| self.inbound.receiver(peer, &frame.queue));
                 receiver.is_some_and(|receiver| !receiver.has_unreported())
             }
+            Input::Client(connection, packet) => self.sessions.can_wait(*connection, packet),
             _ => false,
         }
     }

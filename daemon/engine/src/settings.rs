@@ -7,7 +7,7 @@ use onceq_common::pattern::covers;
 use onceq_protocol::{CONTEXT_MESSAGES, Credit};
 use onceq_store::Paging;
 
-use super::{QueueRules, Subscription, Trust};
+use super::{QueueRules, Subscription, Trust, clients::SessionSettings};
 
 const DAY: Duration = Duration::from_secs(24 * 3600);
 
@@ -38,6 +38,7 @@ pub struct Settings {
     pub credit: Credit,
     /// The fewest keys between two merges of their index.
     pub least_key_step: u64,
+    pub sessions: SessionSettings,
     pub limits: Limits,
 }
 
@@ -105,6 +106,7 @@ impl Settings {
             max_producers: 100_000,
             credit: Credit { messages: 32_768, bytes: crate::flight::MOST_SHARE },
             least_key_step: onceq_store::key_index::LEAST_STEP,
+            sessions: SessionSettings::default(),
             limits: Limits::default(),
         }
     }

@@ -14,6 +14,7 @@ use crate::{
     peers::Peers,
     queues::Queues,
     revisions::Revisions,
+    sessions::Sessions,
     subscriptions::Subscriptions,
     summaries::Summaries,
     upkeep::Upkeep,
@@ -33,6 +34,7 @@ pub(crate) struct State {
     pub(crate) inbound: Inbound,
     pub(crate) jobs: Jobs,
     pub(crate) calls: Calls,
+    pub(crate) sessions: Sessions,
     pub(crate) upkeep: Upkeep,
     pub(crate) revisions: Revisions,
     pub(crate) summaries: Summaries,
@@ -43,6 +45,7 @@ impl State {
         let has_work = self.queues.first_woken().is_some()
             || self.queues.has_untidy()
             || self.outbound.has_work()
+            || self.sessions.has_work(&self.queues)
             || !self.jobs.is_empty();
         [has_work.then_some(Time(0)), self.node.timers.next(), self.node.waits.next_end()]
             .into_iter()

@@ -16,6 +16,7 @@ use crate::{
     inbound::Inbound,
     peers::{Peer, Peers},
     queues::{Queue, Queues},
+    sessions::Sessions,
     subscriptions::Subscriptions,
     summaries::Summaries,
 };
@@ -29,6 +30,7 @@ pub(crate) struct Described<'a> {
     pub(crate) consumers: &'a Consumers,
     pub(crate) inbound: &'a Inbound,
     pub(crate) calls: &'a Calls,
+    pub(crate) sessions: &'a Sessions,
     pub(crate) summaries: &'a Summaries,
 }
 
@@ -37,8 +39,8 @@ pub(crate) fn of_queue(commit: &mut Commit, all: Described, address: &Address) -
 }
 
 pub(crate) fn of_node(commit: &mut Commit, all: Described) -> Result<Status> {
-    let Described { peers, subscriptions, queues, inbound, calls, summaries, .. } = all;
-    let visible = queues.iter().filter(|queue| !queue.record().deleted);
+    let Described { peers, subscriptions, queues, inbound, calls, sessions, summaries, .. } = all;
+    let visible = queues.iter().filter(|queue| queue.is_listed());
     let mut described =
         visible.map(|queue| describe_queue(commit, all, queue)).collect::<Result<Vec<_>>>()?;
     described.sort_by(|one, other| one.address.cmp(&other.address));
@@ -51,6 +53,7 @@ pub(crate) fn of_node(commit: &mut Commit, all: Described) -> Result<Status> {
         peers: trusted.collect::<Result<_>>()?,
         barrier_entries: open + commit.txn.count(RESTING_BARRIERS)?,
         subscriptions: subscriptions.count(),
+        mqtt: sessions.totals(commit, subscriptions, queues)?,
         store_bytes: commit.disk.store,
         free_space: commit.node.free_space(commit.disk),
         is_disk_full: commit.node.is_disk_full(commit.free_space, commit.now.time),

@@ -1,5 +1,6 @@
 //! The routes that look after queues.
 
+use onceq_access::Right;
 use onceq_api::{self as api, limits};
 use onceq_common::{HIDDEN, build};
 use onceq_engine::{Answer, Job, Peek, QueueRules, Request};
@@ -7,7 +8,6 @@ use onceq_protocol::MessageId;
 use serde_json::Value;
 
 use super::{HttpRequest, Result, ask, audit::Audit, format::Format, invalid, listing, response, too_large};
-use crate::access::Right;
 
 /// How many ids an audit line names.
 const LOGGED_IDS: usize = 20;

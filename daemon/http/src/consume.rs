@@ -2,6 +2,7 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
+use onceq_access::Right;
 use onceq_api::{self as api, Name, Recipient, limits};
 use onceq_common::build;
 use onceq_engine::{Action, Answer, Lease, Receive, Request, Send};
@@ -17,7 +18,6 @@ use super::{
     request::duration,
     response,
 };
-use crate::access::Right;
 
 /// Receive messages
 ///

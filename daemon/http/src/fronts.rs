@@ -1,5 +1,7 @@
 //! What the API needs of the node's other fronts. The daemon provides it, so that no front knows another.
 
+use std::net::SocketAddr;
+
 use futures_util::future::BoxFuture;
 use onceq_api::{Peer, Problem, Queue};
 use onceq_peer::{DialAddresses, IpAddress, PublicKey, Ticket};
@@ -13,6 +15,8 @@ pub trait OtherFronts: Send + Sync {
 
     /// Where links are accepted, on UDP and perhaps on TCP.
     fn link_addresses(&self) -> (&IpAddress, Option<&IpAddress>);
+
+    fn mqtt_address(&self) -> Option<SocketAddr>;
 
     /// Why the node is not yet listening on one of those.
     fn link_error(&self) -> Option<String>;

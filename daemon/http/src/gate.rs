@@ -3,9 +3,10 @@
 use std::sync::Arc;
 
 use axum::http::{header, request::Parts, uri::Authority};
+use onceq_access::Grant;
 use onceq_api::{Code, Problem};
 
-use crate::access::{Access, Grant};
+use crate::access::Access;
 
 pub(super) fn admit(access: &Access, head: &Parts) -> Result<Arc<Grant>, Problem> {
     let path = head.uri.path();
@@ -13,7 +14,7 @@ pub(super) fn admit(access: &Access, head: &Parts) -> Result<Arc<Grant>, Problem
     if path == "/healthz" || path == "/readyz" {
         return Ok(Grant::nothing().into());
     }
-    if let Some(everything) = access.without_tokens() {
+    if let Some(everything) = access.tokens.without_tokens() {
         return keep_out_web_pages(access, head).map(|()| everything);
     }
     let unauthorized = |why: &str| Problem::new(Code::Unauthorized, why);
@@ -28,6 +29,7 @@ pub(super) fn admit(access: &Access, head: &Parts) -> Result<Arc<Grant>, Problem
     let (_, secret) =
         bearer.ok_or_else(|| unauthorized("the Authorization header must start with `Bearer `"))?;
     access
+        .tokens
         .authenticate(secret.trim_ascii())
         .ok_or_else(|| unauthorized("the token is not one of this node's"))
 }

@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
+use onceq_access::Right;
 use onceq_api::{self as api, Code, Name, Problem};
 use onceq_common::build;
 use onceq_driver::Scrape;
 use onceq_engine::{Answer, Request, Status};
 
 use super::{App, HttpRequest, Result, ask, response};
-use crate::access::Right;
 
 /// How long a scrape waits for the engine. The counters matter most when the engine is stuck.
 const SCRAPE_PATIENCE: Duration = Duration::from_secs(3);
@@ -17,6 +17,7 @@ const SCRAPE_PATIENCE: Duration = Duration::from_secs(3);
 async fn visible_status(request: &mut HttpRequest) -> Result<Status> {
     let mut status = ask!(request, Request::Status, Answer::Status(status) => status)?;
     status.queues.retain(|queue| request.grant.has(Right::Read) && request.sees(&queue.address));
+    status.mqtt.listen = request.app.fronts.mqtt_address().map(|address| address.to_string());
     status.services.retain(|service| request.grant.has(Right::Read) && request.sees(&service.name));
     status.queues.iter_mut().for_each(|queue| complete(request, queue));
     for peer in &mut status.peers {
@@ -138,6 +139,7 @@ fn describe_node(app: &App, status: &Status) -> Result<api::Node> {
         disk_full: status.is_disk_full,
         max_message_size: app.max_message_size,
         subscriptions: status.subscriptions,
+        mqtt: Some(status.mqtt.clone()).filter(|mqtt| *mqtt != Default::default()),
     }))
 }
 

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use onceq_access::Right;
 use onceq_api::{self as api, Name, units::rfc3339};
 use onceq_common::{build, millis};
 use onceq_engine::{Answer, Invite, Request};
@@ -15,7 +16,6 @@ use super::{
     request::duration,
     response,
 };
-use crate::access::Right;
 
 const DEFAULT_TTL: Duration = Duration::from_secs(3600);
 const LONGEST_TTL: Duration = Duration::from_secs(90 * 24 * 3600);

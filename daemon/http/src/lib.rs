@@ -31,6 +31,7 @@ mod request;
 mod response;
 mod server;
 mod services;
+mod sessions;
 mod settings;
 mod socket;
 mod subscriptions;
@@ -41,7 +42,7 @@ use std::{
     time::Instant,
 };
 
-pub use access::{Access, Right, Secret};
+pub use access::Access;
 use axum::{
     Router,
     routing::{delete, get, post},
@@ -55,7 +56,7 @@ pub use open_files::ConnectionLimits;
 use request::HttpRequest;
 use response::{Failure, Result};
 pub use server::{bind, start};
-pub use settings::{HttpConfig, TokenConfig};
+pub use settings::HttpConfig;
 use tokio::sync::Semaphore;
 
 /// What the bodies of all requests may hold at once, unless one message may be larger still.
@@ -129,6 +130,8 @@ fn router(app: Arc<App>) -> Router {
             "/v1/subscriptions/{name}",
             get(subscriptions::show).put(subscriptions::put).delete(subscriptions::delete),
         )
+        .route("/v1/sessions", get(sessions::list))
+        .route("/v1/sessions/{*client_id}", delete(sessions::delete))
         .route("/v1/messages/{id}", get(receipts::receipt))
         .route("/v1/queues/{address}/receive", post(consume::receive))
         .route("/v1/queues/{address}/ack", post(consume::ack))

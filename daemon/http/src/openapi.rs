@@ -10,7 +10,7 @@ use utoipa::{
 
 use super::{
     HttpRequest, Result, admin, backup, consume, inspect, invites, peers, produce, publish, receipts,
-    response, services, subscriptions,
+    response, services, sessions, subscriptions,
 };
 
 #[derive(OpenApi)]
@@ -33,6 +33,8 @@ use super::{
         subscriptions::show,
         subscriptions::put,
         subscriptions::delete,
+        sessions::list,
+        sessions::delete,
         receipts::receipt,
         receipts::by_key,
         publish::by_key,

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use bytes::BytesMut;
+use onceq_access::Right;
 use onceq_api::{self as api, Code, Problem, Recipient};
 use onceq_common::build;
 use onceq_engine::{Accepted, Answer, ReceiptQuery, Request, Send};
@@ -22,7 +23,6 @@ use super::{
     response,
     trace_context::TraceContext,
 };
-use crate::access::Right;
 
 const HEADER_PREFIX: &str = "onceq-header-";
 const FORM_HINT: &str = "the whole multipart form has been stored as the message; \

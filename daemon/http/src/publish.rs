@@ -1,10 +1,10 @@
 //! The routes of publishers. Each is a producer's route, with a topic in place of the address.
 
+use onceq_access::Right;
 use onceq_api::{self as api, Topic};
 use onceq_engine::Send;
 
 use super::{HttpRequest, Result, invalid, produce, receipts, request::Parameters};
-use crate::access::Right;
 
 const PARAMETERS: [&str; 2] = ["topic", "allow_none"];
 

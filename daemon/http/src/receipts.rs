@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
+use onceq_access::Right;
 use onceq_api::{self as api, Code, Problem, Recipient, State};
 use onceq_common::build;
 use onceq_engine::{Answer, Found, Receipt, ReceiptQuery, Request};
 use onceq_protocol::{CONTEXT_MESSAGES, Progress};
 
 use super::{HttpRequest, Result, ask, invalid, request::check_name, response};
-use crate::access::Right;
 
 pub(super) const DEFAULT_WAIT: Duration = Duration::from_secs(30);
 

@@ -13,6 +13,7 @@ use axum::{
     http::request::Parts,
 };
 use bytes::Bytes;
+use onceq_access::{Grant, Right};
 use onceq_api::{
     Address, Name, Problem, Topic, key_header, limits,
     units::{format_duration, parse_duration},
@@ -25,7 +26,6 @@ use super::{
     App, Failure, Result, SEND_ROUTE, body, body_memory::Limit, client::Client, gate, header_text, invalid,
     too_large,
 };
-use crate::access::{Grant, Right};
 
 /// For the routes that carry no messages or leases.
 const SMALL_REQUEST: u64 = 64 << 10;

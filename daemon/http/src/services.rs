@@ -3,12 +3,12 @@
 use std::time::Duration;
 
 use bytes::Bytes;
+use onceq_access::Right;
 use onceq_api::{self as api, Code, Problem, limits};
 use onceq_common::{build, whole_millis};
 use onceq_engine::{Answer, Handle, Place, Request};
 
 use super::{HttpRequest, Result, ask, invalid, request::duration, response};
-use crate::access::Right;
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
 /// The most characters of a failure that reach the caller.

@@ -1,11 +1,11 @@
 //! The routes that look after subscriptions. One can lead any topic to any address, so they are for tokens that
 //! cover every queue.
 
+use onceq_access::Right;
 use onceq_api::{self as api, Name};
 use onceq_engine::{Answer, Request, Subscription};
 
 use super::{HttpRequest, Result, ask, audit::Audit, invalid, response};
-use crate::access::Right;
 
 /// List subscriptions
 #[utoipa::path(get, path = "/v1/subscriptions", tag = "publish", operation_id = "subscriptions",

@@ -40,7 +40,7 @@ pub use lineage::{CommitTag, Lineage};
 pub use message::{Corrupt, Message, Parts};
 pub use onward::{Cause, Holdup, Onward};
 pub use outcome::{End, Outcome, Outcomes};
-pub use provenance::{Provenance, Publisher, Republished, Trail};
+pub use provenance::{MqttFlags, Provenance, Publisher, Qos, Republished, Trail};
 pub use range_set::RangeSet;
 pub use receiver::{Past, Receiver};
 pub use revision::{Revision, RevisionVersion, Revisions};

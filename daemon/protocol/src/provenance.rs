@@ -25,6 +25,27 @@ pub struct Trail {
     pub published: Vec<Publisher>,
     /// Set once a node other than their first has published them.
     pub republished: Option<Republished>,
+    /// Set if an MQTT client has published them.
+    pub mqtt: Option<MqttFlags>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Encode, Decode)]
+pub struct MqttFlags {
+    #[n(0)]
+    pub qos: Qos,
+    #[n(1)]
+    pub retain: bool,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Encode, Decode)]
+#[cbor(index_only)]
+pub enum Qos {
+    #[n(0)]
+    AtMostOnce,
+    #[n(1)]
+    AtLeastOnce,
+    #[n(2)]
+    ExactlyOnce,
 }
 
 /// What a [`Revision`](crate::Revision) needs to know of messages that peers have published again.
@@ -92,26 +113,35 @@ struct Written<'a> {
     published: Option<Vec<Publisher>>,
     #[n(4)]
     republished: Option<Republished>,
+    #[n(5)]
+    mqtt: Option<MqttFlags>,
 }
 
 impl<C> Encode<C> for Provenance {
     fn encode<W: encode::Write>(&self, e: &mut Encoder<W>, _: &mut C) -> Result<(), encode::Error<W::Error>> {
-        let Trail { from, topic, published, republished } = &*self.trail;
+        let Trail { from, topic, published, republished, mqtt } = &*self.trail;
         let (topic, published) = (topic.as_ref().map(Topic::as_str), Some(published.clone()));
         let published = published.filter(|nodes| !nodes.is_empty());
-        e.encode(Written { id: self.id, from: from.clone(), topic, published, republished: *republished })?
-            .ok()
+        e.encode(Written {
+            id: self.id,
+            from: from.clone(),
+            topic,
+            published,
+            republished: *republished,
+            mqtt: *mqtt,
+        })?
+        .ok()
     }
 }
 
 impl<C> Decode<'_, C> for Provenance {
     fn decode(d: &mut Decoder<'_>, _: &mut C) -> Result<Self, decode::Error> {
-        let Written { id, from, topic, published, republished } = d.decode()?;
+        let Written { id, from, topic, published, republished, mqtt } = d.decode()?;
         let topic = topic.map(str::parse).transpose().map_err(decode::Error::message)?;
         let published = published.unwrap_or_default();
         if published.len() > 1 + from.as_ref().map_or(0, Name::hops) {
             return Err(decode::Error::message("a message has more publishers than hops"));
         }
-        Ok(Self { id, trail: Trail { from, topic, published, republished }.into() })
+        Ok(Self { id, trail: Trail { from, topic, published, republished, mqtt }.into() })
     }
 }

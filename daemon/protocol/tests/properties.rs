@@ -67,6 +67,7 @@ fn frame() -> impl Strategy<Value = Frame> {
                 provenances: (total % 3 == 0).then(|| {
                     let trail = Trail {
                         republished: None,
+                        mqtt: None,
                         from: Name::parse_path("a@b").ok(),
                         topic: "a/b".parse().ok(),
                         published: vec![Publisher(total)],

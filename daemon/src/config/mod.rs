@@ -1,20 +1,23 @@
 //! A node's settings: defaults, then a TOML file, then variables, then flags.
 
 mod layers;
+mod mqtt;
 mod queues;
 mod section;
 mod show;
 mod slips;
 mod values;
 
-use std::{collections::BTreeMap, net::SocketAddr, path::PathBuf, time::Duration};
+use std::{collections::BTreeMap, net::SocketAddr, path::PathBuf, sync::Arc, time::Duration};
 
 use anyhow::{Context, bail, ensure};
 pub use layers::Sources;
+use onceq_access::{Right, Secret, TokenConfig, Tokens};
 use onceq_api::{Address, Name};
 use onceq_engine::{QueueRules, Settings, Subscription, Trust};
-use onceq_http::{Access, HttpConfig, Right, Secret, TokenConfig};
+use onceq_http::{Access, HttpConfig};
 use onceq_link::{LinkConfig, ProxySetting};
+use onceq_mqtt::{MqttConfig, Policy};
 use onceq_peer::{
     DEFAULT_LINK_PORT, DialAddresses, PublicKey, forward_pattern, queue_pattern, rate_limit, topic_filter,
 };
@@ -36,6 +39,7 @@ pub struct Config {
     pub key_file: PathBuf,
     pub http: HttpConfig,
     pub link: LinkConfig,
+    pub mqtt: MqttConfig,
     pub peers: BTreeMap<Name, PeerConfig>,
     pub tokens: BTreeMap<Name, TokenConfig>,
     pub queue_defaults: QueueRules,
@@ -67,6 +71,14 @@ pub struct PeerConfig {
     pub topics: Option<Vec<String>>,
     /// Bytes a second.
     pub max_rate: Option<u64>,
+}
+
+/// Who may use each front.
+pub struct LoadedAccess {
+    pub(crate) http: Access,
+    pub(crate) mqtt: Policy,
+    /// What is allowed but unwise, for the operator.
+    pub warnings: Vec<String>,
 }
 
 impl Config {
@@ -127,6 +139,8 @@ impl Config {
         };
         section.finish()?;
 
+        let mqtt = mqtt::read_mqtt(root.section("mqtt")?, sources, limits.max_message_size)?;
+
         let mut log = root.section("log")?;
         let log_json = log.get("format", one_of(&[("text", false), ("json", true)]))?.unwrap_or(false);
         let log_level = log.get("level", one_of(LOG_LEVELS))?.unwrap_or(LevelFilter::INFO);
@@ -140,6 +154,7 @@ impl Config {
             key_file,
             http,
             link,
+            mqtt,
             peers,
             tokens,
             queue_defaults,
@@ -153,8 +168,13 @@ impl Config {
     }
 
     /// Reads the secrets and certificates that the settings name.
-    pub fn load_access(&self) -> anyhow::Result<Access> {
-        Access::load(&self.http, &self.tokens)
+    pub fn load_access(&self) -> anyhow::Result<LoadedAccess> {
+        let tokens = Arc::new(Tokens::load(&self.tokens)?);
+        Ok(LoadedAccess {
+            warnings: tokens.warnings.clone(),
+            http: Access::load(&self.http, tokens.clone())?,
+            mqtt: Policy::load(&self.mqtt, tokens)?,
+        })
     }
 
     /// Refuses a peer that has this node's own key, which is a slip of copying.
@@ -185,6 +205,9 @@ impl Config {
         keep!("link.listen_tcp": link.listen_tcp, "link.proxy": link.proxy);
         keep!("limits.max_message_size": limits.max_message_size, "limits.cache_size": limits.cache_size);
         keep!("limits.max_connections": limits.max_connections);
+        keep!("mqtt.listen": mqtt.listen, "mqtt.max_connections": mqtt.max_connections);
+        keep!("mqtt.max_packet_size": mqtt.max_packet_size);
+        self.mqtt.sessions.is_on = running.mqtt.sessions.is_on;
         changed
     }
 
@@ -210,6 +233,7 @@ impl Config {
             queues: self.queues.clone(),
             queue_patterns: self.queue_patterns.clone(),
             subscriptions: self.subscriptions.clone(),
+            sessions: self.mqtt.sessions.clone(),
             ..Settings::new(host_name())
         }
     }
@@ -273,17 +297,26 @@ fn read_link(mut section: Section, default_remember: Duration) -> anyhow::Result
 
 fn read_http(mut section: Section, sources: &Sources) -> anyhow::Result<HttpConfig> {
     let listen = section.get("listen", socket_address)?.unwrap_or(([127, 0, 0, 1], 7420).into());
-    let cert = section.get_with_origin("tls_cert", |text, origin| sources.path(text, origin))?;
-    let key = section.get_with_origin("tls_key", |text, origin| sources.path(text, origin))?;
+    let tls = read_tls("http", &mut section, sources)?;
     let allow_remote_without_token = section.get("allow_remote_without_token", switch)?.unwrap_or(false);
     let hosts = section.list("hosts", |host| Ok(host.to_ascii_lowercase()))?.unwrap_or_default();
     let origins = section.list("origins", web_origin)?.unwrap_or_default();
     section.finish()?;
+    Ok(HttpConfig { listen, tls, allow_remote_without_token, hosts, origins })
+}
+
+fn read_tls(
+    name: &str,
+    section: &mut Section,
+    sources: &Sources,
+) -> anyhow::Result<Option<(PathBuf, PathBuf)>> {
+    let cert = section.get_with_origin("tls_cert", |text, origin| sources.path(text, origin))?;
+    let key = section.get_with_origin("tls_key", |text, origin| sources.path(text, origin))?;
     ensure!(
         cert.is_some() == key.is_some(),
-        "http.tls_cert and http.tls_key go together; set both or neither"
+        "{name}.tls_cert and {name}.tls_key go together; set both or neither"
     );
-    Ok(HttpConfig { listen, tls: cert.zip(key), allow_remote_without_token, hosts, origins })
+    Ok(cert.zip(key))
 }
 
 fn read_tokens(all: Section, sources: &Sources) -> anyhow::Result<BTreeMap<Name, TokenConfig>> {

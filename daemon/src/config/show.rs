@@ -2,9 +2,10 @@
 
 use std::{fmt::Display, path::Path};
 
+use onceq_access::Secret;
 use onceq_api::units::{format_duration, format_rate, format_size};
 use onceq_engine::{QueueRules, Subscription};
-use onceq_http::Secret;
+use onceq_mqtt::MqttConfig;
 use toml::{Table, Value};
 
 use super::{Config, PeerConfig, ProxySetting, TokenConfig};
@@ -15,6 +16,10 @@ fn table<const N: usize>(entries: [(&str, Option<Value>); N]) -> Table {
 
 fn text(value: impl Display) -> Option<Value> {
     Some(value.to_string().into())
+}
+
+fn count(count: u64) -> Option<Value> {
+    Some(Value::Integer(count as i64))
 }
 
 fn path(path: &Path) -> Option<Value> {
@@ -58,6 +63,28 @@ fn subscription(subscription: &Subscription) -> Table {
     table([("topic", text(&subscription.filter)), ("to", list(&subscription.to))])
 }
 
+fn mqtt(mqtt: &MqttConfig) -> Table {
+    let sessions = &mqtt.sessions;
+    table([
+        ("listen", mqtt.listen.and_then(text)),
+        ("tls_cert", mqtt.tls.as_ref().and_then(|(cert, _)| path(cert))),
+        ("tls_key", mqtt.tls.as_ref().and_then(|(_, key)| path(key))),
+        ("allow_remote_without_token", Some(mqtt.allow_remote_without_token.into())),
+        ("max_keep_alive", mqtt.max_keep_alive.map(format_duration).and_then(text)),
+        ("deny", list(&sessions.deny)),
+        ("max_connections", count(mqtt.max_connections)),
+        ("max_packet_size", text(format_size(mqtt.max_packet_size))),
+        ("max_sessions", count(sessions.max_sessions)),
+        ("max_subscriptions", count(sessions.max_subscriptions)),
+        ("max_backlog", count(sessions.max_backlog)),
+        ("max_backlog_bytes", text(format_size(sessions.max_backlog_bytes))),
+        ("max_total_backlog_bytes", text(format_size(sessions.max_total_backlog_bytes))),
+        ("max_stall", text(format_duration(sessions.max_stall))),
+        ("max_retained", count(sessions.max_retained)),
+        ("max_retained_bytes", text(format_size(sessions.max_retained_bytes))),
+    ])
+}
+
 fn rules(rules: &QueueRules) -> Table {
     rules.texts().map(|(name, text)| (name.to_owned(), text.into())).collect()
 }
@@ -65,7 +92,7 @@ fn rules(rules: &QueueRules) -> Table {
 impl Config {
     pub fn to_table(&self) -> Table {
         let Self { http, link, limits, .. } = self;
-        let count = |count: u64| Some(Value::Integer(count as i64));
+
         let node = [
             ("name", self.name.as_ref().and_then(text)),
             ("data_dir", path(&self.data_dir)),
@@ -108,6 +135,7 @@ impl Config {
             ("node", table(node)),
             ("http", table(http)),
             ("link", table(link)),
+            ("mqtt", mqtt(&self.mqtt)),
             ("peers", named(&self.peers, peer)),
             ("tokens", named(&self.tokens, token)),
             ("queue_defaults", rules(&self.queue_defaults)),

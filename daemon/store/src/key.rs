@@ -5,7 +5,7 @@ use onceq_protocol::{ContextId, Stamp, StoreId};
 
 use super::{
     key_records::BlockId,
-    records::{BlobId, GroupId, LogId, PeerId, QueueId, Time, Uptime},
+    records::{BlobId, GroupId, LogId, PeerId, QueueId, SessionId, Time, Uptime},
 };
 
 pub trait Key: Sized {
@@ -53,7 +53,7 @@ macro_rules! numbers {
         }
     )*};
 }
-numbers!(BlobId, BlockId, GroupId, LogId, PeerId, QueueId, Stamp, StoreId, Time, Uptime);
+numbers!(BlobId, BlockId, GroupId, LogId, PeerId, QueueId, SessionId, Stamp, StoreId, Time, Uptime);
 
 impl Key for ContextId {
     fn put(&self, out: &mut Vec<u8>) {

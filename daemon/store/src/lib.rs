@@ -45,6 +45,7 @@ mod rules;
 mod run;
 mod salvage;
 pub mod scrub;
+pub mod sessions;
 pub mod subscription;
 pub mod tables;
 mod tail;

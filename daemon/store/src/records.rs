@@ -13,7 +13,7 @@ use onceq_protocol::{
     cbor,
 };
 
-use super::{QueueRules, Trust};
+use super::{QueueRules, Trust, sessions::Offer};
 
 macro_rules! numbers {
     ($($(#[$doc:meta])* $number:ident),* $(,)?) => {$(
@@ -35,6 +35,8 @@ numbers! {
     BlobId,
     /// A digest of a group's name. Two groups that shared one would only wait for each other.
     GroupId,
+    /// An MQTT session.
+    SessionId,
     /// The random bits shared by the leases of one receive.
     LeaseId,
     /// Milliseconds on the store's own clock. It ignores steps of the wall clock while the node runs,
@@ -306,6 +308,9 @@ pub struct Source {
     /// Set once it has been redriven in its queue. Its sender has then had an outcome already.
     #[n(8)]
     pub is_redriven: Option<bool>,
+    /// Set in the queue of an MQTT session.
+    #[n(9)]
+    pub offer: Option<Box<Offer>>,
 }
 
 impl Source {
@@ -321,6 +326,7 @@ impl Source {
             provenance: None,
             error: None,
             is_redriven: None,
+            offer: None,
         }
     }
 
@@ -335,6 +341,7 @@ impl Source {
             id: self.id.plus(count),
             provenance: self.provenance.as_ref().map(|first| first.plus(count)),
             error: self.error.clone(),
+            offer: self.offer.clone(),
             ..*self
         }
     }
@@ -539,6 +546,9 @@ pub enum Expiry {
     /// A revision for a peer that has been removed.
     #[n(10)]
     Revision(#[n(0)] PeerId, #[n(1)] u64),
+    /// By its topic.
+    #[n(11)]
+    Retained(#[n(0)] String),
 }
 
 /// The sets of a context or of a barrier, within some numbers.

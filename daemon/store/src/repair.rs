@@ -171,7 +171,7 @@ fn reindex(txn: &mut Txn<'_>, id: QueueId, queue: &mut QueueRecord) -> Result {
         let (start, visible, remaining) = (end - run.count(), run.source.visible, run.remaining());
         let group = |index: u64| run.groups.get(index as usize).copied().filter(|group| group.0 != 0);
         let messages = remaining.ranges().flatten().map(|index| (start + index, group(index), visible));
-        let is_queue = queue.node == PeerId::HERE;
+        let is_queue = queue.node == PeerId::HERE && !queue.name.is_session();
         Holds { txn, id, queue }
             .set_aside(messages.filter(|(_, group, _)| is_queue && (group.is_some() || visible.is_some())))
     })
@@ -179,7 +179,9 @@ fn reindex(txn: &mut Txn<'_>, id: QueueId, queue: &mut QueueRecord) -> Result {
 
 /// Ends every lease, and settles the local messages that are gone.
 fn repair_queue(queue: &mut QueueRecord, contents: &Contents, own: &mut BTreeMap<ContextId, Context>) {
-    (queue.cursor, queue.leased, queue.delayed) = (0, 0, 0);
+    // That of a session says which packet ids are in use.
+    let cursor = if queue.name.is_session() { queue.cursor } else { 0 };
+    (queue.cursor, queue.leased, queue.delayed) = (cursor, 0, 0);
     queue.nonce = queue.nonce.wrapping_add(1);
     queue.receives.clear();
     for context in own.values_mut() {

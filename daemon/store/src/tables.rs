@@ -17,6 +17,7 @@ use super::{
     relays::Relay,
     revisions::Revised,
     row::{Raw, is_row},
+    sessions::{FilterRecord, PacketIds, Retained, SessionRecord},
     subscription::SubscriptionOverride,
 };
 
@@ -141,6 +142,11 @@ tables! {
     REVISIONS_DUE "revisions_due": (PeerId, u64) => Revision;
     /// By key space and scope.
     KEY_SCOPES "key_scopes": (QueueId, PeerId) => KeyScopeRecord;
+    SESSIONS "sessions": SessionId => SessionRecord;
+    SESSION_PACKETS "session_packets": SessionId => PacketIds;
+    SESSION_FILTERS "session_filters": (SessionId, String) => FilterRecord;
+    /// By topic.
+    RETAINED "retained": String => Retained;
 }
 
 /// Whether a row of the nth table passes its checksum and decodes.

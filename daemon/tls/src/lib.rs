@@ -2,6 +2,7 @@
 //!
 //! This crate is internal to onceq, and its Rust interface may change in any release.
 
+mod server;
 mod trusted;
 
 use std::{
@@ -15,6 +16,7 @@ use rustls::{
     crypto::{CryptoProvider, WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature},
     pki_types::{CertificateDer, ServerName, UnixTime},
 };
+pub use server::server;
 use trusted::Trusted;
 
 #[allow(deprecated, reason = "ring has no post-quantum key exchange, but it builds with a C compiler alone")]

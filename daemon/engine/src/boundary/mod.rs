@@ -1,11 +1,13 @@
 //! All that goes into the engine and comes out of it.
 
+pub mod clients;
 mod handle;
 mod lease;
 
 use std::{collections::BTreeMap, time::Duration};
 
 use bytes::Bytes;
+use clients::{ConnectionId, Dropped, FromClient, SessionLoss, ToClient};
 pub use handle::Handle;
 pub use lease::Lease;
 use onceq_api::{self as api, Address, Name, Problem, Recipient, Topic, Until};
@@ -48,6 +50,7 @@ pub enum Input {
     LinkUp(LinkId, String, Hello),
     LinkDown(LinkId),
     Frame(LinkId, Frame),
+    Client(ConnectionId, FromClient),
     /// The node is stopping: from now on, requests are answered without waiting.
     Drain,
 }
@@ -115,6 +118,13 @@ pub enum Request {
         after: Option<Name>,
         max: usize,
     },
+    /// Those after this client id, which have `containing` in theirs.
+    Sessions {
+        after: Option<String>,
+        containing: String,
+        max: usize,
+    },
+    DeleteSession(String),
     /// Puts new settings in force. Those that go into Hello must be unchanged.
     Reload(Box<Settings>),
     Call(Place),
@@ -281,12 +291,14 @@ pub struct Step {
     pub roster_changed: bool,
     /// Whether [`Engine::webhooks`](crate::Engine::webhooks) has.
     pub webhooks_changed: bool,
+    pub session_losses: Vec<SessionLoss>,
 }
 
 #[derive(Debug)]
 pub enum Output {
     Answer(RequestId, Result<Answer, Problem>),
     Frame(LinkId, Frame),
+    Client(ConnectionId, ToClient),
     /// On this link, the outbox for what the peer calls this address has this priority from now on.
     Priority(LinkId, Address, u8),
     /// Nothing has come on this link for too long. Unless the network explains that, it is to be made anew.
@@ -323,6 +335,8 @@ pub enum Answer {
     Revoked(u64),
     Subscription(api::Subscription),
     Subscriptions(api::Subscriptions),
+    Sessions(api::Sessions),
+    SessionDeleted(Box<api::Session>),
     Replied(Bytes),
     /// None if the wait ran out.
     Taken(Option<Taken>),
@@ -423,6 +437,7 @@ pub struct Status {
     pub peers: Vec<api::Peer>,
     pub barrier_entries: u64,
     pub subscriptions: u64,
+    pub mqtt: api::Mqtt,
     pub store_bytes: u64,
     /// How many more bytes of messages it would take.
     pub free_space: u64,
@@ -460,6 +475,10 @@ pub struct Counts {
     /// The bytes of messages that the scrub has read, and the corrupt messages that it has found.
     pub scrubbed_bytes: u64,
     pub scrubbed_corrupt: u64,
+    /// Taken from MQTT clients, and sent to them for the first time.
+    pub mqtt_received: u64,
+    pub mqtt_sent: u64,
+    pub mqtt_dropped: BTreeMap<Dropped, u64>,
 }
 
 /// The barrier that stopped a duplicate.
@@ -469,9 +488,16 @@ pub enum Layer {
     Key,
     Link,
     Call,
+    Mqtt,
 }
 
 impl Counts {
+    pub(crate) fn drop_for_mqtt(&mut self, why: Dropped, count: u64) {
+        if count > 0 {
+            *self.mqtt_dropped.entry(why).or_default() += count;
+        }
+    }
+
     pub(crate) fn duplicates(&mut self, layer: Layer, count: u64) {
         if count > 0 {
             *self.duplicates.entry(layer).or_default() += count;

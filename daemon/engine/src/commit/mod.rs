@@ -22,7 +22,10 @@ use onceq_store::{
 pub(crate) use timers::{Patience, Timer};
 pub(crate) use waits::Wait;
 
-use crate::{Answer, Disk, Halt, LinkId, Moment, Output, Refusable, RequestId, Result, Step};
+use crate::{
+    Answer, Disk, Halt, LinkId, Moment, Output, Refusable, RequestId, Result, Step,
+    clients::{ConnectionId, ToClient},
+};
 
 /// How many bytes of messages one turn reads for consumers, and again for peers. With more waiting,
 /// the next turn follows at once.
@@ -93,6 +96,10 @@ impl<'a, 't> Commit<'a, 't> {
 
     pub(crate) fn send_frame(&mut self, link: LinkId, frame: Frame) {
         self.step.outputs.push(Output::Frame(link, frame));
+    }
+
+    pub(crate) fn tell_client(&mut self, connection: ConnectionId, packet: ToClient) {
+        self.step.outputs.push(Output::Client(connection, packet));
     }
 
     pub(crate) fn start_wait(&mut self, id: RequestId, wait: Wait, limit: Duration) {

@@ -7,7 +7,7 @@ use std::{
 
 use onceq_api::Address;
 use onceq_protocol::ContextId;
-use onceq_store::records::{PeerId, QueueId, Time};
+use onceq_store::records::{PeerId, QueueId, SessionId, Time};
 
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Timer {
@@ -35,6 +35,10 @@ pub(crate) enum Timer {
     Summary(PeerId),
     /// A peer has revisions to be sent, or has not answered the last.
     Revisions(PeerId),
+    /// An MQTT session has a will, an expiry or a delayed message due.
+    Session(SessionId),
+    /// Some sessions have a backlog, which may be over a limit.
+    Backlogs,
     /// The commit log may have old messages to move forward.
     Clean,
     /// The next stored messages are to be checked for damage.

@@ -8,7 +8,7 @@ use super::Inbound;
 use crate::{
     Result,
     commit::Commit,
-    peers::{Peers, Target},
+    peers::{Addressee, Peers, Target},
     queues::{Queues, Room},
     subscriptions::{self, Subscriptions},
 };
@@ -24,7 +24,7 @@ pub(crate) struct Surroundings<'a> {
 /// What this node would take from one peer, for one address and with one trail.
 pub(super) struct Admission {
     /// A queue, an outbox, or all that subscribe. They may not exist yet.
-    pub(super) targets: Vec<(Target, Room)>,
+    pub(super) targets: Vec<(Addressee, Room)>,
     /// Why it would take nothing, however small.
     pub(super) shut: Option<Blocked>,
     limit: Option<Limit>,
@@ -69,22 +69,22 @@ impl Admission {
             return Ok(Self { shut: Some(Blocked::Forbidden), ..admission });
         }
         let targets = if address.is_plain() {
-            vec![Target::here(address.clone())]
+            vec![Target::here(address.clone()).into()]
         } else if trail.is_some_and(|trail| !trail.may_go_on()) {
             return Ok(Self { verdict: Some(Outcome::TooLarge), ..admission });
         } else if address.node.is_none() {
             admission.subscribers(commit, around, peer, trail)?
         } else if let Some(outbox) = peers.onward(address) {
-            vec![outbox]
+            vec![outbox.into()]
         } else {
             let holdup = Holdup::here(Cause::UnknownPeer);
             return Ok(Self { shut: holdup.pushes_back(), holdup: Some(holdup), ..admission });
         };
-        let missing = targets.iter().filter(|target| queues.find(target).is_none()).count();
-        for target in targets {
-            let room = queues.room(settings, peers, &target)?;
+        let missing = targets.iter().filter(|addressee| queues.find(&addressee.target).is_none()).count();
+        for addressee in targets {
+            let room = queues.room(settings, peers, &addressee.target)?;
             if address.node.is_some() {
-                let (pushback, holdup) = queues.holdups(peers, &target, room)?;
+                let (pushback, holdup) = queues.holdups(peers, &addressee.target, room)?;
                 (admission.shut, admission.holdup) =
                     (pushback.and_then(Holdup::pushes_back), pushback.or(holdup));
             } else if address.is_plain() && room.is_paused {
@@ -93,7 +93,7 @@ impl Admission {
             admission.messages = admission.messages.min(room.messages);
             admission.body_bytes = admission.body_bytes.min(room.body_bytes);
             admission.largest = admission.largest.min(room.max_bytes);
-            admission.targets.push((target, room));
+            admission.targets.push((addressee, room));
         }
         if admission.shut.is_none() && queues.allow_new(settings, missing as u64).is_err() {
             (admission.shut, admission.limit) = (Some(Blocked::QueueFull), Some(Limit::Queues));
@@ -108,7 +108,7 @@ impl Admission {
         around: Surroundings,
         peer: PeerId,
         trail: Option<&Trail>,
-    ) -> Result<Vec<Target>> {
+    ) -> Result<Vec<Addressee>> {
         let trust = around.peers.get(peer)?.trust();
         let topic = trail.and_then(|trail| trail.topic.as_ref());
         let Some((trail, topic)) =
@@ -123,12 +123,13 @@ impl Admission {
             self.verdict = Some(Outcome::AlreadyPublished);
             return Ok(Vec::new());
         }
-        let Ok(mut targets) = around.subscriptions.targets(around.peers, topic) else {
+        let Ok(mut targets) = around.subscriptions.addressees(commit, around.peers, topic, trail.mqtt, None)
+        else {
             self.shut = Some(Blocked::UnknownSubscriber);
             return Ok(Vec::new());
         };
         if trail.is_published_all_along() {
-            targets.retain(|target| *target != Target { node: peer, name: Address::topics() });
+            targets.retain(|addressee| addressee.target != Target { node: peer, name: Address::topics() });
         }
         self.verdict = targets.is_empty().then_some(Outcome::NoSubscribers);
         Ok(targets)
@@ -160,7 +161,7 @@ impl Inbound {
                 admission.shut.is_some() || room.messages == 0 || room.body_bytes < next.body_bytes
             };
             let in_the_way = admission.targets.iter().filter(|(_, room)| is_in_the_way(room));
-            for queue in in_the_way.filter_map(|(target, _)| around.queues.find(target)) {
+            for queue in in_the_way.filter_map(|(addressee, _)| around.queues.find(&addressee.target)) {
                 self.starved.entry(queue).or_default().insert((peer, address.clone()));
             }
         }

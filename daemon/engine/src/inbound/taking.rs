@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use onceq_protocol::{
-    Entry, Message, MessageId, Messages, Outcome, Outcomes, Provenance, Republished, Timing, Trail,
+    Entry, Message, MessageId, Messages, MqttFlags, Outcome, Outcomes, Provenance, Republished, Timing, Trail,
 };
 use onceq_store::{records::PeerId, relays::Relay};
 
@@ -15,9 +15,10 @@ use super::{
 };
 use crate::{
     Result,
+    clients::Dropped,
     commit::Commit,
     intake::{Evidence, Keys},
-    peers::{Peers, Target},
+    peers::{Addressee, Peers},
     queues::{Cost, Label, Queues},
     subscriptions::{self, Subscriptions},
 };
@@ -25,7 +26,7 @@ use crate::{
 /// What a peer's messages may touch beside their barrier.
 pub(crate) struct Destination<'a> {
     pub(crate) peers: &'a Peers,
-    pub(crate) subscriptions: &'a Subscriptions,
+    pub(crate) subscriptions: &'a mut Subscriptions,
     pub(crate) queues: &'a mut Queues,
     pub(crate) keys: &'a mut Keys,
 }
@@ -60,7 +61,7 @@ impl Inbound {
         let mut taken = Taken::default();
         for (indices, provenance) in frame.stretches(fresh.clone()) {
             let id = MessageId { context: frame.context, number: frame.first + indices.start as u64 };
-            let stretch = Stretch { frame, indices, first: Label { id, origin, provenance } };
+            let stretch = Stretch { frame, indices, first: Label { id, origin, provenance, offer: None } };
             let turned_away = self.take_stretch(commit, &mut to, &stretch, &mut taken)?;
             self.inflow(commit, origin, &frame.queue)?.turned_away = turned_away;
             if fresh.start + taken.count < stretch.indices.end {
@@ -81,6 +82,7 @@ impl Inbound {
         let around = Surroundings { peers: to.peers, subscriptions: to.subscriptions, queues: to.queues };
         let mut admission = Admission::new(commit, around, first.origin, &frame.queue, first.trail())?;
         let ends_here = frame.queue.node.is_none();
+        let is_published = ends_here && frame.queue.is_for_topics();
         let mut repeats = ends_here
             .then(|| Repeats::new(commit, to.queues, &frame.queue, first, indices.len()))
             .transpose()?;
@@ -126,6 +128,11 @@ impl Inbound {
                 places.push(nth);
                 messages.push((message, timing));
             }
+            if let (Entry::Message(message), None | Some(Outcome::NoSubscribers), true) =
+                (entry, skip, is_published)
+            {
+                to.retain(commit, first, message, timing)?;
+            }
             if let Some(outcome) = skip {
                 taken.skipped.insert(outcome, first.id.number + nth..first.id.number + nth + 1);
             }
@@ -153,17 +160,36 @@ impl Inbound {
 }
 
 impl Destination<'_> {
+    /// For a message that is published here, if an MQTT client has asked for that.
+    fn retain(&mut self, commit: &mut Commit, label: &Label, message: &Message, timing: Timing) -> Result {
+        let Some(Trail { topic: Some(topic), mqtt: Some(MqttFlags { qos, retain: true }), .. }) =
+            label.trail()
+        else {
+            return Ok(());
+        };
+        let retained = &mut self.subscriptions.retained;
+        if !commit.node.settings.sessions.is_on {
+            return Ok(());
+        }
+        if retained.lack_of_room(commit, topic, message)?.is_none() {
+            return retained.put(commit, topic, message, *qos, timing.ttl);
+        }
+        commit.step.counts.drop_for_mqtt(Dropped::NoRoom, 1);
+        // The one before would pass for the latest.
+        retained.remove(commit, &topic.to_string())
+    }
+
     /// For messages with consecutive ids.
     fn store(
         &mut self,
         commit: &mut Commit,
         frame: &Messages,
-        targets: &[Target],
+        targets: &[Addressee],
         first: &Label,
         messages: &[(&Message, Timing)],
     ) -> Result {
         let (Self { peers, queues, .. }, count) = (self, messages.len() as u64);
-        if let ([target], true) = (targets, frame.queue.is_plain()) {
+        if let ([Addressee { target, .. }], true) = (targets, frame.queue.is_plain()) {
             let queue = queues.find_or_make(commit, peers, target)?;
             queues.touch(queue)?.enqueue(commit, first, messages)?;
             commit.step.counts.delivered += count;

@@ -24,6 +24,8 @@ const SPARE_SPANS: usize = 64;
 #[derive(Clone, Default)]
 pub(crate) struct Fans {
     open: BTreeMap<bool, ContextId>,
+    /// The next id for a message whose sender cannot ask for a receipt.
+    unrecorded: Option<MessageId>,
 }
 
 impl Fans {
@@ -37,9 +39,7 @@ impl Fans {
         places: &[Numbered],
         count: u64,
     ) -> Result<MessageId> {
-        // A machine that is reverted to a snapshot gives its ids again. Only a context that is older than the fan is
-        // sure to notice that, and to fork.
-        let is_newest = |id: &&ContextId| places.iter().all(|(_, first)| first.context.stamp < id.stamp);
+        let is_newest = |id: &&ContextId| is_after(**id, places);
         let most = commit.node.settings.limits.context_messages;
         let open = match self.open.get(&is_published).filter(is_newest) {
             Some(id) => commit.txn.get(FANS, id)?.map(|fan| (*id, fan)),
@@ -59,7 +59,7 @@ impl Fans {
         let first = MessageId { context: id, number: fan.used + 1 };
         fan.used += count;
         let known: BTreeMap<_, _> = fan.branches.iter().map(|branch| branch.context).zip(0..).collect();
-        for &(queue, copy) in places {
+        for &Numbered { queue, first: copy, .. } in places {
             let nth = known.get(&copy.context).copied().unwrap_or(fan.branches.len());
             if nth == fan.branches.len() {
                 fan.branches.push(Branch::new(queues.get(queue)?.address(peers)?, queue, copy.context));
@@ -67,6 +67,15 @@ impl Fans {
             fan.branches[nth].push(first.number..fan.used + 1, copy.number);
         }
         commit.txn.put(FANS, &id, &fan).map(|()| first)
+    }
+
+    /// The same for one message from an MQTT client. No fan is stored, since nobody learns the id to ask about.
+    pub(super) fn number_unrecorded(&mut self, commit: &mut Commit, places: &[Numbered]) -> MessageId {
+        let most = commit.node.settings.limits.context_messages;
+        let next = self.unrecorded.filter(|next| next.number <= most && is_after(next.context, places));
+        let id = next.unwrap_or_else(|| MessageId { context: commit.new_context(), number: 1 });
+        self.unrecorded = Some(id.plus(1));
+        id
     }
 
     /// Takes over the outcomes of the branches that have ended, before their own receipts go. Once all have, the fan
@@ -89,6 +98,12 @@ impl Fans {
             &Expiry::Fan(id),
         )
     }
+}
+
+/// A machine that is reverted to a snapshot gives its ids again. Only a context that is older than the fan is sure to
+/// notice that, and to fork.
+fn is_after(fan: ContextId, places: &[Numbered]) -> bool {
+    places.iter().all(|place| place.first.context.stamp < fan.stamp)
 }
 
 /// None if more may yet be heard of any of its copies.

@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 
 use onceq_api::{Code, Problem, Recipient, units::format_size};
-use onceq_protocol::{Message, MessageId, Outcome, Progress, Provenance, Timing, Trail};
-use onceq_store::records::PeerId;
+use onceq_protocol::{Message, MessageId, MqttFlags, Outcome, Progress, Provenance, Timing, Trail};
+use onceq_store::records::{PeerId, SessionId};
 
 use super::{
     Fans, KeyOwner, KeySpace,
@@ -13,8 +13,9 @@ use super::{
 };
 use crate::{
     Accepted, Layer, Refusable, Result, Send, Sent,
+    clients::Content,
     commit::Commit,
-    peers::{Peers, Target},
+    peers::{Addressee, Peers, Target},
     queues::{Cost, Queues},
     subscriptions::{self, Subscriptions},
 };
@@ -35,7 +36,7 @@ struct Prepared<'s> {
     /// None if it is the first for its queue.
     space: Option<KeySpace>,
     /// There need be none if all its messages are repeats.
-    targets: Vec<Target>,
+    targets: Vec<Addressee>,
     producer: Option<Producer>,
     plans: Vec<Plan>,
     new: Vec<(&'s Message, Timing)>,
@@ -65,6 +66,37 @@ impl Intake<'_, '_, '_> {
         Ok(prepared.into_iter().map(|prepared| self.store(prepared)).collect::<Result<_>>()?)
     }
 
+    /// Publishes a message of an MQTT client, and says whether it has gone anywhere. A will goes even to full sessions.
+    pub(crate) fn publish(
+        &mut self,
+        publisher: SessionId,
+        content: &Content,
+        flags: MqttFlags,
+        is_will: bool,
+    ) -> Refusable<bool> {
+        let (Content { topic, message, ttl }, Self { commit, peers, subscriptions, .. }) = (content, &*self);
+        let addressees = subscriptions.addressees(commit, peers, topic, Some(flags), Some(publisher))?;
+        let (timing, size) = (Timing { ttl: *ttl, delay: None }, message.body().len() as u64);
+        let limited = addressees.iter().filter(|addressee| !(is_will && addressee.offer.is_some()));
+        self.claim(
+            limited.map(|addressee| (&addressee.target, (1, size))).collect(),
+            Cost::new(addressees.len()).plus(message, timing).disk(),
+        )?;
+        let Self { commit, peers, queues, fans, .. } = self;
+        commit.step.counts.accepted += 1;
+        commit.step.counts.published += 1;
+        if !addressees.is_empty() {
+            let places = queues.number_in_all(commit, peers, &addressees, 1)?;
+            let published = vec![subscriptions::publisher(commit)];
+            let trail =
+                Trail { topic: Some(topic.clone()), published, mqtt: Some(flags), ..Trail::default() };
+            let provenance =
+                Provenance { id: Some(fans.number_unrecorded(commit, &places)), trail: trail.into() };
+            queues.enqueue_in_all(commit, &places, Some(provenance), &[(message, timing)])?;
+        }
+        Ok(!addressees.is_empty())
+    }
+
     fn prepare<'s>(&mut self, send: &'s Send) -> Refusable<Prepared<'s>> {
         let space = KeySpace::find(self.commit, self.peers, self.queues, &send.to)?;
         let (count, most) = (send.messages.len(), self.commit.node.settings.max_producers);
@@ -87,15 +119,19 @@ impl Intake<'_, '_, '_> {
         Ok(Prepared { send, space, targets, producer, plans, new })
     }
 
-    fn targets(&self, send: &Send) -> Refusable<Vec<Target>> {
+    fn targets(&self, send: &Send) -> Refusable<Vec<Addressee>> {
         let targets = match &send.to {
             Recipient::Address(address) if address.is_for_topics() => {
                 let detail =
                     format!("`{address}` names no queue; it is for a subscription, to publish on that peer");
                 return Err(Problem::new(Code::Invalid, detail).into());
             }
-            Recipient::Address(address) => self.peers.destinations(address)?,
-            Recipient::Topic(topic) => self.subscriptions.targets(self.peers, topic)?,
+            Recipient::Address(address) => {
+                self.peers.destinations(address)?.into_iter().map(Into::into).collect()
+            }
+            Recipient::Topic(topic) => {
+                self.subscriptions.addressees(self.commit, self.peers, topic, None, None)?
+            }
         };
         let (code, detail) = match &send.to {
             _ if !targets.is_empty() || send.allow_none => return Ok(targets),
@@ -171,7 +207,11 @@ impl Intake<'_, '_, '_> {
 
     fn check_limits(&self, target: &Target, (count, size): (u64, u64)) -> Refusable {
         let room = self.queues.room(&self.commit.node.settings, self.peers, target)?;
-        let limit = if count > room.messages {
+        let limit = if count > room.messages && target.name.is_session() {
+            let detail =
+                "an MQTT subscriber's backlog is full; `onceq session list` shows whose. Send again soon";
+            return Err(Problem::new(Code::QueueFull, detail).into());
+        } else if count > room.messages {
             format!("max_depth of {}", room.max_depth)
         } else if size > room.body_bytes {
             format!("max_bytes of {}", format_size(room.max_bytes))
@@ -192,7 +232,7 @@ impl Intake<'_, '_, '_> {
         let (mut totals, mut disk, mut rows) = (BTreeMap::<_, (u64, u64)>::new(), 0, 0);
         for Prepared { targets, new, .. } in sends {
             let size: u64 = new.iter().map(|(message, _)| message.body().len() as u64).sum();
-            for target in targets {
+            for Addressee { target, .. } in targets {
                 let total = totals.entry(target).or_default();
                 *total = (total.0 + new.len() as u64, total.1 + size);
             }
@@ -205,6 +245,11 @@ impl Intake<'_, '_, '_> {
                 return Err(Problem::new(Code::TooLarge, detail).into());
             }
         }
+        self.claim(totals, disk)
+    }
+
+    /// `totals` has how many messages go to each place, and the size of their bodies.
+    fn claim(&mut self, totals: BTreeMap<&Target, (u64, u64)>, disk: u64) -> Refusable {
         totals.iter().try_for_each(|(target, total)| self.check_limits(target, *total))?;
         let missing = totals.keys().filter(|target| self.queues.find(target).is_none());
         self.queues.allow_new(&self.commit.node.settings, missing.count() as u64)?;
@@ -227,7 +272,7 @@ impl Intake<'_, '_, '_> {
         if !is_fan(*space) {
             return queues
                 .enqueue_in_all(commit, &places, None, new)
-                .map(|()| places.first().map(|(_, first)| *first));
+                .map(|()| places.first().map(|place| place.first));
         }
         let mut trail = Trail::default();
         if let Recipient::Topic(topic) = &send.to {
@@ -241,7 +286,7 @@ impl Intake<'_, '_, '_> {
     fn store(&mut self, prepared: Prepared<'_>) -> Result<Sent> {
         let space = match (prepared.space, &prepared.targets[..]) {
             (Some(fan), _) if is_fan(Some(fan)) => fan,
-            (_, [target]) => {
+            (_, [Addressee { target, .. }]) => {
                 let queue = self.queues.find_or_make(self.commit, self.peers, target)?;
                 KeySpace::of_queue(self.queues.get(queue)?)
             }
@@ -265,7 +310,7 @@ impl Intake<'_, '_, '_> {
         if let Some(producer) = producer.filter(|_| !onceq_common::is_planted!(ProducerBarrierDropped)) {
             producer.save(self.commit, space.id, &messages)?;
         }
-        let progress = match targets.iter().all(Target::is_here) {
+        let progress = match targets.iter().all(|addressee| addressee.target.is_here()) {
             true if targets.is_empty() => Progress::Ended(Outcome::NoSubscribers),
             true => Progress::Delivered,
             false => Progress::Queued,

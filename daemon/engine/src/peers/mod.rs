@@ -14,7 +14,7 @@ use onceq_store::{
     StoreError,
     records::{PeerId, Source, Time},
 };
-pub(crate) use targets::Target;
+pub(crate) use targets::{Addressee, Target};
 
 use crate::{LinkId, Result, Roster, Trust};
 
@@ -72,7 +72,7 @@ impl Peer {
     }
 
     pub(crate) fn allows(&self, address: &Address) -> bool {
-        self.trust().is_some_and(|trust| trust.allows(address))
+        !address.is_session() && self.trust().is_some_and(|trust| trust.allows(address))
     }
 
     /// With when that last changed.

@@ -2,7 +2,7 @@
 
 use onceq_api::{Address, Code, Problem};
 use onceq_common::pattern::covers;
-use onceq_store::records::PeerId;
+use onceq_store::{records::PeerId, sessions::Offer};
 
 use super::Peers;
 use crate::Result;
@@ -23,6 +23,20 @@ impl Target {
 
     pub(crate) fn is_here(&self) -> bool {
         self.node == PeerId::HERE
+    }
+}
+
+/// A place that a message is to go to.
+#[derive(Clone)]
+pub(crate) struct Addressee {
+    pub(crate) target: Target,
+    /// Set for the queue of an MQTT session.
+    pub(crate) offer: Option<Box<Offer>>,
+}
+
+impl From<Target> for Addressee {
+    fn from(target: Target) -> Self {
+        Self { target, offer: None }
     }
 }
 

@@ -3,13 +3,16 @@
 use std::sync::Arc;
 
 use onceq_protocol::{Message, MessageId, Provenance, Timing, Trail};
-use onceq_store::records::{PeerId, QueueId};
+use onceq_store::{
+    records::{PeerId, QueueId},
+    sessions::Offer,
+};
 
 use super::{Label, Queues};
 use crate::{
     Result,
     commit::Commit,
-    peers::{Peers, Target},
+    peers::{Addressee, Peers},
 };
 
 /// The disk that is counted for each row of a copy.
@@ -17,8 +20,13 @@ const ROW_BYTES: u64 = 256;
 /// A row describes at most about this many bytes of messages.
 const BYTES_PER_ROW: u64 = 32 << 10;
 
-/// A queue or outbox, and the id that it has given to its first copy.
-pub(crate) type Numbered = (QueueId, MessageId);
+/// A queue or outbox that is about to be given copies.
+pub(crate) struct Numbered {
+    pub(crate) queue: QueueId,
+    /// The id that it has given to the first.
+    pub(crate) first: MessageId,
+    offer: Option<Box<Offer>>,
+}
 
 /// What some messages take, if each goes to `places` queues and outboxes.
 #[derive(Clone, Copy)]
@@ -61,19 +69,19 @@ impl Cost {
 }
 
 impl Queues {
-    /// Gives out `count` ids in each of `targets`. Follow it with [`Self::enqueue_in_all`].
+    /// Gives out `count` ids for each addressee. Follow it with [`Self::enqueue_in_all`].
     pub(crate) fn number_in_all(
         &mut self,
         commit: &mut Commit,
         peers: &Peers,
-        targets: &[Target],
+        addressees: &[Addressee],
         count: u64,
     ) -> Result<Vec<Numbered>> {
-        let number = |target| {
+        let number = |Addressee { target, offer }: &Addressee| {
             let queue = self.find_or_make(commit, peers, target)?;
-            Ok((queue, self.number(commit, queue, count)?))
+            Ok(Numbered { queue, first: self.number(commit, queue, count)?, offer: offer.clone() })
         };
-        targets.iter().map(number).collect()
+        addressees.iter().map(number).collect()
     }
 
     pub(crate) fn enqueue_in_all(
@@ -89,10 +97,10 @@ impl Queues {
             trail: Arc::new(Trail { published: Vec::new(), ..Trail::clone(&trail) }),
         });
         let mut originals = None;
-        for &(queue, id) in places {
-            let queue = self.touch(queue)?;
+        for Numbered { queue, first, offer } in places {
+            let queue = self.touch(*queue)?;
             let provenance = if queue.name().is_for_topics() { &provenance } else { &for_queues }.clone();
-            let label = Label { id, origin: PeerId::HERE, provenance };
+            let label = Label { id: *first, origin: PeerId::HERE, provenance, offer: offer.clone() };
             match &originals {
                 Some(originals) => queue.enqueue_copies(commit, &label, messages, originals)?,
                 None => queue.enqueue(commit, &label, messages)?,

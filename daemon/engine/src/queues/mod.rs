@@ -49,6 +49,9 @@ pub(crate) struct Queues {
     touched: BTreeSet<QueueId>,
     /// The queues here that may have messages for their consumers.
     woken: BTreeSet<QueueId>,
+    /// The same for MQTT sessions, and how many queues those have.
+    woken_sessions: BTreeSet<QueueId>,
+    sessions: usize,
     /// Those that have bodies to drop or news to pass back, for which a turn had no time.
     untidy: BTreeSet<QueueId>,
     news: Vec<News>,
@@ -87,6 +90,7 @@ impl Queues {
         self.by_node.insert((queue.node(), queue.id));
         self.by_log.insert(queue.record.log.id, queue.id);
         self.by_key_space.insert(queue.key_space(), queue.id);
+        self.sessions += usize::from(queue.is_session());
         self.touched.insert(queue.id);
         self.by_id.insert(queue.id, queue);
     }
@@ -156,8 +160,11 @@ impl Queues {
     pub(crate) fn allow_new(&self, settings: &Settings, count: u64) -> std::result::Result<(), Problem> {
         let most = settings.max_queues;
         // A deleted outbox lingers until its peer has settled its messages.
-        let visible = || self.iter().filter(|queue| !queue.record.deleted).count() as u64;
-        if count == 0 || self.by_id.len() as u64 + count <= most || visible() + count <= most {
+        let visible = || self.iter().filter(|queue| queue.is_listed()).count() as u64;
+        if count == 0
+            || (self.by_id.len() - self.sessions) as u64 + count <= most
+            || visible() + count <= most
+        {
             return Ok(());
         }
         let detail = format!(
@@ -204,11 +211,20 @@ impl Queues {
 
     /// A queue may have something for its consumers, or an outbox for its peer.
     pub(crate) fn wake(&mut self, id: QueueId) -> Result {
-        match self.get(id)?.is_outbox() {
-            true => self.news.push(News::OutboxWoken(id)),
-            false => drop(self.woken.insert(id)),
+        match self.get(id)? {
+            queue if queue.is_outbox() => self.news.push(News::OutboxWoken(id)),
+            queue if queue.is_session() => drop(self.woken_sessions.insert(id)),
+            _ => drop(self.woken.insert(id)),
         }
         Ok(())
+    }
+
+    pub(crate) fn has_woken_sessions(&self) -> bool {
+        !self.woken_sessions.is_empty()
+    }
+
+    pub(crate) fn take_woken_sessions(&mut self) -> BTreeSet<QueueId> {
+        std::mem::take(&mut self.woken_sessions)
     }
 
     /// A queue that may have messages for its consumers. It stays so until [`Self::let_sleep`].
@@ -256,6 +272,8 @@ impl Queues {
         self.by_key_space.remove(&queue.key_space());
         self.touched.remove(&id);
         self.untidy.remove(&id);
+        self.woken_sessions.remove(&id);
+        self.sessions -= usize::from(queue.is_session());
         self.woken.remove(&id);
         commit.txn.for_each(HOLDS_READY, (id, 0)..=(id, u64::MAX), |txn, key, ()| {
             txn.remove(HOLDS_READY, &key)?;

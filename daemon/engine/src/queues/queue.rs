@@ -1,17 +1,19 @@
 //! One queue or outbox, as the engine holds it in memory.
 
 use onceq_api::Address;
-use onceq_protocol::{Context, Message, MessageId, Provenance, Sender, Timing, Trail};
+use onceq_protocol::{Context, Message, MessageId, Outcome, Provenance, Sender, Timing, Trail};
 use onceq_store::{
     Txn,
     holds::Holds,
     log::Originals,
     records::{GroupId, PeerId, QueueId, QueueRecord, Source, Time},
+    sessions::Offer,
 };
 
 use super::blockage::Blockage;
 use crate::{
     QueueRules, Result,
+    clients::SessionSettings,
     commit::Commit,
     peers::{Peers, Target},
 };
@@ -49,6 +51,7 @@ pub(crate) struct Label {
     pub(crate) id: MessageId,
     pub(crate) origin: PeerId,
     pub(crate) provenance: Option<Provenance>,
+    pub(crate) offer: Option<Box<Offer>>,
 }
 
 impl Label {
@@ -62,7 +65,7 @@ impl Label {
 
     pub(crate) fn plus(&self, count: u64) -> Self {
         let provenance = self.provenance.as_ref().map(|first| first.plus(count));
-        Self { id: self.id.plus(count), origin: self.origin, provenance }
+        Self { id: self.id.plus(count), origin: self.origin, provenance, offer: self.offer.clone() }
     }
 }
 
@@ -97,6 +100,26 @@ impl Queue {
 
     pub(crate) fn is_outbox(&self) -> bool {
         self.node() != PeerId::HERE
+    }
+
+    /// An MQTT session takes its messages in order, with no leases. Those before its cursor have been sent.
+    pub(crate) fn is_session(&self) -> bool {
+        self.name().is_session()
+    }
+
+    /// Whether users know it as a queue or outbox.
+    pub(crate) fn is_listed(&self) -> bool {
+        !self.record.deleted && !self.is_session()
+    }
+
+    /// Whether a message that ends so becomes a dead letter. Nobody could mend those of a session.
+    pub(super) fn keeps(&self, outcome: Outcome) -> bool {
+        self.rules.keeps(outcome) && !self.is_session()
+    }
+
+    /// For that of a session. One send or frame may take it over its limits.
+    pub(crate) fn is_full(&self, limits: &SessionSettings) -> bool {
+        self.record.log.messages >= limits.max_backlog || self.record.log.bytes >= limits.max_backlog_bytes
     }
 
     pub(crate) fn target(&self) -> Target {
@@ -243,12 +266,13 @@ impl Queue {
     ) -> Result {
         let (txn, now) = (&mut *commit.txn, commit.now.time);
         let (default_ttl, is_outbox) = (self.rules.ttl(), self.is_outbox());
+        let has_holds = !is_outbox && !self.is_session();
         let (mut set_aside, mut done) = (Vec::new(), 0);
         for alike in messages.chunk_by(|one, next| one.1 == next.1) {
-            let (Label { id, origin, provenance }, timing) = (first.plus(done), alike[0].1);
+            let (Label { id, origin, provenance, offer }, timing) = (first.plus(done), alike[0].1);
             let timing = Timing { ttl: timing.ttl.or(default_ttl), ..timing };
             let is_redriven = is_redriven.then_some(true);
-            let source = Source { provenance, is_redriven, ..Source::new(id, origin, now, timing) };
+            let source = Source { provenance, is_redriven, offer, ..Source::new(id, origin, now, timing) };
             let (start, count) = (self.record.log.end, alike.len() as u64);
             let alike = alike.iter().map(|(message, _)| *message);
             match originals {
@@ -267,7 +291,7 @@ impl Queue {
                     hop_id: source.id.plus(nth),
                     message: message.clone()
                 });
-                if !is_outbox
+                if has_holds
                     && let group = GroupId::of(message)
                     && (group.is_some() || source.visible.is_some())
                 {

@@ -18,7 +18,7 @@ fn relabel(source: &Source, id: MessageId) -> Label {
         id: id.filter(|_| trail.from.is_some() && !is_destroyed),
         trail,
     });
-    Label { id, origin: source.origin, provenance }
+    Label { id, origin: source.origin, provenance, offer: None }
 }
 
 impl Queues {
@@ -33,7 +33,12 @@ impl Queues {
     ) -> Result<Option<MessageId>> {
         let count = messages.len() as u64;
         if !self.get(id)?.is_outbox() {
-            let label = Label { id: first.id, origin: first.origin, provenance: first.provenance.clone() };
+            let label = Label {
+                id: first.id,
+                origin: first.origin,
+                provenance: first.provenance.clone(),
+                offer: None,
+            };
             self.touch(id)?.enqueue_redriven(commit, &label, messages)?;
             self.note_fate(commit, id, first, count, Progress::Delivered)?;
             self.news.push(News::Revised(id, first.clone(), count, Progress::Delivered));

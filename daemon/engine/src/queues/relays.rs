@@ -18,7 +18,7 @@ impl Queues {
         relay: &Relay,
         keeps: bool,
     ) -> Result {
-        for &(queue, first) in places {
+        for &Numbered { queue, first, .. } in places {
             self.touch(queue)?.sender.relay(first, relay.count, keeps);
             relay.clone().add(commit.txn, first)?;
         }

@@ -47,6 +47,10 @@ impl Queues {
             return self.withdraw(commit, id, spans, outcome).map(|()| None);
         }
         let mut gone: RangeSet = spans.iter().map(|span| span.positions.clone()).collect();
+        if self.get(id)?.is_session() && outcome != Outcome::Purged {
+            // The client may hold their packet ids, so those exchanges must be finished.
+            gone.remove(0..self.get(id)?.record.cursor);
+        }
         let mut spared_until = Vec::new();
         for mut rest in gone.clone().ranges() {
             while let Some(hold) = self.touch(id)?.holds(commit.txn).first(rest.clone())? {
@@ -72,7 +76,7 @@ impl Queues {
     }
 
     /// For messages of a queue that have no live hold.
-    fn remove_messages(
+    pub(crate) fn remove_messages(
         &mut self,
         commit: &mut Commit,
         id: QueueId,
@@ -82,7 +86,7 @@ impl Queues {
     ) -> Result {
         let mut spans = Vec::new();
         for range in positions.ranges() {
-            spans.extend(match self.get(id)?.rules.keeps(outcome) {
+            spans.extend(match self.get(id)?.keeps(outcome) {
                 true => self.bury(commit, id, range, outcome, error)?,
                 false => self.discard(commit, id, range, outcome)?,
             });
@@ -160,7 +164,7 @@ impl Queues {
         outcome: Outcome,
     ) -> Result<Vec<Span>> {
         let queue = self.touch(id)?;
-        if queue.rules.keeps(outcome) {
+        if queue.keeps(outcome) {
             return self.bury(commit, id, positions, outcome, None);
         }
         let spans = queue.edit().log.remove(commit.txn, positions)?;

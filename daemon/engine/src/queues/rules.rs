@@ -23,6 +23,9 @@ pub(crate) struct Room {
 
 /// The rules that the configuration gives a queue.
 pub(super) fn configured(settings: &Settings, peers: &Peers, target: &Target) -> Result<QueueRules> {
+    if target.name.is_session() {
+        return Ok(QueueRules::default());
+    }
     let address = peers.address_of(target)?;
     let own =
         settings.queues.get(&address.via(&peers.name_of(PeerId::HERE)?)).or(settings.queues.get(&address));
@@ -37,6 +40,10 @@ impl Queues {
             Room { messages, body_bytes, max_depth, max_bytes, is_paused: rules.is_paused() }
         };
         match self.find(target) {
+            Some(queue) if target.name.is_session() => {
+                let space = if self.get(queue)?.is_full(&settings.sessions) { 0 } else { u64::MAX };
+                Ok(room(&QueueRules::default(), Some((space, space))))
+            }
             Some(queue) => self.get(queue).map(|queue| room(&queue.rules, Some(queue.space()))),
             None => configured(settings, peers, target).map(|rules| room(&rules, None)),
         }

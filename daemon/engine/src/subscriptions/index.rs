@@ -5,25 +5,34 @@ use std::{
     ops::Bound,
 };
 
-use onceq_api::{Name, Topic, TopicFilter};
+use onceq_api::{Topic, TopicFilter};
 
-/// The names of the subscriptions that have each filter.
-#[derive(Clone, Default)]
-pub(super) struct Index(BTreeMap<Box<str>, BTreeSet<Name>>);
+/// The subscriptions that have each filter.
+#[derive(Clone)]
+pub(super) struct Index<T>(BTreeMap<Box<str>, BTreeSet<T>>);
 
-impl Index {
-    pub(super) fn insert(&mut self, filter: &TopicFilter, name: Name) {
+impl<T> Default for Index<T> {
+    fn default() -> Self {
+        Self(BTreeMap::new())
+    }
+}
+
+impl<T: Ord> Index<T> {
+    pub(super) fn insert(&mut self, filter: &TopicFilter, name: T) {
         self.0.entry(filter.as_str().into()).or_default().insert(name);
     }
 
-    pub(super) fn remove(&mut self, filter: &TopicFilter, name: &Name) {
+    pub(super) fn remove(&mut self, filter: &TopicFilter, name: &T) {
         if self.0.get_mut(filter.as_str()).is_some_and(|names| names.remove(name) && names.is_empty()) {
             self.0.remove(filter.as_str());
         }
     }
 
     /// It goes down the topic's levels, and follows only the beginnings that some filter has.
-    pub(super) fn matching(&self, topic: &Topic) -> Vec<&Name> {
+    pub(super) fn matching(&self, topic: &Topic) -> Vec<&T> {
+        if self.0.is_empty() {
+            return Vec::new();
+        }
         let (mut found, mut beginnings) = (Vec::new(), vec![String::new()]);
         let mut take = |filter: &str| found.extend(self.0.get(filter).into_iter().flatten());
         let mut levels = topic.as_str().split('/').peekable();
@@ -66,10 +75,9 @@ fn the_index_finds_just_the_filters_that_match() {
         all
     };
     let filters = texts(&["a", "ab", "", "$a", "+", "#"]).into_iter().filter_map(|text| text.parse().ok());
-    let named: Vec<(Name, TopicFilter)> =
-        (0..).map(|nth: u32| nth.to_string().parse().unwrap()).zip(filters).collect();
+    let named: Vec<(u32, TopicFilter)> = (0..).zip(filters).collect();
     let mut index = Index::default();
-    named.iter().for_each(|(name, filter)| index.insert(filter, name.clone()));
+    named.iter().for_each(|(name, filter)| index.insert(filter, *name));
     let (kept, removed): (Vec<_>, Vec<_>) = named.iter().enumerate().partition(|(nth, _)| nth % 7 > 0);
     removed.iter().for_each(|(_, (name, filter))| index.remove(filter, name));
     for topic in texts(&["a", "ab", "b", "", "$a"]).into_iter().filter_map(|text| text.parse::<Topic>().ok())

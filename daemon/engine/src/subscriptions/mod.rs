@@ -1,20 +1,24 @@
 //! Subscriptions: those of the configuration, with the changes that were made through the API.
 
 mod index;
+mod listeners;
+mod retained;
 
 use std::{collections::BTreeMap, ops::Bound};
 
 use index::Index;
+pub(crate) use listeners::{Listeners, Presence, Readiness};
 use onceq_api::{self as api, Code, Name, Problem, Topic};
 use onceq_common::build;
-use onceq_protocol::Publisher;
-use onceq_store::{subscription::SubscriptionOverride, tables::SUBSCRIPTIONS};
+use onceq_protocol::{MqttFlags, Publisher, Qos};
+use onceq_store::{records::SessionId, subscription::SubscriptionOverride, tables::SUBSCRIPTIONS};
+pub(crate) use retained::RetainedMessages;
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::{
     Refusable, Result, Subscription,
     commit::Commit,
-    peers::{Peers, Target},
+    peers::{Addressee, Peers, Target},
 };
 
 /// In all subscriptions together. They are kept in memory.
@@ -25,25 +29,28 @@ const PAGE_ADDRESSES: usize = 10_000;
 #[derive(Clone, Default)]
 pub(crate) struct Subscriptions {
     by_name: BTreeMap<Name, Subscription>,
-    index: Index,
+    index: Index<Name>,
     addresses: usize,
+    /// Those of MQTT sessions.
+    pub(crate) listeners: Listeners,
+    pub(crate) retained: RetainedMessages,
 }
 
 impl Subscriptions {
     /// The later word counts: an override lapses when the configuration of its name changes.
-    pub(crate) fn load(commit: &mut Commit) -> Result<Self> {
-        let (mut loaded, configured) = (Self::default(), &commit.node.settings.subscriptions);
+    pub(crate) fn load(&mut self, commit: &mut Commit) -> Result {
+        (self.by_name, self.index, self.addresses) = Default::default();
+        let configured = &commit.node.settings.subscriptions;
         for (name, subscription) in configured {
-            loaded.put(name.clone(), Some(subscription.clone()));
+            self.put(name.clone(), Some(subscription.clone()));
         }
         commit.txn.for_each(SUBSCRIPTIONS, .., |txn, name, over| {
             if configured.get(&name) != over.configured.as_ref() {
                 return txn.remove(SUBSCRIPTIONS, &name);
             }
-            loaded.put(name, over.subscription);
+            self.put(name, over.subscription);
             Ok(())
-        })?;
-        Ok(loaded)
+        })
     }
 
     pub(crate) fn count(&self) -> u64 {
@@ -123,8 +130,35 @@ impl Subscriptions {
         })
     }
 
-    /// Where the copies of a message under this topic go. Each place is named once.
-    pub(crate) fn targets(&self, peers: &Peers, topic: &Topic) -> std::result::Result<Vec<Target>, Problem> {
+    /// Where the copies of a message under this topic go. `publisher` is the session here that has published it, which
+    /// hands a message of QoS 0 to other sessions by itself.
+    pub(crate) fn addressees(
+        &self,
+        commit: &Commit,
+        peers: &Peers,
+        topic: &Topic,
+        flags: Option<MqttFlags>,
+        publisher: Option<SessionId>,
+    ) -> std::result::Result<Vec<Addressee>, Problem> {
+        let mut all: Vec<_> = self.targets(peers, topic)?.into_iter().map(Addressee::from).collect();
+        let flags = flags.unwrap_or(MqttFlags { qos: Qos::ExactlyOnce, retain: false });
+        if (publisher.is_none() || flags.qos > Qos::AtMostOnce)
+            && !commit.node.settings.sessions.denies(topic)
+        {
+            all.extend(self.listeners.offers(topic, flags, publisher).into_iter().filter_map(
+                |(session, offer)| {
+                    Some(Addressee {
+                        target: Target::here(self.listeners.queue_of(session)?.clone()),
+                        offer: Some(offer.into()),
+                    })
+                },
+            ));
+        }
+        Ok(all)
+    }
+
+    /// Each place is named once.
+    fn targets(&self, peers: &Peers, topic: &Topic) -> std::result::Result<Vec<Target>, Problem> {
         let mut addresses = BTreeMap::new();
         for name in self.index.matching(topic) {
             addresses.extend(self.by_name[name].to.iter().map(|address| (address, name)));

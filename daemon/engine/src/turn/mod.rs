@@ -22,6 +22,7 @@ use crate::{
     peers::Peers,
     queues::{News, Queues},
     revisions::Revisions,
+    sessions::{SessionScope, Sessions},
     state::State,
     subscriptions::Subscriptions,
     summaries::Summaries,
@@ -41,6 +42,7 @@ pub(crate) struct Turn<'a, 't> {
     inbound: &'a mut Inbound,
     jobs: &'a mut Jobs,
     calls: &'a mut Calls,
+    sessions: &'a mut Sessions,
     upkeep: &'a mut Upkeep,
     revisions: &'a mut Revisions,
     summaries: &'a mut Summaries,
@@ -61,6 +63,7 @@ impl<'a, 't> Turn<'a, 't> {
             inbound,
             jobs,
             calls,
+            sessions,
             upkeep,
             revisions,
             summaries,
@@ -80,6 +83,7 @@ impl<'a, 't> Turn<'a, 't> {
             inbound,
             jobs,
             calls,
+            sessions,
             upkeep,
             revisions,
             summaries,
@@ -96,6 +100,7 @@ impl<'a, 't> Turn<'a, 't> {
         self.work_on_jobs()?;
         self.calls.serve(&mut self.commit, self.peers)?;
         self.consumers.serve(&mut self.commit, self.peers, self.queues)?;
+        self.with_sessions(Sessions::serve)?;
         self.queues.tidy(&mut self.commit)?;
         self.pass_on_news()?;
         self.outbound.pump(&mut self.commit, self.peers, self.queues)?;
@@ -128,7 +133,8 @@ impl<'a, 't> Turn<'a, 't> {
                     | Request::Key { .. }
                     | Request::Peek(_)
                     | Request::Queue(_)
-                    | Request::Status),
+                    | Request::Status
+                    | Request::Sessions { .. }),
                 ) => questions.push((id, question)),
                 Input::Request(id, request) => {
                     self.request(id, request)?;
@@ -146,6 +152,9 @@ impl<'a, 't> Turn<'a, 't> {
                 Input::LinkUp(link, key, hello) => self.link_up(link, &key, hello)?,
                 Input::LinkDown(link) => self.link_down(link)?,
                 Input::Frame(link, frame) => self.frame(link, frame)?,
+                Input::Client(connection, packet) => {
+                    self.with_sessions(|sessions, scope| sessions.on_packet(scope, connection, packet))?
+                }
                 Input::Drain => {
                     self.commit.node.waits.drain(self.commit.now.time);
                     self.calls.drain(&mut self.commit, self.peers)?;
@@ -154,6 +163,17 @@ impl<'a, 't> Turn<'a, 't> {
             self.pass_on_news()?;
         }
         Ok(questions)
+    }
+
+    fn with_sessions<T>(
+        &mut self,
+        work: impl FnOnce(&mut Sessions, &mut SessionScope<'_, 'a, 't>) -> T,
+    ) -> T {
+        let Self { commit, peers, subscriptions, queues, keys, fans, inbound, sessions, .. } = self;
+        work(
+            sessions,
+            &mut SessionScope { commit, peers, subscriptions, queues, keys, fans, barriers: *inbound },
+        )
     }
 
     fn work_on_jobs(&mut self) -> Result {

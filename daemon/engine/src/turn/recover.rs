@@ -5,7 +5,7 @@ use onceq_store::Txn;
 use super::Turn;
 use crate::{
     Moment, Result, Settings, calls::Calls, commit::Node, inbound::Inbound, intake::Keys, peers::Peers,
-    queues::Queues, state::State, subscriptions::Subscriptions,
+    queues::Queues, sessions::Sessions, state::State, subscriptions::RetainedMessages,
 };
 
 pub(crate) fn recover(txn: &mut Txn<'_>, settings: Settings, moment: Moment, seed: u64) -> Result<State> {
@@ -22,6 +22,7 @@ pub(crate) fn recover(txn: &mut Txn<'_>, settings: Settings, moment: Moment, see
         outbound: Default::default(),
         inbound: Default::default(),
         jobs: Default::default(),
+        sessions: Default::default(),
         upkeep: Default::default(),
         revisions: Default::default(),
         summaries: Default::default(),
@@ -29,8 +30,10 @@ pub(crate) fn recover(txn: &mut Txn<'_>, settings: Settings, moment: Moment, see
     };
     let mut turn = Turn::new(txn, &mut state, moment);
     turn.match_peers()?;
-    *turn.subscriptions = Subscriptions::load(&mut turn.commit)?;
+    turn.subscriptions.load(&mut turn.commit)?;
+    turn.subscriptions.retained = RetainedMessages::recover(turn.commit.txn)?;
     *turn.inbound = Inbound::recover(turn.commit.txn, turn.peers)?;
+    turn.with_sessions(Sessions::recover)?;
     turn.peers.note_invites(&mut turn.commit)?;
     turn.pass_on_news()?;
     // The first turn files the contexts that this start has finished, and finds what is due.

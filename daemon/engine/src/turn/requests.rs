@@ -13,7 +13,6 @@ use crate::{
     },
     intake::{self, Intake, producers},
     status::{self, Described},
-    subscriptions::Subscriptions,
 };
 
 impl<'a, 't> Turn<'a, 't> {
@@ -25,7 +24,7 @@ impl<'a, 't> Turn<'a, 't> {
 
     /// None if the answer is to come later.
     fn carry_out(&mut self, id: RequestId, request: Request) -> Refusable<Option<Answer>> {
-        let Self { commit, peers, subscriptions, queues, consumers, jobs, calls, .. } = self;
+        let Self { commit, peers, subscriptions, queues, consumers, jobs, calls, sessions, .. } = self;
         let (done, later) = (|()| Answer::Done, |()| None);
         Ok(Some(match request {
             Request::Send(send) => Answer::Sent(self.intake().send(&send)?),
@@ -71,6 +70,12 @@ impl<'a, 't> Turn<'a, 't> {
             }
             Request::Subscription(name) => Answer::Subscription(subscriptions.get(&name)?),
             Request::Subscriptions { after, max } => Answer::Subscriptions(subscriptions.page(after, max)),
+            Request::Sessions { after, containing, max } => {
+                Answer::Sessions(sessions.page(commit, queues, after, &containing, max)?)
+            }
+            Request::DeleteSession(client_id) => Answer::SessionDeleted(
+                self.with_sessions(|sessions, scope| sessions.delete(scope, &client_id))?.into(),
+            ),
             Request::Reload(settings) => self.reload(*settings).map(done)?,
 
             Request::SetPeer(name, edit) => {
@@ -97,8 +102,10 @@ impl<'a, 't> Turn<'a, 't> {
     }
 
     fn described(&mut self) -> (&mut Commit<'a, 't>, Described<'_>) {
-        let Self { commit, peers, subscriptions, queues, consumers, inbound, calls, summaries, .. } = self;
-        (commit, Described { peers, subscriptions, queues, consumers, inbound, calls, summaries })
+        let Self {
+            commit, peers, subscriptions, queues, consumers, inbound, calls, sessions, summaries, ..
+        } = self;
+        (commit, Described { peers, subscriptions, queues, consumers, inbound, calls, sessions, summaries })
     }
 
     fn describe_queue(&mut self, address: &Address) -> Refusable<Answer> {
@@ -143,7 +150,7 @@ impl<'a, 't> Turn<'a, 't> {
         }
         node.settings = settings;
         self.commit.free_space = node.free_space(self.commit.disk);
-        *self.subscriptions = Subscriptions::load(&mut self.commit)?;
+        self.subscriptions.load(&mut self.commit)?;
         Ok(self.match_peers()?)
     }
 

@@ -58,6 +58,8 @@ impl Turn<'_, '_> {
             Timer::Calls(node) => calls.fire(commit, peers, node),
             Timer::Summary(peer) => summaries.tell(commit, peers, queues, peer),
             Timer::Revisions(peer) => revisions.send(commit, peers, peer),
+            Timer::Session(id) => self.with_sessions(|sessions, scope| sessions.fire(scope, id)),
+            Timer::Backlogs => self.with_sessions(|sessions, scope| sessions.end_stalled(scope)),
             Timer::Clean => upkeep.clean(commit),
             Timer::Scrub => upkeep.scrub(commit, queues),
         }
@@ -65,7 +67,7 @@ impl Turn<'_, '_> {
 
     /// Forgets what has been kept for long enough.
     fn sweep(&mut self) -> Result {
-        let Self { commit, peers, queues, keys, fans, inbound, .. } = self;
+        let Self { commit, peers, subscriptions, queues, keys, fans, inbound, .. } = self;
         for (key, expiry) in commit.txn.scan(EXPIRIES, ..=(commit.now.uptime, u64::MAX), EXPIRIES_PER_TURN)? {
             if commit.is_spent() {
                 return Ok(());
@@ -79,6 +81,7 @@ impl Turn<'_, '_> {
                 Expiry::Fan(context) => fans.expire(commit, queues, context)?,
                 Expiry::KeyScope(space, scope) => expire_scope(commit, space, scope)?,
                 Expiry::Revision(peer, serial) => commit.txn.remove(REVISIONS_DUE, &(peer, serial))?,
+                Expiry::Retained(topic) => subscriptions.retained.remove(commit, &topic)?,
                 Expiry::Arrivals(id) => inbound::expire_arrivals(commit, id)?,
                 Expiry::Inflow(peer, queue) => inbound.expire_inflow(commit, peer, queue)?,
                 Expiry::WaitingKeys(peer, queue, context, numbers) => {

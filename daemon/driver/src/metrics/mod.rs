@@ -1,15 +1,18 @@
 //! Prometheus metrics. Counters move after each commit; gauges are read from the engine at each
 //! scrape, so that no series outlives its queue or peer.
 
+mod gauges;
+
 use std::time::Duration;
 
-use onceq_api::{CallCounts, Code, Name, Peer, PeerState, Queue, Transport};
+use gauges::Gauges;
+use onceq_api::{CallCounts, Code, Name};
 use onceq_common::build;
-use onceq_engine::{Layer, Status, Step};
+use onceq_engine::{Layer, Status, Step, clients::Dropped};
 use onceq_protocol::call::Way;
 use prometheus::{
-    Gauge, GaugeVec, Histogram, HistogramOpts, IntCounter, IntCounterVec, Opts, Registry, Result,
-    TextEncoder, core::Collector, exponential_buckets,
+    Gauge, Histogram, HistogramOpts, IntCounter, IntCounterVec, Opts, Registry, Result, TextEncoder,
+    core::Collector, exponential_buckets,
 };
 
 pub struct Metrics {
@@ -30,6 +33,10 @@ pub struct Metrics {
     calls_sent: IntCounterVec,
     calls_taken: IntCounter,
     call_duration: Histogram,
+    mqtt_received: IntCounter,
+    mqtt_sent: IntCounter,
+    pub mqtt_dropped: IntCounterVec,
+    pub mqtt_refused: IntCounter,
     commits: IntCounter,
     scrubbed_bytes: IntCounter,
     scrubbed_corrupt: IntCounter,
@@ -121,7 +128,7 @@ impl Metrics {
                 "duplicates_total",
                 "Duplicates stopped, by barrier.",
                 "layer",
-                &["producer", "key", "link", "call"],
+                &["producer", "key", "link", "call", "mqtt"],
             )?,
             dead: counters(
                 "dead_letters_total",
@@ -143,6 +150,18 @@ impl Metrics {
             )?,
             calls_taken: counter("calls_taken_total", "Calls handed to answerers on this node.")?,
             call_duration: register(&registry, Histogram::with_opts(call_duration))?,
+            mqtt_received: counter("mqtt_received_total", "Publishes from MQTT clients.")?,
+            mqtt_sent: counter("mqtt_sent_total", "Messages sent to MQTT clients, without repeats.")?,
+            mqtt_dropped: counters(
+                "mqtt_dropped_total",
+                "Messages that have not reached an MQTT subscriber.",
+                "reason",
+                &Dropped::WORDS,
+            )?,
+            mqtt_refused: counter(
+                "mqtt_refused_total",
+                "Connections, publishes and subscriptions that MQTT clients were refused.",
+            )?,
             commits: counter("commits_total", "Synced commits.")?,
             scrubbed_bytes: counter(
                 "scrub_bytes_total",
@@ -202,6 +221,7 @@ impl Metrics {
                 Layer::Key => "key",
                 Layer::Link => "link",
                 Layer::Call => "call",
+                Layer::Mqtt => "mqtt",
             };
             self.duplicates.with_label_values(&[layer]).inc_by(*count);
         }
@@ -214,6 +234,11 @@ impl Metrics {
                 Way::Handshake => "handshake",
             };
             self.calls_sent.with_label_values(&[protocol]).inc_by(*count);
+        }
+        self.mqtt_received.inc_by(counts.mqtt_received);
+        self.mqtt_sent.inc_by(counts.mqtt_sent);
+        for (why, count) in &counts.mqtt_dropped {
+            self.mqtt_dropped.with_label_values(&[why.word()]).inc_by(*count);
         }
         self.calls_taken.inc_by(counts.calls_taken);
         self.scrubbed_bytes.inc_by(counts.scrubbed_bytes);
@@ -269,6 +294,7 @@ impl Metrics {
         gauges.one("disk_full", "Whether sends are refused for lack of disk.", is_disk_full.into())?;
         if let Some(status) = &scrape.status {
             gauges.node(status)?;
+            gauges.mqtt(&status.mqtt)?;
             gauges.queues(&status.queues)?;
             gauges.peers(&status.peers)?;
         }
@@ -276,116 +302,5 @@ impl Metrics {
         families.extend(gauges.0.gather());
         families.sort_by(|one, other| one.name().cmp(other.name()));
         TextEncoder::new().encode_to_string(&families)
-    }
-}
-
-struct Gauges(Registry);
-
-impl Gauges {
-    fn one(&self, name: &str, help: &str, value: f64) -> Result<()> {
-        register(&self.0, Gauge::with_opts(opts(name, help))).map(|gauge| gauge.set(value))
-    }
-
-    fn each<'a>(
-        &self,
-        name: &str,
-        help: &str,
-        label: &str,
-        values: impl Iterator<Item = (&'a String, f64)>,
-    ) -> Result<()> {
-        let gauges = register(&self.0, GaugeVec::new(opts(name, help), &[label]))?;
-        values.for_each(|(labelled, value)| gauges.with_label_values(&[labelled]).set(value));
-        Ok(())
-    }
-
-    fn node(&self, status: &Status) -> Result<()> {
-        self.one("barrier_entries", "Ranges in the barriers between nodes.", status.barrier_entries as f64)?;
-        let (waiting, computing) = status
-            .services
-            .iter()
-            .fold((0, 0), |sums, service| (sums.0 + service.waiting, sums.1 + service.running));
-        self.one("calls_waiting", "Calls here that no answerer has taken.", waiting as f64)?;
-        self.one("calls_computing", "Calls here that are taken and have no reply.", computing as f64)?;
-        self.one(
-            "call_table_entries",
-            "Rows that tell calls from their duplicates.",
-            status.call_rows as f64,
-        )?;
-        self.one("subscriptions", "Subscriptions on this node.", status.subscriptions as f64)?;
-        self.one("store_bytes", "Disk taken up by the store.", status.store_bytes as f64)?;
-        self.one(
-            "disk_room_bytes",
-            "What can still be stored before sends are refused.",
-            status.free_space as f64,
-        )
-    }
-
-    fn queues(&self, queues: &[Queue]) -> Result<()> {
-        let gauge = |name, help, value: fn(&Queue) -> f64| {
-            self.each(name, help, "address", queues.iter().map(|queue| (&queue.address, value(queue))))
-        };
-        gauge("queue_depth", "Messages not yet acked or, in an outbox, delivered.", |queue| {
-            queue.depth as f64
-        })?;
-        gauge("queue_kept", "Messages that an outbox keeps, though its peer has them.", |queue| {
-            queue.kept as f64
-        })?;
-        gauge("queue_bytes", "Size of the bodies of those messages.", |queue| queue.bytes as f64)?;
-        gauge("queue_leased", "Messages under lease.", |queue| queue.leased as f64)?;
-        gauge("queue_consumers", "Receives that wait for messages, or hold some.", |queue| {
-            queue.consumers as f64
-        })?;
-        gauge("queue_delayed", "Messages waiting out a delay.", |queue| queue.delayed as f64)?;
-        gauge("queue_paused", "Whether it is paused.", |queue| queue.settings.paused.into())?;
-        gauge("queue_priority", "Its priority, from 0 to 9.", |queue| queue.settings.priority.into())?;
-        gauge("queue_dead", "Dead letters.", |queue| queue.dead as f64)?;
-        gauge("queue_oldest_age_seconds", "Age of the oldest message.", |queue| queue.oldest_age_seconds)?;
-        gauge("queue_blocked", "Whether an outbox is held up, or a webhook is failing.", |queue| {
-            queue.blocked.is_some().into()
-        })
-    }
-
-    fn peers(&self, peers: &[Peer]) -> Result<()> {
-        let gauge = |name, help, value: fn(&Peer) -> Option<f64>| {
-            self.each(name, help, "peer", peers.iter().filter_map(|peer| Some((&peer.name, value(peer)?))))
-        };
-        gauge("peer_up", "Whether the peer's state is up.", |peer| {
-            Some((peer.state == PeerState::Up).into())
-        })?;
-        gauge("peer_stalled", "Whether the peer's state is stalled.", |peer| {
-            Some((peer.state == PeerState::Stalled).into())
-        })?;
-        gauge("peer_cloned", "Whether two copies of the peer are running.", |peer| Some(peer.cloned.into()))?;
-        gauge("peer_backlog", "Messages waiting to go to the peer.", |peer| Some(peer.backlog as f64))?;
-        gauge("peer_missing", "Messages that a wiped or restored store no longer has.", |peer| {
-            Some(peer.missing as f64)
-        })?;
-        gauge("peer_reported_backlog", "Messages that the peer holds for this node.", |peer| {
-            Some(peer.reported.as_ref()?.backlog as f64)
-        })?;
-        gauge("peer_reported_oldest_age_seconds", "Age of the oldest of those.", |peer| {
-            Some(peer.reported.as_ref()?.oldest_age_seconds)
-        })?;
-        gauge("peer_reported_blocked", "Whether the peer cannot send some of those.", |peer| {
-            Some(peer.reported.as_ref()?.blocked.is_some().into())
-        })?;
-        gauge("peer_reported_disk_full", "Whether the peer refuses sends for lack of disk.", |peer| {
-            Some(peer.reported.as_ref()?.disk_full.into())
-        })?;
-        let versions =
-            register(&self.0, GaugeVec::new(opts("peer_info", "The peer's release."), &["peer", "version"]))?;
-        for (peer, report) in peers.iter().filter_map(|peer| Some((peer, peer.reported.as_ref()?))) {
-            versions.with_label_values(&[&peer.name, &report.version]).set(1.0);
-        }
-        gauge("peer_rtt_seconds", "Round trip of the link.", |peer| peer.rtt_seconds)?;
-        let transports = opts("peer_transport", "Whether this transport carries the link.");
-        let transports = register(&self.0, GaugeVec::new(transports, &["peer", "transport"]))?;
-        for peer in peers {
-            for transport in [Transport::Udp, Transport::WebSocket] {
-                let gauge = transports.with_label_values(&[&peer.name, &transport.to_string()]);
-                gauge.set((peer.transport == Some(transport)).into());
-            }
-        }
-        Ok(())
     }
 }

@@ -1,0 +1,128 @@
+//! Cutting a stream into packets.
+
+use std::time::Duration;
+
+use bytes::{Bytes, BytesMut};
+use mqtt5_protocol::{FixedHeader, Packet, ReasonCode};
+use tokio::{
+    io::{AsyncRead, AsyncReadExt},
+    time::timeout,
+};
+
+use crate::{Fault, Version, fault};
+
+/// An idle client holds the least. One that fills its buffer is given a larger one, up to the most.
+const LEAST_BUFFER: usize = 256;
+const MOST_BUFFER: usize = 16 << 10;
+/// A packet that has begun holds memory, so it must go on arriving.
+const STALL: Duration = Duration::from_secs(60);
+/// A fixed header has a type, and a length of one to four bytes.
+const LONGEST_HEADER: usize = 5;
+
+pub(crate) enum Break {
+    /// The client has closed the connection, or it has failed.
+    Closed,
+    Fault(Fault),
+}
+
+impl From<Fault> for Break {
+    fn from(fault: Fault) -> Self {
+        Self::Fault(fault)
+    }
+}
+
+pub(crate) struct Framing<R> {
+    stream: R,
+    buffer: BytesMut,
+    read_size: usize,
+    /// How long the client may be silent.
+    pub(crate) patience: Option<Duration>,
+}
+
+/// The header at the start of `bytes` and its length, unless more is needed for that.
+pub(crate) fn header(bytes: &[u8], max_packet_size: u32) -> Result<Option<(FixedHeader, usize)>, Fault> {
+    let has_length = bytes.iter().skip(1).take(LONGEST_HEADER - 1).any(|byte| byte & 0x80 == 0);
+    if !has_length && bytes.len() < LONGEST_HEADER {
+        return Ok(None);
+    }
+    let mut rest = bytes;
+    let header = FixedHeader::decode(&mut rest).map_err(malformed)?;
+    let length = bytes.len() - rest.len();
+    match header.remaining_length + length as u32 {
+        size if size > max_packet_size => Err(fault(
+            ReasonCode::PacketTooLarge,
+            format!(
+                "a packet has {size} bytes; the limit is {max_packet_size}, which mqtt.max_packet_size sets"
+            ),
+        )),
+        _ => Ok(Some((header, length))),
+    }
+}
+
+pub(crate) fn decode(header: &FixedHeader, mut body: Bytes, version: Version) -> Result<Packet, Fault> {
+    let packet = Packet::decode_from_body_with_version(header.packet_type, header, &mut body, version as u8)
+        .map_err(malformed)?;
+    if body.is_empty() { Ok(packet) } else { Err(malformed("a packet has bytes after its end")) }
+}
+
+fn malformed(why: impl ToString) -> Fault {
+    fault(ReasonCode::MalformedPacket, why.to_string())
+}
+
+impl<R: AsyncRead + Unpin> Framing<R> {
+    pub(crate) fn new(stream: R) -> Self {
+        Self { stream, buffer: BytesMut::new(), read_size: LEAST_BUFFER, patience: None }
+    }
+
+    /// Follow it with [`Self::body`].
+    pub(crate) async fn header(&mut self, max_packet_size: u32) -> Result<FixedHeader, Break> {
+        loop {
+            if let Some((header, length)) = header(&self.buffer, max_packet_size)? {
+                drop(self.buffer.split_to(length));
+                return Ok(header);
+            }
+            self.fill(0, self.patience).await?;
+        }
+    }
+
+    pub(crate) async fn body(&mut self, header: &FixedHeader) -> Result<Bytes, Break> {
+        let length = header.remaining_length as usize;
+        while let missing @ 1.. = length.saturating_sub(self.buffer.len()) {
+            // No more is set aside than has come, or a header alone could take the memory.
+            self.fill(
+                missing.min(self.buffer.len()),
+                Some(self.patience.map_or(STALL, |patience| patience.min(STALL))),
+            )
+            .await?;
+        }
+        let body = self.buffer.split_to(length).freeze();
+        if length > MOST_BUFFER {
+            self.buffer = BytesMut::from(&self.buffer[..]);
+        }
+        Ok(body)
+    }
+
+    /// Reads and drops whatever still comes. Closing with that unread would reset the connection, and the client might
+    /// never see the last packet.
+    pub(crate) async fn drain(&mut self) {
+        while self.fill(0, None).await.is_ok() {
+            self.buffer.clear();
+        }
+    }
+
+    async fn fill(&mut self, wanted: usize, patience: Option<Duration>) -> Result<(), Break> {
+        self.buffer.reserve(wanted.max(self.read_size));
+        let read = self.stream.read_buf(&mut self.buffer);
+        let result = match patience {
+            Some(patience) => timeout(patience, read).await.map_err(|_| {
+                fault(ReasonCode::KeepAliveTimeout, "the client has been silent for too long")
+            })?,
+            None => read.await,
+        };
+        let length = result.ok().filter(|length| *length > 0).ok_or(Break::Closed)?;
+        if length >= self.read_size {
+            self.read_size = MOST_BUFFER.min(4 * self.read_size);
+        }
+        Ok(())
+    }
+}
