@@ -47,6 +47,7 @@ fn the_example_shows_every_setting_with_its_default() {
     let Config { name, data_dir, key_file, peers, tokens, queue_defaults, queues, subscriptions, .. } =
         defaults.clone();
     let http = onceq_http::HttpConfig { tls: None, ..shown.http };
+    let mqtt = onceq_mqtt::MqttConfig { tls: None, ..shown.mqtt };
     let link = onceq_link::LinkConfig { proxy: defaults.link.proxy.clone(), ..shown.link };
     assert_eq!(
         Config {
@@ -59,6 +60,7 @@ fn the_example_shows_every_setting_with_its_default() {
             queues,
             subscriptions,
             http,
+            mqtt,
             link,
             ..shown
         },

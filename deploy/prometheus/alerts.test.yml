@@ -196,3 +196,16 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, instance: hq}
             exp_annotations: {summary: No alert can see the queues of hq. Give Prometheus a token that may read.}
+
+  - name: a full MQTT session is ended, but publishes that nobody wants are no loss
+    interval: 1m
+    input_series:
+      - {series: 'onceq_mqtt_dropped_total{instance="hq",reason="session_overflowed"}', values: 0 0 9x30}
+      - {series: 'onceq_mqtt_dropped_total{instance="shop",reason="no_subscribers"}', values: 0+1x30}
+    alert_rule_test:
+      - alertname: OnceqMqttMessagesLost
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: hq, reason: session_overflowed}
+            exp_annotations: {summary: "hq has dropped messages for an MQTT client. Its log says which client, and why."}
+      - {alertname: OnceqMqttMessagesLost, eval_time: 30m}

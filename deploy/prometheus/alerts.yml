@@ -106,3 +106,9 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "No alert can see the queues of {{ $labels.instance }}. Give Prometheus a token that may read."
+
+      - alert: OnceqMqttMessagesLost
+        expr: increase(onceq_mqtt_dropped_total{reason=~"session_overflowed|undeliverable"}[15m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has dropped messages for an MQTT client. Its log says which client, and why."

@@ -9,6 +9,7 @@ mod floor;
 mod links;
 mod machine;
 mod metered;
+mod mqtt;
 mod nats;
 mod network;
 mod onceq;
@@ -57,6 +58,7 @@ const SECTIONS: &[Section] = &[
     ("routes", || block_on(routes::middle_hop())),
     ("fan-out", || block_on(routes::fan_out())),
     ("topics", || block_on(topics::run())),
+    ("mqtt", || block_on(mqtt::run())),
     ("links", links::loss),
     ("pacing", links::pacing),
     ("compression", links::compression),

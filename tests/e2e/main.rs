@@ -14,6 +14,7 @@ mod edges;
 mod files;
 mod lifecycle;
 mod links;
+mod mqtt;
 mod networks;
 mod operations;
 mod programs;

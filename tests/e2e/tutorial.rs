@@ -36,6 +36,21 @@ async fn the_example_of_a_topic_prints_what_it_says() {
     follow(include_str!("../../docs/topics.md")).await;
 }
 
+#[tokio::test]
+async fn the_way_from_a_mosquitto_bridge_prints_what_it_says() {
+    if is_installed("mosquitto_pub") {
+        let [edge, hub] = [(); 2].map(|()| onceq_rig::free_port().unwrap().to_string());
+        // By way of a mark, since a free port may have the digits of the other.
+        follow(
+            &include_str!("../../docs/mqtt.md")
+                .replace("1884", "HUB")
+                .replace("1883", &edge)
+                .replace("HUB", &hub),
+        )
+        .await;
+    }
+}
+
 async fn follow(page: &str) {
     let lab = Lab::new();
     let [shop, second, third] = ["shop", "second", "third"].map(|name| lab.node(name));

@@ -11,6 +11,7 @@ mod coverage;
 mod disk;
 mod faults;
 mod mesh;
+mod mqtt;
 mod names;
 mod network;
 mod node;

@@ -3,6 +3,7 @@
 //!
 //! This crate is internal to onceq, and its Rust interface may change in any release.
 
+pub mod device;
 pub mod load;
 mod node;
 mod port;

@@ -65,6 +65,13 @@ impl Node {
         self
     }
 
+    /// Has it listen for MQTT, and says where.
+    pub fn serve_mqtt(&mut self) -> Result<SocketAddr> {
+        let address = (Ipv4Addr::LOCALHOST, free_port()?).into();
+        self.set("mqtt.listen", address);
+        Ok(address)
+    }
+
     pub fn trust(&mut self, peer: &Self) -> &mut Self {
         self.set(&format!("peers.{}.key", peer.name), &peer.key)
     }

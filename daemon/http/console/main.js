@@ -10,6 +10,7 @@ import { forgetPage, showPage } from "./pages.js";
 import { updatePeer } from "./peer.js";
 import { updateQueue } from "./queue.js";
 import { suggestAddresses } from "./send.js";
+import { updateSessions } from "./sessions.js";
 import { updateSubscriptions } from "./subscriptions.js";
 
 const EVERY_MS = 1000;
@@ -56,7 +57,7 @@ async function refresh() {
     updatePeer(status);
     updateQueue(status.queues);
     suggestAddresses(status.queues);
-    await updateSubscriptions(status.node);
+    await Promise.all([updateSubscriptions(status.node), updateSessions(status.node)]);
     setChildren(byId("offline"), []);
     Object.assign(byId("overview"), { hidden: false, className: "" });
     showPage();

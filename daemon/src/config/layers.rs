@@ -49,7 +49,7 @@ impl Sources {
             if path.contains("__") {
                 // Compose and systemd have no way to unset a variable but to leave it empty.
                 if !value.is_empty()
-                    || ["__queues", "__forward", "__topics"].iter().any(|list| path.ends_with(list))
+                    || ["__queues", "__forward", "__topics", "__deny"].iter().any(|list| path.ends_with(list))
                 {
                     let mut path: Vec<_> = path.split("__").collect();
                     // A shell cannot put the hyphen or dot of a peer's name into a variable's.

@@ -100,3 +100,25 @@ async fn at_a_queues_url_one_dead_letter_is_mended_a_key_is_found_and_settings_a
     }
     browser.finish().await;
 }
+
+#[tokio::test]
+async fn mqtt_sessions_are_listed_as_text_and_one_is_deleted() {
+    use crate::mqtt::{AtLeastOnce, broker, lasting, subscriber};
+    let lab = Lab::new();
+    let (a, address) = broker(&lab, &[]).await;
+    drop(subscriber(address, lasting(MARKUP), "line/#", AtLeastOnce).await);
+    let _screen = subscriber(address, lasting("screen-7"), "office/+/heat", AtLeastOnce).await;
+    a.request("POST /v1/publish?topic=line/1", &[], "x").await.ok();
+    let Some(browser) = Browser::open(&lab, &a).await else { return };
+    browser.see("#sessions-facts", "Clients1Sessions2Waiting1").await;
+    browser.see("#sessions-list", &format!("{MARKUP}away line/#1")).await;
+    browser.screenshot("sessions-desktop").await;
+    browser.emulate(360, 1500, "dark").await;
+    browser.check_width(360).await;
+    browser.screenshot("sessions-phone").await;
+    browser.click("Delete").await;
+    browser.see("#confirm-text", "1 waiting message").await;
+    browser.click("Delete").await;
+    browser.see("#sessions-facts", "Clients1Sessions1Waiting0").await;
+    browser.finish().await;
+}

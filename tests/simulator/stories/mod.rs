@@ -5,6 +5,7 @@ mod commit_log;
 mod costs;
 mod deletes;
 mod flipped_bits;
-mod pair;
+pub(crate) mod pair;
 mod retention;
 mod reverts;
+mod sessions;

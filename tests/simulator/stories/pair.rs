@@ -5,6 +5,7 @@ use std::time::Duration;
 use onceq_engine::{
     Accepted, Action, Answer, Delivery, Engine, Input, Job, LinkId, Memory, Output, QueueRules, ReceiptQuery,
     Receive, Request, Send, Settings,
+    clients::{ConnectionId, ToClient},
 };
 use onceq_protocol::{Message, MessageId, Parts, Progress, Timing};
 
@@ -25,6 +26,8 @@ pub(crate) struct Pair {
     /// Of all frames so far.
     pub(crate) link_bytes: u64,
     answers: Vec<Output>,
+    /// What MQTT clients have been sent.
+    pub(crate) told: Vec<(ConnectionId, ToClient)>,
 }
 
 pub(crate) fn plain(body: impl ToString) -> (Message, Timing) {
@@ -48,8 +51,15 @@ impl Pair {
             machine.start(0, node as u64).unwrap();
             machine
         });
-        let mut pair =
-            Self { nodes, now: 0, link: LinkId(0), is_linked: false, link_bytes: 0, answers: Vec::new() };
+        let mut pair = Self {
+            nodes,
+            now: 0,
+            link: LinkId(0),
+            is_linked: false,
+            link_bytes: 0,
+            answers: Vec::new(),
+            told: Vec::new(),
+        };
         pair.link_up();
         pair
     }
@@ -111,6 +121,7 @@ impl Pair {
                         self.nodes[1 - node].inbox.push(Input::Frame(link, frame));
                     }
                     Output::Answer(..) => self.answers.push(output),
+                    Output::Client(connection, packet) => self.told.push((connection, packet)),
                     _ => {}
                 }
             }

@@ -77,9 +77,13 @@ impl Sessions {
             }
         }
         stalled.sort_unstable();
-        while let Some((_, size, id)) = stalled.pop().filter(|(is_full, ..)| *is_full || total > most) {
+        // A small one is not ended for the sake of large ones that are still being taken from.
+        let mut stuck: u64 = stalled.iter().map(|(_, size, _)| size).sum();
+        while let Some((_, size, id)) =
+            stalled.pop().filter(|(is_full, ..)| *is_full || (total > most && stuck > most / 2))
+        {
             self.end(scope, id, Dropped::SessionOverflowed)?;
-            total -= size;
+            (total, stuck) = (total - size, stuck - size);
         }
         // The limits may have been raised.
         self.may_have_room = true;

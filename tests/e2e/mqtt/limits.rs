@@ -1,0 +1,146 @@
+//! Tokens and limits, each with the refusal that MQTT has for it.
+
+use super::*;
+
+const TOKENS: &[(&str, &str)] = &[
+    ("tokens.sensor", r##"{ secret = "the secret of a sensor", allow = ["send"], topics = ["line/#"] }"##),
+    (
+        "tokens.screen",
+        r##"{ secret = "the secret of a screen", allow = ["receive"], topics = ["line/1/#"] }"##,
+    ),
+];
+
+fn signed(token: &str, packet: ConnectPacket) -> ConnectPacket {
+    ConnectPacket {
+        username: Some("any".into()),
+        password: Some(format!("the secret of a {token}").into()),
+        ..packet
+    }
+}
+
+async fn refusal(address: SocketAddr, packet: ConnectPacket) -> ReasonCode {
+    Device::connect(address, &packet).await.unwrap().connack.reason_code
+}
+
+#[tokio::test]
+async fn a_token_limits_topics_and_keeps_its_sessions_to_itself() {
+    let lab = Lab::new();
+    let (mut a, address) = broker(&lab, TOKENS).await;
+    assert_eq!(refusal(address, passing("x")).await, ReasonCode::NotAuthorized);
+    assert_eq!(refusal(address, signed("thief", passing("x"))).await, ReasonCode::BadUsernameOrPassword);
+    let mut screen = subscriber(address, signed("screen", lasting("screen")), "line/1/+", AtLeastOnce).await;
+    let mut sensor = device(address, signed("sensor", passing("sensor"))).await;
+    assert_eq!(screen.subscribe("line/+/heat", AtLeastOnce).await.unwrap(), 0x87);
+    assert_eq!(sensor.subscribe("line/1/+", AtLeastOnce).await.unwrap(), 0x87);
+    assert_eq!(
+        screen.publish(&message("line/1/heat", "no", AtLeastOnce)).await.unwrap(),
+        ReasonCode::NotAuthorized
+    );
+    assert_eq!(
+        sensor.publish(&message("office", "no", ExactlyOnce)).await.unwrap(),
+        ReasonCode::NotAuthorized
+    );
+    let will = Some(codec::WillMessage::new("office", "no"));
+    for packet in [passing("screen"), lasting("screen"), ConnectPacket { will, ..passing("x") }] {
+        assert_eq!(refusal(address, signed("sensor", packet)).await, ReasonCode::NotAuthorized);
+    }
+    sensor.publish(&message("line/1/heat", "yes", AtLeastOnce)).await.unwrap();
+    assert_eq!(body(&mut screen).await, "yes");
+
+    a.settings.remove("tokens.screen");
+    reload(&mut a, "ok").await;
+    assert_disconnected(&mut screen, ReasonCode::NotAuthorized, "token").await;
+    assert_eq!(
+        sensor.publish(&message("line/2", "yes", AtLeastOnce)).await.unwrap(),
+        ReasonCode::NoMatchingSubscribers
+    );
+    assert!(!a.log().contains("the secret of a"));
+}
+
+#[tokio::test]
+async fn with_no_token_it_listens_only_on_loopback() {
+    let lab = Lab::new();
+    let mut a = lab.node("a");
+    a.set("mqtt.listen", "0.0.0.0:1883").write_config().unwrap();
+    a.cli(&["config", "check"], b"").await.failed(1, "mqtt.allow_remote_without_token");
+}
+
+#[tokio::test]
+async fn each_limit_is_refused_by_its_name() {
+    let lab = Lab::new();
+    let limits = [
+        ("mqtt.max_connections", "3"),
+        ("mqtt.max_sessions", "2"),
+        ("mqtt.max_subscriptions", "1"),
+        ("mqtt.max_retained", "1"),
+        ("mqtt.max_packet_size", "1000"),
+        ("queues.q.max_depth", "1"),
+        ("subscriptions.q", r#"{ topic = "q", to = ["q"] }"#),
+    ];
+    let (a, address) = broker(&lab, &limits).await;
+    let mut one = subscriber(address, passing("one"), "a", AtLeastOnce).await;
+    let _two = device(address, passing("two")).await;
+    let three = Device::connect(address, &passing("three")).await.unwrap();
+    assert_eq!(three.connack.reason_code, ReasonCode::QuotaExceeded);
+    let _silent = tokio::net::TcpStream::connect(address).await.unwrap();
+    assert_eq!(refusal(address, passing("four")).await, ReasonCode::ServerBusy);
+    assert_eq!(one.subscribe("b", AtLeastOnce).await.unwrap(), 0x97);
+    for (topic, body, retain, is_refused) in [
+        ("r/1", "x", true, false),
+        ("r/2", "x", true, true),
+        ("r/1", "y", true, false),
+        ("r/1", "", true, false),
+        ("r/2", "x", true, false),
+        ("q", "m1", false, false),
+        ("q", "m2", false, true),
+    ] {
+        let code = one.publish(&message(topic, body, ExactlyOnce).with_retain(retain)).await.unwrap();
+        assert_eq!(code == ReasonCode::QuotaExceeded, is_refused, "{topic} {body}: {code:?}");
+    }
+    assert_bodies(&a.drain("q").await, &numbered(1..=1));
+    one.send(&message("q", vec![0; 1000], AtLeastOnce)).await.unwrap();
+    assert_disconnected(&mut one, ReasonCode::PacketTooLarge, "mqtt.max_packet_size").await;
+    for setting in ["max_connections", "max_sessions", "max_subscriptions", "max_retained", "max_depth"] {
+        assert!(a.log().contains(setting), "{setting} is not in {}", a.log());
+    }
+}
+
+#[tokio::test]
+async fn a_client_that_never_returns_is_ended_aloud_and_the_others_lose_nothing() {
+    let lab = Lab::new();
+    let (a, address) = broker(&lab, &[("mqtt.max_backlog", "20"), ("mqtt.max_stall", "'5s'")]).await;
+    drop(subscriber(address, lasting("gone"), "t", AtLeastOnce).await);
+    let mut screen = subscriber(address, passing("screen"), "t", AtLeastOnce).await;
+    let mut sensor = device(address, passing("sensor")).await;
+    for wanted in numbered(1..=50) {
+        assert_eq!(
+            sensor.publish(&message("t", wanted.as_str(), AtLeastOnce)).await.unwrap(),
+            ReasonCode::Success
+        );
+        assert_eq!(body(&mut screen).await, wanted);
+    }
+    assert_eq!(a.metric(r#"mqtt_dropped_total{reason="session_overflowed"}"#).await, 20.0);
+    assert!(a.log().lines().any(|line| line.contains("gone") && line.contains("messages=20")), "{}", a.log());
+    assert!(!device(address, lasting("gone")).await.connack.session_present);
+}
+
+#[tokio::test]
+async fn a_packet_that_breaks_the_rules_ends_only_its_own_connection() {
+    let lab = Lab::new();
+    let (_a, address) = broker(&lab, &[]).await;
+    let mut screen = subscriber(address, passing("screen"), "#", AtLeastOnce).await;
+    for (bytes, code) in [
+        (&b"\x30\xff\xff\xff\xff\x01"[..], ReasonCode::MalformedPacket),
+        (b"\x36\x06\0\x01t\0\x01\0", ReasonCode::MalformedPacket),
+        (b"\x30\x04\0\x01\xff\0", ReasonCode::MalformedPacket),
+        (b"\x30\x06\0\0\x03\x23\0\x01", ReasonCode::ProtocolError),
+        (b"\x30\x07\0\x01t\x03\x23\xff\xff", ReasonCode::TopicAliasInvalid),
+        (b"\xd0\0", ReasonCode::ProtocolError),
+    ] {
+        let mut rogue = device(address, passing("rogue")).await;
+        rogue.send_bytes(bytes).await.unwrap();
+        assert_disconnected(&mut rogue, code, "").await;
+    }
+    device(address, passing("sensor")).await.publish(&message("t", "sound", AtLeastOnce)).await.unwrap();
+    assert_eq!(body(&mut screen).await, "sound");
+}
