@@ -17,6 +17,7 @@ mod links;
 mod mqtt;
 mod networks;
 mod operations;
+mod postgres;
 mod programs;
 mod refusals;
 mod shipping;

@@ -7,10 +7,12 @@ pub mod device;
 pub mod load;
 mod node;
 mod port;
+mod postgres;
 mod relay;
 mod wire;
 
 pub use node::Node;
 pub use port::free_port;
+pub use postgres::Postgres;
 pub use relay::{Relay, Traffic};
 pub use wire::{Faults, Wire};

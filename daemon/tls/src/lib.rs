@@ -1,7 +1,8 @@
-//! Whom onceq believes over HTTPS: the client, webhooks and `wss://` links alike.
+//! Whom onceq believes over TLS: the client, webhooks and `wss://` links alike, and PostgreSQL by its own rules.
 //!
 //! This crate is internal to onceq, and its Rust interface may change in any release.
 
+pub mod libpq;
 mod server;
 mod trusted;
 

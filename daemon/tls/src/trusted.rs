@@ -64,20 +64,44 @@ impl Trusted {
         now: UnixTime,
         algorithms: WebPkiSupportedAlgorithms,
     ) -> Result<(), Error> {
+        self.verify_issuer(own, chain, now, algorithms)?;
+        verify_name(own, name, self.has(own))
+    }
+
+    pub(crate) fn verify_issuer(
+        &self,
+        own: &CertificateDer<'_>,
+        chain: &[CertificateDer<'_>],
+        now: UnixTime,
+        algorithms: WebPkiSupportedAlgorithms,
+    ) -> Result<(), Error> {
         let parsed = ParsedCertificate::try_from(own)?;
         match verify_server_cert_signed_by_trust_anchor(&parsed, &self.roots, chain, now, algorithms.all) {
             // It has no trusted issuer, or is marked as an authority's, as all that `openssl req -x509` makes.
             // Both refusals come after the check of its dates.
             Err(Error::InvalidCertificate(CertificateError::UnknownIssuer | CertificateError::Other(_)))
-                if self.has(own) => {}
-            verdict => verdict?,
-        }
-        match verify_server_name(&parsed, name) {
-            Err(Error::InvalidCertificate(CertificateError::NotValidForNameContext {
-                presented, ..
-            })) if presented.is_empty() && self.has(own) && has_common_name(own, &name.to_str()) => Ok(()),
+                if self.has(own) =>
+            {
+                Ok(())
+            }
             verdict => verdict,
         }
+    }
+}
+
+/// With `by_common_name`, that stands in where the certificate has no other name.
+pub(crate) fn verify_name(
+    own: &CertificateDer<'_>,
+    name: &ServerName<'_>,
+    by_common_name: bool,
+) -> Result<(), Error> {
+    match verify_server_name(&ParsedCertificate::try_from(own)?, name) {
+        Err(Error::InvalidCertificate(CertificateError::NotValidForNameContext { presented, .. }))
+            if presented.is_empty() && by_common_name && has_common_name(own, &name.to_str()) =>
+        {
+            Ok(())
+        }
+        verdict => verdict,
     }
 }
 

@@ -1,9 +1,6 @@
 //! The worked example of docs/processing.md, on a real PostgreSQL, with everything killed at random.
 
-use std::{
-    os::unix::{fs::PermissionsExt, process::CommandExt},
-    process::Command,
-};
+use onceq_rig::Postgres;
 
 use super::{
     recipes::{python, shop_and_hq},
@@ -12,70 +9,13 @@ use super::{
 
 /// Each of the four processes is killed at least this often.
 const KILLS: u32 = 8;
-const NOBODY: u32 = 65534;
-
-/// A server of its own, on a Unix socket alone.
-struct Postgres {
-    programs: PathBuf,
-    folder: tempfile::TempDir,
-}
-
-impl Postgres {
-    /// Debian keeps the programs off the path.
-    async fn start() -> Option<Self> {
-        let debians = std::fs::read_dir("/usr/lib/postgresql")
-            .into_iter()
-            .flatten()
-            .flatten()
-            .map(|version| version.path().join("bin"));
-        let path: Vec<_> = std::env::split_paths(&std::env::var_os("PATH")?).collect();
-        let programs = debians
-            .chain(path)
-            .find(|folder| ["initdb", "psql"].iter().all(|name| folder.join(name).exists()))?;
-        let server = Self { programs, folder: tempfile::tempdir().unwrap() };
-        std::fs::set_permissions(&server.folder, PermissionsExt::from_mode(0o777)).unwrap();
-        run(server.command("initdb", &["-D", "data", "-U", "test", "--no-sync"]), b"").await.ok();
-        let options = format!("-c listen_addresses= -k {}", server.folder.path().display());
-        run(server.command("pg_ctl", &["start", "-D", "data", "-l", "log", "-o", &options]), b"").await.ok();
-        Some(server)
-    }
-
-    fn command(&self, program: &str, words: &[&str]) -> Command {
-        let mut command = Command::new(self.programs.join(program));
-        command.args(words).current_dir(&self.folder);
-        // It refuses to run as root.
-        if rustix::process::geteuid().is_root() {
-            command.uid(NOBODY).gid(NOBODY);
-        }
-        command
-    }
-
-    fn address(&self, database: &str) -> String {
-        format!("host={} user=test dbname={database}", self.folder.path().display())
-    }
-
-    async fn sql(&self, database: &str, sql: &str) -> String {
-        run(
-            self.command("psql", &["-XqAt", "-v", "ON_ERROR_STOP=1", &self.address(database)]),
-            sql.as_bytes(),
-        )
-        .await
-        .ok()
-    }
-}
-
-impl Drop for Postgres {
-    fn drop(&mut self) {
-        drop(self.command("pg_ctl", &["stop", "-D", "data", "-m", "immediate"]).output());
-    }
-}
 
 #[tokio::test]
 async fn each_order_is_applied_once_though_the_relay_the_consumer_and_both_nodes_are_killed() {
     if !python_has("psycopg, httpx").await {
         return;
     }
-    let Some(postgres) = Postgres::start().await else { return skip("PostgreSQL is not installed") };
+    let Some(postgres) = Postgres::start(&[]).await else { return skip("PostgreSQL is not installed") };
     for database in ["shop", "hq"] {
         postgres.sql("postgres", &format!("CREATE DATABASE {database}")).await;
         postgres.sql(database, &std::fs::read_to_string(example(&format!("{database}.sql"))).unwrap()).await;
@@ -93,7 +33,7 @@ async fn each_order_is_applied_once_though_the_relay_the_consumer_and_both_nodes
     let mut nodes = [shop, hq];
     let program = |nodes: &[Node; 2], side: usize| {
         let mut command = python(["relay.py", "consumer.py"][side]);
-        command.arg(postgres.address(&nodes[side].name)).arg(nodes[side].url());
+        command.arg(postgres.url(&nodes[side].name)).arg(nodes[side].url());
         background(command, &nodes[side], "program")
     };
     let mut programs = [0, 1].map(|side| program(&nodes, side));
