@@ -1,9 +1,3 @@
--- The messages whose work is done.
-CREATE TABLE handled (
-    id text PRIMARY KEY,
-    at timestamptz NOT NULL DEFAULT now()
-);
-
 -- It has no unique key, so an order that was applied twice would show.
 CREATE TABLE sales (
     shop     text NOT NULL,

@@ -4,7 +4,7 @@ CREATE TABLE orders (
     quantity integer NOT NULL
 );
 
--- What is yet to be handed to the node. A row never changes, so a repeat has the same key and body.
+-- What `onceq send --postgres` has yet to hand to the node. The key is optional: it names the message.
 CREATE TABLE outbox (
     position bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY,
     key      text NOT NULL DEFAULT gen_random_uuid(),

@@ -19,7 +19,7 @@ class Handler(BaseHTTPRequestHandler):
         except ValueError:
             self.send_response(422)  # It is not JSON, and becomes a dead letter.
         else:
-            # The same id comes again if this answer is lost: record it with the work, as consumer.py does.
+            # The same id comes again if this answer is lost: record it with the work, in one transaction.
             print(self.headers["Idempotency-Key"], order, flush=True)
             self.send_response(204)
         self.end_headers()

@@ -8,8 +8,8 @@ use clap::{
 };
 
 use crate::{
-    answer, bench, call, connection::Connection, dead, demo, health, node, peer, queue, recv, send, session,
-    status, store, subscription, ttl,
+    answer, bench, call, connection::Connection, dead, demo, health, node, peer, postgres, queue, recv, send,
+    session, status, store, subscription, ttl,
 };
 
 /// Commands of other programs, and what does that here.
@@ -58,6 +58,11 @@ impl Args {
     /// Exits with status 2 if the command line is wrong.
     pub(crate) fn read() -> Self {
         Self::try_parse().unwrap_or_else(|error| {
+            if postgres::quotes_connection_string(&error) {
+                let why =
+                    "a connection string is out of place; give it as one word, in quotes, after --postgres";
+                Self::command().error(error.kind(), why).exit();
+            }
             let word = match error.get(ContextKind::InvalidSubcommand) {
                 Some(ContextValue::String(word)) if is_first_command(word) => word.as_str(),
                 _ => "",
@@ -97,7 +102,7 @@ Examples:
     Config(node::ConfigCommand),
     Send(Box<send::SendCommand>),
     Publish(Box<send::PublishCommand>),
-    Recv(recv::Recv),
+    Recv(Box<recv::Recv>),
     Call(call::Call),
     Answer(answer::Answer),
     Status(status::Status),

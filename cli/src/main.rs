@@ -16,6 +16,7 @@ mod manual;
 mod node;
 mod output;
 mod peer;
+mod postgres;
 mod program;
 mod queue;
 mod receipt;
@@ -65,7 +66,7 @@ fn run(args: Args) -> anyhow::Result<()> {
         Command::Config(command) => node::config(&command, out),
         Command::Send(command) => send((*command).into()),
         Command::Publish(command) => send((*command).into()),
-        Command::Recv(recv) => block_on(recv::run(args.connection.client(recv.patience())?, recv, out)),
+        Command::Recv(recv) => block_on(recv::run(args.connection.client(recv.patience())?, *recv, out)),
         Command::Call(call) => block_on(call::run(args.connection.client(call.retry_for)?, call, out)),
         Command::Answer(answer) => block_on(answer::run(
             args.connection.client(answer.retry_for.unwrap_or(Duration::MAX))?,

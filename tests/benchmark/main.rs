@@ -14,6 +14,7 @@ mod nats;
 mod network;
 mod onceq;
 mod outage;
+mod postgres;
 mod rabbit;
 mod report;
 mod routes;
@@ -59,6 +60,7 @@ const SECTIONS: &[Section] = &[
     ("fan-out", || block_on(routes::fan_out())),
     ("topics", || block_on(topics::run())),
     ("mqtt", || block_on(mqtt::run())),
+    ("postgres", || block_on(postgres::run())),
     ("links", links::loss),
     ("pacing", links::pacing),
     ("compression", links::compression),

@@ -8,8 +8,8 @@ use crate::Error;
 pub(crate) const MEDIA_TYPE: &str = "application/cbor";
 
 pub(crate) fn batch(
-    producer: &str,
-    seq: u64,
+    producer: Option<&str>,
+    seq: Option<u64>,
     checkpoint: Option<&str>,
     messages: &[Message],
 ) -> Result<Vec<u8>, Error> {
@@ -17,9 +17,9 @@ pub(crate) fn batch(
     let write = |out: &mut Encoder<Vec<u8>>| -> Result<(), Box<dyn std::error::Error>> {
         out.map(4)?
             .str("producer")?
-            .str(producer)?
+            .encode(producer)?
             .str("seq")?
-            .u64(seq)?
+            .encode(seq)?
             .str("checkpoint")?
             .encode(checkpoint)?;
         out.str("messages")?.array(messages.len() as u64)?;

@@ -77,8 +77,8 @@ impl Sender<'_> {
             numbers.used - count + 1
         };
         let result = self
-            .numbered(
-                Numbered { producer: self.client.numbering.producer.as_str(), seq, checkpoint: None },
+            .batch(
+                Some(Numbered { producer: self.client.numbering.producer.as_str(), seq, checkpoint: None }),
                 messages,
             )
             .await;
@@ -99,6 +99,14 @@ impl Sender<'_> {
         Ok(entries)
     }
 
+    /// Like [`Self::send_batch`], for messages that all have keys. Those make any repeat safe, so it needs no producer.
+    pub async fn send_keyed(&self, messages: &[Message]) -> Result<Vec<BatchEntry>, Error> {
+        if let Some(index) = messages.iter().position(|message| message.key.is_none()) {
+            return Err(Error::Invalid(format!("messages[{index}] has no key")));
+        }
+        self.batch(None, messages).await.map(|(entries, _)| entries)
+    }
+
     /// Sends messages that `producer` numbers from `seq` on, counting from 1. The node takes each
     /// number once, so a program that starts again from an earlier one adds nothing twice.
     pub async fn send_numbered(
@@ -108,7 +116,7 @@ impl Sender<'_> {
         messages: &[Message],
     ) -> Result<Vec<BatchEntry>, Error> {
         let numbered = Numbered { producer: producer.as_str(), seq, checkpoint: None };
-        self.numbered(numbered, messages).await.map(|(entries, _)| entries)
+        self.batch(Some(numbered), messages).await.map(|(entries, _)| entries)
     }
 
     /// Like [`Self::send_numbered`], and the same commit keeps `checkpoint` for [`Self::producer`] to give back.
@@ -123,7 +131,7 @@ impl Sender<'_> {
         messages: &[Message],
     ) -> Result<Vec<BatchEntry>, Error> {
         let numbered = Numbered { producer: producer.as_str(), seq, checkpoint: Some(checkpoint) };
-        self.numbered(numbered, messages).await.map(|(entries, _)| entries)
+        self.batch(Some(numbered), messages).await.map(|(entries, _)| entries)
     }
 
     /// How far a producer has come.
@@ -131,22 +139,22 @@ impl Sender<'_> {
         self.client.transport.call(&Request::new(Method::GET, self.target.producer_path(producer))).await
     }
 
-    async fn numbered(
+    async fn batch(
         &self,
-        numbered: Numbered<'_>,
+        numbered: Option<Numbered<'_>>,
         messages: &[Message],
     ) -> Result<(Vec<BatchEntry>, bool), Error> {
         #[derive(Serialize)]
         struct Batch<'a> {
             #[serde(flatten)]
-            numbered: Numbered<'a>,
+            numbered: Option<Numbered<'a>>,
             messages: &'a [Message],
         }
 
         // Alone and outside JSON, a message can be as large as the node allows.
         if let [message] = messages
             && message.headers.is_empty()
-            && let Ok(request) = single(self.target, Some(numbered), message)
+            && let Ok(request) = single(self.target, numbered, message)
         {
             let (sent, in_doubt): (Sent, _) = self.client.transport.call_noting_doubt(&request).await?;
             let mut entry = BatchEntry::default();
@@ -155,7 +163,8 @@ impl Sender<'_> {
         }
         let request = || Request::new(Method::POST, self.target.batch_path());
         // A body that is not valid is left for the node to refuse, as it would any other fault.
-        let Numbered { producer, seq, checkpoint } = numbered;
+        let (producer, seq) = numbered.map(|numbered| (numbered.producer, numbered.seq)).unzip();
+        let checkpoint = numbered.and_then(|numbered| numbered.checkpoint);
         let is_for_cbor = !messages.is_empty() && !self.client.transport.needs_json.load(Relaxed);
         let binary = is_for_cbor.then(|| cbor::batch(producer, seq, checkpoint, messages).ok()).flatten();
         let is_fallback = binary.is_some();

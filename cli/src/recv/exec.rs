@@ -50,9 +50,10 @@ pub(super) struct Options {
     /// Make a dead letter at once if the command exits with this status, such as 65
     #[arg(long, value_name = "N", requires = "command", value_parser = clap::value_parser!(u8).range(1..))]
     dead_status: Option<u8>,
-    /// How soon a message comes back if onceq itself is killed. It is extended while the command runs
-    #[arg(long, value_name = "DURATION", default_value = "30s", requires = "command", value_parser = parse_duration)]
-    lease: Duration,
+    /// How soon a message comes back if onceq itself is killed. It is extended while the command runs. With --postgres, the default is 10s
+    #[arg(long, value_name = "DURATION", default_value = "30s", requires = "handler", value_parser = parse_duration)]
+    #[arg(default_value_if("postgres", clap::builder::ArgPredicate::IsPresent, "10s"))]
+    pub(super) lease: Duration,
 }
 
 enum Ending {

@@ -2,6 +2,7 @@
 
 mod exec;
 mod folder;
+mod postgres;
 mod sink;
 mod target;
 mod variables;
@@ -34,10 +35,10 @@ const LEASE: Duration = Duration::from_secs(30);
 /// When told to stop, how long to wait for the node to take the last ack.
 const LAST_ACK: Duration = Duration::from_secs(10);
 
-/// Print messages from a queue on this node, save them as files, or hand them to a command, and ack them
+/// Print messages from a queue on this node, save them as files, or hand them to a command or a database, and ack them
 ///
-/// A message is acked only after it has been written out, or its command has succeeded. Any other
-/// goes back to the queue.
+/// A message is acked only after it has been written out, its command has succeeded, or its
+/// transaction is committed. Any other goes back to the queue.
 #[derive(clap::Args)]
 #[command(after_help = "\
 Examples:
@@ -46,10 +47,12 @@ Examples:
   onceq recv logs --follow >> app.log
   onceq recv photos --raw > photo.jpg
   onceq recv scans --dir inbox --follow
+  onceq recv orders --follow --postgres dbname=hq --sql 'INSERT INTO orders (body) VALUES ($1)'
   onceq recv photos --follow --jobs 4 --exec 'convert - -resize 200 \"small/$ONCEQ_ID.jpg\"'")]
+#[command(group(clap::ArgGroup::new("handler").args(["command", "postgres"])))]
 pub(crate) struct Recv {
     queue: onceq_client::Address,
-    /// Stop after this many messages [default: 1, or no limit with --follow or --dir]
+    /// Stop after this many messages [default: 1, or no limit with --follow, --dir or --postgres]
     #[arg(long, short = 'n', value_name = "N", value_parser = clap::value_parser!(u64).range(1..))]
     max: Option<u64>,
     /// Stop once no message has come for this long [default: 0s, or no limit with --follow]
@@ -67,11 +70,13 @@ pub(crate) struct Recv {
     /// Replace a file of the same name. Without this, both are kept
     #[arg(long, requires = "dir", conflicts_with_all = ["raw", "command"])]
     overwrite: bool,
-    /// How long to keep trying while the node is away [default: 15s, or no limit with --follow]
+    /// How long to keep trying while the node or the database is away [default: 15s, or no limit with --follow]
     #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
     retry_for: Option<Duration>,
     #[command(flatten)]
     exec: exec::Options,
+    #[command(flatten)]
+    database: postgres::Options,
 }
 
 impl Recv {
@@ -81,7 +86,8 @@ impl Recv {
     }
 
     fn max(&self) -> u64 {
-        self.max.unwrap_or(if self.follow || self.dir.is_some() { u64::MAX } else { 1 })
+        let takes_all = self.follow || self.dir.is_some() || self.database.postgres.is_some();
+        self.max.unwrap_or(if takes_all { u64::MAX } else { 1 })
     }
 
     fn wait(&self) -> Duration {
@@ -102,6 +108,9 @@ pub(crate) async fn run(client: Client, recv: Recv, out: Output) -> Result<()> {
     let queue = local_queue(&client, &recv).await?;
     if let Some(command) = &recv.exec.command {
         return exec::run(&client, &queue, &recv, command, out).await;
+    }
+    if let Some(url) = &recv.database.postgres {
+        return postgres::run(&client, &queue, &recv, url, out).await;
     }
     let target = Target::open(&recv, out)?;
     let (signal, closed) = (signals::stop_requested()?, target.closed());

@@ -5,7 +5,7 @@ use std::{ffi::OsString, path::PathBuf, time::Duration};
 use onceq_api::units::parse_duration;
 use onceq_client::{Address, Name, Target, Topic, Until};
 
-use super::{Send, records};
+use super::{Send, postgres, records};
 
 /// Send a message, or one for each line, row, item or file
 ///
@@ -21,6 +21,7 @@ Examples:
   onceq send logs@hq --follow --producer app-log --file app.log
   onceq send 'prices@shop-*' --file prices.json
   onceq send scans@hq --files scans/ *.pdf
+  onceq send orders@hq --follow --postgres dbname=shop --table outbox
   journalctl -f | onceq send logs@hq --lines")]
 pub(crate) struct SendCommand {
     /// `queue` here, `queue@node` on a peer, `queue@node@peer` through one, or `queue@shop-*` on all that match
@@ -48,6 +49,7 @@ pub(crate) struct PublishCommand {
 }
 
 #[derive(clap::Args)]
+#[command(group(clap::ArgGroup::new("followed").args(["file", "postgres"])))]
 pub(super) struct Flags {
     /// The message. Standard input is read only with no BODY and no --file
     #[arg(allow_negative_numbers = true)]
@@ -91,17 +93,19 @@ pub(super) struct Flags {
     /// The longest wait for --until
     #[arg(long, value_name = "DURATION", value_parser = parse_duration, default_value = "30s", requires = "until")]
     pub(super) wait: Duration,
-    /// How long to keep trying while the node is away or busy [default: 15s, or no limit with --follow]
+    /// How long to keep trying while the node or the database is away or busy [default: 15s, or no limit with --follow]
     #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
     pub(super) retry_for: Option<Duration>,
     #[command(flatten)]
     pub(super) format: records::Format,
-    /// Go on as the file grows, is rotated or is truncated, until stopped. Records are lines, unless --csv is given
-    #[arg(long, requires = "file", conflicts_with_all = ["json_array", "until", "body", "files"])]
+    /// Go on as the file grows, is rotated or is truncated, until stopped. Records are lines, unless --csv is given. With --postgres, go on as rows come
+    #[arg(long, requires = "followed", conflicts_with_all = ["json_array", "until", "body", "files"])]
     pub(super) follow: bool,
     /// If the file no longer starts with what the producer has sent, send all of it as a new one
     #[arg(long, requires_all = ["producer", "file"], conflicts_with_all = ["follow", "seq"])]
     pub(super) start_over: bool,
+    #[command(flatten)]
+    pub(super) database: postgres::Options,
 }
 
 fn parse_header(text: &str) -> Result<(String, String), &'static str> {

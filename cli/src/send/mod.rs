@@ -5,6 +5,7 @@ mod checkpoint;
 mod files;
 mod flags;
 mod follow;
+mod postgres;
 mod reader;
 mod records;
 mod stream;
@@ -128,6 +129,9 @@ impl Send {
 }
 
 pub(crate) async fn run(client: Client, send: Send, out: Output) -> Result<()> {
+    if let Some(url) = &send.flags.database.postgres {
+        return postgres::run(client, &send, url, out).await;
+    }
     send.check_flags().map_err(Exit::Usage)?;
     if let Some(paths) = send.named_files() {
         let result = files::run(client.clone(), &send, paths, out).await;

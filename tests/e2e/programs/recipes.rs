@@ -12,7 +12,7 @@ pub(super) async fn shop_and_hq(lab: &Lab) -> (Node, Node, Relay) {
 }
 
 /// It has the client of this checkout, and writes no cache into that.
-pub(super) fn python(file: &str) -> Command {
+fn python(file: &str) -> Command {
     let mut python = Command::new("python3");
     python.arg("-B").arg(example(file)).env("PYTHONPATH", example("../cli/python"));
     python
