@@ -11,7 +11,7 @@ use std::{
 
 use anyhow::anyhow;
 use futures_util::future::select_ok;
-use onceq_api::{Code, Problem};
+use onceq_api::{Code, Name, Problem};
 use onceq_common::{lock, text::printable};
 use onceq_engine::Request;
 use onceq_peer::{DialAddress, DialAddresses, PublicKey, Ticket};
@@ -102,8 +102,12 @@ pub(super) async fn answer(shared: &Arc<Shared>, connection: &Connection) {
         let request = receive.read_to_end(MAX_BYTES).await?;
         let (secret, name) = request.split_at(Ticket::SECRET_BYTES.min(request.len()));
         let (digest, name) =
-            (Ticket::digest(secret), str::from_utf8(name).ok().and_then(|name| name.parse().ok()));
-        match shared.engine.ask(Request::Redeem { digest, key: key.to_string(), name }, None).await {
+            (Ticket::digest(secret), str::from_utf8(name).ok().and_then(|name| name.parse::<Name>().ok()));
+        match shared
+            .engine
+            .ask(Request::Redeem { digest, key: key.to_string(), name: name.clone() }, None)
+            .await
+        {
             Ok(_) => {
                 shared.roster.sync();
                 let peer = shared.roster.by_key(key).map(|member| tracing::field::display(member.name()));
@@ -111,7 +115,8 @@ pub(super) async fn answer(shared: &Arc<Shared>, connection: &Connection) {
                 send.write_all(YES).await?;
             }
             Err(problem) => {
-                shared.roster.report_stranger(connection.quic.remote_address(), Some(key));
+                let from = connection.quic.remote_address();
+                shared.roster.report_refused_join(from, key, name.as_ref(), &problem.detail);
                 send.write_all(problem.detail.as_bytes()).await?;
             }
         }

@@ -23,6 +23,8 @@ use super::connection::Connection;
 
 /// Anyone can dial, so strangers get at most one line of the log in this time.
 const STRANGER_LOG_EVERY: Duration = Duration::from_secs(30);
+/// Refused joins get this many, since the nodes of a fleet are enrolled together.
+const JOINS_LOGGED: u32 = 20;
 
 pub(super) struct Roster {
     source: watch::Receiver<onceq_engine::Roster>,
@@ -43,6 +45,8 @@ struct Entry {
 struct Strangers {
     last_key: Option<PublicKey>,
     last_logged: Option<Instant>,
+    /// Since when refused joins are counted, and how many have been logged.
+    joins_logged: Option<(Instant, u32)>,
 }
 
 pub(super) struct Member {
@@ -140,6 +144,24 @@ impl Roster {
             strangers.last_logged = Some(Instant::now());
             let key = key.or(strangers.last_key).map(tracing::field::display);
             warn!(%from, key, "refused a link: no peer here has its key");
+        }
+    }
+
+    /// `name` is what the node has called itself, and `answer` is what it is told.
+    pub(super) fn report_refused_join(
+        &self,
+        from: SocketAddr,
+        key: PublicKey,
+        name: Option<&Name>,
+        answer: &str,
+    ) {
+        self.metrics.links_refused.inc();
+        let mut strangers = lock(&self.strangers);
+        strangers.joins_logged.take_if(|(since, _)| since.elapsed() >= STRANGER_LOG_EVERY);
+        let (_, count) = strangers.joins_logged.get_or_insert_with(|| (Instant::now(), 0));
+        if *count < JOINS_LOGGED {
+            *count += 1;
+            warn!(name = name.map(tracing::field::display), %key, %from, answer, "refused a join");
         }
     }
 }

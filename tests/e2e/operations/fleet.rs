@@ -22,6 +22,10 @@ async fn one_ticket_enrols_many_nodes_each_under_its_own_name_and_never_over_a_p
     }
     join(&twin, &ticket).await.refused(403, "forbidden", "`shop-1` is taken");
     join(&ship, &ticket).await.refused(403, "forbidden", "`ship-1` does not match `shop-*`");
+    for (name, why) in [("name=shop-1", "is taken"), ("name=ship-1", "does not match")] {
+        let is_it = |line: &str| ["refused a join", name, why].iter().all(|part| line.contains(part));
+        eventually("the hub logs why", async || hub.log().lines().any(is_it)).await;
+    }
     crash(&mut hub).await;
     assert_eq!(uses_left(&hub).await, 1);
     assert_eq!(first.send("orders@hub?until=delivered&wait=90s", "x").await["state"], "delivered");
