@@ -77,6 +77,16 @@ pub(crate) fn fields<'a>(fields: impl IntoIterator<Item = (&'a str, String)>) ->
     table(["", ""], fields.into_iter().map(|(name, value)| [name.into(), value]))
 }
 
+/// A key to sort by, which puts `shop-11` before `shop-100`.
+pub(crate) fn natural_order(name: &str) -> String {
+    let parts = name.as_bytes().chunk_by(|one, next| one.is_ascii_digit() == next.is_ascii_digit());
+    let padded = |part: &[u8]| {
+        let width = if part.iter().all(u8::is_ascii_digit) { 20 } else { 0 };
+        format!("{:0>width$}", String::from_utf8_lossy(part))
+    };
+    parts.map(padded).collect()
+}
+
 pub(crate) fn or_dash(text: Option<impl ToString>) -> String {
     text.map_or_else(|| "-".into(), |text| text.to_string())
 }

@@ -131,8 +131,11 @@ pub(crate) async fn run(client: Client, command: PeerCommand, out: Output) -> Re
     let show = |peer: Peer| out.print(&peer, || describe(&peer));
     match command {
         PeerCommand::List => {
-            let peers = client.peers().await?;
-            out.print(&json!({ "peers": peers }), || or_note(table(&peers, true), NONE))
+            let mut peers = client.peers().await?;
+            out.print(&json!({ "peers": peers }), || {
+                peers.sort_by_cached_key(|peer| output::natural_order(&peer.name));
+                or_note(table(&peers, true), NONE)
+            })
         }
         PeerCommand::Show { name } => show(client.peer(&name).await?),
         PeerCommand::Invite { name, uses, address, ttl, allowed } => {

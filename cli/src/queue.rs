@@ -144,8 +144,11 @@ pub(crate) async fn run(client: Client, command: QueueCommand, out: Output) -> R
     let show = |queue: Queue| out.print(&queue, || describe(&queue));
     match command {
         QueueCommand::List => {
-            let queues = client.queues().await?;
-            out.print(&json!({ "queues": queues }), || or_note(table(&queues, true), NONE))
+            let mut queues = client.queues().await?;
+            out.print(&json!({ "queues": queues }), || {
+                queues.sort_by_cached_key(|queue| output::natural_order(&queue.address));
+                or_note(table(&queues, true), NONE)
+            })
         }
         QueueCommand::Show(Place { address }) => show(client.queue(&address).await?),
         QueueCommand::Peek(look) => look.show(&client, false, out).await,

@@ -1,15 +1,21 @@
 //! `onceq status`.
 
-use std::time::Duration;
+use std::{
+    cmp::Reverse,
+    collections::BTreeSet,
+    time::{Duration, Instant},
+};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use onceq_api::{Trouble, units::parse_duration};
-use onceq_client::{Address, Client, Node, Peer, Queue, Target, Topic, Until};
+use onceq_client::{
+    Address, Client, Code, Found, Node, Peer, PeerState, Queue, Receipt, State, Target, Topic, Until,
+};
 use onceq_common::trouble::troubles;
 use serde_json::json;
 
 use crate::{
-    output::{Output, age, fields, or_dash, size, table},
+    output::{Output, age, fields, natural_order, or_dash, size, table},
     peer, queue,
     receipt::{describe, describe_found, judge},
     session,
@@ -17,6 +23,8 @@ use crate::{
 
 /// Beyond this many, a list is left to its own command.
 const ROWS: usize = 20;
+/// Between lookups of a key, while waiting at its destination.
+const LOOK_EVERY: Duration = Duration::from_millis(250);
 
 /// Show the node at a glance, or one message's receipt
 #[derive(clap::Args)]
@@ -30,7 +38,7 @@ pub(crate) struct Status {
     #[arg(value_name = "ID|ADDRESS")]
     id: Option<String>,
     /// Look the message up by its key, at its sender or its destination
-    #[arg(long, requires = "id")]
+    #[arg(long, requires = "id", value_parser = clap::builder::NonEmptyStringValueParser::new())]
     key: Option<String>,
     /// With --key: it was published, and this is its topic in place of an address
     #[arg(long, requires = "key")]
@@ -50,24 +58,79 @@ pub(crate) async fn run(client: Client, status: Status, out: Output) -> Result<(
         let all = json!({ "node": node, "stuck": troubles, "peers": peers, "queues": queues });
         return out.print(&all, || overview(&node, &troubles, peers, queues));
     };
-    let id = match &status.key {
-        Some(key) => {
+    let receipt = match (&status.key, status.until) {
+        (None, None) => client.receipt(&id).await?,
+        (None, Some(until)) => await_id(client, &id, until, status.wait).await?,
+        (Some(key), until) => {
             let target: Target =
                 if status.topic { id.parse::<Topic>()?.into() } else { id.parse::<Address>()?.into() };
-            let found = client.find_by_key(target, key).await?;
-            if status.until.is_none() {
-                return out.print(&found, || describe_found(&found));
-            }
-            found.receipt.id
+            let found = client.find_by_key(target.clone(), key).await?;
+            let Some(until) = until else { return out.print(&found, || describe_found(&found)) };
+            await_key(client, &target, key, found, until, status.wait).await?
         }
-        None => id,
     };
-    let mut receipt = client.receipt(&id).await?;
-    if let Some(until) = status.until {
-        receipt = client.retry_for(status.wait).wait(&id, until, status.wait).await?;
-    }
     let printed = out.print(&receipt, || describe(&receipt));
     status.until.map_or(Ok(()), |until| judge(&receipt, until)).and(printed)
+}
+
+async fn await_id(
+    client: Client,
+    id: &str,
+    until: Until,
+    wait: Duration,
+) -> Result<Receipt, onceq_client::Error> {
+    client.receipt(id).await?;
+    client.retry_for(wait).wait(id, until, wait).await
+}
+
+/// Only the sender has a receipt to wait on. At the destination, the key is looked up again and again.
+async fn await_key(
+    client: Client,
+    target: &Target,
+    key: &str,
+    mut found: Found,
+    until: Until,
+    wait: Duration,
+) -> Result<Receipt> {
+    let started = Instant::now();
+    match await_id(client.clone(), &found.receipt.id, until, wait).await {
+        Err(error) if error.code() == Some(Code::NotFound) => {}
+        receipt => return Ok(receipt?),
+    }
+    loop {
+        let (Receipt { state, reason, .. }, left) = (&found.receipt, wait.saturating_sub(started.elapsed()));
+        let goes_on = matches!(state, State::Queued | State::Delivered) && reason.is_none();
+        if until.is_met_by(*state) || !goes_on || left.is_zero() {
+            return Ok(found.receipt);
+        }
+        tokio::time::sleep(LOOK_EVERY.min(left)).await;
+        let mut first = client.clone().retry_for(left).find_by_key(target.clone(), key).await?;
+        // Another sender may have used the key meanwhile.
+        let others = std::mem::take(&mut first.others);
+        let same = [first].into_iter().chain(others).find(|again| again.receipt.id == found.receipt.id);
+        found = same.with_context(|| format!("{} is no longer found by its key", found.receipt.id))?;
+    }
+}
+
+/// The node itself comes first and peers that are down last, since a large fleet always has some.
+fn by_urgency(troubles: &[Trouble], peers: &[Peer]) -> Vec<Trouble> {
+    let down = peers.iter().filter(|peer| peer.state != PeerState::Up);
+    let down: BTreeSet<_> = down.map(|peer| peer.name.as_str()).collect();
+    let mut sorted = troubles.to_vec();
+    sorted.sort_by_cached_key(|Trouble { place, .. }| {
+        let peer = place.strip_prefix("peer ");
+        (place != "this node", peer.map(|name| down.contains(name)), natural_order(place))
+    });
+    sorted
+}
+
+/// Such as `198 up, 2 down`.
+fn count_states(peers: &[Peer]) -> String {
+    let counts = [PeerState::Up, PeerState::Stalled, PeerState::Down].into_iter().filter_map(|state| {
+        let count = peers.iter().filter(|peer| peer.state == state).count();
+        (count > 0).then(|| format!("{count} {state}"))
+    });
+    counts.collect::<Vec<_>>().join(", ")
 }
 
 fn overview(node: &Node, troubles: &[Trouble], mut peers: Vec<Peer>, mut queues: Vec<Queue>) -> String {
@@ -80,6 +143,7 @@ fn overview(node: &Node, troubles: &[Trouble], mut peers: Vec<Peer>, mut queues:
             ("store", size(node.store_bytes)),
         ]
         .into_iter()
+        .chain((peers.len() > ROWS).then(|| ("peers", count_states(&peers))))
         .chain(node.mqtt.as_ref().map(|mqtt| ("mqtt", session::summary(mqtt)))),
     );
     let more = |count: usize, command: &str| {
@@ -94,13 +158,19 @@ fn overview(node: &Node, troubles: &[Trouble], mut peers: Vec<Peer>, mut queues:
     let stuck = match troubles {
         [] => "Nothing is stuck.".into(),
         _ => {
-            table(["STUCK", " FOR", "WHY"], troubles.iter().take(ROWS).map(row))
+            table(["STUCK", " FOR", "WHY"], by_urgency(troubles, &peers).iter().take(ROWS).map(row))
                 + &more(troubles.len(), "status --json")
         }
     };
     let (more_peers, more_queues) = (more(peers.len(), "peer list"), more(queues.len(), "queue list"));
-    peers.sort_by_key(|peer| std::cmp::Reverse(peer.backlog));
-    queues.sort_by_key(|queue| std::cmp::Reverse(queue.depth));
+    let stuck_places: BTreeSet<_> = troubles.iter().map(|trouble| &trouble.place).collect();
+    peers.sort_by_cached_key(|peer| {
+        let held = peer.reported.as_ref().map_or(0, |report| report.backlog);
+        (Reverse(peer.backlog.saturating_add(held)), peer.state == PeerState::Up, natural_order(&peer.name))
+    });
+    queues.sort_by_cached_key(|queue| {
+        (!stuck_places.contains(&queue.address), Reverse(queue.depth), natural_order(&queue.address))
+    });
     peers.truncate(ROWS);
     queues.truncate(ROWS);
     let peers = peer::table(&peers, false).unwrap_or_else(|| peer::NONE.into()) + &more_peers;

@@ -92,3 +92,22 @@ async fn a_message_is_found_after_its_key_has_lapsed_and_as_a_subscribers_copy()
     await_found(&a, "q/keys/k", json!({ "id": id.trim(), "state": "delivered", "from": "a" })).await;
     assert!(a.shell("onceq status t --topic --key k").await.ok().contains(id.trim()));
 }
+
+#[tokio::test]
+async fn a_key_can_be_waited_for_at_its_destination() {
+    let lab = Lab::new();
+    let [mut shop, mut hq] = row(&lab, ["shop", "hq"]);
+    start([&mut shop, &mut hq]).await;
+    send(&shop, "q@hq", "A").await;
+    shop.flush("q@hq").await;
+    hq.shell("onceq status q --key ''").await.failed(2, "--key");
+    hq.shell("onceq status q --key A --until delivered").await.ok();
+    hq.shell("onceq status q --key A --until consumed --wait 100ms").await.failed(3, "not yet consumed");
+    reject(&hq, "q", 2).await;
+    hq.shell("onceq status q --key A --until consumed").await.failed(1, "has ended as dead");
+
+    hq.shell("onceq dead redrive q").await.ok();
+    let waiting = hq.shell("onceq status q --key A --until consumed --wait 90s");
+    let (waited, _) = tokio::join!(waiting, hq.shell("onceq recv q --max 2 --exec true"));
+    assert_eq!(waited.ok().trim(), "consumed");
+}

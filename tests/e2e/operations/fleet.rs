@@ -157,3 +157,37 @@ async fn the_hub_shows_what_a_shop_holds_for_it_and_is_told_only_of_changes() {
     eventually("the hub knows of the disk", async || hub.metric("peer_reported_disk_full").await == 1.0)
         .await;
 }
+
+#[tokio::test]
+async fn peers_that_are_down_do_not_crowd_other_troubles_out_of_status() {
+    let lab = Lab::new();
+    let (mut hub, mut shop) = (lab.node("hub"), lab.node("shop-99"));
+    let _relay = shop.dial(&mut hub).unwrap();
+    for nth in 1..=30 {
+        hub.trust(&lab.node(&format!("shop-{nth}")));
+    }
+    start([&mut hub, shop.set("queues.\"orders@hub\".paused", true)]).await;
+    shop.batch("orders@hub", &numbered(1..=500)).await;
+    hub.send("prices@shop-*", "x").await;
+    hub.send("returns", "x").await;
+    hub.settle("returns", "nack", &hub.receive("returns", "max=1").await, json!({ "dead": true })).await;
+    eventually("the hub has heard", async || {
+        hub.get("/v1/peers/shop-99").await["reported"]["backlog"] == 500
+    })
+    .await;
+
+    let status = hub.shell("onceq status").await.ok();
+    assert!(status.contains("1 up, 30 down"), "{status}");
+    let first_rows = |table: &str| {
+        let name = |row: &str| row.split("  ").next().unwrap().to_owned();
+        table.lines().skip(1).take(4).map(name).collect::<Vec<_>>().join(", ")
+    };
+    let wanted = [
+        "returns, peer shop-99, peer shop-1, peer shop-2",
+        "shop-99, shop-1, shop-2, shop-3",
+        "returns, prices@shop-1, prices@shop-2, prices@shop-3",
+    ];
+    assert_eq!(status.split("\n\n").skip(1).map(first_rows).collect::<Vec<_>>(), wanted);
+    assert_eq!(first_rows(&hub.shell("onceq peer list").await.ok()), "shop-1, shop-2, shop-3, shop-4");
+    assert!(first_rows(&hub.shell("onceq queue list").await.ok()).ends_with("prices@shop-4"));
+}
