@@ -1,4 +1,4 @@
-// Finding a message by its key.
+// Finding a message by its key, and redriving it if it is a dead letter here.
 
 import { call, queuePath } from "./api.js";
 import { action, showError } from "./dialogs.js";
@@ -12,9 +12,22 @@ function stateBadge({ state, reason, at }) {
   return badge(state + (reason ? ` (${reason})` : "") + (at ? ` at ${at}` : ""), tone);
 }
 
-function foundItem(found) {
+function redriveButton({ id }, address) {
+  const redrive = action(async () => {
+    const { redriven, not_found } = await call("POST", `${queuePath(address)}/dead/redrive`, { body: { ids: [id] }, patient: true });
+    if (not_found) throw new Error(`${address} has no such dead letter. It has been purged, or is on the node where it ended.`);
+    if (!redriven) throw new Error("It stays, being corrupt or finding no room in its queue.");
+    form.elements.key.focus();
+    form.requestSubmit();
+  });
+  return element("div", { className: "buttons" }, element("button", { onclick: redrive }, "Redrive this"));
+}
+
+// `address` is given if it has dead letters.
+function foundItem(found, address) {
+  const mayBeHere = address && ["dead", "expired"].includes(found.state);
   const line = (standing, ...texts) => element("p", {}, stateBadge(standing), ...[...texts, standing.blocked].filter(Boolean).map((text) => element("bdi", {}, text)));
-  return element("li", {}, line(found, `from ${found.from}`, found.id), ...(found.destinations ?? []).map((copy) => line(copy, copy.address)));
+  return element("li", {}, line(found, `from ${found.from}`, found.id), ...(found.destinations ?? []).map((copy) => line(copy, copy.address)), mayBeHere && redriveButton(found, address));
 }
 
 export function openLookup(address) {
@@ -29,9 +42,12 @@ export function openLookup(address) {
 form.onsubmit = action(async () => {
   const [to, key] = [form.elements.address.value.trim(), encodeURIComponent(form.elements.key.value)];
   byId("found").replaceChildren();
-  const path = form.elements.isTopic.checked ? `publish/keys/${key}?${new URLSearchParams({ topic: to })}` : `${queuePath(to)}/keys/${key}`;
+  const isTopic = form.elements.isTopic.checked;
+  const path = isTopic ? `publish/keys/${key}?${new URLSearchParams({ topic: to })}` : `${queuePath(to)}/keys/${key}`;
   const found = await call("GET", path);
-  byId("found").append(...[found, ...(found.others ?? [])].map(foundItem));
+  // A fan-out is no queue, and a token may lack the right to look.
+  const hasDead = !isTopic && (await call("GET", queuePath(to)).catch(() => ({}))).dead > 0;
+  byId("found").append(...[found, ...(found.others ?? [])].map((one) => foundItem(one, hasDead ? to : null)));
 });
 
 form.elements.address.oninput = () => suggest(form.elements.address);

@@ -78,8 +78,12 @@ const WEIGHTS = {
   rate: (queue) => latest(pastOf(queue).entering) + latest(pastOf(queue).leaving),
 };
 
-// A few queues in trouble must not be hidden behind many peers that are down.
-const kindOf = ({ where }) => (where === "this node" ? 0 : where.startsWith("peer ") ? 2 : 1);
+// A few queues or linked peers in trouble must not be hidden behind many peers that are down.
+function sortTroubles({ stuck, peers }) {
+  const down = new Set(peers.filter(({ state }) => state !== "up").map(({ name }) => `peer ${name}`));
+  const kindOf = ({ where }) => (where === "this node" ? 0 : down.has(where) ? 3 : where.startsWith("peer ") ? 2 : 1);
+  stuck.sort((one, other) => kindOf(one) - kindOf(other) || format.naturally(one.where, other.where));
+}
 
 let status;
 
@@ -106,7 +110,7 @@ function showTables() {
 
 export function showOverview(latestStatus) {
   const { node, stuck } = (status = latestStatus);
-  stuck.sort((one, other) => kindOf(one) - kindOf(other) || format.naturally(one.where, other.where));
+  sortTroubles(status);
   document.title = `${stuck.length ? `(${stuck.length}) ` : ""}${node.name} · onceq`;
   setText(byId("node-name"), node.name);
   setText(byId("node-facts"), `onceq ${node.version} · up ${format.age(node.uptime_seconds)} · ${format.size(node.store_bytes)} on disk`);

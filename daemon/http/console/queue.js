@@ -149,3 +149,4 @@ for (const tab of TABS) byId(`tab-${tab}`).onclick = () => turnTo(tab);
 byId("queue-lookup").onclick = () => openLookup(view.address);
 byId("queue-send").onclick = () => openSend(view.address);
 byId("send").addEventListener("close", () => dialog.open && view.tab !== "settings" && turnTo(view.tab));
+byId("lookup").addEventListener("close", () => dialog.open && view.tab !== "settings" && turnTo(view.tab, view.after));

@@ -16,6 +16,7 @@ async fn of_200_peers_each_has_a_page_and_they_sort_by_number_under_a_count() {
     let Some(browser) = Browser::open(&lab, &hq).await else { return };
     browser.see("#peers-states", "1 up199 down").await;
     browser.see("#peers-list tr:nth-child(7)", "500").await;
+    browser.see("#stuck-list li", "peer shop-7holds 500 messages").await;
     browser.screenshot("fleet-desktop").await;
     browser.press("/shop-1").await;
     browser.see("#peers-count", "111 of 200").await;
@@ -98,6 +99,31 @@ async fn at_a_queues_url_one_dead_letter_is_mended_a_key_is_found_and_settings_a
             browser.screenshot("calls-phone").await;
         } => {}
     }
+    browser.finish().await;
+}
+
+#[tokio::test]
+async fn a_dead_letter_far_down_the_list_is_redriven_where_its_key_finds_it() {
+    let lab = Lab::new();
+    let a = lab.running("a").await;
+    let messages: Vec<_> = numbered(1..=50).iter().map(|key| json!({ "body": key, "key": key })).collect();
+    a.call("POST /v1/queues/q/batch", json!({ "messages": messages })).await.ok();
+    let nack = json!({ "dead": true, "error": "a line\n".repeat(140) });
+    a.settle("q", "nack", &a.receive("q", "max=50").await, nack).await;
+    let Some(browser) = Browser::open(&lab, &a).await else { return };
+    browser.visit(&a, "#queue/q").await;
+    browser.see("#queue-messages .why", "a line").await;
+    let is_in_sight = "all('#queue-messages button')[0].getBoundingClientRect().bottom < innerHeight";
+    assert_eq!(browser.evaluate(is_in_sight).await, true);
+    browser.screenshot("long-error").await;
+
+    browser.click("Find a key here").await;
+    browser.press(&format!("m45{ENTER}")).await;
+    browser.see("#found", "dead (rejected)").await;
+    browser.screenshot("lookup-dead").await;
+    browser.choose("Redrive this").await;
+    browser.see("#found", "delivered").await;
+    assert_bodies(&a.drain("q").await, &["m45".into()]);
     browser.finish().await;
 }
 
