@@ -196,3 +196,16 @@ async fn a_command_overrides_the_file_until_that_section_is_edited() {
     reload(a.set("subscriptions.changed.topic", "a#"), "failed").await;
     assert!(a.log().contains("subscriptions.changed.topic"));
 }
+
+#[tokio::test]
+async fn a_publisher_learns_that_a_peers_subscription_leads_to_a_removed_node() {
+    let lab = Lab::new();
+    let [mut shop, mut hq, _archive] = row(&lab, ["shop", "hq", "archive"]);
+    start([&mut shop, &mut hq]).await;
+    hq.shell("onceq subscription set s --topic t --to q@archive && onceq peer remove archive --yes")
+        .await
+        .ok();
+    shop.shell("onceq subscription set s --topic t --to @hq && onceq publish t x").await.ok();
+    await_blocked(&shop, "@hq", "unknown_peer: a subscription on hq leads to a node that is not its peer")
+        .await;
+}
