@@ -17,7 +17,7 @@ const DEFAULT_URL: &str = "http://127.0.0.1:7420";
 // The variables are not left to clap, since a flag that cannot apply is refused, and a variable is not.
 #[derive(clap::Args)]
 pub(crate) struct Connection {
-    /// The node to talk to [default: ONCEQ_URL, or else http://127.0.0.1:7420]
+    /// The node to talk to; with failover, each of its processes, as in A,B [default: ONCEQ_URL, or else http://127.0.0.1:7420]
     #[arg(long, global = true, help_heading = "Global options")]
     url: Option<String>,
     /// For HTTPS, a PEM file of certificates to trust in place of the system's [default: ONCEQ_CA_FILE]

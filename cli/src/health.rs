@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::{Result, bail};
 use onceq_api::units::parse_duration;
-use onceq_client::Error;
+use onceq_client::{Code, Error};
 use serde_json::json;
 
 use crate::{connection::Connection, node::Settings, output::Output};
@@ -21,6 +21,9 @@ pub(crate) struct Health {
     /// How long to wait for it to become ready
     #[arg(long, value_name = "DURATION", value_parser = parse_duration, default_value = "0s")]
     wait: Duration,
+    /// Also exit with 0 if it is a standby
+    #[arg(long, conflicts_with = "wait")]
+    or_standby: bool,
     #[command(flatten)]
     settings: Settings,
 }
@@ -46,6 +49,9 @@ pub(crate) async fn run(connection: &Connection, health: Health, out: Output) ->
     match tokio::time::timeout(health.wait.saturating_add(ANSWER_PATIENCE), client.ready()).await {
         Ok(Ok(())) => out.print(&json!({ "ready": true }), || "ready".into()),
         Ok(Err(Error::InDoubt { url, cause, .. })) => bail!("the node at {url} is not ready: {cause}"),
+        Ok(Err(Error::Refused(problem))) if problem.code == Code::Standby && health.or_standby => {
+            out.print(&json!({ "ready": false, "role": "standby" }), || "standby".into())
+        }
         Ok(Err(error)) => Err(error.into()),
         Err(_) => bail!("the node does not answer"),
     }

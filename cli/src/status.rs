@@ -9,9 +9,10 @@ use std::{
 use anyhow::{Context, Result};
 use onceq_api::{Trouble, units::parse_duration};
 use onceq_client::{
-    Address, Client, Code, Found, Node, Peer, PeerState, Queue, Receipt, State, Target, Topic, Until,
+    Address, Client, Code, Found, Node, Peer, PeerState, Process, Queue, Receipt, Role, State, Target, Topic,
+    Until,
 };
-use onceq_common::trouble::troubles;
+use onceq_common::{text::counted, trouble::troubles};
 use serde_json::json;
 
 use crate::{
@@ -53,7 +54,11 @@ pub(crate) struct Status {
 
 pub(crate) async fn run(client: Client, status: Status, out: Output) -> Result<()> {
     let Some(id) = status.id else {
-        let (node, peers, queues) = tokio::try_join!(client.node(), client.peers(), client.queues())?;
+        let node = client.node().await?;
+        let (peers, queues) = match node.role {
+            Role::Standby => Default::default(),
+            _ => tokio::try_join!(client.peers(), client.queues())?,
+        };
         let troubles = troubles(&node, &peers, &queues);
         let all = json!({ "node": node, "stuck": troubles, "peers": peers, "queues": queues });
         return out.print(&all, || overview(&node, &troubles, peers, queues));
@@ -140,9 +145,12 @@ fn overview(node: &Node, troubles: &[Trouble], mut peers: Vec<Peer>, mut queues:
             ("node", format!("{} (onceq {}, up {})", node.name, node.version, age(node.uptime_seconds))),
             ("key", node.key.clone()),
             ("link", format!("{} (UDP){}", node.link, tcp.unwrap_or_default())),
-            ("store", size(node.store_bytes)),
         ]
         .into_iter()
+        .chain((node.role != Role::Standby).then(|| ("store", size(node.store_bytes))))
+        .chain(node.failover.as_ref().map(|failover| {
+            ("role", format!("{} (epoch {} in {})", node.role, failover.epoch, failover.database))
+        }))
         .chain((peers.len() > ROWS).then(|| ("peers", count_states(&peers))))
         .chain(node.mqtt.as_ref().map(|mqtt| ("mqtt", session::summary(mqtt)))),
     );
@@ -162,6 +170,13 @@ fn overview(node: &Node, troubles: &[Trouble], mut peers: Vec<Peer>, mut queues:
                 + &more(troubles.len(), "status --json")
         }
     };
+    let head = match node.failover.as_ref().filter(|failover| !failover.processes.is_empty()) {
+        Some(failover) => format!("{head}\n\n{}", processes(&failover.processes)),
+        None => head,
+    };
+    if node.role == Role::Standby {
+        return [head, stuck].join("\n\n");
+    }
     let (more_peers, more_queues) = (more(peers.len(), "peer list"), more(queues.len(), "queue list"));
     let stuck_places: BTreeSet<_> = troubles.iter().map(|trouble| &trouble.place).collect();
     peers.sort_by_cached_key(|peer| {
@@ -176,4 +191,17 @@ fn overview(node: &Node, troubles: &[Trouble], mut peers: Vec<Peer>, mut queues:
     let peers = peer::table(&peers, false).unwrap_or_else(|| peer::NONE.into()) + &more_peers;
     [head, stuck, peers, queue::table(&queues, false).unwrap_or_else(|| queue::NONE.into()) + &more_queues]
         .join("\n\n")
+}
+
+fn processes(processes: &[Process]) -> String {
+    let row = |process: &Process| {
+        let lag = format!("{}, {}", counted(process.lag_commits, "commit"), age(process.lag_seconds));
+        [
+            process.name.clone() + if process.is_this { " (this one)" } else { "" },
+            process.role.to_string(),
+            process.version.clone(),
+            or_dash((process.role == Role::Standby).then_some(lag)),
+        ]
+    };
+    table(["PROCESS", "ROLE", "VERSION", "LAG"], processes.iter().map(row))
 }

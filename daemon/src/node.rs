@@ -1,10 +1,12 @@
 //! Starts a node's parts, and stops them in order.
 
-use std::{sync::Arc, time::Duration};
+use std::{pin::pin, sync::Arc, time::Duration};
 
 use anyhow::{Context, anyhow};
+use futures_util::future::{FusedFuture, FutureExt, OptionFuture, try_join_all};
 use onceq_driver::{Driver, EngineHandle, Metrics};
 use onceq_engine::Request;
+use onceq_failover::{Failover, Member};
 use onceq_http::{App, ConnectionLimits};
 use onceq_link::Links;
 use onceq_peer::{Identity, PublicKey};
@@ -25,6 +27,8 @@ use crate::{
 const CLOSE_PATIENCE: Duration = Duration::from_secs(20);
 /// Closing a link drops what it has yet to send, and a caller that misses its report is left in doubt.
 const LAST_REPORTS: Duration = Duration::from_millis(300);
+/// With failover, a stop waits no longer than this for slow clients before it lets a standby take over.
+const HANDOVER_PATIENCE: Duration = Duration::from_millis(500);
 /// More threads than this for HTTP and links would only wait for the engine, each with memory of its own.
 const MOST_WORKERS: usize = 8;
 
@@ -59,7 +63,7 @@ async fn run(sources: Sources, config: Config, metrics: Arc<Metrics>, log: Log) 
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let hangups = signal(SignalKind::hangup())?;
     let access = load_access(&config)?;
-    let dir = DataDir::lock(&config.data_dir)?;
+    let dir = Arc::new(DataDir::lock(&config.data_dir)?);
     let identity = Identity::load_or_create(&config.key_file)?;
     config.check_own_key(identity.public_key())?;
     let listener = onceq_http::bind(config.http.listen)?;
@@ -68,9 +72,12 @@ async fn run(sources: Sources, config: Config, metrics: Arc<Metrics>, log: Log) 
     let sockets = Links::bind(&config.link)?;
 
     let cache_size = config.limits.cache_size.try_into().unwrap_or(usize::MAX);
+    let failover = config.failover.clone().zip(config.name.clone());
+    let standby = failover.as_ref().map(|(failover, name)| failover.first_status(name)).transpose()?;
+    let settings = config.engine_settings(identity.public_key());
     let (engine, mut engine_ended) =
-        Driver::start(dir, config.engine_settings(identity.public_key()), cache_size, metrics.clone())?;
-    let name = engine.introduction().map(|introduction| introduction.name);
+        Driver::start(dir.clone(), standby, settings, cache_size, metrics.clone())?;
+    let name = engine.name();
     if let Some(name) = name.as_ref().filter(|name| config.peers.contains_key(name)) {
         anyhow::bail!("peers.{name} has this node's own name; set node.name");
     }
@@ -89,6 +96,13 @@ async fn run(sources: Sources, config: Config, metrics: Arc<Metrics>, log: Log) 
     );
     let status = format!("HTTP on {}, links on {}", listener.local_addr()?, links.udp_address());
     let stop = CancellationToken::new();
+    let host = format!("{}:{}", gethostname::gethostname().to_string_lossy(), listener.local_addr()?.port());
+    let failover = failover
+        .map(|(config, name)| {
+            let member = Member { name, key: identity.public_key().to_string(), host, dir, cache_size };
+            Failover::start(config, member, engine.clone(), stop.clone())
+        })
+        .transpose()?;
     let webhooks = Webhooks::new(engine.clone(), metrics.clone());
     let pushing = webhooks.start(stop.clone());
     let fronts = Box::new(Fronts { links: links.clone(), webhooks, mqtt: mqtt_address });
@@ -125,17 +139,16 @@ async fn run(sources: Sources, config: Config, metrics: Arc<Metrics>, log: Log) 
             outcome = Err(anyhow!("a socket for links has failed"));
             None
         }
+        Some(()) = OptionFuture::from(failover.as_ref().map(Failover::failed)) => None,
     };
 
     info!("stopping");
     stop.cancel();
     systemd::stopping();
     engine.drain();
-    server.await?;
-    pushing.await?;
-    if let Some(server) = mqtt_server {
-        server.await?;
-    }
+    let mut fronts = pin!(try_join_all([server, pushing].into_iter().chain(mqtt_server)).fuse());
+    let patience = if failover.is_some() { HANDOVER_PATIENCE } else { Duration::MAX };
+    tokio::time::timeout(patience, &mut fronts).await.ok().transpose()?;
     if metrics.has_had_calls() {
         tokio::time::sleep(LAST_REPORTS).await;
     }
@@ -147,7 +160,12 @@ async fn run(sources: Sources, config: Config, metrics: Arc<Metrics>, log: Log) 
             .await
             .context("the store's disk does not answer")?,
     };
+    let handed_over = OptionFuture::from(failover.map(Failover::leave)).await.transpose();
     ended.context("the engine has crashed")??;
+    handed_over?;
+    if !fronts.is_terminated() {
+        fronts.await?;
+    }
     info!("stopped");
     outcome
 }

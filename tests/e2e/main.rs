@@ -11,6 +11,7 @@ mod crashes;
 mod delivery;
 mod duplicates;
 mod edges;
+mod failover;
 mod files;
 mod lifecycle;
 mod links;

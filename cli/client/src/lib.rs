@@ -33,6 +33,7 @@ mod error;
 mod inspect;
 #[cfg(feature = "internal")]
 mod pipe;
+mod processes;
 mod produce;
 mod receipts;
 mod sender;
@@ -47,10 +48,11 @@ pub use call::CallError;
 pub use consume::Receive;
 pub use error::Error;
 pub use onceq_api::{
-    Address, BatchEntry, Call, Code, Delivery, Destination, Found, Invitation, Invite, Join, Keep, KeyScope,
-    Limit, Listed, Message, Mqtt, Name, Node, OnExpiry, OpenInvite, Outgoing, Page, Peer, PeerChange,
-    PeerReport, PeerState, Problem, Producer, Purged, Queue, QueueChange, QueueSettings, Receipt, Redriven,
-    Sent, Session, Sessions, Settled, State, Subscription, Topic, TopicFilter, Transport, Until,
+    Address, BatchEntry, Call, Code, Delivery, Destination, Failover, Found, Invitation, Invite, Join, Keep,
+    KeyScope, Limit, Listed, Message, Mqtt, Name, Node, OnExpiry, OpenInvite, Outgoing, Page, Peer,
+    PeerChange, PeerReport, PeerState, Problem, Process, Producer, Purged, Queue, QueueChange, QueueSettings,
+    Receipt, Redriven, Role, Sent, Session, Sessions, Settled, State, Subscription, Topic, TopicFilter,
+    Transport, Until,
 };
 #[cfg(feature = "internal")]
 #[doc(hidden)]
@@ -68,6 +70,8 @@ pub struct Client {
 
 impl Client {
     /// A client for the node at `url`, such as `http://127.0.0.1:7420`. It connects on first use.
+    ///
+    /// For a node that fails over, give the URL of each process, with commas between. The client finds the active one.
     pub fn new(url: &str) -> Result<Self, Error> {
         Ok(Self { transport: transport::Transport::new(url)?, numbering: Arc::new(Numbering::new()?) })
     }

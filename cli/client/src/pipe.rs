@@ -33,7 +33,7 @@ pub struct Pipe {
 impl Client {
     #[doc(hidden)]
     pub async fn pipe(&self) -> Result<Pipe, Error> {
-        let url = self.transport.url.clone();
+        let url = self.transport.at_active().await.url.clone();
         let uri: Uri = url.parse().map_err(|_| Error::Invalid(format!("{url:?} is not a URL")))?;
         let mut connector: HttpsConnector<HttpConnector> = self.transport.connector.clone();
         let stream = connector.call(uri.clone()).await;

@@ -19,7 +19,10 @@ use onceq_tls::Failure;
 use serde::{Serialize, de::DeserializeOwned};
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::Error;
+use crate::{
+    Error,
+    processes::{Processes, split_urls},
+};
 
 const CONNECT_PATIENCE: Duration = Duration::from_secs(5);
 /// Longer than a node waits for its own disk, so that its explanation arrives.
@@ -31,13 +34,15 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(500);
 /// Above the largest message that a node can be set to take, with every byte escaped.
 pub(crate) const ANSWER_BYTES: usize = 1600 << 20;
 
-type Pool = Client<HttpsConnector<HttpConnector>, Full<Bytes>>;
+pub(crate) type Pool = Client<HttpsConnector<HttpConnector>, Full<Bytes>>;
 
 #[derive(Clone)]
 pub(crate) struct Transport {
-    http: Pool,
+    pub(crate) http: Pool,
     pub(crate) connector: HttpsConnector<HttpConnector>,
     pub(crate) url: String,
+    /// Set if the node has several. `url` is then that of one of them.
+    pub(crate) processes: Option<Arc<Processes>>,
     pub(crate) authorization: Option<HeaderValue>,
     pub(crate) retry_for: Duration,
     /// Set once the node has shown that it is too old for CBOR.
@@ -133,31 +138,35 @@ pub(crate) async fn keep_waiting(end: Instant) -> bool {
 }
 
 /// One failed attempt, and whether another could go better.
-struct Failed {
-    error: Error,
+pub(crate) struct Failed {
+    pub(crate) error: Error,
     retry: bool,
 }
 
+fn base_url(url: &str) -> Result<String, Error> {
+    let url = if url.contains("://") { url.to_owned() } else { format!("http://{url}") };
+    let is_usable = |uri: Uri| {
+        matches!(uri.scheme_str(), Some("http" | "https"))
+            && uri.host().is_some_and(|host| !host.is_empty())
+            && uri.query().is_none()
+    };
+    if !url.parse().is_ok_and(is_usable) {
+        return Err(Error::Invalid(format!("{url:?} is not a node's URL, such as http://127.0.0.1:7420")));
+    }
+    // Every path that is added has its own `/v1`.
+    let base = url.trim_end_matches('/');
+    Ok(base.strip_suffix("/v1").filter(|rest| !rest.ends_with('/')).unwrap_or(base).into())
+}
+
 impl Transport {
-    pub(crate) fn new(url: &str) -> Result<Self, Error> {
-        let url = if url.contains("://") { url.to_owned() } else { format!("http://{url}") };
-        let is_usable = |uri: Uri| {
-            matches!(uri.scheme_str(), Some("http" | "https"))
-                && uri.host().is_some_and(|host| !host.is_empty())
-                && uri.query().is_none()
-        };
-        if !url.parse().is_ok_and(is_usable) {
-            return Err(Error::Invalid(format!(
-                "{url:?} is not a node's URL, such as http://127.0.0.1:7420"
-            )));
-        }
-        // Every path that is added has its own `/v1`.
-        let base = url.trim_end_matches('/');
+    pub(crate) fn new(urls: &str) -> Result<Self, Error> {
+        let urls = split_urls(urls).iter().map(|url| base_url(url)).collect::<Result<Vec<_>, _>>()?;
         let connector = connector(onceq_tls::system());
         Ok(Self {
             http: pool(connector.clone()),
             connector,
-            url: base.strip_suffix("/v1").filter(|rest| !rest.ends_with('/')).unwrap_or(base).into(),
+            url: urls.first().cloned().unwrap_or_default(),
+            processes: (urls.len() > 1).then(|| Processes::new(urls).into()),
             authorization: None,
             retry_for: Duration::from_secs(15),
             needs_json: Arc::default(),
@@ -243,6 +252,31 @@ impl Transport {
         wait: Option<Duration>,
         patience: Duration,
     ) -> Result<Bytes, Failed> {
+        let Some(processes) = &self.processes else {
+            return self.exchange_here(request, wait, patience).await;
+        };
+        let at = self.at_active().await;
+        let exchanged = tokio::select! {
+            exchanged = at.exchange_here(request, wait, patience) => exchanged,
+            () = at.replaced() => Err(at.broken("another process has taken over from it")),
+        };
+        let Err(Failed { mut error, retry }) = exchanged else { return exchanged };
+        // A standby refuses a call in the same words as a service that is away.
+        if error.code() == Some(Code::NotRun) && at.is_not_the_active().await {
+            error = Error::Unreachable { url: at.url.clone(), cause: error.to_string() };
+        }
+        if !matches!(error.code(), Some(code) if code != Code::Standby) {
+            processes.forget_active();
+        }
+        Err(Failed { error, retry })
+    }
+
+    pub(crate) async fn exchange_here(
+        &self,
+        request: &Request,
+        wait: Option<Duration>,
+        patience: Duration,
+    ) -> Result<Bytes, Failed> {
         let exchange = async { self.read_whole(self.open(request, wait).await?).await };
         timeout(patience, exchange).await.unwrap_or_else(|_| Err(self.broken("it took too long")))
     }
@@ -253,13 +287,16 @@ impl Transport {
         request: &Request,
         mut each: impl FnMut(Bytes) -> Result<(), Error>,
     ) -> Result<(), Error> {
-        let opened = timeout(ANSWER_PATIENCE, self.open(request, None)).await;
+        // It is not tried again, so the process that was last active will not do.
+        self.processes.iter().for_each(|processes| processes.forget_active());
+        let at = self.at_active().await;
+        let opened = timeout(ANSWER_PATIENCE, at.open(request, None)).await;
         let mut body =
-            opened.unwrap_or_else(|_| Err(self.broken("it took too long"))).map_err(|failed| failed.error)?;
+            opened.unwrap_or_else(|_| Err(at.broken("it took too long"))).map_err(|failed| failed.error)?;
         while let Some(frame) =
-            timeout(ANSWER_PATIENCE, body.frame()).await.map_err(|_| self.doubt("it fell silent"))?
+            timeout(ANSWER_PATIENCE, body.frame()).await.map_err(|_| at.doubt("it fell silent"))?
         {
-            frame.map_err(|error| self.doubt(root_cause(&error)))?.into_data().map_or(Ok(()), &mut each)?;
+            frame.map_err(|error| at.doubt(root_cause(&error)))?.into_data().map_or(Ok(()), &mut each)?;
         }
         Ok(())
     }
@@ -287,7 +324,10 @@ impl Transport {
         Err(match serde_json::from_slice::<Problem>(&self.read_whole(response.into_body()).await?) {
             Ok(problem)
                 if status.is_client_error()
-                    || matches!(problem.code, Code::DiskFull | Code::NotRun | Code::OutcomeUnknown) =>
+                    || matches!(
+                        problem.code,
+                        Code::DiskFull | Code::Standby | Code::NotRun | Code::OutcomeUnknown
+                    ) =>
             {
                 Failed { retry: problem.retry, error: Error::Refused(problem) }
             }

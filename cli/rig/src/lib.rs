@@ -6,12 +6,14 @@
 pub mod device;
 pub mod load;
 mod node;
+mod pooler;
 mod port;
 mod postgres;
 mod relay;
 mod wire;
 
 pub use node::Node;
+pub use pooler::Pooler;
 pub use port::free_port;
 pub use postgres::Postgres;
 pub use relay::{Relay, Traffic};

@@ -59,6 +59,13 @@ impl Node {
         Ok(node)
     }
 
+    /// Another process of this node, for failover. It has the same key and settings, and a folder and ports of its own.
+    pub fn twin(&self, home: PathBuf) -> Result<Self> {
+        let mut twin = Self::new(&self.binary, home, &self.name)?;
+        (twin.key, twin.settings) = (self.key.clone(), self.settings.clone());
+        Ok(twin)
+    }
+
     /// Sets a setting to a text.
     pub fn set(&mut self, setting: &str, value: impl ToString) -> &mut Self {
         self.settings.insert(setting.into(), toml::Value::from(value.to_string()).to_string());

@@ -212,12 +212,19 @@ impl Postgres {
 
     /// One of PostgreSQL's programs, set up to talk to this server, and deaf to the user's own settings.
     fn command(&self, program: &str) -> Command {
-        let mut command = Command::new(self.programs.join(program));
+        let mut command = self.as_owner(&self.programs.join(program));
         for (name, _) in std::env::vars_os().filter(|(name, _)| name.to_string_lossy().starts_with("PG")) {
             command.env_remove(name);
         }
         command.env("PGHOST", self.folder()).env("PGPORT", self.port.to_string()).env("PGUSER", "test");
-        command.env("PGCLIENTENCODING", "UTF8").env("HOME", self.folder()).current_dir(self.folder());
+        command.env("PGCLIENTENCODING", "UTF8").env("HOME", self.folder());
+        command
+    }
+
+    /// Runs in the server's folder, as the user who has that.
+    pub(crate) fn as_owner(&self, program: &Path) -> Command {
+        let mut command = Command::new(program);
+        command.current_dir(self.folder());
         if geteuid().is_root() {
             command.uid(NOBODY).gid(NOBODY);
         }

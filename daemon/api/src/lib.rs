@@ -7,6 +7,7 @@ mod address;
 mod admin;
 mod body_code;
 mod call;
+mod failover;
 #[doc(hidden)]
 pub mod key_header;
 pub mod limits;
@@ -27,6 +28,7 @@ pub use admin::{
 #[doc(hidden)]
 pub use body_code::body_code;
 pub use call::{Call, Calls};
+pub use failover::{Failover, Process, Role};
 pub use message::{
     Ack, Batch, BatchEntry, BatchSent, BodyError, Delivery, Extend, Message, Nack, Outgoing, Producer,
     Received, Sent, Settled,

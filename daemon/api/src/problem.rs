@@ -34,6 +34,8 @@ pub enum Code {
     UnsupportedEncoding,
     /// No subscription leads anywhere for the topic of a publish.
     NoSubscribers,
+    /// This process is not the node's active one, and has done nothing.
+    Standby,
     /// A code from a later release.
     #[serde(other)]
     Other,
@@ -55,14 +57,14 @@ impl Code {
             Self::Unreachable => 424,
             Self::QueueFull | Self::Busy => 429,
             Self::Other => 500,
-            Self::Unavailable | Self::NotRun => 503,
+            Self::Unavailable | Self::NotRun | Self::Standby => 503,
             Self::OutcomeUnknown => 504,
             Self::DiskFull => 507,
         }
     }
 }
 
-/// The body of every error. After a 4xx or a 507, nothing was stored.
+/// The body of every error. After a 4xx, a 507 or `standby`, nothing was stored.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
 #[cfg_attr(feature = "openapi", derive(utoipa::ToSchema))]
 #[error("{detail}")]
@@ -80,7 +82,7 @@ pub struct Problem {
 impl Problem {
     pub fn new(code: Code, detail: impl Into<String>) -> Self {
         use Code::*;
-        let retry = matches!(code, Timeout | QueueFull | Busy | Unavailable | DiskFull | NotRun);
+        let retry = matches!(code, Timeout | QueueFull | Busy | Unavailable | DiskFull | NotRun | Standby);
         Self { status: code.status(), code, detail: detail.into(), retry }
     }
 }

@@ -4,7 +4,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Mqtt, QueueSettings};
+use crate::{Failover, Mqtt, QueueSettings, Role};
 
 /// A queue on this node, or the outbox for a queue on a peer.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -187,6 +187,12 @@ pub struct Node {
     /// Null unless it listens for MQTT, or has sessions.
     #[serde(default)]
     pub mqtt: Option<Mqtt>,
+    /// A standby has no store open, so it gives no `store_id` and counts nothing.
+    #[serde(default)]
+    pub role: Role,
+    /// Null unless it is one of several processes that share a database.
+    #[serde(default)]
+    pub failover: Option<Failover>,
 }
 
 /// Something that needs an operator.

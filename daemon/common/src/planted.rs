@@ -49,6 +49,14 @@ pub enum Fault {
     RepublishedTwice,
     /// An MQTT session forgets at a crash which exchanges were half done.
     PacketIdsNotStored,
+    /// Planted in the simulator's database, which then takes commits from any epoch.
+    EpochNotChecked,
+    /// A step that makes no commit is released with no check of the epoch.
+    ReadsSkipEpoch,
+    /// A store that becomes a standby's keeps the commits that the database may lack.
+    TailKept,
+    /// A standby lets new bodies overwrite those of its last checkpoint.
+    FollowerSkipsCheckpoint,
 }
 
 thread_local! {

@@ -1,11 +1,31 @@
 //! What on a node needs an operator, for `onceq status` and the console alike.
 
-use onceq_api::{Node, Peer, PeerState, Queue, Trouble};
+use onceq_api::{Failover, Node, Peer, PeerState, Queue, Role, Trouble};
 
 use crate::{build, text::counted};
 
 /// A queue that nobody has taken from for this long is worth a look.
 const UNATTENDED_SECONDS: f64 = 300.0;
+/// A standby that is this far behind would be slow to take over.
+const LAGGING_SECONDS: f64 = 10.0;
+
+/// Each with its time, if that is known.
+fn of_failover(role: Role, failover: &Failover) -> Vec<(Option<f64>, String)> {
+    let mut troubles = Vec::from_iter(failover.error.clone().map(|why| (None, why)));
+    troubles.extend(failover.warnings.iter().map(|why| (None, format!("in the database, {why}"))));
+    troubles.extend(failover.restored_seconds.map(|seconds| {
+        (Some(seconds), "the database has gone back in time, and the node with it, as in a restore".into())
+    }));
+    if role == Role::Active && failover.standbys().next().is_none() {
+        troubles.push((None, "no standby is running, so none can take over".into()));
+    }
+    for standby in failover.standbys().filter(|standby| standby.lag_seconds > LAGGING_SECONDS) {
+        let behind = counted(standby.lag_commits, "commit");
+        troubles
+            .push((Some(standby.lag_seconds), format!("the standby {} is {behind} behind", standby.name)));
+    }
+    troubles
+}
 
 pub fn troubles(node: &Node, peers: &[Peer], queues: &[Queue]) -> Vec<Trouble> {
     let mut troubles = Vec::new();
@@ -21,6 +41,9 @@ pub fn troubles(node: &Node, peers: &[Peer], queues: &[Queue]) -> Vec<Trouble> {
     }
     if let Some(why) = &node.link_error {
         add("this node", None, why.clone());
+    }
+    for (seconds, why) in node.failover.iter().flat_map(|failover| of_failover(node.role, failover)) {
+        add("this node", seconds, why);
     }
     if let Some(mqtt) = &node.mqtt {
         if mqtt.full_sessions > 0 {

@@ -22,10 +22,12 @@ use onceq_engine::{
     clients::{Connect, ConnectionId, FromClient},
 };
 use onceq_protocol::{BootId, Frame, Hello, call::GRACE};
-use onceq_store::{Snapshot, webhook::Webhook};
+use onceq_store::{Snapshot, Store, StoreError, webhook::Webhook};
 use tokio::sync::{OwnedSemaphorePermit as Permit, Semaphore, oneshot, watch};
 
-use super::{ClientSink, FrameSink, ResponseMemory, clock::Stopwatch, health::Health};
+use super::{
+    ClientSink, FailoverStatus, FrameSink, Lender, ResponseMemory, clock::Stopwatch, health::Health,
+};
 
 /// Well above the limit on connections, so that it is reached only when the engine is stuck.
 const SLOTS: usize = 32_768;
@@ -63,6 +65,9 @@ pub(super) enum Envelope {
     Probe(oneshot::Sender<()>),
     /// A sync has ended. There is one for each, and the gate bounds those.
     Synced,
+    /// These two take turns.
+    TakeOver(Box<Store>, Lender),
+    StepDown(String),
     Drain,
     Stop,
 }
@@ -91,6 +96,8 @@ impl Envelope {
             | Self::Snapshot(_)
             | Self::Probe(_)
             | Self::Synced
+            | Self::TakeOver(..)
+            | Self::StepDown(_)
             | Self::Drain
             | Self::Stop => None,
         }
@@ -177,6 +184,11 @@ impl EngineHandle {
         self.0.introduction.borrow().clone()
     }
 
+    /// A standby knows it from its settings.
+    pub fn name(&self) -> Option<Name> {
+        self.introduction().map(|own| own.name).or_else(|| Some(self.failover()?.name))
+    }
+
     pub fn roster(&self) -> watch::Receiver<Roster> {
         self.0.roster.clone()
     }
@@ -208,6 +220,36 @@ impl EngineHandle {
     /// Whether that is for lack of disk.
     pub fn is_disk_full(&self) -> bool {
         self.0.health.is_disk_full()
+    }
+
+    /// Whether a step or a sync has been under way for too long.
+    pub fn is_hung(&self) -> bool {
+        self.0.health.is_hung()
+    }
+
+    /// None without failover.
+    pub fn failover(&self) -> Option<FailoverStatus> {
+        self.0.health.failover()
+    }
+
+    pub fn update_failover(&self, update: impl FnOnce(&mut FailoverStatus)) {
+        self.0.health.update_failover(update);
+    }
+
+    pub fn is_standby(&self) -> bool {
+        self.0.health.is_standby()
+    }
+
+    /// Lends a standby its store. The receiver tells why the engine has ended again, unless the node has stopped.
+    pub fn take_over(&self, store: Store) -> oneshot::Receiver<StoreError> {
+        let (lender, ended) = oneshot::channel();
+        self.post(Envelope::TakeOver(store.into(), lender));
+        ended
+    }
+
+    /// Has the engine end with no further commit.
+    pub fn step_down(&self, why: String) {
+        self.post(Envelope::StepDown(why));
     }
 
     /// `memory` is what the request holds of a budget. It is released when the engine has done with it.

@@ -123,6 +123,10 @@ impl Driver {
             }
             Envelope::Probe(_probe) => return Ok(None),
             Envelope::Synced => return Ok(None),
+            Envelope::StepDown(why) => return Err(StoreError::Replica(why)),
+            Envelope::TakeOver(..) => {
+                return Err(StoreError::Broken("an active process was told to take over"));
+            }
             Envelope::Drain => Input::Drain,
             Envelope::Stop => {
                 self.stopping = true;

@@ -9,6 +9,7 @@ mod outputs;
 mod response_memory;
 mod sink;
 mod space;
+mod standby;
 mod syncer;
 
 use std::{
@@ -28,11 +29,13 @@ use onceq_engine::{
     Engine, Input, LinkId, Moment, Request, RequestId, Roster, Settings,
     clients::{ConnectionId, Reason, ToClient},
 };
-use onceq_store::{DataDir, StoreError, webhook::Webhook};
+use onceq_store::{DataDir, Store, StoreError, webhook::Webhook};
 use response_memory::ResponseBudget;
 pub use response_memory::ResponseMemory;
 pub use sink::{ClientSink, FrameSink};
 use space::Space;
+pub use standby::FailoverStatus;
+use standby::Lender;
 use syncer::Syncer;
 use tokio::sync::{OwnedSemaphorePermit, oneshot, watch};
 use tracing::{error, info, warn};
@@ -47,7 +50,9 @@ const OVERLAP_BYTES: u64 = 64 << 10;
 const UNSYNCED_BYTES: u64 = 16 << 20;
 
 pub struct Driver {
-    dir: DataDir,
+    dir: Arc<DataDir>,
+    /// With failover, while this process is the active one.
+    lender: Option<Lender>,
     settings: Settings,
     cache_size: usize,
     metrics: Arc<Metrics>,
@@ -76,15 +81,18 @@ pub struct Driver {
 
 impl Driver {
     /// Opens the store, and starts the thread. The receiver tells how the thread ended.
+    ///
+    /// With `failover` it opens nothing, and is a standby until [`EngineHandle::take_over`].
     pub fn start(
-        dir: DataDir,
+        dir: Arc<DataDir>,
+        failover: Option<FailoverStatus>,
         settings: Settings,
         cache_size: usize,
         metrics: Arc<Metrics>,
     ) -> anyhow::Result<(EngineHandle, oneshot::Receiver<anyhow::Result<()>>)> {
         let (sender, inbox) = mpsc::channel();
         let (introduction, introduced) = watch::channel(None);
-        let health = Arc::new(Health::default());
+        let health = Arc::new(Health::new(failover));
         let (roster, webhooks) = (watch::Sender::default(), watch::Sender::default());
         let handle = EngineHandle::new(
             sender.clone(),
@@ -96,6 +104,7 @@ impl Driver {
         let mut driver = Self {
             space: Space::new(&dir, settings.max_message_size),
             dir,
+            lender: None,
             settings,
             cache_size,
             metrics,
@@ -117,7 +126,7 @@ impl Driver {
             permits: Vec::new(),
             stopping: false,
         };
-        let engine = driver.open()?;
+        let engine = if driver.health.has_failover() { None } else { driver.open()? };
         let (report, ended) = oneshot::channel();
         std::thread::Builder::new().name("engine".into()).spawn(move || report.send(driver.run(engine)))?;
         Ok((handle, ended))
@@ -125,11 +134,7 @@ impl Driver {
 
     /// Opens the engine, or gives None if the disk is too full even for that.
     fn open(&mut self) -> anyhow::Result<Option<Engine>> {
-        let seed = u64::from_le_bytes(onceq_common::random_bytes()?);
-        let attempt = |driver: &Self| {
-            let store = driver.dir.open_store(driver.cache_size)?;
-            Engine::open(store, driver.settings.clone(), driver.moment()?, seed)
-        };
+        let attempt = |driver: &Self| driver.start_engine(driver.dir.open_store(driver.cache_size)?);
         let opened = attempt(self).or_else(|error| {
             if !error.is_disk_full() {
                 return Err(error);
@@ -146,10 +151,18 @@ impl Driver {
                 other.with_context(|| format!("cannot open the store {}", self.dir.store_path().display()))?
             }
         };
-        self.publish(&engine);
+        self.begin_with(&engine);
+        Ok(Some(engine))
+    }
+
+    fn start_engine(&self, store: Store) -> Result<Engine, StoreError> {
+        Engine::open(store, self.settings.clone(), self.moment()?, random()?)
+    }
+
+    fn begin_with(&mut self, engine: &Engine) {
+        self.publish(engine);
         self.durable_commits = engine.commits();
         self.health.rest();
-        Ok(Some(engine))
     }
 
     fn publish(&self, engine: &Engine) {
@@ -161,13 +174,12 @@ impl Driver {
 
     fn run(mut self, mut engine: Option<Engine>) -> anyhow::Result<()> {
         loop {
-            let mut open = match engine.take() {
-                Some(open) => open,
-                None => match self.wait_for_disk()? {
-                    Some(open) => open,
-                    None => return Ok(()),
-                },
+            let opened = match engine.take() {
+                Some(open) => Some(open),
+                None if self.health.has_failover() => self.stand_by()?,
+                None => self.wait_for_disk()?,
             };
+            let Some(mut open) = opened else { return Ok(()) };
             let mut syncer = Syncer::start(self.waker.clone(), self.health.clone())?;
             let failure = loop {
                 match self.turn(&mut open, &mut syncer) {
@@ -175,6 +187,11 @@ impl Driver {
                         let closed = self
                             .take_syncs(&mut open, &mut syncer, 0)
                             .and_then(|()| open.close(self.moment()?));
+                        // All that was answered is in the database, and the next start takes it from there.
+                        if let Err(StoreError::Replica(why)) = &closed {
+                            warn!(why, "stopping without a last commit");
+                            return Ok(());
+                        }
                         return closed.context("cannot close the store");
                     }
                     Ok(()) => {}
@@ -183,9 +200,14 @@ impl Driver {
             };
             self.health.fail();
             // A failure that cannot be survived must not hide behind one that can.
-            let failure = syncer.stop().filter(|other| !other.is_disk_full()).unwrap_or(failure);
+            let is_grave =
+                |error: &StoreError| !error.is_disk_full() && !matches!(error, StoreError::Replica(_));
+            let failure = syncer.stop().filter(is_grave).unwrap_or(failure);
             drop(open);
-            engine = self.recover(failure)?;
+            match self.health.has_failover() {
+                true => self.step_down(failure)?,
+                false => engine = self.recover(failure)?,
+            }
         }
     }
 
@@ -257,14 +279,11 @@ impl Driver {
     /// Only a full disk is survived. Any other failure ends the process, so that it cannot look healthy.
     fn recover(&mut self, failure: StoreError) -> anyhow::Result<Option<Engine>> {
         self.metrics.store_errors.inc();
-        (self.follow_ups, self.unread, self.permits) = Default::default();
         self.next_shrink = self.origin.elapsed() + SHRINK_EVERY;
-        self.outlets.drain().for_each(|(_, outlet)| outlet.close("its store has failed"));
-        self.clients.drain().for_each(|(_, client)| turn_away(&*client, "the node's store has failed"));
+        self.drop_connections("its store has failed", "the node's store has failed");
         self.dir.forget_cached_pages();
         if !failure.is_disk_full() {
-            return Err(failure)
-                .with_context(|| format!("the store {} has failed", self.dir.store_path().display()));
+            return Err(failure).with_context(|| self.store_has_failed());
         }
         warn!(error = %failure, "the disk is full; reopening the store");
         if self.health.is_disk_full() {
@@ -277,6 +296,17 @@ impl Driver {
         let nothing_stored = engine.as_ref().is_some_and(|engine| engine.commits() == commits + 1);
         self.replies.drain().for_each(|(_, reply)| refuse(reply, nothing_stored));
         Ok(engine)
+    }
+
+    fn store_has_failed(&self) -> String {
+        format!("the store {} has failed", self.dir.store_path().display())
+    }
+
+    /// Forgets the inputs of an engine that has been dropped, and tells its peers and its MQTT clients why.
+    fn drop_connections(&mut self, to_peers: &'static str, to_clients: &str) {
+        (self.follow_ups, self.unread, self.permits) = Default::default();
+        self.outlets.drain().for_each(|(_, outlet)| outlet.close(to_peers));
+        self.clients.drain().for_each(|(_, client)| turn_away(&*client, to_clients));
     }
 
     /// Refuses all work until the store opens. Gives None if the node stops first.
@@ -310,18 +340,21 @@ impl Driver {
     }
 
     fn moment(&self) -> Result<Moment, StoreError> {
-        let random = u64::from_le_bytes(onceq_common::random_bytes().map_err(std::io::Error::other)?);
         let elapsed = self.origin.elapsed();
         Ok(Moment {
             elapsed,
             suspended: self.origin.suspended(),
             // A kernel that has been reverted too may repeat its bits, but not at the same nanosecond.
-            random: random ^ u64::from(elapsed.subsec_nanos()),
+            random: random()? ^ u64::from(elapsed.subsec_nanos()),
             wall: onceq_common::wall_millis(),
             disk: self.space.disk(&self.dir)?,
             answer_memory: self.responses.left(),
         })
     }
+}
+
+fn random() -> std::io::Result<u64> {
+    onceq_common::random_bytes().map(u64::from_le_bytes).map_err(std::io::Error::other)
 }
 
 fn turn_away(client: &dyn ClientSink, why: &str) {

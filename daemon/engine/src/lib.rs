@@ -175,6 +175,8 @@ impl Engine {
         if committed {
             self.checkpoints.note_commit(moment.elapsed);
             self.burst.note_commit(moment.elapsed);
+        } else if !step.outputs.is_empty() {
+            self.store.require_epoch();
         }
         self.gate.hold(self.store.last(), Step { committed, commits: self.commits(), ..step });
         Ok(inputs.collect())

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use axum::http::{header, request::Parts, uri::Authority};
 use onceq_access::Grant;
 use onceq_api::{Code, Problem};
+use onceq_driver::EngineHandle;
 
 use crate::access::Access;
 
@@ -32,6 +33,16 @@ pub(super) fn admit(access: &Access, head: &Parts) -> Result<Arc<Grant>, Problem
         .tokens
         .authenticate(secret.trim_ascii())
         .ok_or_else(|| unauthorized("the token is not one of this node's"))
+}
+
+/// A standby only says how it stands.
+pub(super) fn refuse_on_standby(engine: &EngineHandle, route: &str) -> Result<(), Problem> {
+    let is_work =
+        || route == "/readyz" || (route.starts_with("/v1/") && !matches!(route, "/v1/node" | "/v1/status"));
+    match (engine.is_standby() && is_work()).then(|| engine.failover()).flatten() {
+        Some(status) => Err(status.refusal(route.ends_with("/call"))),
+        None => Ok(()),
+    }
 }
 
 /// With no token to ask for, any page in a browser on this machine could otherwise send and purge: by

@@ -8,7 +8,7 @@ use onceq_common::build;
 use onceq_driver::Scrape;
 use onceq_engine::{Answer, Request, Status};
 
-use super::{App, HttpRequest, Result, ask, response};
+use super::{App, Failure, HttpRequest, Result, ask, response};
 
 /// How long a scrape waits for the engine. The counters matter most when the engine is stuck.
 const SCRAPE_PATIENCE: Duration = Duration::from_secs(3);
@@ -44,6 +44,16 @@ pub(super) fn complete(request: &HttpRequest, queue: &mut api::Queue) {
 async fn status(request: &mut HttpRequest) -> Result<Status> {
     request.require(Right::Read)?;
     visible_status(request).await
+}
+
+/// A standby has nothing to show but itself.
+async fn status_of_any_role(request: &mut HttpRequest) -> Result<Status> {
+    match status(request).await {
+        Err(Failure(problem)) if problem.status == 503 && request.app.engine.is_standby() => {
+            Ok(Status::default())
+        }
+        other => other,
+    }
 }
 
 pub(super) async fn find_peer(request: &mut HttpRequest, name: &Name) -> Result<api::Peer> {
@@ -100,7 +110,7 @@ pub(super) async fn peer(mut request: HttpRequest) -> Result {
     responses((status = 200, description = "The node", body = api::Node)))]
 pub(super) async fn node(mut request: HttpRequest) -> Result {
     request.parameters(&[])?;
-    let status = status(&mut request).await?;
+    let status = status_of_any_role(&mut request).await?;
     response::json(&describe_node(&request.app, &status)?)
 }
 
@@ -109,7 +119,7 @@ pub(super) async fn node(mut request: HttpRequest) -> Result {
     responses((status = 200, description = "As `onceq status` shows it", body = api::Overview)))]
 pub(super) async fn overview(mut request: HttpRequest) -> Result {
     request.parameters(&[])?;
-    let status = status(&mut request).await?;
+    let status = status_of_any_role(&mut request).await?;
     let node = describe_node(&request.app, &status)?;
     let stuck = onceq_common::trouble::troubles(&node, &status.peers, &status.queues);
     response::json(&build!(api::Overview {
@@ -123,23 +133,24 @@ pub(super) async fn overview(mut request: HttpRequest) -> Result {
 }
 
 fn describe_node(app: &App, status: &Status) -> Result<api::Node> {
-    let own =
-        app.engine.introduction().ok_or_else(|| Problem::new(Code::Unavailable, "the store is not open"))?;
+    let name = app.engine.name().ok_or_else(|| Problem::new(Code::Unavailable, "the store is not open"))?;
     let (udp, tcp) = app.fronts.link_addresses();
     Ok(build!(api::Node {
-        name: own.name.to_string(),
+        name: name.to_string(),
         key: app.key.to_string(),
         version: env!("CARGO_PKG_VERSION").into(),
         link: udp.to_string(),
         link_tcp: tcp.map(ToString::to_string),
         link_error: app.fronts.link_error(),
-        store_id: own.hello().store.to_string(),
+        store_id: app.engine.introduction().map(|own| own.hello().store.to_string()).unwrap_or_default(),
         uptime_seconds: app.started.elapsed().as_millis() as f64 / 1000.0,
         store_bytes: status.store_bytes,
         disk_full: status.is_disk_full,
         max_message_size: app.max_message_size,
         subscriptions: status.subscriptions,
         mqtt: Some(status.mqtt.clone()).filter(|mqtt| *mqtt != Default::default()),
+        role: if app.engine.is_standby() { api::Role::Standby } else { api::Role::Active },
+        failover: app.engine.failover().map(|failover| failover.shown),
     }))
 }
 
@@ -166,8 +177,10 @@ pub(super) async fn metrics(mut request: HttpRequest) -> Result {
         tokio::time::timeout(SCRAPE_PATIENCE, visible_status(&mut request)).await.ok().and_then(Result::ok);
     let engine = &request.app.engine;
     let text = request.app.metrics.render(&Scrape {
-        name: engine.introduction().map(|own| own.name),
+        name: engine.name(),
         is_ready: engine.trouble().is_none(),
+        is_standby: engine.is_standby(),
+        failover: engine.failover().map(|failover| failover.shown),
         is_disk_full: engine.is_disk_full(),
         hides_queues: !request.grant.has(Right::Read),
         status,

@@ -76,6 +76,7 @@ impl FromRequest<Arc<App>> for HttpRequest {
             _ => Limit { bytes: SMALL_REQUEST, name: "the limit for this path", is_decoded: true },
         };
         let (body, memory) = body::read(&head.headers, body, limit, &app.bodies).await?;
+        gate::refuse_on_standby(&app.engine, route)?;
         let path = RawPathParams::from_request_parts(&mut head, app).await.ok();
         let client: Arc<Client> = head.extensions.remove().unwrap_or_default();
         grant.note_use(client.address);

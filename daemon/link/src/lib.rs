@@ -25,7 +25,7 @@ mod wire;
 
 use std::{
     net::{TcpListener, UdpSocket},
-    path::Path,
+    path::{Path, PathBuf},
     sync::Arc,
     time::Duration,
 };
@@ -85,7 +85,7 @@ impl Links {
         let trusted = roster.clone();
         let quic = Arc::new(Quic::new(settings, identity, move |key| trusted.admits(key))?);
         let stop = CancellationToken::new();
-        let ports = Ports::new(quic.clone(), probe::Probes::new(stop.clone())?);
+        let ports = Ports::new(quic.clone(), engine.clone(), probe::Probes::new(stop.clone())?);
         ports.listen(udp_socket)?;
         let (partials, started, failed) = (Arc::default(), Instant::now(), CancellationToken::new());
         let shared = Arc::new(Shared { quic, ports, roster, partials, engine, started, stop });
@@ -96,7 +96,7 @@ impl Links {
         recall::load(data_dir, &shared.roster);
         shared.spawn(recall::keep_saving(data_dir.to_owned(), shared.roster.clone())?);
         shared.spawn(shared.partials.clone().keep_trimming());
-        shared.spawn(links.clone().follow_roster(changes));
+        shared.spawn(links.clone().follow_roster(changes, data_dir.to_owned()));
         shared.spawn(links.clone().serve_udp());
         shared.spawn(links.clone().serve_tcp(tcp_socket.flatten()));
         Ok(links)
@@ -186,9 +186,19 @@ impl Links {
         });
     }
 
-    async fn follow_roster(self, mut roster: tokio::sync::watch::Receiver<onceq_engine::Roster>) {
+    async fn follow_roster(
+        self,
+        mut roster: tokio::sync::watch::Receiver<onceq_engine::Roster>,
+        data_dir: PathBuf,
+    ) {
         while roster.changed().await.is_ok() {
+            let had_none = self.shared.roster.members().is_empty();
             self.sync_roster();
+            // A standby has no peers until it takes over.
+            if had_none && self.shared.engine.failover().is_some() {
+                tokio::task::block_in_place(|| recall::load(&data_dir, &self.shared.roster));
+                listen::recall_all(&self.shared);
+            }
         }
     }
 

@@ -120,13 +120,17 @@ pub(super) fn bind_tcp(address: SocketAddr) -> io::Result<std::net::TcpListener>
     Ok(socket.into())
 }
 
-/// Returns if the socket stops working.
-pub(super) async fn accept_udp(shared: &Arc<Shared>) {
-    let Some(port) = shared.ports.listener() else { return };
+pub(super) fn recall_all(shared: &Arc<Shared>) {
     for peer in shared.roster.members() {
         let own = shared.clone();
         shared.spawn(async move { recall::recall(&own.ports, &peer).await });
     }
+}
+
+/// Returns if the socket stops working.
+pub(super) async fn accept_udp(shared: &Arc<Shared>) {
+    let Some(port) = shared.ports.listener() else { return };
+    recall_all(shared);
     let handshakes = Arc::new(Semaphore::new(HANDSHAKES));
     while let Some(incoming) = port.endpoint.accept().await {
         if handshakes.available_permits() < HANDSHAKES / 2 && incoming.may_retry() {
@@ -154,6 +158,7 @@ pub(super) async fn accept_tcp(shared: &Arc<Shared>, listener: std::net::TcpList
     let mut strangers = VecDeque::<(Instant, CancellationToken)>::new();
     loop {
         let (tcp, from) = match listener.accept().await {
+            Ok(_) if shared.engine.is_standby() => continue,
             Ok(accepted) => accepted,
             Err(error) => {
                 debug!(%error, "cannot accept a TCP connection");

@@ -13,6 +13,7 @@ use std::{
 
 use onceq_api::Transport;
 use onceq_common::lock;
+use onceq_driver::EngineHandle;
 use quinn::{
     AsyncUdpSocket, Endpoint, Runtime, Side, TokioRuntime, UdpPoller,
     udp::{RecvMeta, Transmit},
@@ -74,6 +75,7 @@ impl Port {
 
 pub(super) struct Ports {
     quic: Arc<Quic>,
+    engine: EngineHandle,
     pub(super) probes: Arc<Probes>,
     /// It is missing while its address does not exist.
     listener: Mutex<Option<Arc<Port>>>,
@@ -82,8 +84,8 @@ pub(super) struct Ports {
 }
 
 impl Ports {
-    pub(super) fn new(quic: Arc<Quic>, probes: Probes) -> Self {
-        Self { quic, probes: probes.into(), listener: Mutex::default(), spares: Mutex::default() }
+    pub(super) fn new(quic: Arc<Quic>, engine: EngineHandle, probes: Probes) -> Self {
+        Self { quic, engine, probes: probes.into(), listener: Mutex::default(), spares: Mutex::default() }
     }
 
     /// Replaces the listener, and the spares that may be on its address.
@@ -131,18 +133,20 @@ impl Ports {
     }
 
     fn open(&self, socket: UdpSocket, side: Side) -> io::Result<Arc<Port>> {
-        let (address, probes) = (socket.local_addr()?, self.probes.clone());
-        let socket = Arc::new(ProbedSocket { inner: TokioRuntime.wrap_udp_socket(socket)?, address, probes });
+        let (address, probes, engine) = (socket.local_addr()?, self.probes.clone(), self.engine.clone());
+        let socket =
+            Arc::new(ProbedSocket { inner: TokioRuntime.wrap_udp_socket(socket)?, address, probes, engine });
         let endpoint = self.quic.endpoint(socket.clone(), Transport::Udp, side)?;
         Ok(Arc::new(Port { endpoint, socket, opened: Instant::now() }))
     }
 }
 
-/// A socket that looks for probes in what it passes on to quinn.
+/// A socket that looks for probes in what it passes on to quinn. A standby's passes on nothing.
 struct ProbedSocket {
     inner: Arc<dyn AsyncUdpSocket>,
     address: SocketAddr,
     probes: Arc<Probes>,
+    engine: EngineHandle,
 }
 
 impl ProbedSocket {
@@ -171,6 +175,10 @@ impl AsyncUdpSocket for ProbedSocket {
         metas: &mut [RecvMeta],
     ) -> Poll<io::Result<usize>> {
         let count = ready!(self.inner.poll_recv(cx, buffers, metas))?;
+        // Even a refusal would make a peer wait longer before it dials again.
+        if self.engine.is_standby() {
+            metas.iter_mut().take(count).for_each(|meta| meta.len = 0);
+        }
         for (buffer, meta) in buffers.iter().zip(&*metas).take(count) {
             for packet in buffer[..meta.len].chunks(meta.stride.max(1)) {
                 if let Some(answer) = self.probes.inspect(packet, meta.addr, self.address.port()) {

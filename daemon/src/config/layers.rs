@@ -137,8 +137,10 @@ fn read_file(path: &Path) -> anyhow::Result<Layer> {
     let text = onceq_common::text::decode(&bytes).replace("\r\n", "\n").replace('\r', "\n");
     let mut table = FileFormat::Toml.parse(Some(&shown), &text).map_err(|error| {
         // The parser quotes the line at fault, which in a file with tokens may have a secret on it.
-        let (error, has_secrets) =
-            (error.to_string(), ["tokens", "secret", "proxy"].iter().any(|word| text.contains(word)));
+        let (error, has_secrets) = (
+            error.to_string(),
+            ["tokens", "secret", "proxy", "postgres"].iter().any(|word| text.contains(word)),
+        );
         let lines: Vec<_> = error.lines().filter(|line| !(has_secrets && line.contains('|'))).collect();
         anyhow::anyhow!("{shown}: {}", lines.join("\n"))
     })?;

@@ -1,5 +1,6 @@
 //! A node's settings: defaults, then a TOML file, then variables, then flags.
 
+mod failover;
 mod layers;
 mod mqtt;
 mod queues;
@@ -15,6 +16,7 @@ pub use layers::Sources;
 use onceq_access::{Right, Secret, TokenConfig, Tokens};
 use onceq_api::{Address, Name};
 use onceq_engine::{QueueRules, Settings, Subscription, Trust};
+use onceq_failover::FailoverConfig;
 use onceq_http::{Access, HttpConfig};
 use onceq_link::{LinkConfig, ProxySetting};
 use onceq_mqtt::{MqttConfig, Policy};
@@ -40,6 +42,7 @@ pub struct Config {
     pub http: HttpConfig,
     pub link: LinkConfig,
     pub mqtt: MqttConfig,
+    pub failover: Option<FailoverConfig>,
     pub peers: BTreeMap<Name, PeerConfig>,
     pub tokens: BTreeMap<Name, TokenConfig>,
     pub queue_defaults: QueueRules,
@@ -141,6 +144,8 @@ impl Config {
 
         let mqtt = mqtt::read_mqtt(root.section("mqtt")?, sources, limits.max_message_size)?;
 
+        let failover = failover::read_failover(root.section("failover")?, sources, name.as_ref())?;
+
         let mut log = root.section("log")?;
         let log_json = log.get("format", one_of(&[("text", false), ("json", true)]))?.unwrap_or(false);
         let log_level = log.get("level", one_of(LOG_LEVELS))?.unwrap_or(LevelFilter::INFO);
@@ -155,6 +160,7 @@ impl Config {
             http,
             link,
             mqtt,
+            failover,
             peers,
             tokens,
             queue_defaults,
@@ -169,6 +175,7 @@ impl Config {
 
     /// Reads the secrets and certificates that the settings name.
     pub fn load_access(&self) -> anyhow::Result<LoadedAccess> {
+        self.failover.iter().try_for_each(|failover| failover.database.load().map(drop))?;
         let tokens = Arc::new(Tokens::load(&self.tokens)?);
         Ok(LoadedAccess {
             warnings: tokens.warnings.clone(),
@@ -206,7 +213,7 @@ impl Config {
         keep!("limits.max_message_size": limits.max_message_size, "limits.cache_size": limits.cache_size);
         keep!("limits.max_connections": limits.max_connections);
         keep!("mqtt.listen": mqtt.listen, "mqtt.max_connections": mqtt.max_connections);
-        keep!("mqtt.max_packet_size": mqtt.max_packet_size);
+        keep!("mqtt.max_packet_size": mqtt.max_packet_size, "failover": failover);
         self.mqtt.sessions.is_on = running.mqtt.sessions.is_on;
         changed
     }

@@ -5,6 +5,7 @@ use std::{fmt::Display, path::Path};
 use onceq_access::Secret;
 use onceq_api::units::{format_duration, format_rate, format_size};
 use onceq_engine::{QueueRules, Subscription};
+use onceq_failover::{DatabaseSource, FailoverConfig};
 use onceq_mqtt::MqttConfig;
 use toml::{Table, Value};
 
@@ -85,6 +86,14 @@ fn mqtt(mqtt: &MqttConfig) -> Table {
     ])
 }
 
+fn failover(failover: &FailoverConfig) -> Table {
+    let database = match &failover.database {
+        DatabaseSource::Given(database) => ("postgres", text(database)),
+        DatabaseSource::File(file) => ("postgres_file", path(file)),
+    };
+    table([database, ("timeout", text(format_duration(failover.timeout)))])
+}
+
 fn rules(rules: &QueueRules) -> Table {
     rules.texts().map(|(name, text)| (name.to_owned(), text.into())).collect()
 }
@@ -136,6 +145,7 @@ impl Config {
             ("http", table(http)),
             ("link", table(link)),
             ("mqtt", mqtt(&self.mqtt)),
+            ("failover", self.failover.as_ref().map(failover).unwrap_or_default()),
             ("peers", named(&self.peers, peer)),
             ("tokens", named(&self.tokens, token)),
             ("queue_defaults", rules(&self.queue_defaults)),

@@ -39,8 +39,8 @@ const TWIN: &[u8] = b"twin";
 /// A store as it was at one commit. While this exists, the store cannot reuse the disk that it had then.
 #[derive(Debug)]
 pub struct Snapshot {
-    rows: ReadTransaction,
-    commit_log: Arc<SharedFile>,
+    pub(super) rows: ReadTransaction,
+    pub(super) commit_log: Arc<SharedFile>,
     _pin: Pin,
 }
 
@@ -59,7 +59,7 @@ impl Store {
     }
 
     /// The store that this is a backup of may have gone on to send any of its messages.
-    fn note_restore(&mut self) -> Result<(), StoreError> {
+    pub fn note_restore(&mut self) -> Result<(), StoreError> {
         let work = |txn: &mut Txn<'_>| {
             txn.for_each(CONTEXTS, .., |txn, id, mut record| {
                 record.context.sent = Some(record.context.used);
@@ -172,12 +172,7 @@ impl DataDir {
             approve(new.node_name()?)?;
             Ok(new.note_restore()?)
         })?;
-        let kept = self.store_path().try_exists()?.then(|| self.keep_store_as("replaced")).transpose()?;
-        if kept.is_none() {
-            self.keep_orphaned_log()?;
-        }
-        self.install_new_store()?;
-        Ok(kept)
+        Ok(self.replace_store(true)?)
     }
 }
 

@@ -28,6 +28,8 @@ pub(super) struct Changes {
     page_bytes: usize,
     /// Once this is set, only a checkpoint can make them durable.
     pub(super) need_checkpoint: bool,
+    /// If the store has a replica: those of the commit that is being made, however many they are.
+    pub(super) copied: Option<Vec<u8>>,
 }
 
 impl Changes {
@@ -45,6 +47,9 @@ impl Changes {
     }
 
     pub(super) fn note(&mut self, (slot, key, value): Change<'_>) {
+        if let Some(copied) = &mut self.copied {
+            encode(copied, (slot, key, value));
+        }
         if self.need_checkpoint {
             return;
         }
@@ -52,13 +57,21 @@ impl Changes {
         if self.rows.insert(xxh3_64_with_seed(key, slot as u64)) {
             self.page_bytes += size.next_power_of_two().max(PAGE);
         }
-        self.unwritten.put_u8(slot as u8);
-        self.unwritten.put_u32(key.len() as u32);
-        self.unwritten.put_u32(value.map_or(REMOVED, |value| value.len() as u32));
-        self.unwritten.put_slice(key);
-        self.unwritten.put_slice(value.unwrap_or_default());
+        encode(&mut self.unwritten, (slot, key, value));
         self.need_checkpoint = self.unwritten.len() > RECORD_ROW_BYTES || self.page_bytes > PAGE_BYTES;
     }
+
+    pub(super) fn note_checkpoint(&mut self) {
+        *self = Self { copied: self.copied.take(), ..Self::default() };
+    }
+}
+
+pub(super) fn encode(out: &mut Vec<u8>, (slot, key, value): Change<'_>) {
+    out.put_u8(slot as u8);
+    out.put_u32(key.len() as u32);
+    out.put_u32(value.map_or(REMOVED, |value| value.len() as u32));
+    out.put_slice(key);
+    out.put_slice(value.unwrap_or_default());
 }
 
 /// The changes in the rows of one record.

@@ -3,16 +3,19 @@
 //! One transaction of redb's stays open from each checkpoint to the next. A commit changes rows in it, and the
 //! commit log makes those changes durable meanwhile.
 
+use std::sync::Arc;
+
 use redb::{Database, ReadableTableMetadata, TableDefinition, WriteTransaction};
 
 use super::{
     CommitNumber, LogUsage, StoreError, SyncJob, Synced, Txn,
     attachments::KnownAttachments,
     changes::Changes,
-    commit_log::CommitLog,
+    commit_log::{CommitLog, Mark},
     database,
-    row::seal,
-    tables::{COMMIT_LOG, PIECES},
+    replication::Stream,
+    row::{Record, seal},
+    tables::{COMMIT_LOG, MEMBERSHIP, PIECES, Table},
 };
 
 type Result<T = ()> = std::result::Result<T, StoreError>;
@@ -33,9 +36,11 @@ pub enum Route {
 pub struct Store {
     /// Has the commits since the last checkpoint. It must be dropped before the database.
     write: Option<WriteTransaction>,
-    changes: Changes,
+    pub(super) changes: Changes,
     attachments: KnownAttachments,
     last: CommitNumber,
+    /// Set if it has a replica.
+    pub(super) stream: Option<Arc<Stream>>,
     pub(super) commit_log: CommitLog,
     pub(super) db: Database,
 }
@@ -47,6 +52,7 @@ impl Store {
             attachments: KnownAttachments::new(),
             changes: Changes::default(),
             last: CommitNumber::default(),
+            stream: None,
             commit_log,
             db,
         }
@@ -64,9 +70,10 @@ impl Store {
         route: Route,
         work: impl FnOnce(&mut Txn<'_>) -> Result<T>,
     ) -> Result<(T, bool)> {
-        let (value, wrote) = self.in_memory(work)?;
+        let ((value, row_bytes), wrote) = self.in_memory(|txn| Ok((work(txn)?, txn.live_bytes)))?;
         if wrote {
             self.last.0 += 1;
+            self.add_to_stream(row_bytes)?;
             if route == Route::Checkpoint || self.changes.need_checkpoint {
                 self.checkpoint()?;
             } else if self.commit_log.has_bodies() || self.changes.unwritten.len() > UNWRITTEN_BYTES {
@@ -74,6 +81,15 @@ impl Store {
             }
         }
         Ok((value, wrote))
+    }
+
+    /// For what is about to leave with no commit of its own. If the store has a replica, [`Self::last`] is then durable
+    /// only once that has confirmed that no other process has taken over.
+    pub fn require_epoch(&mut self) {
+        if let Some(stream) = self.stream.as_ref().filter(|_| !onceq_common::is_planted!(ReadsSkipEpoch)) {
+            self.last.0 += 1;
+            stream.ask_for_check();
+        }
     }
 
     pub(super) fn in_memory<T>(&mut self, work: impl FnOnce(&mut Txn<'_>) -> Result<T>) -> Result<(T, bool)> {
@@ -102,7 +118,7 @@ impl Store {
     /// [`Self::note_synced`].
     pub fn begin_sync(&mut self) -> Result<SyncJob> {
         self.write()?;
-        Ok(self.commit_log.sync_job())
+        Ok(self.commit_log.sync_job(self.stream.clone()))
     }
 
     pub fn note_synced(&mut self, synced: Synced) {
@@ -133,13 +149,20 @@ impl Store {
     }
 
     pub(super) fn checkpoint_with(&mut self, write: WriteTransaction) -> Result {
-        let has_old_bodies = has_old_bodies(&write)?;
-        self.commit_log.checkpoint(self.last, has_old_bodies, |mark| {
-            // Not through a `Txn`, since the node's count of its rows' bytes is to leave this one out.
-            write.open_table(table(COMMIT_LOG.name()))?.insert(&[][..], &seal(&[], mark)?[..])?;
-            Ok(write.commit()?)
-        })?;
-        self.changes = Changes::default();
+        if let Some(stream) = &self.stream {
+            stream.flush_for_checkpoint()?;
+            put_only_row(&write, MEMBERSHIP, &stream.membership())?;
+        }
+        self.commit_log.checkpoint(self.last, has_old_bodies(&write)?, |mark| save(write, mark))?;
+        self.changes.note_checkpoint();
+        Ok(())
+    }
+
+    /// For a follower.
+    pub(super) fn checkpoint_without_tail(&mut self) -> Result {
+        let write = self.take_write()?;
+        self.commit_log.checkpoint_without_tail(has_old_bodies(&write)?, |mark| save(write, mark))?;
+        self.changes.note_checkpoint();
         Ok(())
     }
 
@@ -159,6 +182,17 @@ impl Store {
         self.checkpoint()?;
         Ok(self.db.close()?)
     }
+}
+
+fn save(write: WriteTransaction, mark: &Mark) -> Result {
+    put_only_row(&write, COMMIT_LOG, mark)?;
+    Ok(write.commit()?)
+}
+
+/// Not through a `Txn`, since the node's count of its rows' bytes is to leave this one out.
+fn put_only_row<V: Record>(write: &WriteTransaction, of: Table<(), V>, record: &V) -> Result {
+    write.open_table(table(of.name()))?.insert(&[][..], &seal(&[], record)?[..])?;
+    Ok(())
 }
 
 /// Whether redb still has bodies that an earlier format put there.

@@ -12,7 +12,7 @@ use super::{
     panics::guarded,
     records::{Extent, Run},
     row::{seal, unseal},
-    tables::{COMMIT_LOG, JOURNAL, NAMES, NODE, RUNS, is_sound_row},
+    tables::{COMMIT_LOG, JOURNAL, MEMBERSHIP, NAMES, NODE, RUNS, is_sound_row},
 };
 
 type Result<T> = std::result::Result<T, StoreError>;
@@ -86,7 +86,7 @@ pub(super) fn walk(
 
 /// Whether a table speaks of a store's own files, and so has no place in a copy.
 pub(super) fn is_about_files(slot: usize) -> bool {
-    [JOURNAL.slot, COMMIT_LOG.slot].contains(&slot)
+    [JOURNAL.slot, COMMIT_LOG.slot, MEMBERSHIP.slot].contains(&slot)
 }
 
 /// Copies every sound row into an empty store. Its runs still point into the old commit log, until [`copy_bodies`].

@@ -63,11 +63,7 @@ impl DataDir {
             self.begin_new_store(cache_size)?.close()?;
             self.install_new_store()?;
         }
-        let open = || {
-            let log = self.create(&beside(&path, LOG))?;
-            self.sync()?;
-            Store::open(files(private_file().open(&path)?, Box::new(log), &path)?, options(cache_size)?)
-        };
+        let open = || Store::open(self.files_to_write()?, options(cache_size)?);
         let store = match open() {
             Err(StoreError::OrphanedLog) => {
                 self.keep_orphaned_log().map_err(Into::into).and_then(|()| open())?
@@ -76,6 +72,13 @@ impl DataDir {
         };
         drop(fs::remove_file(beside(&path, JOURNAL)));
         Ok(store)
+    }
+
+    pub(super) fn files_to_write(&self) -> io::Result<Files> {
+        let path = self.store_path();
+        let log = self.create(&beside(&path, LOG))?;
+        self.sync()?;
+        files(private_file().open(&path)?, Box::new(log), &path)
     }
 
     /// The store's files, opened so that nothing can be written to them.
@@ -119,6 +122,16 @@ impl DataDir {
         self.install_new_log()
     }
 
+    /// Installs the new store. If there was one and `keeps_old`, this returns where that now is.
+    pub(super) fn replace_store(&self, keeps_old: bool) -> io::Result<Option<PathBuf>> {
+        let has_old = self.store_path().try_exists()?;
+        if !has_old {
+            self.keep_orphaned_log()?;
+        }
+        let kept = (has_old && keeps_old).then(|| self.keep_store_as("replaced")).transpose()?;
+        self.install_new_store().map(|()| kept)
+    }
+
     fn install_new_log(&self) -> io::Result<()> {
         fs::rename(beside(&self.path.join(NEW_STORE_FILE), LOG), beside(&self.store_path(), LOG))?;
         self.sync()
@@ -134,7 +147,7 @@ impl DataDir {
         if files(database, Box::new(log), &new)?.belong_together() { self.install_new_log() } else { Ok(()) }
     }
 
-    pub(super) fn discard_new_store(&self) {
+    pub fn discard_new_store(&self) {
         let new = self.path.join(NEW_STORE_FILE);
         if if_exists(fs::remove_file(beside(&new, LOG))).and_then(|_| self.sync()).is_ok() {
             drop(fs::remove_file(new));

@@ -21,6 +21,9 @@ pub enum StoreError {
     OrphanedLog,
     #[error(transparent)]
     Io(io::Error),
+    /// With failover: the database cannot be written to or followed, or another process has taken over.
+    #[error("{0}")]
+    Replica(String),
     /// The engine's own state contradicts itself. Going on could lose messages.
     #[error("an invariant is broken, which is a bug in onceq: {0}")]
     Broken(&'static str),

@@ -39,6 +39,7 @@ pub mod range_pages;
 pub mod records;
 pub mod relays;
 mod repair;
+pub mod replication;
 pub mod revisions;
 mod row;
 mod rules;

@@ -44,6 +44,13 @@ pub struct Options {
     pub random: u64,
 }
 
+/// What becomes of the commits since the last checkpoint.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum TailUse {
+    Replay,
+    Drop,
+}
+
 impl Store {
     /// Makes an empty store in empty files.
     pub fn create(files: Files, options: Options) -> Result<Self> {
@@ -55,20 +62,30 @@ impl Store {
 
     /// Opens a store that exists. One that is refused is left as it was.
     pub fn open(files: Files, options: Options) -> Result<Self> {
+        let mut store = Self::open_with(files, options, TailUse::Replay)?;
+        store.go_alone().map(|()| store)
+    }
+
+    pub(super) fn open_at_checkpoint(files: Files, options: Options) -> Result<Self> {
+        let tail_use = if onceq_common::is_planted!(TailKept) { TailUse::Replay } else { TailUse::Drop };
+        Self::open_with(files, options, tail_use)
+    }
+
+    fn open_with(files: Files, options: Options, tail_use: TailUse) -> Result<Self> {
         let heading = Heading::read(&*files.commit_log)?;
         let (db, overlay) = verify(&files, heading, options.cache_size)?;
         let tail = Tail::find(&db)?;
         if heading.is_some_and(|heading| heading.checkpoint > 0) && !matches!(tail, Tail::CommitLog(_)) {
             return Err(StoreError::OrphanedLog);
         }
-        Self::recover(db, tail, files, heading, options)?.begin_writing(&overlay, heading)
+        Self::recover(db, tail, files, heading, options, tail_use)?.begin_writing(&overlay, heading)
     }
 
     /// Opens a store with all its commits, so that nothing done to it reaches redb's file. It must only be read.
-    pub(super) fn inspect(files: Files, options: Options) -> Result<Self> {
+    pub fn inspect(files: Files, options: Options) -> Result<Self> {
         let (db, _) = database::open(files.database.clone(), options.cache_size, Opening::Quick)?;
         let (tail, heading) = (Tail::find(&db)?, Heading::read(&*files.commit_log)?);
-        let mut store = Self::recover(db, tail, files, heading, options)?;
+        let mut store = Self::recover(db, tail, files, heading, options, TailUse::Replay)?;
         guarded(move || {
             store.take_write()?.commit()?;
             Ok(store)
@@ -81,6 +98,7 @@ impl Store {
         files: Files,
         heading: Option<Heading>,
         options: Options,
+        tail_use: TailUse,
     ) -> Result<Self> {
         refuse(tail.mismatch(heading))?;
         guarded(|| {
@@ -88,7 +106,9 @@ impl Store {
             // Bounded by the rule that brings on a checkpoint, and by the length of a tail.
             let mut commits = Vec::new();
             let replayed = tail.replay(&file, &files.journal, &mut |rows| {
-                commits.extend_from_slice(rows);
+                if tail_use == TailUse::Replay {
+                    commits.extend_from_slice(rows);
+                }
                 Ok(())
             })?;
             refuse(replayed.damage)?;

@@ -9,6 +9,7 @@ use super::{
     copy::{copy_bodies, copy_rows},
     database::{self, Opening},
     panics::guarded,
+    tables::MEMBERSHIP,
     tail::Tail,
 };
 
@@ -68,6 +69,8 @@ impl Remains {
         let damage = new.transact(|txn| {
             let Some(tail) = &self.tail else { return Ok(Some("where its last commits are cannot be read")) };
             let replayed = tail.replay(&self.commit_log, &self.journal, &mut |rows| txn.replay(rows))?;
+            // Its bodies are about to move, so it can follow no replica.
+            txn.remove(MEMBERSHIP, &())?;
             Ok(tail.mismatch(self.heading).or(replayed.damage))
         })?;
         findings.problems.extend(damage.map(String::from));

@@ -15,6 +15,7 @@ use super::{
     range_map::Stretch,
     records::*,
     relays::Relay,
+    replication::Membership,
     revisions::Revised,
     row::{Raw, is_row},
     sessions::{FilterRecord, PacketIds, Retained, SessionRecord},
@@ -147,6 +148,7 @@ tables! {
     SESSION_FILTERS "session_filters": (SessionId, String) => FilterRecord;
     /// By topic.
     RETAINED "retained": String => Retained;
+    MEMBERSHIP "membership": () => Membership;
 }
 
 /// Whether a row of the nth table passes its checksum and decodes.

@@ -1,6 +1,6 @@
 //! The metrics that are read from the engine's status at each scrape.
 
-use onceq_api::{Mqtt, Peer, PeerState, Queue, Transport};
+use onceq_api::{Failover, Mqtt, Peer, PeerState, Queue, Transport};
 use onceq_engine::Status;
 use prometheus::{Gauge, GaugeVec, Registry, Result};
 
@@ -45,6 +45,37 @@ impl Gauges {
             "What can still be stored before sends are refused.",
             status.free_space as f64,
         )
+    }
+
+    pub(super) fn failover(&self, failover: &Failover, is_standby: bool) -> Result<()> {
+        let lagging = || failover.standbys().filter(|process| process.is_this || !is_standby);
+        [
+            ("failover_epoch", "It rises each time that a process becomes active.", failover.epoch as f64),
+            ("failover_error", "Whether this process cannot use its database.", failover.error.is_some().into()),
+            ("failover_standbys", "Standbys that are running.", failover.standbys().count() as f64),
+            (
+                "failover_lag_commits",
+                "Commits that this standby lacks, or on the active process, the standby that is furthest behind.",
+                lagging().map(|process| process.lag_commits).max().unwrap_or(0) as f64,
+            ),
+            (
+                "failover_lag_seconds",
+                "The same as a time.",
+                lagging().map(|process| process.lag_seconds).fold(0.0, f64::max),
+            ),
+            (
+                "failover_unsafe_settings",
+                "Settings of the database that put commits at risk.",
+                failover.warnings.len() as f64,
+            ),
+            (
+                "failover_restored",
+                "Whether the database has gone back in time within the last day.",
+                failover.restored_seconds.is_some().into(),
+            ),
+        ]
+        .into_iter()
+        .try_for_each(|(name, help, value)| self.one(name, help, value))
     }
 
     pub(super) fn mqtt(&self, mqtt: &Mqtt) -> Result<()> {

@@ -6,7 +6,7 @@ mod gauges;
 use std::time::Duration;
 
 use gauges::Gauges;
-use onceq_api::{CallCounts, Code, Name};
+use onceq_api::{CallCounts, Code, Failover, Name};
 use onceq_common::build;
 use onceq_engine::{Layer, Status, Step, clients::Dropped};
 use onceq_protocol::call::Way;
@@ -54,6 +54,8 @@ pub struct Metrics {
 pub struct Scrape {
     pub name: Option<Name>,
     pub is_ready: bool,
+    pub is_standby: bool,
+    pub failover: Option<Failover>,
     /// Whether it cannot even commit for lack of disk. There may be no status then.
     pub is_disk_full: bool,
     pub hides_queues: bool,
@@ -284,6 +286,8 @@ impl Metrics {
             .const_label("version", env!("CARGO_PKG_VERSION"));
         register(&gauges.0, Gauge::with_opts(info))?.set(1.0);
         gauges.one("ready", "Whether the store can commit.", scrape.is_ready.into())?;
+        gauges.one("standby", "Whether this process is a standby.", scrape.is_standby.into())?;
+        scrape.failover.iter().try_for_each(|failover| gauges.failover(failover, scrape.is_standby))?;
         gauges.one(
             "queues_hidden",
             "Whether this scrape lacks the right to see queues.",

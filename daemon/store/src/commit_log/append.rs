@@ -21,6 +21,9 @@ impl CommitLog {
     pub(crate) fn add_bodies(&mut self, bytes: &[u8]) -> Result<Range<u64>> {
         let start = self.next_position();
         let end = start + bytes.len() as u64;
+        if let Some(copied) = &mut self.copied {
+            copied.extend_from_slice(bytes);
+        }
         if bytes.len() >= UNBUFFERED_BYTES {
             self.write_buffer()?;
             self.enter(end)?;
@@ -73,6 +76,7 @@ impl CommitLog {
             rows: Part::of(rows),
         };
         if head.is_seal() {
+            self.written.commit = commit;
             return Ok(());
         }
         self.enter(head.end())?;

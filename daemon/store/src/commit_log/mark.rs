@@ -35,6 +35,8 @@ pub struct Mark {
 }
 
 impl Mark {
+    pub(super) const MOST_SEGMENTS: u64 = 1 << 30;
+
     pub(super) fn first(id: u64, segment_bytes: u64) -> Self {
         Self { id, checkpoint: 0, epoch: id, segment_bytes, plan: Vec::new(), segments: 1, start: 0 }
     }
@@ -79,7 +81,7 @@ impl Mark {
         (2 * BLOCK..=1 << 30).contains(&self.segment_bytes)
             && self.segment_bytes.is_multiple_of(BLOCK)
             && self.start < self.segment_bytes
-            && self.segments < 1 << 30
+            && self.segments < Self::MOST_SEGMENTS
             && self.plan.iter().all(|segment| (1..self.segments).contains(segment))
     }
 }

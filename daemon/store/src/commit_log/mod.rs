@@ -6,6 +6,7 @@
 
 mod append;
 mod file;
+mod following;
 #[cfg(feature = "fuzzing")]
 pub(crate) mod fuzzing;
 mod heading;
@@ -32,7 +33,7 @@ pub use sync::{CommitNumber, SyncJob, Synced};
 pub use usage::LogUsage;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use crate::{StoreError, records::Extent};
+use crate::{StoreError, records::Extent, replication::Stream};
 
 type Result<T = ()> = std::result::Result<T, StoreError>;
 
@@ -63,6 +64,8 @@ pub(crate) struct CommitLog {
     buffer: Vec<u8>,
     buffer_start: u64,
     bodies: crc64fast::Digest,
+    /// If the store has a replica: the bodies of that record.
+    copied: Option<Vec<u8>>,
 }
 
 impl CommitLog {
@@ -96,6 +99,7 @@ impl CommitLog {
             buffer: vec![0; HEAD_BYTES],
             buffer_start: end,
             bodies: crc64fast::Digest::new(),
+            copied: None,
         })
     }
 
@@ -206,15 +210,17 @@ impl CommitLog {
         self.durable.commit
     }
 
-    pub(crate) fn sync_job(&self) -> SyncJob {
-        SyncJob { file: self.file.clone(), covers: self.written }
+    pub(crate) fn sync_job(&self, stream: Option<Arc<Stream>>) -> SyncJob {
+        let has_records = self.written.position > self.durable.position;
+        SyncJob { file: has_records.then(|| self.file.clone()), stream, covers: self.written }
     }
 
     pub(crate) fn note_synced(&mut self, synced: Synced) {
         let synced = if onceq_common::is_planted!(GateOpensEarly) { self.written } else { synced };
         // A checkpoint may have overtaken it.
-        if synced.commit > self.durable.commit {
-            self.durable = synced;
+        if synced.commit > self.durable.commit
+            && std::mem::replace(&mut self.durable, synced).position < synced.position
+        {
             self.write_seal();
         }
     }
@@ -240,27 +246,32 @@ impl CommitLog {
         let start = (self.mark.start + self.written.position) % self.mark.segment_bytes;
         let goes_on = start > 0 && self.segments.has_messages(current);
         let surplus = self.segments.free(self.spare_limit);
-        let checkpoint = self.mark.checkpoint + 1;
-        self.mark = Mark {
-            checkpoint,
-            epoch: xxh3_64_with_seed(&checkpoint.to_be_bytes(), self.random),
-            plan: goes_on.then_some(current).into_iter().chain(self.segments.plan()).collect(),
-            segments: self.segments.count(),
-            start: if goes_on { start } else { 0 },
-            ..self.mark
-        };
+        let plan = goes_on.then_some(current).into_iter().chain(self.segments.plan()).collect();
+        self.advance_mark(plan, if goes_on { start } else { 0 });
         save(&self.mark)?;
 
         (self.entered, self.is_in_hole) = (goes_on.into(), goes_on && self.is_in_hole);
         self.earlier_tails += self.written.position;
         self.durable = Synced { commit, position: 0 };
         self.begin_record(self.durable);
+        self.give_back(has_old_bodies, &surplus)?;
+        self.write_seal();
+        Ok(())
+    }
+
+    fn advance_mark(&mut self, plan: Vec<u64>, start: u64) {
+        let checkpoint = self.mark.checkpoint + 1;
+        let epoch = xxh3_64_with_seed(&checkpoint.to_be_bytes(), self.random);
+        self.mark = Mark { checkpoint, epoch, plan, segments: self.segments.count(), start, ..self.mark };
+    }
+
+    /// Once the new mark is saved: notes that in the heading, and returns disk to the volume.
+    fn give_back(&mut self, has_old_bodies: bool, surplus: &RangeSet) -> Result {
         self.write_heading(has_old_bodies)?;
         if self.length > self.mark.segments * self.mark.segment_bytes {
             self.set_segments(self.mark.segments)?;
         }
         self.discard(&surplus.within(0..self.mark.segments));
-        self.write_seal();
         Ok(())
     }
 

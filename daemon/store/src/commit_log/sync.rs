@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::SharedFile;
-use crate::StoreError;
+use crate::{StoreError, replication::Stream};
 
 /// Counts the commits since the store was opened.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -19,14 +19,20 @@ pub struct Synced {
 /// Makes durable all that had been written when it was made. A later one does the work of all before it.
 #[derive(Debug)]
 pub struct SyncJob {
-    pub(super) file: Arc<SharedFile>,
+    /// Unless all its records are on disk.
+    pub(super) file: Option<Arc<SharedFile>>,
+    pub(super) stream: Option<Arc<Stream>>,
     pub(super) covers: Synced,
 }
 
 impl SyncJob {
     /// After an error the store must be dropped.
     pub fn run(self) -> Result<Synced, StoreError> {
-        self.file.sync()?;
+        let sync = || Ok(self.file.as_ref().map_or(Ok(()), |file| file.sync())?);
+        match &self.stream {
+            Some(stream) => stream.flush(sync)?,
+            None => sync()?,
+        }
         Ok(self.covers)
     }
 }
