@@ -8,7 +8,7 @@ use std::{
 };
 
 use onceq_common::planted::{self, Fault};
-use onceq_store::{Files, LogFile, Options, Store, StoreError};
+use onceq_store::{Files, LogFile, Options, Store, StoreError, replication::Follower};
 use redb::{BackendError, StorageBackend};
 
 /// The unit that a disk writes whole or not at all.
@@ -100,7 +100,15 @@ impl Disk {
     }
 
     pub(crate) fn open(&self, seed: u64) -> Result<Store, StoreError> {
-        Store::open(self.files(), options(fastrand::Rng::with_seed(!seed).u64(..)))
+        Store::open(self.files(), options_of(seed))
+    }
+
+    pub(crate) fn inspect(&self) -> Result<Store, StoreError> {
+        Store::inspect(self.files(), options(0))
+    }
+
+    pub(crate) fn open_follower(&self, seed: u64) -> Result<Follower, StoreError> {
+        Follower::open(self.files(), options_of(seed))
     }
 
     fn files(&self) -> Files {
@@ -176,6 +184,10 @@ impl Disk {
         }
         Ok(platter)
     }
+}
+
+fn options_of(seed: u64) -> Options {
+    options(fastrand::Rng::with_seed(!seed).u64(..))
 }
 
 fn options(random: u64) -> Options {

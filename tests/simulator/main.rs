@@ -9,6 +9,7 @@ mod calls;
 mod clients;
 mod coverage;
 mod disk;
+mod failover;
 mod faults;
 mod mesh;
 mod mqtt;
@@ -20,6 +21,7 @@ mod producer;
 mod setup;
 mod stepping;
 mod stories;
+mod suite;
 mod verdict;
 mod world;
 
