@@ -62,6 +62,7 @@ fn the_example_shows_every_setting_with_its_default() {
             http,
             mqtt,
             link,
+            failover: None,
             ..shown
         },
         defaults

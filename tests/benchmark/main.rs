@@ -5,6 +5,7 @@ mod backlog;
 mod broker;
 mod calls;
 mod chart;
+mod failover;
 mod floor;
 mod links;
 mod machine;
@@ -61,6 +62,8 @@ const SECTIONS: &[Section] = &[
     ("topics", || block_on(topics::run())),
     ("mqtt", || block_on(mqtt::run())),
     ("postgres", || block_on(postgres::run())),
+    ("failover", || block_on(failover::rates())),
+    ("takeover", || block_on(failover::takeover())),
     ("links", links::loss),
     ("pacing", links::pacing),
     ("compression", links::compression),

@@ -58,6 +58,41 @@ async fn a_node_turns_it_on_and_off_and_on_again_with_its_backlog() {
 }
 
 #[tokio::test]
+async fn the_database_the_url_and_the_settings_of_the_manual_make_a_pair() {
+    let Some(mut hub) = Hub::planned(LONG_TIMEOUT).await else { return };
+    let page = include_str!("../../../docs/scaling.md");
+    let between = |start: &str, end: &str| page.split_once(start).unwrap().1.split_once(end).unwrap().0;
+    hub.sql(between("```sql", "```")).await;
+    // The first server is down, and this one has no certificate.
+    let servers = format!("127.0.0.1:{},127.0.0.1:{}", onceq_rig::free_port().unwrap(), hub.postgres.port());
+    let url = between("echo '", "?sslmode").replace("db-1,db-2", &servers);
+    for process in &mut hub.processes {
+        let file = process.home.join("manual.toml");
+        std::fs::write(&file, between("```toml", "```")).unwrap();
+        std::fs::write(process.home.join("postgres.url"), &url).unwrap();
+        let variables = [
+            ("CONFIG", file.display().to_string()),
+            ("TOKEN", between("secret = \"", "\"").into()),
+            ("NODE__DATA_DIR", process.data_dir.display().to_string()),
+            ("NODE__KEY_FILE", hub.lab.path().join("node.key").display().to_string()),
+            ("HTTP__LISTEN", process.http.to_string()),
+            ("LINK__LISTEN", process.link.to_string()),
+        ];
+        process.environment.extend(variables.map(|(name, value)| (format!("ONCEQ_{name}"), value)));
+        process.start().await.unwrap();
+        process.shell("onceq health --or-standby").await.ok();
+    }
+    let both = format!("export ONCEQ_URL={},{}", hub.processes[0].http, hub.processes[1].http);
+    hub.processes[0]
+        .shell(&format!("{both}; onceq health --wait 1m; onceq send orders '2 apples'"))
+        .await
+        .ok();
+    let active = usize::from(is_ready(&hub.processes[1]).await);
+    hub.processes[active].stop().await.unwrap();
+    assert_eq!(hub.processes[0].shell(&format!("{both}; onceq recv orders")).await.ok(), "2 apples\n");
+}
+
+#[tokio::test]
 async fn a_store_with_messages_that_the_database_lacks_is_never_replaced() {
     let Some(mut hub) = Hub::planned(LONG_TIMEOUT).await else { return };
     hub.turn_off(1);
