@@ -1,5 +1,6 @@
 //! The MQTT front.
 
+mod backlogs;
 mod crashes;
 mod limits;
 mod messages;

@@ -191,9 +191,7 @@ impl Sessions {
         let stored =
             if limit.bytes > 0 { log.read(commit.txn, connection.next..log.end, limit)? } else { Vec::new() };
         let (first, mut unreadable) = (connection.next, Vec::new());
-        if stored.is_empty() && limit.messages > 0 && limit.bytes > 0 {
-            connection.next = log.end;
-        }
+        let is_drained = stored.is_empty() && limit.messages > 0 && limit.bytes > 0;
         for stored in stored {
             let (position, source, is_repeat) = (stored.position, &stored.source, stored.position < cursor);
             if let Some(visible) = source.visible.filter(|visible| *visible > now) {
@@ -241,7 +239,8 @@ impl Sessions {
         if next > cursor {
             scope.queues.touch(queue)?.edit().cursor = next;
         }
-        session.is_behind = next < log.end;
+        // The cursor does not skip messages that have expired unsent, since packet ids are counted back from it.
+        session.is_behind = next < log.end && !is_drained;
         to_serve.extend(((session.is_behind || session.is_replaying) && next > first).then_some(id));
         // The client may be holding their ids.
         for position in unreadable {
