@@ -1,8 +1,12 @@
 //! What a subscriber that is away, slow or full does to its own messages, and to other clients.
 
-use codec::packet::{pubcomp::PubCompPacket, pubrec::PubRecPacket};
+use codec::packet::{pubcomp::PubCompPacket, pubrec::PubRecPacket, pubrel::PubRelPacket};
 
 use super::*;
+
+fn with_id(id: u16, packet: PublishPacket) -> PublishPacket {
+    PublishPacket { packet_id: Some(id), ..packet }
+}
 
 #[tokio::test]
 async fn a_message_in_flight_keeps_its_packet_id_though_70_000_expire_behind_it() {
@@ -27,4 +31,27 @@ async fn a_message_in_flight_keeps_its_packet_id_though_70_000_expire_behind_it(
     assert_eq!(a.get("/v1/sessions").await["sessions"][0]["backlog"], 0);
     a.request("POST /v1/publish?topic=t", &[], "m2").await.ok();
     assert_eq!(body(&mut screen).await, "m2");
+}
+
+/// Clients of version 3.1.1 may send a publish again when its answer is slow.
+#[tokio::test]
+async fn a_repeat_that_waits_for_a_full_session_is_still_known_after_the_release() {
+    let lab = Lab::new();
+    let (_a, address) = broker(&lab, &[("mqtt.max_backlog", "1"), ("mqtt.max_stall", "'1h'")]).await;
+    let mut screen = subscriber(address, passing("screen"), "t", AtLeastOnce).await;
+    let mut sensor = device(address, lasting("sensor")).await;
+    for (id, body, is_repeat) in [(1, "m1", false), (2, "m2", false), (1, "m1", true)] {
+        sensor.send(&with_id(id, message("t", body, ExactlyOnce).with_dup(is_repeat))).await.unwrap();
+    }
+    assert!(matches!(sensor.next().await.unwrap(), Packet::PubRec(ack) if ack.packet_id == 1));
+    sensor.send(&PubRelPacket::new(1)).await.unwrap();
+    sensor.send(&with_id(3, message("t", "m3", ExactlyOnce))).await.unwrap();
+    // It is not held, so its arrival shows that the node has read the rest.
+    let mut witness = subscriber(address, passing("witness"), "u", AtMostOnce).await;
+    sensor.send(&message("u", "read", AtMostOnce)).await.unwrap();
+    assert_eq!(body(&mut witness).await, "read");
+    for wanted in numbered(1..=3) {
+        assert_eq!(body(&mut screen).await, wanted);
+    }
+    while !matches!(sensor.next().await.unwrap(), Packet::PubComp(ack) if ack.packet_id == 1) {}
 }

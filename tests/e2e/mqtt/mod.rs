@@ -9,7 +9,7 @@ mod programs;
 use std::net::SocketAddr;
 
 pub(crate) use onceq_rig::device::{
-    ConnectPacket, Device, Packet,
+    ConnectPacket, Device, Packet, PublishPacket,
     QoS::{self, AtLeastOnce, AtMostOnce, ExactlyOnce},
     ReasonCode, codec, lasting, message, passing,
 };

@@ -95,10 +95,7 @@ impl Sessions {
         match packet {
             FromClient::Connect(_) => {}
             FromClient::Publish(publish) => self.on_publish(scope, id, *publish)?,
-            FromClient::Release(packet_id) => {
-                self.touch(id)?.release(packet_id);
-                scope.commit.tell_client(connection, ToClient::Complete(packet_id));
-            }
+            FromClient::Release(packet_id) => self.on_release(scope, id, packet_id)?,
             FromClient::Ended(packet_id, outcome) => self.on_ended(scope, id, packet_id, outcome)?,
             FromClient::Received(packet_id) => {
                 self.on_received(scope, id, packet_id)?;

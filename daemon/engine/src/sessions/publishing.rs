@@ -4,10 +4,10 @@ use onceq_api::{Code, Problem};
 use onceq_protocol::{Message, MqttFlags, Qos};
 use onceq_store::records::SessionId;
 
-use super::{SessionScope, Sessions};
+use super::{SessionScope, Sessions, session::Held};
 use crate::{
     Halt, Layer, Refusable, Result,
-    clients::{Content, Dropped, Outgoing, Publish, Reason, Refusal, ToClient},
+    clients::{Content, Dropped, Outgoing, PacketId, Publish, Reason, Refusal, ToClient},
 };
 
 impl Sessions {
@@ -19,7 +19,34 @@ impl Sessions {
         }
         self.holding.insert(id);
         if let Some(connection) = &mut self.get_mut(id)?.connection {
-            connection.held.push_back(publish);
+            connection.held.push_back(Held::Publish(publish));
+        }
+        Ok(())
+    }
+
+    pub(super) fn on_release(
+        &mut self,
+        scope: &mut SessionScope,
+        id: SessionId,
+        packet_id: PacketId,
+    ) -> Result {
+        let Some(connection) = &mut self.get_mut(id)?.connection else { return Ok(()) };
+        if connection
+            .held
+            .iter()
+            .any(|held| matches!(held, Held::Publish(publish) if publish.id == packet_id))
+        {
+            connection.held.push_back(Held::Release(packet_id));
+            return Ok(());
+        }
+        self.release(scope, id, packet_id)
+    }
+
+    fn release(&mut self, scope: &mut SessionScope, id: SessionId, packet_id: PacketId) -> Result {
+        let session = self.touch(id)?;
+        session.release(packet_id);
+        if let Some(connection) = &session.connection {
+            scope.commit.tell_client(connection.id, ToClient::Complete(packet_id));
         }
         Ok(())
     }
@@ -33,15 +60,19 @@ impl Sessions {
         let mut waiting: Vec<_> = self.holding.iter().copied().collect();
         scope.commit.node.random.shuffle(&mut waiting);
         for id in waiting {
-            while let Some(publish) =
+            while let Some(held) =
                 self.by_id.get_mut(&id).and_then(|session| session.connection.as_mut()?.held.pop_front())
             {
                 self.may_have_room |= scope.commit.is_spent();
-                if self.may_have_room || !self.try_publish(scope, id, &publish)? {
-                    self.get_mut(id)?
-                        .connection
-                        .iter_mut()
-                        .for_each(|connection| connection.held.push_front(publish.clone()));
+                let is_done = match &held {
+                    _ if self.may_have_room => false,
+                    Held::Publish(publish) => self.try_publish(scope, id, publish)?,
+                    Held::Release(packet_id) => self.release(scope, id, *packet_id).map(|()| true)?,
+                };
+                if !is_done {
+                    if let Some(connection) = &mut self.get_mut(id)?.connection {
+                        connection.held.push_front(held);
+                    }
                     break;
                 }
             }

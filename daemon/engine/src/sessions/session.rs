@@ -52,7 +52,14 @@ pub(super) struct Connection {
     pub(super) unanswered: BTreeSet<u64>,
     pub(super) unwritten: u64,
     /// Its publishes that wait for a full session. The front bounds them, since it has had no answer.
-    pub(super) held: VecDeque<Publish>,
+    pub(super) held: VecDeque<Held>,
+}
+
+#[derive(Clone)]
+pub(super) enum Held {
+    Publish(Publish),
+    /// A PUBREL that has a repeat of its publish before it, which would pass for new once the id is released.
+    Release(PacketId),
 }
 
 impl Session {
