@@ -144,3 +144,28 @@ async fn a_packet_that_breaks_the_rules_ends_only_its_own_connection() {
     device(address, passing("sensor")).await.publish(&message("t", "sound", AtLeastOnce)).await.unwrap();
     assert_eq!(body(&mut screen).await, "sound");
 }
+
+#[tokio::test]
+async fn a_will_or_a_message_of_qos_0_misses_only_the_places_that_are_full() {
+    let lab = Lab::new();
+    let limits = [
+        ("mqtt.max_retained", "1"),
+        ("queues.small.max_depth", "1"),
+        ("subscriptions.both", r##"{ topic = "#", to = ["small", "large"] }"##),
+    ];
+    let (a, address) = broker(&lab, &limits).await;
+    let mut screen = subscriber(address, passing("screen"), "#", AtLeastOnce).await;
+    let will = Some(codec::WillMessage::new("gone", "m4").with_qos(AtLeastOnce).with_retain(true));
+    let mut sensor = device(address, ConnectPacket { will, ..passing("sensor") }).await;
+    for (topic, body, retain) in [("t/1", "m1", true), ("t/2", "m2", true), ("t/3", "m3", false)] {
+        sensor.send(&message(topic, body, AtMostOnce).with_retain(retain)).await.unwrap();
+    }
+    drop(sensor);
+    eventually("it has gone", async || a.metric("mqtt_clients").await == 1.0).await;
+    assert_bodies(&a.drain("large").await, &numbered(1..=4));
+    assert_bodies(&a.drain("small").await, &numbered(1..=1));
+    for wanted in numbered(1..=4) {
+        assert_eq!(body(&mut screen).await, wanted);
+    }
+    assert_eq!(a.metric(r#"mqtt_dropped_total{reason="no_room"}"#).await, 5.0);
+}

@@ -15,7 +15,6 @@ use super::{
 };
 use crate::{
     Result,
-    clients::Dropped,
     commit::Commit,
     intake::{Evidence, Keys},
     peers::{Addressee, Peers},
@@ -174,9 +173,7 @@ impl Destination<'_> {
         if retained.lack_of_room(commit, topic, message)?.is_none() {
             return retained.put(commit, topic, message, *qos, timing.ttl);
         }
-        commit.step.counts.drop_for_mqtt(Dropped::NoRoom, 1);
-        // The one before would pass for the latest.
-        retained.remove(commit, &topic.to_string())
+        retained.miss(commit, topic)
     }
 
     /// For messages with consecutive ids.

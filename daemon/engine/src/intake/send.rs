@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use onceq_api::{Code, Problem, Recipient, units::format_size};
-use onceq_protocol::{Message, MessageId, MqttFlags, Outcome, Progress, Provenance, Timing, Trail};
+use onceq_protocol::{Message, MessageId, MqttFlags, Outcome, Progress, Provenance, Qos, Timing, Trail};
 use onceq_store::records::{PeerId, SessionId};
 
 use super::{
@@ -12,8 +12,8 @@ use super::{
     producers::Producer,
 };
 use crate::{
-    Accepted, Layer, Refusable, Result, Send, Sent,
-    clients::Content,
+    Accepted, Halt, Layer, Refusable, Result, Send, Sent,
+    clients::{Content, Dropped},
     commit::Commit,
     peers::{Addressee, Peers, Target},
     queues::{Cost, Queues},
@@ -66,7 +66,8 @@ impl Intake<'_, '_, '_> {
         Ok(prepared.into_iter().map(|prepared| self.store(prepared)).collect::<Result<_>>()?)
     }
 
-    /// Publishes a message of an MQTT client, and says whether it has gone anywhere. A will goes even to full sessions.
+    /// Publishes a message of an MQTT client, and says whether it has an addressee. Nobody would send a will or a message
+    /// of QoS 0 again, so those leave out only the queues and outboxes that are full. A will goes even to full sessions.
     pub(crate) fn publish(
         &mut self,
         publisher: SessionId,
@@ -75,8 +76,12 @@ impl Intake<'_, '_, '_> {
         is_will: bool,
     ) -> Refusable<bool> {
         let (Content { topic, message, ttl }, Self { commit, peers, subscriptions, .. }) = (content, &*self);
-        let addressees = subscriptions.addressees(commit, peers, topic, Some(flags), Some(publisher))?;
+        let mut addressees = subscriptions.addressees(commit, peers, topic, Some(flags), Some(publisher))?;
         let (timing, size) = (Timing { ttl: *ttl, delay: None }, message.body().len() as u64);
+        let has_addressees = !addressees.is_empty();
+        if is_will || flags.qos == Qos::AtMostOnce {
+            addressees = self.without_full_queues(addressees, size)?;
+        }
         let limited = addressees.iter().filter(|addressee| !(is_will && addressee.offer.is_some()));
         self.claim(
             limited.map(|addressee| (&addressee.target, (1, size))).collect(),
@@ -94,7 +99,21 @@ impl Intake<'_, '_, '_> {
                 Provenance { id: Some(fans.number_unrecorded(commit, &places)), trail: trail.into() };
             queues.enqueue_in_all(commit, &places, Some(provenance), &[(message, timing)])?;
         }
-        Ok(!addressees.is_empty())
+        Ok(has_addressees)
+    }
+
+    fn without_full_queues(&mut self, addressees: Vec<Addressee>, size: u64) -> Result<Vec<Addressee>> {
+        let mut kept = Vec::new();
+        for addressee in addressees {
+            match self.check_limits(&addressee.target, (1, size)) {
+                Err(Halt::Failed(error)) => return Err(error),
+                Err(Halt::Refused(_)) if addressee.offer.is_none() => {
+                    self.commit.step.counts.drop_for_mqtt(Dropped::NoRoom, 1)
+                }
+                _ => kept.push(addressee),
+            }
+        }
+        Ok(kept)
     }
 
     fn prepare<'s>(&mut self, send: &'s Send) -> Refusable<Prepared<'s>> {

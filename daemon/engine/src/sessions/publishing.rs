@@ -101,10 +101,6 @@ impl Sessions {
             Ok(content) => match self.publish(scope, id, content, flags, false) {
                 Ok(has_subscribers) => Ok(has_subscribers),
                 Err(Halt::Failed(error)) => return Err(error),
-                Err(Halt::Refused(_)) if flags.qos == Qos::AtMostOnce => {
-                    scope.commit.step.counts.drop_for_mqtt(Dropped::NoRoom, 1);
-                    return Ok(true);
-                }
                 Err(Halt::Refused(problem))
                     if problem.code == Code::QueueFull && self.meets_full_session(scope, content) =>
                 {
@@ -139,7 +135,8 @@ impl Sessions {
         queues.any(|queue| queue.is_full(&scope.commit.node.settings.sessions))
     }
 
-    /// Says whether anyone subscribes. After a refusal nothing has been done.
+    /// Says whether anyone subscribes. After a refusal nothing has been done. A will or a message of QoS 0 is never
+    /// refused, and goes wherever it can.
     fn publish(
         &mut self,
         scope: &mut SessionScope,
@@ -149,12 +146,21 @@ impl Sessions {
         is_will: bool,
     ) -> Refusable<bool> {
         let Content { topic, message, ttl } = content;
-        if flags.retain
-            && let Some(why) = scope.subscriptions.retained.lack_of_room(scope.commit, topic, message)?
-        {
-            return Err(Problem::new(Code::Busy, why).into());
+        let can_be_refused = !is_will && flags.qos > Qos::AtMostOnce;
+        let lack_of_room = match flags.retain {
+            true => scope.subscriptions.retained.lack_of_room(scope.commit, topic, message)?,
+            false => None,
+        };
+        if let Some(why) = lack_of_room.as_ref().filter(|_| can_be_refused) {
+            return Err(Problem::new(Code::Busy, why.clone()).into());
         }
-        let mut has_subscribers = scope.intake().publish(id, content, flags, is_will)?;
+        let mut has_subscribers = match scope.intake().publish(id, content, flags, is_will) {
+            Err(Halt::Refused(_)) if !can_be_refused => {
+                scope.commit.step.counts.drop_for_mqtt(Dropped::NoRoom, 1);
+                true
+            }
+            result => result?,
+        };
         if flags.qos == Qos::AtMostOnce {
             for (session, offer) in scope.subscriptions.listeners.offers(topic, flags, Some(id)) {
                 let outgoing = Outgoing {
@@ -168,7 +174,9 @@ impl Sessions {
                 has_subscribers = true;
             }
         }
-        if flags.retain {
+        if lack_of_room.is_some() {
+            scope.subscriptions.retained.miss(scope.commit, topic)?;
+        } else if flags.retain {
             scope.subscriptions.retained.put(scope.commit, topic, message, flags.qos, *ttl)?;
         } else if !has_subscribers {
             scope.commit.step.counts.drop_for_mqtt(Dropped::NoSubscribers, 1);
@@ -183,11 +191,9 @@ impl Sessions {
             return Ok(());
         };
         match self.publish(scope, id, &Content { topic, message, ttl: will.ttl }, will.flags, true) {
-            Err(Halt::Failed(error)) => return Err(error),
-            Err(Halt::Refused(_)) => scope.commit.step.counts.drop_for_mqtt(Dropped::NoRoom, 1),
-            Ok(_) => {}
+            Err(Halt::Failed(error)) => Err(error),
+            _ => Ok(()),
         }
-        Ok(())
     }
 }
 

@@ -11,7 +11,7 @@ use onceq_store::{
     tables::{EXPIRIES, RETAINED},
 };
 
-use crate::{Result, commit::Commit};
+use crate::{Result, clients::Dropped, commit::Commit};
 
 /// The messages are on disk.
 #[derive(Clone, Default)]
@@ -86,6 +86,12 @@ impl RetainedMessages {
             expires,
         };
         commit.txn.put(RETAINED, &topic, &retained)
+    }
+
+    /// For a message that has been published with no room to retain it. The one before would pass for the latest.
+    pub(crate) fn miss(&mut self, commit: &mut Commit, topic: &Topic) -> Result {
+        commit.step.counts.drop_for_mqtt(Dropped::NoRoom, 1);
+        self.remove(commit, &topic.to_string())
     }
 
     pub(crate) fn remove(&mut self, commit: &mut Commit, topic: &String) -> Result {
