@@ -60,12 +60,24 @@ pub(crate) fn header(bytes: &[u8], max_packet_size: u32) -> Result<Option<(Fixed
 }
 
 pub(crate) fn decode(header: &FixedHeader, mut body: Bytes, version: Version) -> Result<Packet, Fault> {
-    let packet = Packet::decode_from_body_with_version(header.packet_type, header, &mut body, version as u8)
-        .map_err(malformed)?;
-    if body.is_empty() { Ok(packet) } else { Err(malformed("a packet has bytes after its end")) }
+    let packet = decode_start(header, &mut body, version)?;
+    check_end(&body).map(|()| packet)
 }
 
-fn malformed(why: impl ToString) -> Fault {
+/// Leaves in `body` what follows the packet.
+pub(crate) fn decode_start(
+    header: &FixedHeader,
+    body: &mut Bytes,
+    version: Version,
+) -> Result<Packet, Fault> {
+    Packet::decode_from_body_with_version(header.packet_type, header, body, version as u8).map_err(malformed)
+}
+
+pub(crate) fn check_end(rest: &[u8]) -> Result<(), Fault> {
+    if rest.is_empty() { Ok(()) } else { Err(malformed("a packet has bytes after its end")) }
+}
+
+pub(crate) fn malformed(why: impl ToString) -> Fault {
     fault(ReasonCode::MalformedPacket, why.to_string())
 }
 

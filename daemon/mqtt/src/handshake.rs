@@ -5,7 +5,7 @@ use std::{net::SocketAddr, sync::Arc, time::Duration};
 use bytes::Bytes;
 use mqtt5_protocol::{
     FixedHeader, Packet, PacketType, Properties, PropertyId, PropertyValue, ReasonCode,
-    packet::connect::ConnectPacket,
+    encoding::decode_binary, packet::connect::ConnectPacket,
 };
 use onceq_access::{Grant, Right};
 use onceq_engine::clients::Connect;
@@ -25,6 +25,10 @@ pub(crate) const CONNECT_BYTES: u32 = 32 << 10;
 /// The messages in flight to a client of 3.1.1, which cannot say how many it has room for.
 const V3_WINDOW: u16 = 256;
 const CLIENT_ID_BYTES: usize = 256;
+/// Where a CONNECT has its flags, and two of them.
+const FLAGS_AT: usize = 7;
+const HAS_USER_NAME: u8 = 0x80;
+const HAS_PASSWORD: u8 = 0x40;
 
 /// All that follows from a CONNECT which the front has no reason to refuse.
 pub(crate) struct Admitted {
@@ -50,11 +54,29 @@ pub(crate) fn decode(header: &FixedHeader, body: Bytes) -> Option<Result<Connect
         return Some(Err(fault(ReasonCode::UnsupportedProtocolVersion, "this node speaks MQTT 3.1.1 and 5")));
     }
     let version = version_of(&body);
-    match framing::decode(header, body, version) {
+    let has_password_alone =
+        body.get(FLAGS_AT).is_some_and(|flags| flags & (HAS_USER_NAME | HAS_PASSWORD) == HAS_PASSWORD);
+    let packet = match version {
+        Version::V5 if has_password_alone => decode_with_password_alone(header, &body),
+        _ => framing::decode(header, body, version),
+    };
+    match packet {
         Ok(Packet::Connect(connect)) => Some(Ok(*connect)),
         Ok(_) => None,
         Err(fault) => Some(Err(fault)),
     }
+}
+
+/// Version 5 allows that, but the codec does not. So it is given the packet as one with no password, which it leaves over.
+fn decode_with_password_alone(header: &FixedHeader, body: &[u8]) -> Result<Packet, Fault> {
+    let mut body = body.to_vec();
+    body[FLAGS_AT] &= !HAS_PASSWORD;
+    let mut rest = Bytes::from(body);
+    let mut packet = framing::decode_start(header, &mut rest, Version::V5)?;
+    if let Packet::Connect(connect) = &mut packet {
+        connect.password = Some(decode_binary(&mut rest).map_err(framing::malformed)?.to_vec());
+    }
+    framing::check_end(&rest).map(|()| packet)
 }
 
 pub(crate) fn authenticate(policy: &Policy, password: &[u8]) -> Option<Arc<Grant>> {

@@ -169,3 +169,15 @@ async fn a_will_or_a_message_of_qos_0_misses_only_the_places_that_are_full() {
     }
     assert_eq!(a.metric(r#"mqtt_dropped_total{reason="no_room"}"#).await, 5.0);
 }
+
+#[tokio::test]
+async fn a_password_needs_no_user_name() {
+    let lab = Lab::new();
+    let (_a, address) = broker(&lab, TOKENS).await;
+    for (token, code) in [("sensor", ReasonCode::Success), ("thief", ReasonCode::BadUsernameOrPassword)] {
+        assert_eq!(
+            refusal(address, ConnectPacket { username: None, ..signed(token, passing("x")) }).await,
+            code
+        );
+    }
+}
