@@ -46,7 +46,7 @@ const PACKET_OVERHEAD: u32 = 256;
 const SMALL_PACKET: u32 = 4 << 10;
 /// What one client's packets may hold of the server's memory, and as much again for its small ones.
 const CLIENT_BYTES: u32 = 1 << 20;
-/// The answers that a client may be owed. With so many, nothing more is read from it.
+/// The answers that a client may be owed, counting one for each filter. With so many, nothing more is read from it.
 const OWED_ANSWERS: usize = 4 * RECEIVE_MAXIMUM as usize;
 
 /// What the writer is given.
@@ -261,13 +261,15 @@ impl Client<'_> {
             let shared = if is_answer { None } else { Some(take(pool, size).await?) };
             let packet = framing::decode(&header, framing.body(&header).await?, incoming.version)?;
             let packet = incoming.translate(packet)?;
-            let is_answered = match &packet {
-                Some(FromClient::Publish(publish)) => publish.flags.qos > Qos::AtMostOnce,
-                Some(FromClient::Ended(..) | FromClient::Complete(_) | FromClient::Gone(_)) => false,
-                _ => true,
+            let answers = match &packet {
+                Some(FromClient::Publish(publish)) => (publish.flags.qos > Qos::AtMostOnce).into(),
+                Some(FromClient::Subscribe(_, wishes)) => wishes.len() as u32,
+                Some(FromClient::Unsubscribe(_, filters)) => filters.len() as u32,
+                Some(FromClient::Ended(..) | FromClient::Complete(_) | FromClient::Gone(_)) => 0,
+                _ => 1,
             };
-            if is_answered {
-                self.owed.acquire().await.map_err(|_| Break::Closed)?.forget();
+            if answers > 0 {
+                self.owed.acquire_many(answers).await.map_err(|_| Break::Closed)?.forget();
             }
             self.pass_on(packet, own, shared, incoming.version)?;
         }
@@ -340,6 +342,11 @@ impl Client<'_> {
 
     /// Says whether the connection goes on.
     fn encode(&self, encoder: &mut Encoder, event: Event, weight: &mut u64) -> bool {
+        let answers = match &event {
+            Event::Engine(ToClient::Subscribed(_, results)) => results.len(),
+            Event::Engine(ToClient::Unsubscribed(_, existed)) => existed.len(),
+            _ => 1,
+        };
         match event {
             Event::Engine(ToClient::Publish(outgoing)) => {
                 *weight += outgoing.weight();
@@ -390,7 +397,7 @@ impl Client<'_> {
             Event::Engine(ToClient::Unsubscribed(id, existed)) => encoder.unsubscribed(id, &existed),
             Event::Pong => encoder.pong(),
         }
-        self.owed.add_permits(1);
+        self.owed.add_permits(answers);
         true
     }
 

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
-use mqtt5_protocol::{FixedHeader, Packet, ReasonCode};
+use mqtt5_protocol::{FixedHeader, Packet, PacketType, ReasonCode, encoding::decode_variable_int};
 use tokio::{
     io::{AsyncRead, AsyncReadExt},
     time::timeout,
@@ -18,6 +18,9 @@ const MOST_BUFFER: usize = 16 << 10;
 const STALL: Duration = Duration::from_secs(60);
 /// A fixed header has a type, and a length of one to four bytes.
 const LONGEST_HEADER: usize = 5;
+const QOS_FLAGS: u8 = 0b0110;
+/// All of a packet but its payload. Small properties and filters take up to 30 times their size once they are decoded.
+const FIELD_BYTES: usize = 1 << 20;
 
 pub(crate) enum Break {
     /// The client has closed the connection, or it has failed.
@@ -60,8 +63,24 @@ pub(crate) fn header(bytes: &[u8], max_packet_size: u32) -> Result<Option<(Fixed
 }
 
 pub(crate) fn decode(header: &FixedHeader, mut body: Bytes, version: Version) -> Result<Packet, Fault> {
+    if body.len() > FIELD_BYTES && field_bytes(header, &body, version).is_none_or(|bytes| bytes > FIELD_BYTES)
+    {
+        let why = format!("a packet has more than {FIELD_BYTES} bytes beside its payload");
+        return Err(fault(ReasonCode::PacketTooLarge, why));
+    }
     let packet = decode_start(header, &mut body, version)?;
     check_end(&body).map(|()| packet)
+}
+
+/// The bytes of a PUBLISH that come before its payload, roughly. None for any other packet, and one that is cut short.
+fn field_bytes(header: &FixedHeader, body: &[u8], version: Version) -> Option<usize> {
+    let topic = body.first_chunk().filter(|_| header.packet_type == PacketType::Publish)?;
+    let has_id = header.flags & QOS_FLAGS != 0;
+    let before = 2 + usize::from(u16::from_be_bytes(*topic)) + 2 * usize::from(has_id);
+    match version {
+        Version::V3 => Some(before),
+        Version::V5 => Some(before + decode_variable_int(&mut body.get(before..)?).ok()? as usize),
+    }
 }
 
 /// Leaves in `body` what follows the packet.

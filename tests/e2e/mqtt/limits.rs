@@ -181,3 +181,46 @@ async fn a_password_needs_no_user_name() {
         );
     }
 }
+
+#[tokio::test]
+async fn a_packet_that_would_swell_when_decoded_is_refused_before_that() {
+    let lab = Lab::new();
+    let (a, address) = broker(&lab, &[]).await;
+    for (kind, start, has_length, field) in [
+        (0x30, &b"\0\x01t"[..], true, &b"\x26\0\0\0\0"[..]),
+        (0x40, b"\0\x01\0", true, b"\x0b\x01"),
+        (0x82, b"\0\x01\0", false, b"\0\x01t\0"),
+    ] {
+        let with_length = |bytes: Vec<u8>| {
+            let mut length = Vec::new();
+            codec::encoding::encode_variable_int(&mut length, bytes.len() as u32).unwrap();
+            [length, bytes].concat()
+        };
+        let fields = field.repeat((8 << 20) / field.len());
+        let fields = if has_length { with_length(fields) } else { fields };
+        let mut rogue = device(address, passing("rogue")).await;
+        rogue.send_bytes(&[vec![kind], with_length([start, &fields].concat())].concat()).await.unwrap();
+        assert_disconnected(&mut rogue, ReasonCode::PacketTooLarge, "beside its payload").await;
+    }
+    assert!(a.peak_memory().unwrap() < 150 << 20);
+}
+
+#[tokio::test]
+async fn a_session_cannot_gather_unreleased_ids_over_many_connections() {
+    let lab = Lab::new();
+    let (_a, address) = broker(&lab, &[]).await;
+    let mut rogue = device(address, lasting("rogue")).await;
+    for nth in 1..=1024 {
+        rogue
+            .send(&PublishPacket { packet_id: Some(2 * nth + 1), ..message("t", "", ExactlyOnce) })
+            .await
+            .unwrap();
+    }
+    for _ in 0..1024 {
+        assert!(
+            matches!(rogue.next().await.unwrap(), Packet::PubRec(ack) if u8::from(ack.reason_code) < 0x80)
+        );
+    }
+    let mut rogue = device(address, lasting("rogue")).await;
+    assert_eq!(rogue.publish(&message("t", "", ExactlyOnce)).await.unwrap(), ReasonCode::QuotaExceeded);
+}

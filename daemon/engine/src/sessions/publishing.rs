@@ -10,6 +10,9 @@ use crate::{
     clients::{Content, Dropped, Outgoing, PacketId, Publish, Reason, Refusal, ToClient},
 };
 
+/// The runs of packet ids that a session may leave unreleased. The front counts only those of one connection of version 5.
+const ID_RANGES: usize = 1024;
+
 impl Sessions {
     pub(super) fn on_publish(&mut self, scope: &mut SessionScope, id: SessionId, publish: Publish) -> Result {
         scope.commit.step.counts.mqtt_received += 1;
@@ -98,6 +101,10 @@ impl Sessions {
         let result = match content {
             _ if is_repeat => Ok(true),
             Err(refusal) => Err(refusal.clone()),
+            _ if flags.qos == Qos::ExactlyOnce && session.packets.received.ranges().len() >= ID_RANGES => {
+                Err(Reason::QuotaExceeded
+                    .because(format!("{ID_RANGES} or more of the session's publishes have had no PUBREL")))
+            }
             Ok(content) => match self.publish(scope, id, content, flags, false) {
                 Ok(has_subscribers) => Ok(has_subscribers),
                 Err(Halt::Failed(error)) => return Err(error),
