@@ -46,6 +46,8 @@ const PACKET_OVERHEAD: u32 = 256;
 const SMALL_PACKET: u32 = 4 << 10;
 /// What one client's packets may hold of the server's memory, and as much again for its small ones.
 const CLIENT_BYTES: u32 = 1 << 20;
+/// What they may hold when others have taken all of the server's, with packets that arrive slowly or wait for a full session.
+const RESERVE_BYTES: u32 = (16 << 10) + PACKET_OVERHEAD;
 /// The answers that a client may be owed, counting one for each filter. With so many, nothing more is read from it.
 const OWED_ANSWERS: usize = 4 * RECEIVE_MAXIMUM as usize;
 
@@ -74,6 +76,7 @@ struct Client<'a> {
     owed: Semaphore,
     /// One permit for each byte, for publishes and subscribes, and for the other packets.
     memory: [Arc<Semaphore>; 2],
+    reserve: Arc<Semaphore>,
     under_way: Mutex<UnderWay>,
 }
 
@@ -204,6 +207,7 @@ async fn converse(
         events,
         owed: Semaphore::new(OWED_ANSWERS),
         memory: [(); 2].map(|()| Semaphore::new(CLIENT_BYTES as usize).into()),
+        reserve: Semaphore::new(RESERVE_BYTES as usize).into(),
         under_way: Mutex::default(),
     };
     let Admitted { connect, incoming, encoder, patience } = &mut *admitted;
@@ -258,7 +262,7 @@ impl Client<'_> {
             let own = take(&self.memory[usize::from(is_answer)], size.min(CLIENT_BYTES)).await?;
             let pool =
                 if size <= SMALL_PACKET { &self.server.small_memory } else { &self.server.large_memory };
-            let shared = if is_answer { None } else { Some(take(pool, size).await?) };
+            let shared = if is_answer { None } else { Some(self.take_shared(pool, size).await?) };
             let packet = framing::decode(&header, framing.body(&header).await?, incoming.version)?;
             let packet = incoming.translate(packet)?;
             let answers = match &packet {
@@ -272,6 +276,14 @@ impl Client<'_> {
                 self.owed.acquire_many(answers).await.map_err(|_| Break::Closed)?.forget();
             }
             self.pass_on(packet, own, shared, incoming.version)?;
+        }
+    }
+
+    async fn take_shared(&self, pool: &Arc<Semaphore>, bytes: u32) -> Result<Permit, Break> {
+        tokio::select! {
+            biased;
+            permit = take(pool, bytes) => permit,
+            permit = take(&self.reserve, bytes), if bytes <= RESERVE_BYTES => permit,
         }
     }
 

@@ -55,3 +55,44 @@ async fn a_repeat_that_waits_for_a_full_session_is_still_known_after_the_release
     }
     while !matches!(sensor.next().await.unwrap(), Packet::PubComp(ack) if ack.packet_id == 1) {}
 }
+
+#[tokio::test]
+async fn publishers_that_wait_for_a_full_session_do_not_stop_those_of_other_topics() {
+    let lab = Lab::new();
+    let (a, address) = broker(&lab, &[("mqtt.max_backlog", "1"), ("mqtt.max_stall", "'1h'")]).await;
+    drop(subscriber(address, lasting("away"), "t", AtLeastOnce).await);
+    a.request("POST /v1/publish?topic=t", &[], "m1").await.ok();
+    // Together they take all the memory for large packets.
+    let mut waiting = Vec::new();
+    for nth in 0..4 {
+        let mut camera = device(address, passing(&format!("camera{nth}"))).await;
+        camera.send(&message("t", vec![0; (8 << 20) - 300], AtLeastOnce)).await.unwrap();
+        waiting.push(camera);
+    }
+    eventually("they wait", async || a.metric("mqtt_received_total").await == 4.0).await;
+    let mut sensor = device(address, passing("sensor")).await;
+    for _ in 0..3 {
+        let code = sensor.publish(&message("u", vec![0; 10_000], AtLeastOnce)).await.unwrap();
+        assert_eq!(code, ReasonCode::NoMatchingSubscribers);
+    }
+}
+
+#[tokio::test]
+async fn subscribers_that_have_stopped_reading_leave_memory_for_the_others() {
+    let lab = Lab::new();
+    let (_a, address) = broker(&lab, &[]).await;
+    let mut deaf = Vec::new();
+    for nth in 0..10 {
+        deaf.push(subscriber(address, passing(&format!("deaf{nth}")), "camera", AtMostOnce).await);
+    }
+    let mut screen = subscriber(address, passing("screen"), "t", AtLeastOnce).await;
+    let mut sensor = device(address, passing("sensor")).await;
+    for _ in 0..300 {
+        sensor.send(&message("camera", vec![0; 100_000], AtMostOnce)).await.unwrap();
+        // So that the sockets' buffers fill first.
+        sensor.publish(&message("nowhere", "", AtLeastOnce)).await.unwrap();
+    }
+    sensor.send(&message("t", vec![0; 100_000], AtMostOnce)).await.unwrap();
+    sensor.publish(&message("t", "last", AtLeastOnce)).await.unwrap();
+    assert_eq!(screen.receive().await.unwrap().payload.len(), 100_000);
+}

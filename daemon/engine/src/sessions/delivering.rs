@@ -16,7 +16,8 @@ use crate::{
 const PACKET_IDS: u64 = PacketId::MAX as u64;
 /// How much a client is handed from its queue before the front has written it.
 const QUEUED_BYTES: u64 = 256 << 10;
-/// With this much unwritten, a client misses messages of QoS 0.
+/// With this much unwritten, a client misses messages of QoS 0. It gets no more than from its queue once half of the
+/// memory for all is taken, or a few clients that have stopped reading would hold the rest too.
 const UNSTORED_BYTES: u64 = 8 << 20;
 /// With this much for all clients, each gets only one small message at a time.
 const ALL_BYTES: u64 = 64 << 20;
@@ -145,8 +146,8 @@ impl Sessions {
     pub(super) fn send_unstored(&mut self, commit: &mut Commit, id: SessionId, outgoing: Outgoing) -> Result {
         let all = self.unwritten;
         let Some(connection) = &mut self.get_mut(id)?.connection else { return Ok(()) };
-        if connection.unwritten >= UNSTORED_BYTES || !has_memory(all, connection.unwritten, outgoing.weight())
-        {
+        let most = if all < ALL_BYTES / 2 { UNSTORED_BYTES } else { QUEUED_BYTES };
+        if connection.unwritten >= most || !has_memory(all, connection.unwritten, outgoing.weight()) {
             commit.step.counts.drop_for_mqtt(Dropped::NoRoom, 1);
             return Ok(());
         }
