@@ -78,12 +78,16 @@ pub(crate) fn read(topic: Topic, body: &[u8], properties: &Properties) -> Result
     Ok(Content { topic, message, ttl })
 }
 
-pub(crate) fn write(Content { message, ttl, .. }: &Content, properties: &mut Properties) {
-    // A client must close its connection at a text with these in it, and would be sent the same again.
+/// Replaces the characters at which a client may close its connection, only to be sent the same again.
+pub(crate) fn clean(text: &str) -> String {
     let is_forbidden = |c: char| {
         c.is_control() || matches!(u32::from(c), 0xfdd0..=0xfdef) || u32::from(c) & 0xfffe == 0xfffe
     };
-    let (parts, clean) = (message.parts(), |text: &str| text.replace(is_forbidden, "\u{fffd}"));
+    text.replace(is_forbidden, "\u{fffd}")
+}
+
+pub(crate) fn write(Content { message, ttl, .. }: &Content, properties: &mut Properties) {
+    let parts = message.parts();
     if let Some(ttl) = ttl {
         add(
             properties,

@@ -212,7 +212,7 @@ impl Encoder {
         }
         let is_answered = flags.qos > Qos::AtMostOnce;
         let packet = PublishPacket {
-            topic_name: if known.is_some() { String::new() } else { content.topic.to_string() },
+            topic_name: if known.is_some() { String::new() } else { content::clean(content.topic.as_str()) },
             packet_id: is_answered.then_some(*id),
             payload: content.message.as_bytes().slice_ref(content.message.body()),
             qos: QoS::from(flags.qos as u8),

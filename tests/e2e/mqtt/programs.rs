@@ -45,3 +45,20 @@ async fn a_publish_of_version_3_that_is_refused_is_not_acknowledged() {
     a.shell(&publish).await.failed(7, "connection was lost");
     assert_bodies(&a.drain("q").await, &numbered(1..=1));
 }
+
+/// Mosquitto's client closes its connection at a noncharacter.
+#[tokio::test]
+async fn a_topic_that_a_client_would_choke_on_does_not_block_its_session() {
+    if !is_installed("mosquitto_sub") {
+        return;
+    }
+    let lab = Lab::new();
+    let (a, address) = broker(&lab, &[]).await;
+    let subscribe = format!("mosquitto_sub -h 127.0.0.1 -p {} -q 1 -c -i screen -t '#' -v", address.port());
+    a.shell(&format!("{subscribe} -E")).await.ok();
+    let mut sensor = device(address, passing("sensor")).await;
+    for (topic, body) in [("t\u{ffff}", "m1"), ("t", "m2")] {
+        sensor.publish(&message(topic, body, AtLeastOnce)).await.unwrap();
+    }
+    assert_eq!(a.shell(&format!("{subscribe} -C 2 -W 60")).await.ok(), "t\u{fffd} m1\nt m2\n");
+}
