@@ -68,6 +68,9 @@ pub(crate) fn decode(header: &FixedHeader, mut body: Bytes, version: Version) ->
         let why = format!("a packet has more than {FIELD_BYTES} bytes beside its payload");
         return Err(fault(ReasonCode::PacketTooLarge, why));
     }
+    if version == Version::V3 && header.packet_type == PacketType::Subscribe && asks_for_no_qos(&body) {
+        return Err(malformed("a SUBSCRIBE asks for a QoS that is not 0, 1 or 2"));
+    }
     let packet = decode_start(header, &mut body, version)?;
     check_end(&body).map(|()| packet)
 }
@@ -81,6 +84,20 @@ fn field_bytes(header: &FixedHeader, body: &[u8], version: Version) -> Option<us
         Version::V3 => Some(before),
         Version::V5 => Some(before + decode_variable_int(&mut body.get(before..)?).ok()? as usize),
     }
+}
+
+/// For a SUBSCRIBE of version 3.1.1, in which the codec takes any byte for some QoS.
+fn asks_for_no_qos(body: &[u8]) -> bool {
+    let mut rest = body.get(2..).unwrap_or_default();
+    while let Some(length) = rest.first_chunk()
+        && let Some([qos, later @ ..]) = rest.get(2 + usize::from(u16::from_be_bytes(*length))..)
+    {
+        if *qos > 2 {
+            return true;
+        }
+        rest = later;
+    }
+    false
 }
 
 /// Leaves in `body` what follows the packet.

@@ -118,17 +118,18 @@ pub(crate) fn admit(
         .into_iter()
         .for_each(|most| add(&mut terms, PropertyId::ServerKeepAlive, PropertyValue::TwoByteInteger(most)));
     let keep_alive = u64::from(limit.unwrap_or(packet.keep_alive));
-    let incoming = Incoming::new(version, policy, grant.clone(), password);
+    let expiry = match version {
+        Version::V3 if !packet.clean_start => SessionRecord::FOR_EVER,
+        _ => number(properties, PropertyId::SessionExpiryInterval).unwrap_or(0),
+    };
+    let incoming = Incoming::new(version, policy, grant.clone(), password, expiry > 0);
     let connect = Connect {
         client_id,
         token: grant.token().cloned(),
         topics: if grant.has(Right::Receive) { grant.topics().map(<[_]>::to_vec) } else { Some(Vec::new()) },
         from,
         clean_start: packet.clean_start,
-        expiry: match version {
-            Version::V3 if !packet.clean_start => SessionRecord::FOR_EVER,
-            _ => number(properties, PropertyId::SessionExpiryInterval).unwrap_or(0),
-        },
+        expiry,
         will: will(&packet, &incoming)?,
         receive_maximum: receive_maximum
             .and_then(|most| most.try_into().ok())

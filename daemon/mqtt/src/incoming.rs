@@ -32,6 +32,8 @@ pub(crate) struct Incoming {
     pub(crate) policy: Arc<Policy>,
     grant: Arc<Grant>,
     password: Vec<u8>,
+    /// Whether the CONNECT has asked for a session that outlasts it.
+    is_lasting: bool,
     aliases: BTreeMap<u32, String>,
 }
 
@@ -60,8 +62,14 @@ fn check_count(filters: usize) -> Result<(), Fault> {
 }
 
 impl Incoming {
-    pub(crate) fn new(version: Version, policy: Arc<Policy>, grant: Arc<Grant>, password: Vec<u8>) -> Self {
-        Self { version, policy, grant, password, aliases: BTreeMap::new() }
+    pub(crate) fn new(
+        version: Version,
+        policy: Arc<Policy>,
+        grant: Arc<Grant>,
+        password: Vec<u8>,
+        is_lasting: bool,
+    ) -> Self {
+        Self { version, policy, grant, password, is_lasting, aliases: BTreeMap::new() }
     }
 
     /// After a reload. The client has to connect again if its rights have changed.
@@ -95,11 +103,16 @@ impl Incoming {
                 FromClient::Unsubscribe(packet_id(packet.packet_id)?, packet.filters)
             }
             Packet::PingReq => return Ok(None),
-            Packet::Disconnect(packet) => FromClient::Gone(Parting {
-                drops_will: packet.reason_code == ReasonCode::Success,
-                expiry: number(&packet.properties, PropertyId::SessionExpiryInterval),
-            }),
-            other => return Err(protocol_error(format!("a {} is out of place", other.packet_type_name()))),
+            Packet::Disconnect(packet) => {
+                let expiry = number(&packet.properties, PropertyId::SessionExpiryInterval);
+                if !self.is_lasting && expiry.is_some_and(|expiry| expiry > 0) {
+                    return Err(protocol_error(
+                        "a DISCONNECT sets a session expiry, but the CONNECT had none",
+                    ));
+                }
+                FromClient::Gone(Parting { drops_will: packet.reason_code == ReasonCode::Success, expiry })
+            }
+            other => return Err(protocol_error(format!("{} is out of place", other.packet_type_name()))),
         }))
     }
 

@@ -136,6 +136,7 @@ async fn a_packet_that_breaks_the_rules_ends_only_its_own_connection() {
         (b"\x30\x06\0\0\x03\x23\0\x01", ReasonCode::ProtocolError),
         (b"\x30\x07\0\x01t\x03\x23\xff\xff", ReasonCode::TopicAliasInvalid),
         (b"\xd0\0", ReasonCode::ProtocolError),
+        (b"\xe0\x07\0\x05\x11\0\0\0\x09", ReasonCode::ProtocolError),
     ] {
         let mut rogue = device(address, passing("rogue")).await;
         rogue.send_bytes(bytes).await.unwrap();
@@ -223,4 +224,15 @@ async fn a_session_cannot_gather_unreleased_ids_over_many_connections() {
     }
     let mut rogue = device(address, lasting("rogue")).await;
     assert_eq!(rogue.publish(&message("t", "", ExactlyOnce)).await.unwrap(), ReasonCode::QuotaExceeded);
+}
+
+#[tokio::test]
+async fn a_subscribe_of_version_3_with_reserved_bits_or_qos_3_ends_its_connection() {
+    let lab = Lab::new();
+    let (_a, address) = broker(&lab, &[]).await;
+    for qos in [3, 0x41] {
+        let mut rogue = device(address, ConnectPacket { protocol_version: 4, ..passing("rogue") }).await;
+        rogue.send_bytes(&[&b"\x82\x0b\0\x01\0\x01a\x01\0\x02bc"[..], &[qos]].concat()).await.unwrap();
+        assert_eq!(rogue.next().await.unwrap_err().to_string(), "the connection is closed");
+    }
 }
