@@ -96,3 +96,28 @@ async fn subscribers_that_have_stopped_reading_leave_memory_for_the_others() {
     sensor.publish(&message("t", "last", AtLeastOnce)).await.unwrap();
     assert_eq!(screen.receive().await.unwrap().payload.len(), 100_000);
 }
+
+#[tokio::test]
+async fn a_peer_keeps_what_a_full_session_cannot_take_and_says_where_to_look() {
+    let lab = Lab::new();
+    let (mut a, mut b, _relay) = lab.planned_pair();
+    let [edge, hub] = [&mut a, &mut b].map(|node| node.serve_mqtt().unwrap());
+    a.settings.insert("subscriptions.up".into(), r##"{ topic = "#", to = ["@b"] }"##.into());
+    b.settings.extend(
+        [("mqtt.max_backlog", "1"), ("mqtt.max_stall", "'1h'")]
+            .map(|(key, value)| (key.into(), value.into())),
+    );
+    start([&mut b, &mut a]).await;
+    drop(subscriber(hub, lasting("screen"), "t", ExactlyOnce).await);
+    let mut sensor = device(edge, passing("sensor")).await;
+    for body in numbered(1..=2) {
+        sensor.publish(&message("t", body, ExactlyOnce)).await.unwrap();
+        eventually("the session is full", async || b.metric("mqtt_backlog ").await == 1.0).await;
+    }
+    eventually("status says so", async || a.cli(&["status"], b"").await.ok().contains("onceq session list"))
+        .await;
+    let mut screen = device(hub, lasting("screen")).await;
+    for wanted in numbered(1..=2) {
+        assert_eq!(body(&mut screen).await, wanted);
+    }
+}

@@ -127,7 +127,9 @@ fn explain(cause: Cause, near: &str, far: &Name, name: &Address) -> String {
         }
         (Blocked::Paused, _) => format!("paused: {name} is paused on {far}"),
         (Blocked::QueueFull, None) if is_topics => {
-            format!("queue_full: a subscriber is full on {far}, whose `onceq queue list` shows which")
+            format!(
+                "queue_full: a subscriber is full on {far}, whose `onceq queue list` or `onceq session list` shows which"
+            )
         }
         (Blocked::QueueFull, None) => format!("queue_full: {what} is full on {far}"),
         (Blocked::QueueFull, Some(Limit::Queues)) => {
