@@ -1,5 +1,7 @@
 //! Tokens and limits, each with the refusal that MQTT has for it.
 
+use codec::packet::subscribe::SubscribePacket;
+
 use super::*;
 
 const TOKENS: &[(&str, &str)] = &[
@@ -234,5 +236,22 @@ async fn a_subscribe_of_version_3_with_reserved_bits_or_qos_3_ends_its_connectio
         let mut rogue = device(address, ConnectPacket { protocol_version: 4, ..passing("rogue") }).await;
         rogue.send_bytes(&[&b"\x82\x0b\0\x01\0\x01a\x01\0\x02bc"[..], &[qos]].concat()).await.unwrap();
         assert_eq!(rogue.next().await.unwrap_err().to_string(), "the connection is closed");
+    }
+}
+
+#[tokio::test]
+async fn a_client_is_answered_for_more_filters_than_it_may_be_owed_at_once() {
+    let lab = Lab::new();
+    let (_a, address) = broker(&lab, &[]).await;
+    let mut screen = device(address, passing("screen")).await;
+    let packet = (0..1000)
+        .fold(SubscribePacket::new(1), |packet, nth| packet.add_filter(format!("t/{nth}"), AtLeastOnce));
+    for _ in 0..10 {
+        screen.send(&packet).await.unwrap();
+    }
+    for _ in 0..10 {
+        assert!(
+            matches!(screen.next().await.unwrap(), Packet::SubAck(ack) if ack.reason_codes.len() == 1000)
+        );
     }
 }
