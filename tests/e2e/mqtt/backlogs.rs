@@ -121,3 +121,20 @@ async fn a_peer_keeps_what_a_full_session_cannot_take_and_says_where_to_look() {
         assert_eq!(body(&mut screen).await, wanted);
     }
 }
+
+#[tokio::test]
+async fn the_rest_of_a_batch_goes_to_another_member_of_a_shared_subscription() {
+    let lab = Lab::new();
+    let (a, address) = broker(&lab, &[]).await;
+    let mut one = subscriber(address, passing("one"), "$share/g/t", AtLeastOnce).await;
+    a.cli(&["publish", "t", "--lines"], b"m1\nm2\nm3\n").await.ok();
+    assert_eq!(body(&mut one).await, "m1");
+    eventually("it is acknowledged", async || a.metric("mqtt_backlog ").await == 2.0).await;
+    let mut two = subscriber(address, passing("two"), "$share/g/t", AtLeastOnce).await;
+    drop(one);
+    eventually("one has gone", async || a.metric("mqtt_clients").await == 1.0).await;
+    a.request("POST /v1/publish?topic=t", &[], "m4").await.ok();
+    for wanted in numbered(2..=4) {
+        assert_eq!(body(&mut two).await, wanted);
+    }
+}

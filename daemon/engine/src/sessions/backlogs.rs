@@ -136,7 +136,7 @@ fn hand_over(scope: &mut SessionScope, queue: QueueId, span: &Span) -> Result {
     } else {
         span.positions.start
     };
-    let all = Limit { messages: u64::MAX, bytes: u64::MAX };
+    let all = Limit { messages: span.count(), bytes: u64::MAX };
     for stored in record.log.read(commit.txn, first..span.positions.end, all)? {
         let Ok(message) = stored.verify() else { continue };
         let (places, timing) =
