@@ -247,6 +247,7 @@ impl Client<'_> {
             if policy.has_changed().unwrap_or(false) {
                 incoming.renew(policy.borrow_and_update().clone())?;
             }
+            let was_waiting = framing.is_empty();
             let header = tokio::select! {
                 biased;
                 header = framing.header(incoming.policy.max_packet_size), if !self.server.stop.is_cancelled() => header?,
@@ -256,6 +257,11 @@ impl Client<'_> {
                     continue;
                 }
             };
+            // Of the connections that wake together, the last runs first. Its publish would then miss a subscription that
+            // another client had sent just before.
+            if was_waiting && header.packet_type == PacketType::Publish {
+                tokio::task::yield_now().await;
+            }
             // An answer must get through while publishes wait for it to make room.
             let size = header.remaining_length + PACKET_OVERHEAD;
             let is_answer = header.packet_type != PacketType::Publish && size <= 2 * PACKET_OVERHEAD;

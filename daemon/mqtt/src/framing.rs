@@ -133,6 +133,11 @@ impl<R: AsyncRead + Unpin> Framing<R> {
         }
     }
 
+    /// Whether all that it has read has been taken.
+    pub(crate) fn is_empty(&self) -> bool {
+        self.buffer.is_empty()
+    }
+
     pub(crate) async fn body(&mut self, header: &FixedHeader) -> Result<Bytes, Break> {
         let length = header.remaining_length as usize;
         while let missing @ 1.. = length.saturating_sub(self.buffer.len()) {
