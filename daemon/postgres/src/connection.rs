@@ -30,6 +30,11 @@ impl Connection {
             while let Some(message) = poll_fn(|context| socket.poll_message(context)).await {
                 match message {
                     Ok(AsyncMessage::Notification(_)) => drop(sender.send_replace(None)),
+                    // If its wait for the standbys is cancelled, a commit succeeds with only this warning. To break
+                    // the connection before that answer leaves the commit in doubt, which it is.
+                    Ok(AsyncMessage::Notice(warning)) if warning.routine() == Some("SyncRepWaitForLSN") => {
+                        return drop(sender.send_replace(Some(Error::transient(warning.message()))));
+                    }
                     Ok(_) => {}
                     Err(error) => return drop(sender.send_replace(Some(error.into()))),
                 }

@@ -149,19 +149,15 @@ async fn no_ack_comes_before_the_standby_has_the_commit_and_both_commands_follow
 
     standby.kill();
     site.node.batch("q", &numbered(6..=10)).await;
-    site.await_sql(
-        "SELECT count(*) FROM pg_stat_activity WHERE wait_event = 'SyncRep' AND query = 'COMMIT'",
-        "1",
-    )
-    .await;
-    // This makes the commit visible, though the standby lacks it. That must not pass for applied.
-    site.sql("SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE wait_event = 'SyncRep'").await;
-    site.await_sql("SELECT count(*) FROM t", "10").await;
-    site.await_sql(
-        "SELECT count(*) FROM pg_stat_activity WHERE wait_event = 'SyncRep' AND query = 'COMMIT'",
-        "1",
-    )
-    .await;
+    let waiting = "FROM pg_stat_activity WHERE wait_event = 'SyncRep' AND query = 'COMMIT'";
+    site.await_sql(&format!("SELECT count(*) {waiting}"), "1").await;
+    // Each makes the commit visible, though the standby lacks it. That must not pass for applied.
+    for ending in ["pg_cancel_backend", "pg_terminate_backend"] {
+        let ended = site.sql(&format!("SELECT pid {waiting}")).await;
+        site.sql(&format!("SELECT {ending}({ended})")).await;
+        site.await_sql("SELECT count(*) FROM t", "10").await;
+        site.await_sql(&format!("SELECT count(*) {waiting} AND pid <> {ended}"), "1").await;
+    }
     assert_eq!(site.node.queue("q").await["depth"], 5);
 
     site.postgres.kill();

@@ -9,7 +9,8 @@ const APPLY: &str =
     "INSERT INTO sales SELECT $3, * FROM json_to_record($1) AS (number bigint, item text, quantity integer)";
 
 #[tokio::test]
-async fn each_order_is_applied_once_though_both_commands_both_nodes_and_the_database_are_killed() {
+async fn each_order_is_applied_once_and_in_order_though_both_commands_both_nodes_and_the_database_are_killed()
+{
     assert!(include_str!("../../../docs/processing.md").contains(APPLY));
     let Some(mut postgres) = start_postgres(&[]).await else { return };
     for database in ["shop", "hq"] {
@@ -26,6 +27,7 @@ async fn each_order_is_applied_once_though_both_commands_both_nodes_and_the_data
         );
         postgres.sql(database, &slow).await;
     }
+    postgres.sql("hq", "ALTER TABLE sales ADD place bigserial").await;
     let lab = Lab::new();
     let (shop, hq, _link) = shop_and_hq(&lab).await;
     hq.shell("onceq send orders 'no order'").await.ok();
@@ -86,7 +88,7 @@ async fn each_order_is_applied_once_though_both_commands_both_nodes_and_the_data
     postgres.restart().await;
     let placed =
         postgres.sql("shop", "SELECT 'shop', number, item, quantity FROM orders ORDER BY number").await;
-    let applied = postgres.sql("hq", "SELECT shop, number, item, quantity FROM sales ORDER BY number").await;
+    let applied = postgres.sql("hq", "SELECT shop, number, item, quantity FROM sales ORDER BY place").await;
     println!("{} orders, {kills:?} kills, {:?} repeats", placed.lines().count(), repeats(&nodes));
     assert!(applied == placed, "{} were applied", applied.lines().count());
     assert_eq!(nodes[1].queue("orders").await["dead"], 1);

@@ -9,7 +9,7 @@ use std::{collections::HashSet, pin::pin, time::Duration};
 
 use anyhow::{Context, Result};
 use onceq_api::units::{format_duration, parse_duration};
-use onceq_client::{Client, Delivery, Name, Receive};
+use onceq_client::{Client, Code, Delivery, Name, Receive};
 use onceq_postgres::{Database, Error};
 use serde::Serialize;
 use session::{Outcome, Session};
@@ -47,7 +47,7 @@ pub(super) struct Options {
     /// $1 is the body, $2 the id, $3 the sender, $4 the key, $5 the topic, $6 the headers as JSON, $7 the time of
     /// sending, $8 the group, $9 the content type and $10 the content encoding. Use any of them. A message that
     /// the database refuses becomes a dead letter, and the rest go on.
-    #[arg(long, value_name = "STATEMENT")]
+    #[arg(long, value_name = "STATEMENT", allow_hyphen_values = true)]
     sql: Option<String>,
     /// Where the ids of applied messages are kept. It is made if need be, with TABLE_acked [default: onceq_ids]
     #[arg(long, value_name = "TABLE")]
@@ -86,6 +86,8 @@ struct Consumer<'a> {
     shutdown: &'a Shutdown,
     outage: Outage,
     has_connected: bool,
+    /// So at the start, and after a receive that was given up.
+    may_have_abandoned_leases: bool,
     batch_size: usize,
     /// The ids of the last ack, until the database has heard of it.
     acked: Vec<String>,
@@ -103,6 +105,7 @@ pub(super) async fn run(client: &Client, queue: &Name, recv: &Recv, url: &str, o
         shutdown: &shutdown,
         outage: Outage::new(recv.patience()),
         has_connected: false,
+        may_have_abandoned_leases: true,
         batch_size: FIRST_BATCH,
         acked: Vec::new(),
         summary: Summary::default(),
@@ -146,13 +149,16 @@ impl Consumer<'_> {
             let session = Session::open(&self.database, &self.sql, table, self.queue, remember).await?;
             if !self.has_connected {
                 session.warn().await?;
-                self.await_abandoned_leases().await;
             }
             Ok(session)
         };
         let Some(session) = unless(self.shutdown, Phase::Finishing, opening).await else { return Ok(()) };
         let session = session.map_err(Failure::Database)?;
         self.has_connected = true;
+        if std::mem::take(&mut self.may_have_abandoned_leases) {
+            let waited = unless(self.shutdown, Phase::Finishing, self.await_abandoned_leases()).await;
+            waited.transpose().map_err(Failure::Node)?;
+        }
         loop {
             match unless(self.shutdown, Phase::Aborting, session.note_acks(&self.acked)).await {
                 Some(noted) => noted.map_err(Failure::Database)?,
@@ -188,13 +194,18 @@ impl Consumer<'_> {
 
     /// A run that was killed still holds the oldest messages, and later ones must not overtake them.
     /// If any message leaves the queue, its consumer is alive, and there is no order to keep.
-    async fn await_abandoned_leases(&self) {
+    async fn await_abandoned_leases(&self) -> Result<()> {
         let (address, started, mut first) = (self.queue.clone().into(), Instant::now(), None);
         let longest = self.recv.exec.lease.saturating_add(Duration::from_secs(1));
-        while let Ok(queue) = self.client.queue(&address).await {
+        loop {
+            let queue = match self.client.queue(&address).await {
+                // It is not there yet, or the token may not look.
+                Err(error) if matches!(error.code(), Some(Code::NotFound | Code::Forbidden)) => return Ok(()),
+                queue => queue?,
+            };
             let gone = queue.entered.saturating_sub(queue.depth);
             if queue.leased == 0 || first.is_some_and(|first| first != gone) || started.elapsed() > longest {
-                return;
+                return Ok(());
             }
             if first.replace(gone).is_none() {
                 let (count, lease) =
@@ -224,6 +235,7 @@ impl Consumer<'_> {
             fault = &mut tidying => fault,
         };
         let last = tokio::time::timeout(LAST_MOMENT, receiving).await;
+        self.may_have_abandoned_leases = !matches!(last, Ok(Ok(_)));
         Ok((last.ok().and_then(Result::ok).unwrap_or_default(), fault.err()))
     }
 

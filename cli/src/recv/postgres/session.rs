@@ -24,6 +24,9 @@ use crate::{
 const COMMIT_DURABLY: &str =
     "SELECT set_config('synchronous_commit', 'on', true) WHERE current_setting('synchronous_commit') = 'off'";
 
+/// How many statements share a round trip. All that follow a refused one fail too, each with a line in the server's log.
+const PIPELINE: usize = 200;
+
 pub(super) enum Outcome {
     Applied,
     Duplicate,
@@ -98,7 +101,7 @@ impl Session {
             step = match self.commit(part).await {
                 Ok(committed) => {
                     outcomes.extend(committed);
-                    2 * part.len()
+                    4 * part.len()
                 }
                 Err(Failed::Row { at, why }) if at == Some(0) || part.len() == 1 => {
                     outcomes.push(Outcome::Refused(why));
@@ -138,24 +141,26 @@ impl Session {
         let ids = messages.iter().map(|message| message.id.as_str());
         let mut new = self.ids.record(client, ids).await.map_err(Failed::Database)?;
         let statement = self.statement.prepare(client).await.map_err(Failed::Database)?;
-        let (mut outcomes, mut answers) = (Vec::new(), Vec::new());
-        for (at, message) in messages.iter().enumerate() {
-            if !new.remove(&message.id) {
-                outcomes.push(Outcome::Duplicate);
-                continue;
+        let is_new: Vec<_> = messages.iter().map(|message| new.remove(&message.id)).collect();
+        let to_run: Vec<_> = messages.iter().enumerate().filter(|(at, _)| is_new[*at]).collect();
+        for together in to_run.chunks(PIPELINE) {
+            let mut answers = Vec::with_capacity(together.len());
+            for (at, message) in together {
+                let values = self.statement.values(&statement, message).map_err(Failed::Database)?;
+                let mut answer = Box::pin(maybe_done(client.execute_raw(&statement, values)));
+                // The first poll queues the request. So they all leave in order, and none waits for another's answer.
+                answer.as_mut().now_or_never();
+                answers.push((*at, answer));
             }
-            let values = self.statement.values(&statement, message).map_err(Failed::Database)?;
-            let mut answer = Box::pin(maybe_done(client.execute_raw(&statement, values)));
-            // The first poll queues the request. So they all leave in order, and none waits for another's answer.
-            answer.as_mut().now_or_never();
-            answers.push((at, answer));
-            outcomes.push(Outcome::Applied);
+            for (at, mut answer) in answers {
+                answer.as_mut().await;
+                answer.as_mut().take_output().transpose().map_err(|error| Failed::new(error, Some(at)))?;
+            }
         }
-        for (at, mut answer) in answers {
-            answer.as_mut().await;
-            answer.as_mut().take_output().transpose().map_err(|error| Failed::new(error, Some(at)))?;
-        }
-        Ok(outcomes)
+        Ok(is_new
+            .into_iter()
+            .map(|is_new| if is_new { Outcome::Applied } else { Outcome::Duplicate })
+            .collect())
     }
 }
 
