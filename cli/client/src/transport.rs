@@ -151,7 +151,9 @@ fn base_url(url: &str) -> Result<String, Error> {
             && uri.query().is_none()
     };
     if !url.parse().is_ok_and(is_usable) {
-        return Err(Error::Invalid(format!("{url:?} is not a node's URL, such as http://127.0.0.1:7420")));
+        // It may be a database's, with a password.
+        let shown = if url.starts_with("postgres") { "PostgreSQL's URL".into() } else { format!("{url:?}") };
+        return Err(Error::Invalid(format!("{shown} is not a node's URL, such as http://127.0.0.1:7420")));
     }
     // Every path that is added has its own `/v1`.
     let base = url.trim_end_matches('/');

@@ -14,7 +14,10 @@ pub async fn durability_warnings(client: &Client) -> Result<Vec<String>, Error> 
     let warnings = [
         (setting(0)? == "off", "fsync is off, so a power cut can lose commits or corrupt the database"),
         (setting(1)? == "off", "full_page_writes is off, so a power cut can corrupt the database"),
-        (setting(2)? == "off", "synchronous_commit is off, so a crash of the database can lose commits"),
+        (
+            setting(2)? == "off",
+            "synchronous_commit is off, so a crash of the database can lose commits other than onceq's own",
+        ),
         (
             setting(2)? == "local" && has_standbys,
             "synchronous_commit is local, so a standby that is promoted can lack commits",

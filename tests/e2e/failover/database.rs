@@ -131,6 +131,7 @@ async fn a_password_is_never_shown_and_its_file_is_read_again_when_it_changes() 
     std::fs::write(&file, url("second-s3cret")).unwrap();
     await_active(process).await;
     shown += &(process.log() + &process.shell("onceq status").await.ok());
+    shown += &process.cli(&["status", "--url", &url("s3cret")], b"").await.err;
     assert!(!shown.contains("s3cret"), "{shown}");
 }
 
