@@ -55,7 +55,7 @@ impl Process {
         let seed = Seed {
             group: membership.map_or_else(random, |membership| Ok(membership.group))?,
             is_empty: found.is_none_or(|store| store.is_unused),
-            commit: last.commit + 1,
+            commit: membership.map_or(0, |membership| membership.last).max(last.commit),
         };
         let Some(term) = self.claim(state, Some(seed), last.epoch.number).await? else { return Ok(()) };
         info!("copying the store to the database");

@@ -45,10 +45,8 @@ pub(crate) fn plan(store: Option<Background>, state: &State) -> Plan {
     };
     match (membership.role, state.history.standing(membership.confirmed)) {
         (Role::Alone, _) => match state.history.end_of(membership.confirmed.epoch) {
-            Some(end) if end == state.history.head && !state.is_held => Plan::Seed,
-            _ => Plan::Refuse(
-                "has been used with failover off, while another process went on with the database",
-            ),
+            Some(end) if end == state.history.head && membership.last >= end && !state.is_held => Plan::Seed,
+            _ => Plan::Refuse("has been used with failover off, and the database has commits that it lacks"),
         },
         (_, Standing::Within) => Plan::Follow,
         (_, Standing::Before) => Plan::LoadImage,
@@ -68,7 +66,10 @@ mod tests {
 
     fn member(role: Role, epoch: u64, commit: u64) -> Option<Background> {
         let confirmed = Position { epoch: Epoch { number: epoch, id: epoch }, commit };
-        Some(Background { membership: Some(Membership { group: 7, confirmed, role }), is_unused: false })
+        Some(Background {
+            membership: Some(Membership { group: 7, confirmed, last: commit, role }),
+            is_unused: false,
+        })
     }
 
     /// Epoch 2 has the commits 11 to 20, and epoch 3 those up to 30.
@@ -93,9 +94,10 @@ mod tests {
 
     #[test]
     fn a_store_that_has_run_alone_replaces_the_database_only_if_nothing_has_followed_it_there() {
-        assert_eq!(plan(member(Role::Alone, 3, 29), &seeded()), Plan::Seed);
+        assert_eq!(plan(member(Role::Alone, 3, 30), &seeded()), Plan::Seed);
+        assert!(matches!(plan(member(Role::Alone, 3, 29), &seeded()), Plan::Refuse(_)));
         assert!(matches!(
-            plan(member(Role::Alone, 3, 29), &State { is_held: true, ..seeded() }),
+            plan(member(Role::Alone, 3, 30), &State { is_held: true, ..seeded() }),
             Plan::Refuse(_)
         ));
         assert!(matches!(plan(member(Role::Alone, 2, 20), &seeded()), Plan::Refuse(_)));

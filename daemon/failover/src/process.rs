@@ -39,7 +39,9 @@ impl Process {
         stop: CancellationToken,
     ) -> anyhow::Result<Self> {
         let process = u64::from_le_bytes(onceq_common::random_bytes()?);
-        let login = Login { config, schema: Schema::of(&member.name), process, host: member.host.clone() };
+        let database = config.database.load()?.into();
+        let login =
+            Login { config, database, schema: Schema::of(&member.name), process, host: member.host.clone() };
         let session = Session::new(Arc::new(login));
         Ok(Self { member, session, engine, stop, confirmed: None, has_connected: false })
     }

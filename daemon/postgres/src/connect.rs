@@ -19,9 +19,14 @@ impl Database {
     /// Tries each host in turn, until one takes writes. A name in the connection string wins over `application_name`.
     pub async fn connect(&self, application_name: &str) -> Result<Connection, Error> {
         let mut errors = Vec::new();
-        for host in &self.hosts {
+        let (mut hosts, last) = (Vec::from_iter(self.hosts.iter().enumerate()), self.last_server.get().host);
+        hosts.sort_by_key(|(nth, _)| *nth != last);
+        for (nth, host) in hosts {
             match self.connect_to_host(host, application_name).await {
-                Ok(connection) => return Ok(connection),
+                Ok(connection) => {
+                    self.last_server.get().host = nth;
+                    return Ok(connection);
+                }
                 Err(error) => errors.push(error.reworded(|why| format!("{host}: {why}"))),
             }
         }
@@ -71,17 +76,22 @@ impl Database {
     }
 
     async fn connect_by_tcp(&self, host: &Host, config: &Config) -> Result<Connection, Error> {
-        let addresses: Vec<SocketAddr> = match host.address {
+        let mut addresses: Vec<SocketAddr> = match host.address {
             Some(address) => vec![(address, host.port).into()],
             None => {
                 self.in_time(async { Ok(lookup_host((host.name.as_str(), host.port)).await?.collect()) })
                     .await?
             }
         };
+        let last = self.last_server.get().address;
+        addresses.sort_by_key(|address| Some(*address) != last);
         let mut errors: Vec<Error> = Vec::new();
         for address in addresses {
             match self.in_time(async { writable(self.negotiate(host, address, config).await?).await }).await {
-                Ok(connection) => return Ok(connection),
+                Ok(connection) => {
+                    self.last_server.get().address = Some(address);
+                    return Ok(connection);
+                }
                 Err(error) if errors.iter().any(|earlier| earlier.to_string() == error.to_string()) => {}
                 Err(error) => errors.push(error),
             }

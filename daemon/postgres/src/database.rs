@@ -10,7 +10,7 @@ use std::{
 
 use tokio_postgres::config::ChannelBinding;
 
-use crate::{Error, parameters::Parameters, syntax, tls::Tls};
+use crate::{Error, last_server::LastServer, parameters::Parameters, syntax, tls::Tls};
 
 const PORT: u16 = 5432;
 /// For each address, from the first packet until the server has said that it takes writes.
@@ -38,6 +38,7 @@ pub struct Database {
     pub(crate) keepalive: Option<Keepalive>,
     /// Zero leaves it to the kernel.
     pub(crate) user_timeout: Duration,
+    pub(crate) last_server: LastServer,
 }
 
 #[derive(Clone, PartialEq, Eq)]
@@ -84,6 +85,7 @@ impl Database {
             count: given.number("keepalives_count")?.filter(|count| *count > 0).unwrap_or(KEEPALIVE.count),
         };
         Ok(Self {
+            last_server: LastServer::default(),
             hosts: hosts(&given)?,
             name: given.text("dbname").unwrap_or_else(|| user.clone()),
             user,

@@ -7,6 +7,7 @@ mod connection;
 mod database;
 mod durability;
 mod error;
+mod last_server;
 mod parameters;
 mod passfile;
 mod syntax;

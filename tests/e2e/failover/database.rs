@@ -78,6 +78,55 @@ async fn a_database_that_has_gone_back_is_reported_as_a_restore() {
 }
 
 #[tokio::test]
+async fn while_its_synchronous_standby_is_away_the_database_is_not_filled_with_connections() {
+    let Some(mut hub) = Hub::running(SHORT_TIMEOUT).await else { return };
+    let set_standby =
+        |name| format!("ALTER SYSTEM SET synchronous_standby_names = '{name}'; SELECT pg_reload_conf()");
+    let connections = "FROM pg_stat_activity WHERE application_name = 'onceq'";
+    hub.sql(&set_standby("away")).await;
+    let mut seen = std::collections::BTreeSet::new();
+    eventually("the processes have tried again and again", async || {
+        seen.extend(hub.sql(&format!("SELECT pid {connections}")).await.lines().map(String::from));
+        seen.len() > 14
+    })
+    .await;
+    assert!(!is_ready(&hub.processes[0]).await && !is_ready(&hub.processes[1]).await);
+    let left: u32 = hub.sql(&format!("SELECT count(*) {connections}")).await.trim().parse().unwrap();
+    assert!(left <= 8, "{left} connections");
+    hub.sql(&set_standby("")).await;
+    let active = hub.settled().await;
+    assert!(hub.processes[active].stop().await.unwrap().success());
+}
+
+#[tokio::test]
+async fn servers_that_are_silent_are_tried_only_until_the_one_that_takes_writes_is_known() {
+    let Some(mut hub) = Hub::planned(LONG_TIMEOUT).await else { return };
+    let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let servers = format!("{},127.0.0.1:{}", silent.local_addr().unwrap(), hub.postgres.port());
+    hub.use_database(&format!("postgres://test@{servers}/postgres?connect_timeout=2"));
+    hub.start().await;
+    hub.processes[0].stop().await.unwrap();
+    await_active(&hub.processes[1]).await;
+    hub.processes[1].send("q", "m1").await;
+    silent.set_nonblocking(true).unwrap();
+    assert_eq!(silent.incoming().map_while(Result::ok).count(), 2);
+}
+
+#[tokio::test]
+async fn a_server_whose_transactions_are_serializable_unsettles_no_process() {
+    let Some(mut hub) = Hub::planned(LONG_TIMEOUT).await else { return };
+    hub.sql("ALTER DATABASE postgres SET default_transaction_isolation = serializable").await;
+    hub.start().await;
+    eventually("the server has undone a statement", async || {
+        hub.processes[0].send("q", "m").await;
+        hub.postgres.log().matches("could not serialize").count() > 2
+    })
+    .await;
+    hub.settled().await;
+    assert!(hub.processes.iter().all(|process| !process.log().contains("serialize")));
+}
+
+#[tokio::test]
 async fn settings_that_risk_commits_are_warned_of() {
     let Some(mut hub) = Hub::planned(LONG_TIMEOUT).await else { return };
     hub.postgres.configure(&["fsync=off", "synchronous_commit=off", "wal_writer_delay=10s"]);

@@ -127,6 +127,48 @@ async fn a_store_with_messages_that_the_database_lacks_is_never_replaced() {
 }
 
 #[tokio::test]
+async fn a_standby_that_is_behind_and_has_run_alone_costs_no_copy_of_what_it_lacks() {
+    let Some(mut hub) = Hub::running(LONG_TIMEOUT).await else { return };
+    hub.processes[0].send("q", "m1").await;
+    hub.settled().await;
+    hub.processes[1].stop().await.unwrap();
+    hub.processes[0].send("q", "m2").await;
+    hub.processes[0].stop().await.unwrap();
+    hub.turn_off(1);
+    start([&mut hub.processes[1]]).await;
+    hub.processes[1].stop().await.unwrap();
+    hub.turn_on(1);
+    assert_refused(&mut hub.processes[1], "has commits that it lacks").await;
+
+    // The database is lost as well, and the other machine comes back after all.
+    hub.sql("DROP SCHEMA onceq_hub CASCADE").await;
+    start([&mut hub.processes[1]]).await;
+    await_active(&hub.processes[1]).await;
+    start([&mut hub.processes[0]]).await;
+    await_log(&hub.processes[0], "this is a restore").await;
+    hub.processes[0].stop().await.unwrap();
+    hub.turn_off(0);
+    let rename = "cd data; mv store.redb.replaced-1 store.redb; mv store.redb.replaced-1-log store.redb-log";
+    hub.processes[0].shell(rename).await.ok();
+    start([&mut hub.processes[0]]).await;
+    assert_bodies(&hub.processes[0].drain("q").await, &numbered(1..=2));
+}
+
+#[tokio::test]
+async fn a_store_that_has_only_settings_or_tickets_is_not_taken_for_an_unused_one() {
+    let Some(mut hub) = Hub::running(LONG_TIMEOUT).await else { return };
+    for command in ["onceq queue set q --max-attempts 3", "onceq peer invite shop --address 127.0.0.1"] {
+        hub.wipe(1).await;
+        hub.turn_off(1);
+        start([&mut hub.processes[1]]).await;
+        hub.processes[1].shell(command).await.ok();
+        hub.processes[1].stop().await.unwrap();
+        hub.turn_on(1);
+        assert_refused(&mut hub.processes[1], "is not a copy").await;
+    }
+}
+
+#[tokio::test]
 async fn a_database_that_is_lost_is_filled_again_by_the_active_process_and_not_by_the_standby() {
     let Some(mut hub) = Hub::running("3s").await else { return };
     hub.processes[0].batch("q", &numbered(1..=10)).await;

@@ -4,7 +4,7 @@ use onceq_postgres::{Error, tokio_postgres::types::Type};
 use onceq_store::replication::{Batch, Epoch};
 
 use super::{
-    BULK_PATIENCE, COMMIT_TABLES, DURABLY, Result, Session, bigint, get, number, number_or_null,
+    BULK_PATIENCE, COMMIT_TABLES, DURABLY, IMPATIENTLY, Result, Session, bigint, get, number, number_or_null,
     schema::IMAGE_TABLES,
 };
 
@@ -55,7 +55,7 @@ impl Session {
     /// is confirmed only once that is durable.
     pub(crate) async fn settle(&mut self, epoch: Epoch, batch: &Batch) -> Result<Settled> {
         let sql = format!(
-            "UPDATE {}.node SET head = head WHERE epoch_id = $1 RETURNING head, {DURABLY}",
+            "UPDATE {}.node SET head = head WHERE {IMPATIENTLY} AND epoch_id = $1 RETURNING head, {DURABLY}",
             self.schema()
         );
         let rows = self.query(&sql, &[bigint(&epoch.id.cast_signed())]).await?;

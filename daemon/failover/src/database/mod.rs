@@ -8,15 +8,20 @@ mod images;
 mod node;
 mod schema;
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{Arc, Mutex},
+    time::Duration,
+};
 
 pub(crate) use commits::{Settled, Usage};
 pub(crate) use images::Image;
 pub(crate) use node::{Heartbeat, Seed, State};
+use onceq_common::lock;
 use onceq_postgres::{
-    Connection, Error,
+    Connection, Database, Error,
     tokio_postgres::{
         Client, Row,
+        error::SqlState,
         types::{FromSql, ToSql, Type},
     },
 };
@@ -38,6 +43,10 @@ const LEAST_PATIENCE: Duration = Duration::from_secs(2);
 const DURABLY: &str = "CASE current_setting('synchronous_commit') \
     WHEN 'off' THEN set_config('synchronous_commit', 'on', true) END";
 
+/// As a condition, it keeps a statement from waiting long for a lock. While a commit waits for a synchronous standby that is
+/// away, each try that this process has given up would else stay behind it, until the server had no connections left.
+const IMPATIENTLY: &str = "(SELECT set_config('lock_timeout', '1s', true)) IS NOT NULL";
+
 /// What all connections of a process have in common.
 pub(crate) struct Login {
     pub(crate) config: FailoverConfig,
@@ -45,6 +54,19 @@ pub(crate) struct Login {
     /// Is random, and names this process in the table `processes`.
     pub(crate) process: u64,
     pub(crate) host: String,
+    /// As it was last read. It knows which of its servers takes writes.
+    pub(crate) database: Mutex<Database>,
+}
+
+impl Login {
+    fn database(&self) -> Result<Database> {
+        let read = self.config.database.load().map_err(|error| Error::permanent(format!("{error:#}")))?;
+        let mut known = lock(&self.database);
+        if *known != read {
+            *known = read;
+        }
+        Ok(known.clone())
+    }
 }
 
 /// A connection that is made when it is needed, and dropped at any failure.
@@ -92,9 +114,7 @@ impl Session {
     }
 
     async fn connect(&mut self) -> Result<Connection> {
-        let database =
-            self.config().database.load().map_err(|error| Error::permanent(format!("{error:#}")))?;
-        let connection = database.connect(APPLICATION).await?;
+        let connection = self.shared.database()?.connect(APPLICATION).await?;
         self.warnings =
             within(self.patience(), onceq_postgres::durability_warnings(&connection.client)).await?;
         Ok(connection)
@@ -110,7 +130,14 @@ impl Session {
         sql: &str,
         parameters: &[Parameter<'_>],
     ) -> Result<Vec<Row>> {
-        self.run(patience, async |client| Ok(client.query_typed(sql, parameters).await?)).await
+        let until_no_conflict = async |client: &Client| loop {
+            match client.query_typed(sql, parameters).await {
+                // A server whose transactions are serializable by default has undone it, for the sake of another.
+                Err(error) if error.code() == Some(&SqlState::T_R_SERIALIZATION_FAILURE) => {}
+                ended => return Ok(ended?),
+            }
+        };
+        self.run(patience, until_no_conflict).await
     }
 
     /// For several statements in one message, which the server runs with no more help from this process.

@@ -11,7 +11,8 @@ use onceq_postgres::{
 use onceq_store::replication::{Epoch, History};
 
 use super::{
-    DURABLY, Image, Parameter, Result, Session, bigint, get, number, number_or_null, schema::LAYOUT,
+    DURABLY, IMPATIENTLY, Image, Parameter, Result, Session, bigint, get, number, number_or_null,
+    schema::LAYOUT,
 };
 
 /// A store that has missed more epochs than this loads the image.
@@ -61,7 +62,7 @@ pub(crate) struct State {
 pub(crate) struct Seed {
     pub(crate) group: u64,
     pub(crate) is_empty: bool,
-    /// It is above every commit that any store of the group has.
+    /// The store's last. Another store of the group that has a later one then counts as lost.
     pub(crate) commit: u64,
 }
 
@@ -99,7 +100,8 @@ impl Session {
     /// The first four parameters are the process's id, host, version and time-out.
     fn upsert_process(&self, epoch_id: &str, applied: &str, lag: &str, from: &str) -> String {
         format!(
-            "INSERT INTO {}.processes SELECT $1, $2, $3, {epoch_id}, {applied}, {lag}, now(), make_interval(secs => $4) {from}
+            "INSERT INTO {}.processes SELECT $1, $2, $3, {epoch_id}, {applied}, {lag}, now(), make_interval(secs => $4)
+             {from} WHERE {IMPATIENTLY}
              ON CONFLICT (id) DO UPDATE SET (epoch_id, applied, lag_seconds, seen_at) =
                  (excluded.epoch_id, excluded.applied, excluded.lag_seconds, excluded.seen_at)",
             self.schema()
@@ -122,7 +124,7 @@ impl Session {
                 let group = group.cast_signed();
                 (
                     format!(
-                        ", image_id = NULL, group_id = {group}, began_empty = {is_empty}, head = greatest(head + 1, {commit})"
+                        ", image_id = NULL, group_id = {group}, began_empty = {is_empty}, head = greatest(head, {commit})"
                     ),
                     0,
                 )
@@ -131,7 +133,7 @@ impl Session {
         let sql = format!(
             "WITH claimed AS (
                  UPDATE {schema}.node SET epoch = $6, epoch_id = $7, key = $8 {seeding}
-                 WHERE epoch_id = $5
+                 WHERE {IMPATIENTLY} AND epoch_id = $5
                    AND NOT EXISTS (SELECT FROM {schema}.processes WHERE id <> $1 AND epoch_id = $5 AND {IS_ALIVE})
                  RETURNING head),
              begun AS (INSERT INTO {schema}.epochs SELECT $6, $7, head FROM claimed),

@@ -33,7 +33,10 @@ impl Follower {
 
     /// For an empty store, which is then to be given each part of the image at `position`.
     pub fn for_image(store: Store, group: u64, position: Position) -> Self {
-        Self::new(store, Membership { group, confirmed: position, role: Role::Standby })
+        Self::new(
+            store,
+            Membership { group, confirmed: position, last: position.commit, role: Role::Standby },
+        )
     }
 
     fn new(store: Store, membership: Membership) -> Self {
@@ -66,7 +69,7 @@ impl Follower {
     }
 
     fn checkpoint(&mut self, spares: u64) -> Result {
-        let membership = self.membership;
+        let membership = Membership { last: self.position().commit, ..self.membership };
         self.store.set_spare_limit(spares * self.store.log_usage().segment);
         self.store.in_memory(|txn| txn.put(MEMBERSHIP, &(), &membership))?;
         self.store.checkpoint_without_tail()

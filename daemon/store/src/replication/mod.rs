@@ -18,9 +18,10 @@ pub(crate) use stream::Stream;
 pub use stream::{Appending, Replica};
 
 use crate::{
-    Store, StoreError,
+    QueueRules, Store, StoreError,
     tables::{
-        CONTEXTS, MEMBERSHIP, PEER_OVERRIDES, RECEIPTS, RETAINED, RUNS, SESSIONS, SUBSCRIPTIONS, TALLIES,
+        CONTEXTS, INVITES, MEMBERSHIP, PEER_OVERRIDES, QUEUES, RECEIPTS, RETAINED, RUNS, SESSIONS,
+        SUBSCRIPTIONS, TALLIES,
     },
 };
 
@@ -40,11 +41,16 @@ impl Store {
             let of_messages = [txn.count(RUNS), txn.count(CONTEXTS), txn.count(RECEIPTS), txn.count(TALLIES)];
             let of_commands = [
                 txn.count(PEER_OVERRIDES),
+                txn.count(INVITES),
                 txn.count(SUBSCRIPTIONS),
                 txn.count(SESSIONS),
                 txn.count(RETAINED),
             ];
-            let rows: u64 = of_messages.into_iter().chain(of_commands).sum::<Result<_>>()?;
+            let mut rows: u64 = of_messages.into_iter().chain(of_commands).sum::<Result<_>>()?;
+            txn.for_each(QUEUES, .., |_, _, queue| {
+                rows += u64::from(queue.rules != QueueRules::default() || queue.log.end > 0);
+                Ok(())
+            })?;
             Ok(Background { membership: txn.get(MEMBERSHIP, &())?, is_unused: rows == 0 })
         });
         read.map(|(background, _)| background)

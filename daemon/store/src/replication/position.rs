@@ -42,7 +42,10 @@ pub struct Membership {
     /// The last commit that the replica is known to have had. A checkpoint has just the commits up to this one.
     #[n(1)]
     pub confirmed: Position,
+    /// The last commit that the store has, or had when failover was turned off.
     #[n(2)]
+    pub last: u64,
+    #[n(3)]
     pub role: Role,
 }
 
@@ -59,7 +62,7 @@ pub struct History {
 pub enum Standing {
     /// The replica has had that commit.
     Within,
-    /// It is from before all epochs that the replica remembers.
+    /// It is from before all epochs that the replica remembers, and so is within the first one's start.
     Before,
     /// The replica lacks it. If it was ever confirmed, the replica has gone back.
     Lost,
@@ -77,11 +80,11 @@ impl History {
     }
 
     pub fn standing(&self, position: Position) -> Standing {
+        let is_later =
+            |(epoch, after): &(Epoch, u64)| position.epoch.number < epoch.number && position.commit <= *after;
         match self.end_of(position.epoch) {
             Some(end) if position.commit <= end => Standing::Within,
-            None if self.epochs.first().is_some_and(|(oldest, _)| position.epoch.number < oldest.number) => {
-                Standing::Before
-            }
+            None if self.epochs.first().is_some_and(is_later) => Standing::Before,
             _ => Standing::Lost,
         }
     }
@@ -93,8 +96,10 @@ fn a_commit_is_within_a_history_only_if_its_own_epoch_reached_it() {
     let history = History { epochs: vec![(epoch(4, 44), 10), (epoch(5, 55), 20)], head: 30 };
     let standing = |epoch, commit| history.standing(Position { epoch, commit });
     assert_eq!([standing(epoch(4, 44), 20), standing(epoch(5, 55), 30)], [Standing::Within; 2]);
-    assert_eq!(standing(epoch(3, 33), 99), Standing::Before);
-    for (epoch, commit) in [(epoch(4, 44), 21), (epoch(5, 55), 31), (epoch(5, 56), 25), (epoch(6, 66), 30)] {
+    assert_eq!(standing(epoch(3, 33), 10), Standing::Before);
+    for (epoch, commit) in
+        [(epoch(3, 33), 11), (epoch(4, 44), 21), (epoch(5, 55), 31), (epoch(5, 56), 25), (epoch(6, 66), 30)]
+    {
         assert_eq!(standing(epoch, commit), Standing::Lost, "{epoch:?} {commit}");
     }
 }

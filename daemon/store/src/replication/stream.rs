@@ -103,7 +103,7 @@ impl Store {
     ) -> Result {
         let head = Head { follows_checkpoint: true, after, last: after };
         let open = Open { head, changes: Writer::default(), image_bytes: 0, is_awaited: false };
-        let membership = Membership { group, confirmed: after, role: Role::Active };
+        let membership = Membership { group, confirmed: after, last: after.commit, role: Role::Active };
         self.stream = Some(Arc::new(Stream {
             replica,
             epoch,
@@ -124,6 +124,7 @@ impl Store {
         open.changes.add_encoded_rows(&self.changes.copied.take().unwrap_or_default());
         open.head.last = Position { epoch: stream.epoch, commit: open.head.last.commit + 1 };
         (open.is_awaited, open.image_bytes) = (true, row_bytes + self.commit_log.distinct_live_bytes());
+        lock(&stream.membership).last = open.head.last.commit;
         drop(open);
         // By this row in its tail, a start can tell that the replica has gone back.
         let membership = stream.membership();
