@@ -5,6 +5,7 @@ mod commit_log;
 mod costs;
 mod deletes;
 mod flipped_bits;
+mod handover;
 pub(crate) mod pair;
 mod retention;
 mod reverts;

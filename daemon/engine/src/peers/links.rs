@@ -19,6 +19,8 @@ use crate::{
 const MAX_LINKS: usize = 4;
 /// How long an old boot has to show that it lives. Most restarts are known sooner, from QUIC.
 const HANDOVER: Duration = Duration::from_secs(4);
+/// The time since an earlier ping that it has not answered counts too, as when a standby takes over. It still has this long.
+const LEAST_HANDOVER: Duration = Duration::from_secs(1);
 /// How long a peer may be silent after it was sent messages before it is pinged.
 const SILENCE: Duration = Duration::from_secs(3);
 /// How much longer before it is called stalled, and then between its pings.
@@ -105,7 +107,10 @@ impl Peers {
         match route.filter(|_| is_contested) {
             Some(route) => {
                 commit.send_frame(route, Frame::Ping);
-                commit.node.timers.set(Timer::Handover(id), now.plus(HANDOVER));
+                let pinged_at =
+                    if has_moved || peer.liveness == Liveness::Answering { now } else { peer.pinged_at };
+                let due = pinged_at.plus(HANDOVER).max(now.plus(LEAST_HANDOVER));
+                commit.node.timers.set(Timer::Handover(id), due);
             }
             None => commit.node.timers.clear(&Timer::Handover(id)),
         }
@@ -149,7 +154,7 @@ impl Peers {
         let is_first_link =
             peer.unanswered.is_none_or(|old| old.id == route.id || old.hello.boot != route.hello.boot);
         match peer.liveness {
-            Liveness::Answering => peer.liveness = Liveness::Pinged,
+            Liveness::Answering => (peer.liveness, peer.pinged_at) = (Liveness::Pinged, commit.now.time),
             Liveness::Pinged => peer.set_liveness(Liveness::Stalled, commit.now.time),
             Liveness::Stalled if is_first_link => {
                 peer.unanswered = Some(route);

@@ -26,6 +26,8 @@ pub(crate) struct Peer {
     links: Vec<Link>,
     route: Option<LinkId>,
     liveness: Liveness,
+    /// When it was first pinged, unless it is answering.
+    pinged_at: Time,
     since: Time,
     /// The link that has been reported as unanswered, until the peer is heard again.
     unanswered: Option<Link>,
@@ -57,6 +59,7 @@ impl Peer {
             links: Vec::new(),
             route: None,
             liveness: Liveness::Answering,
+            pinged_at: now,
             unanswered: None,
             is_cloned: false,
         }
