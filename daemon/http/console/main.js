@@ -4,6 +4,7 @@ import { call, forgetToken, hasToken, keepToken } from "./api.js";
 import { showCalls } from "./calls.js";
 import { action, showError } from "./dialogs.js";
 import { byId, prose, setChildren } from "./dom.js";
+import { showFailover } from "./failover.js";
 import "./invite.js";
 import { showOverview } from "./overview.js";
 import { forgetPage, showPage } from "./pages.js";
@@ -20,6 +21,8 @@ const PAUSE_PER_ANSWER = 10;
 const [signIn, signInForm] = [byId("sign-in"), byId("sign-in-form")];
 
 let signedIn = () => {};
+// A standby refuses every route but its status.
+let isActive = false;
 
 async function askForToken(refusal) {
   showError(signIn, hasToken() ? refusal : "");
@@ -46,6 +49,14 @@ byId("sign-out").onclick = () => {
   location.reload();
 };
 
+async function showWork(status) {
+  showCalls(status);
+  updatePeer(status);
+  updateQueue(status.queues);
+  suggestAddresses(status.queues);
+  await Promise.all([updateSubscriptions(status.node), updateSessions(status.node)]);
+}
+
 // Gives how long to wait until the next time.
 async function refresh() {
   const started = performance.now();
@@ -53,16 +64,16 @@ async function refresh() {
   try {
     const status = await call("GET", "status");
     showOverview(status);
-    showCalls(status);
-    updatePeer(status);
-    updateQueue(status.queues);
-    suggestAddresses(status.queues);
-    await Promise.all([updateSubscriptions(status.node), updateSessions(status.node)]);
+    showFailover(status.node);
+    isActive = status.node.role !== "standby";
+    if (isActive) await showWork(status);
     setChildren(byId("offline"), []);
     Object.assign(byId("overview"), { hidden: false, className: "" });
-    showPage();
+    if (isActive) showPage();
   } catch (error) {
     if (error.code === "unauthorized") return askForToken(error.message).then(() => 0);
+    // It has only just become one, as its next status will say.
+    if (error.code === "standby") return EVERY_MS;
     setChildren(byId("offline"), prose(error.message));
     byId("overview").className = "stale";
     return EVERY_MS;
@@ -70,7 +81,7 @@ async function refresh() {
   return Math.min(SLOWEST_MS, Math.max(EVERY_MS, PAUSE_PER_ANSWER * (performance.now() - started)));
 }
 
-addEventListener("hashchange", () => byId("overview").hidden || showPage());
+addEventListener("hashchange", () => byId("overview").hidden || !isActive || showPage());
 
 for (;;) {
   const pause = await refresh();

@@ -110,10 +110,12 @@ function showTables() {
 
 export function showOverview(latestStatus) {
   const { node, stuck } = (status = latestStatus);
+  const isStandby = node.role === "standby";
   sortTroubles(status);
-  document.title = `${stuck.length ? `(${stuck.length}) ` : ""}${node.name} · onceq`;
+  document.title = `${stuck.length ? `(${stuck.length}) ` : ""}${node.name}${isStandby ? " (standby)" : ""} · onceq`;
   setText(byId("node-name"), node.name);
-  setText(byId("node-facts"), `onceq ${node.version} · up ${format.age(node.uptime_seconds)} · ${format.size(node.store_bytes)} on disk`);
+  const facts = [node.failover && node.role, `onceq ${node.version}`, `up ${format.age(node.uptime_seconds)}`, !isStandby && `${format.size(node.store_bytes)} on disk`];
+  setText(byId("node-facts"), facts.filter(Boolean).join(" · "));
 
   byId("stuck").classList.toggle("some", stuck.length > 0);
   setText(byId("stuck-title"), stuck.length ? `${format.counted(stuck.length, "thing")} to look at` : "Nothing is stuck");
@@ -121,6 +123,8 @@ export function showOverview(latestStatus) {
   let nth = 0;
   lists.stuck.show(stuck.map((trouble, at) => ({ ...trouble, key: `${trouble.where}/${(nth = trouble.where === stuck[at - 1]?.where ? nth + 1 : 0)}` })));
 
+  // It has no queues, so after a takeover all that they ever had would seem to have just entered.
+  if (isStandby) return;
   const sums = record(status);
   for (const { name, figure, trend } of tiles) {
     setText(figure, name === "entering" || name === "leaving" ? format.rate(latest(total[name])) : format.count(sums[name]));

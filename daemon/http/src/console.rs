@@ -23,7 +23,7 @@ const FILES: &[(&str, &str, &str)] = files! {
     "text/css; charset=utf-8": "style.css";
     "text/javascript; charset=utf-8": "api.js", "dialogs.js", "dom.js", "format.js", "invite.js", "main.js",
         "calls.js", "lookup.js", "overview.js", "pages.js", "peer.js", "queue.js", "rates.js", "send.js", "sessions.js", "settings.js",
-        "subscriptions.js";
+        "subscriptions.js", "failover.js";
 };
 const PAGE: (&str, &str, &str) = ("/", "text/html; charset=utf-8", include_str!("../console/index.html"));
 

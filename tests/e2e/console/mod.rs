@@ -1,6 +1,7 @@
 //! The console, in a real browser.
 
 mod browser;
+mod failover;
 mod fleet;
 
 use browser::*;

@@ -20,16 +20,16 @@ const SHORT_TIMEOUT: &str = "1s";
 const LONG_TIMEOUT: &str = "2m";
 
 /// Each process reaches the database over a wire of its own.
-struct Hub {
-    processes: [Node; 2],
+pub(crate) struct Hub {
+    pub(crate) processes: [Node; 2],
     wires: [Wire; 2],
-    postgres: Postgres,
-    lab: Lab,
+    pub(crate) postgres: Postgres,
+    pub(crate) lab: Lab,
 }
 
 impl Hub {
     /// Neither process is started. There is none if PostgreSQL is not installed.
-    async fn planned(timeout: &str) -> Option<Self> {
+    pub(crate) async fn planned(timeout: &str) -> Option<Self> {
         let Some(postgres) = Postgres::start(&[]).await else {
             skip("PostgreSQL is not installed");
             return None;
@@ -44,7 +44,7 @@ impl Hub {
         Some(hub)
     }
 
-    async fn running(timeout: &str) -> Option<Self> {
+    pub(crate) async fn running(timeout: &str) -> Option<Self> {
         let mut hub = Self::planned(timeout).await?;
         hub.start().await;
         Some(hub)
@@ -67,7 +67,7 @@ impl Hub {
     }
 
     /// The first becomes active.
-    async fn start(&mut self) {
+    pub(crate) async fn start(&mut self) {
         self.processes[0].start().await.unwrap();
         await_active(&self.processes[0]).await;
         self.processes[1].start().await.unwrap();
@@ -75,7 +75,7 @@ impl Hub {
     }
 
     /// A node that dials both processes. Its link reaches the hub's settings at their next start.
-    fn peer(&mut self, name: &str) -> Node {
+    pub(crate) fn peer(&mut self, name: &str) -> Node {
         let mut peer = self.lab.node(name);
         let [first, second] = self.processes.each_mut().map(|process| process.trust(&peer).link);
         peer.trust(&self.processes[0]).set("peers.hub.address", format!("{first}, {second}"));
@@ -92,7 +92,7 @@ impl Hub {
     }
 
     /// Waits until one is active and the other has all that it had committed, and says which is active.
-    async fn settled(&self) -> usize {
+    pub(crate) async fn settled(&self) -> usize {
         let (mut active, mut head) = (0, None);
         eventually("one process is active, and the other has caught up", async || {
             if head.is_none() {
@@ -110,7 +110,7 @@ impl Hub {
         active
     }
 
-    async fn sql(&self, text: &str) -> String {
+    pub(crate) async fn sql(&self, text: &str) -> String {
         self.postgres.sql("postgres", text).await
     }
 
