@@ -209,3 +209,202 @@ tests:
           - exp_labels: {severity: warning, instance: hq, reason: session_overflowed}
             exp_annotations: {summary: "hq has dropped messages for an MQTT client. Its log says which client, and why."}
       - {alertname: OnceqMqttMessagesLost, eval_time: 30m}
+
+  - name: nothing fires for a healthy pair, nor when its active process is away for a moment and comes back as the standby
+    interval: 1m
+    input_series:
+      - {series: 'onceq_node_info{job="onceq",instance="a",name="hub"}', values: 1x9 stale 1x20}
+      - {series: 'onceq_failover_epoch{job="onceq",instance="a"}', values: 1x9 stale 1x20}
+      - {series: 'onceq_node_info{job="onceq",instance="b",name="hub"}', values: 1x30}
+      - {series: 'onceq_failover_epoch{job="onceq",instance="b"}', values: 1x30}
+      - {series: 'up{job="onceq",instance="a"}', values: 1x9 0 1x20}
+      - {series: 'up{job="onceq",instance="b"}', values: 1x30}
+      - {series: 'onceq_standby{job="onceq",instance="a"}', values: 0x9 stale 1x20}
+      - {series: 'onceq_standby{job="onceq",instance="b"}', values: 1x10 0x20}
+      - {series: 'onceq_ready{job="onceq",instance="a"}', values: 1x9 stale 0x20}
+      - {series: 'onceq_ready{job="onceq",instance="b"}', values: 0x10 1x20}
+      - {series: 'onceq_failover_standbys{job="onceq",instance="a"}', values: 1x9 stale 1x20}
+      - {series: 'onceq_failover_standbys{job="onceq",instance="b"}', values: 1x10 0 1x19}
+      - {series: 'onceq_failover_lag_seconds{job="onceq",instance="a"}', values: 0x9 stale 40 0x19}
+      - {series: 'onceq_failover_error{job="onceq",instance="a"}', values: 0x9 stale 1 0x19}
+      - {series: 'onceq_queues_hidden{job="onceq",instance="b"}', values: 1x10 0x20}
+      - {series: 'onceq_peer_up{job="onceq",instance="b",peer="shop"}', values: _x11 0 1x19}
+      - {series: 'onceq_peer_missing{job="onceq",instance="a",peer="shop"}', values: 5x9 stale}
+      - {series: 'onceq_peer_missing{job="onceq",instance="b",peer="shop"}', values: _x11 5x20}
+      - {series: 'onceq_disk_room_bytes{job="onceq",instance="a"}', values: 53687091200x9 stale}
+      - {series: 'onceq_disk_room_bytes{job="onceq",instance="b"}', values: _x11 10737418240x20}
+    promql_expr_test:
+      - {expr: 'count_over_time(ALERTS{alertstate="firing"}[1h])', eval_time: 30m}
+      - expr: count(onceq:failover_process)
+        eval_time: 10m
+        exp_samples: [{labels: '{}', value: 2}]
+
+  - name: a process that stays down is not a node that is down, until the other has gone too
+    interval: 1m
+    input_series:
+      - {series: 'onceq_node_info{job="onceq",instance="a",name="hub"}', values: 1 stale}
+      - {series: 'onceq_failover_epoch{job="onceq",instance="a"}', values: 1 stale}
+      - {series: 'onceq_node_info{job="onceq",instance="b",name="hub"}', values: 1x60 stale}
+      - {series: 'onceq_failover_epoch{job="onceq",instance="b"}', values: 1x60 stale}
+      - {series: 'up{job="onceq",instance="a"}', values: 1 0x70}
+      - {series: 'up{job="onceq",instance="b"}', values: 1x60 0x10}
+      - {series: 'onceq_standby{job="onceq",instance="a"}', values: 0 stale}
+      - {series: 'onceq_standby{job="onceq",instance="b"}', values: 1 0x59 stale}
+    alert_rule_test:
+      - alertname: OnceqProcessDown
+        eval_time: 1h
+        exp_alerts:
+          - exp_labels: {severity: warning, job: onceq, instance: a, name: hub}
+            exp_annotations: {summary: "a, a process of hub, cannot be scraped. Start it; its disk may be empty."}
+      - {alertname: OnceqNodeDown, eval_time: 1h}
+      - {alertname: OnceqNoActiveProcess, eval_time: 1h}
+      - alertname: OnceqNoActiveProcess
+        eval_time: 70m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: onceq, name: hub}
+            exp_annotations: {summary: "No process of hub is active, so it does no work. Look at its database, and at `onceq status` on each."}
+
+  - name: a node that no longer fails over is an ordinary one again
+    interval: 1m
+    input_series:
+      - {series: 'onceq_node_info{job="onceq",instance="hq",name="hq"}', values: 1x3 stale}
+      - {series: 'onceq_failover_epoch{job="onceq",instance="hq"}', values: 1 stale}
+      - {series: 'up{job="onceq",instance="hq"}', values: 1x3 0x10}
+    alert_rule_test:
+      - {alertname: OnceqNoActiveProcess, eval_time: 10m}
+      - alertname: OnceqNodeDown
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: onceq, instance: hq}
+            exp_annotations: {summary: "hq cannot be scraped. Start it; its peers keep its messages meanwhile."}
+
+  - name: a database that is away leaves only standbys, whatever another node has
+    interval: 1m
+    input_series:
+      - {series: 'onceq_node_info{job="onceq",instance="a",name="hub"}', values: 1x30}
+      - {series: 'onceq_failover_epoch{job="onceq",instance="a"}', values: 1x30}
+      - {series: 'onceq_node_info{job="onceq",instance="b",name="hub"}', values: 1x30}
+      - {series: 'onceq_failover_epoch{job="onceq",instance="b"}', values: 1x30}
+      - {series: 'onceq_node_info{job="onceq",instance="c",name="other"}', values: 1x30}
+      - {series: 'onceq_failover_epoch{job="onceq",instance="c"}', values: 1x30}
+      - {series: 'onceq_standby{job="onceq",instance="a"}', values: 0 1x10}
+      - {series: 'onceq_standby{job="onceq",instance="b"}', values: 1x10}
+      - {series: 'onceq_standby{job="onceq",instance="c"}', values: 0x10}
+      - {series: 'onceq_ready{job="onceq",instance="a"}', values: 1 0x10}
+      - {series: 'onceq_failover_standbys{job="onceq",instance="a"}', values: 1 0x10}
+      - {series: 'onceq_failover_error{job="onceq",instance="a"}', values: 0 1x10}
+      - {series: 'onceq_failover_error{job="onceq",instance="c"}', values: 0x10}
+    alert_rule_test:
+      - {alertname: OnceqNoActiveProcess, eval_time: 1m}
+      - alertname: OnceqNoActiveProcess
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: onceq, name: hub}
+            exp_annotations: {summary: "No process of hub is active, so it does no work. Look at its database, and at `onceq status` on each."}
+      - alertname: OnceqDatabaseUnusable
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: onceq, instance: a}
+            exp_annotations: {summary: "a cannot use its database, so it cannot be active. `onceq status` says why."}
+      - {alertname: OnceqNotReady, eval_time: 10m}
+      - {alertname: OnceqNoStandby, eval_time: 10m}
+
+  - name: an active process that cannot commit is not ready
+    interval: 1m
+    input_series:
+      - {series: 'onceq_standby{job="onceq",instance="a"}', values: 0x5}
+      - {series: 'onceq_ready{job="onceq",instance="a"}', values: 0x5}
+    alert_rule_test:
+      - alertname: OnceqNotReady
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: onceq, instance: a}
+            exp_annotations: {summary: "a cannot commit. Its disk hangs or is full, and its log says which."}
+
+  - name: no standby, but not for the time of an upgrade
+    interval: 1m
+    input_series:
+      - {series: 'onceq_node_info{job="onceq",instance="a",name="hub"}', values: 1x30}
+      - {series: 'onceq_failover_epoch{job="onceq",instance="a"}', values: 1x30}
+      - {series: 'onceq_node_info{job="onceq",instance="c",name="other"}', values: 1x30}
+      - {series: 'onceq_failover_epoch{job="onceq",instance="c"}', values: 1x30}
+      - {series: 'onceq_standby{job="onceq",instance="a"}', values: 0x10}
+      - {series: 'onceq_standby{job="onceq",instance="c"}', values: 0x10}
+      - {series: 'onceq_failover_standbys{job="onceq",instance="a"}', values: 1 0x10}
+      - {series: 'onceq_failover_standbys{job="onceq",instance="c"}', values: 1 1 1 0 0 0 0 1x3}
+    alert_rule_test:
+      - {alertname: OnceqNoStandby, eval_time: 5m}
+      - alertname: OnceqNoStandby
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: onceq, name: hub}
+            exp_annotations: {summary: "hub has no standby, so nothing can take over. Start its other process."}
+
+  - name: a lagging standby once, though both processes say so, but not one that is a moment behind
+    interval: 1m
+    input_series:
+      - {series: 'onceq_node_info{job="onceq",instance="a",name="hub"}', values: 1x30}
+      - {series: 'onceq_failover_epoch{job="onceq",instance="a"}', values: 1x30}
+      - {series: 'onceq_node_info{job="onceq",instance="b",name="hub"}', values: 1x30}
+      - {series: 'onceq_failover_epoch{job="onceq",instance="b"}', values: 1x30}
+      - {series: 'onceq_node_info{job="onceq",instance="c",name="other"}', values: 1x30}
+      - {series: 'onceq_failover_epoch{job="onceq",instance="c"}', values: 1x30}
+      - {series: 'onceq_failover_lag_seconds{job="onceq",instance="a"}', values: 89x10}
+      - {series: 'onceq_failover_lag_seconds{job="onceq",instance="b"}', values: 90x10}
+      - {series: 'onceq_failover_lag_seconds{job="onceq",instance="c"}', values: 2x10}
+    alert_rule_test:
+      - {alertname: OnceqStandbyLagging, eval_time: 4m}
+      - alertname: OnceqStandbyLagging
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: onceq, name: hub}
+            exp_annotations: {summary: "A standby of hub is 1m 30s behind, so a takeover would be slow. Look at its disk and network."}
+
+  - name: a database that is unsafe or has gone back, once for its node
+    interval: 1m
+    input_series:
+      - {series: 'onceq_node_info{job="onceq",instance="a",name="hub"}', values: 1x30}
+      - {series: 'onceq_failover_epoch{job="onceq",instance="a"}', values: 1x30}
+      - {series: 'onceq_node_info{job="onceq",instance="b",name="hub"}', values: 1x30}
+      - {series: 'onceq_failover_epoch{job="onceq",instance="b"}', values: 1x30}
+      - {series: 'onceq_node_info{job="onceq",instance="c",name="other"}', values: 1x30}
+      - {series: 'onceq_failover_epoch{job="onceq",instance="c"}', values: 1x30}
+      - {series: 'onceq_failover_unsafe_settings{job="onceq",instance="a"}', values: 0 2}
+      - {series: 'onceq_failover_unsafe_settings{job="onceq",instance="b"}', values: 0 2}
+      - {series: 'onceq_failover_unsafe_settings{job="onceq",instance="c"}', values: 0 0}
+      - {series: 'onceq_failover_restored{job="onceq",instance="a"}', values: 0 1}
+      - {series: 'onceq_failover_restored{job="onceq",instance="b"}', values: 0 1}
+      - {series: 'onceq_failover_restored{job="onceq",instance="c"}', values: 0 0}
+    alert_rule_test:
+      - {alertname: OnceqDatabaseUnsafe, eval_time: 0m}
+      - {alertname: OnceqDatabaseRestored, eval_time: 0m}
+      - alertname: OnceqDatabaseUnsafe
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: onceq, name: hub}
+            exp_annotations: {summary: "The database of hub is set up so that it can lose commits. `onceq status` says which settings."}
+      - alertname: OnceqDatabaseRestored
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: onceq, name: hub}
+            exp_annotations: {summary: "The database of hub has gone back in time, and the node with it. Messages may be missing or come again."}
+
+  - name: missing messages that only the next active process counts
+    interval: 1m
+    input_series:
+      - {series: 'onceq_node_info{job="onceq",instance="a",name="hub"}', values: 1 1 stale}
+      - {series: 'onceq_failover_epoch{job="onceq",instance="a"}', values: 1 1 stale}
+      - {series: 'onceq_node_info{job="onceq",instance="b",name="hub"}', values: 1x30}
+      - {series: 'onceq_failover_epoch{job="onceq",instance="b"}', values: 1x30}
+      - {series: 'onceq_node_info{job="onceq",instance="c",name="other"}', values: 1x30}
+      - {series: 'onceq_failover_epoch{job="onceq",instance="c"}', values: 1x30}
+      - {series: 'up{job="onceq",instance="a"}', values: 1 1 0x30}
+      - {series: 'onceq_peer_missing{job="onceq",instance="a",peer="shop"}', values: 5 5 stale}
+      - {series: 'onceq_peer_missing{job="onceq",instance="b",peer="shop"}', values: _x3 47x30}
+      - {series: 'onceq_peer_missing{job="onceq",instance="c",peer="shop"}', values: 0x30}
+    alert_rule_test:
+      - alertname: OnceqMessagesMissing
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: onceq, instance: b, name: hub, peer: shop}
+            exp_annotations: {summary: "42 messages between b and shop are missing, since a store was wiped or restored."}

@@ -2,15 +2,21 @@
 groups:
   - name: onceq
     rules:
+      # 1 for each process of a node that fails over, with the node's name. It lasts while the process cannot be scraped.
+      - record: onceq:failover_process
+        expr: >-
+          max by (job, instance, name) (onceq_node_info and on (job, instance) onceq_failover_epoch)
+          or on (job, instance) (onceq:failover_process and on (job, instance) up == 0)
+
       - alert: OnceqNodeDown
-        expr: up{job="onceq"} == 0
+        expr: up{job="onceq"} == 0 unless on (job, instance) onceq:failover_process
         for: 2m
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.instance }} cannot be scraped. Start it; its peers keep its messages meanwhile."
 
       - alert: OnceqNotReady
-        expr: onceq_ready == 0
+        expr: onceq_ready == 0 unless onceq_standby == 1
         for: 1m
         labels: {severity: critical}
         annotations:
@@ -36,9 +42,16 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} sees two running copies of {{ $labels.peer }}. Stop the newer one."
 
-      # The count never goes back to zero, so this fires for a day after each rise.
+      # The count never goes back to zero, so this fires for a day after each rise. With failover, the
+      # earlier count may be another process's.
       - alert: OnceqMessagesMissing
-        expr: onceq_peer_missing - min_over_time(onceq_peer_missing[1d]) > 0
+        expr: >-
+          (
+            onceq_peer_missing * on (job, instance) group_left (name) onceq:failover_process
+            - on (job, name, peer) group_left ()
+            min by (job, name, peer) (min_over_time(onceq_peer_missing[1d]) * on (job, instance) group_left (name) onceq:failover_process)
+            or on (job, instance, peer) onceq_peer_missing - min_over_time(onceq_peer_missing[1d])
+          ) > 0
         labels: {severity: critical}
         annotations:
           summary: "{{ $value }} messages between {{ $labels.instance }} and {{ $labels.peer }} are missing, since a store was wiped or restored."
@@ -101,7 +114,7 @@ groups:
           summary: "{{ $labels.instance }} could not reload its settings, and may not start with them. Its log says why."
 
       - alert: OnceqQueuesHidden
-        expr: onceq_queues_hidden == 1
+        expr: onceq_queues_hidden == 1 unless onceq_standby == 1
         for: 5m
         labels: {severity: warning}
         annotations:
@@ -112,3 +125,57 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} has dropped messages for an MQTT client. Its log says which client, and why."
+
+      - alert: OnceqNoActiveProcess
+        expr: >-
+          count by (job, name) (onceq:failover_process)
+          unless on (job, name) (onceq:failover_process and on (job, instance) onceq_standby == 0)
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "No process of {{ $labels.name }} is active, so it does no work. Look at its database, and at `onceq status` on each."
+
+      - alert: OnceqProcessDown
+        expr: onceq:failover_process and on (job, instance) up == 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }}, a process of {{ $labels.name }}, cannot be scraped. Start it; its disk may be empty."
+
+      - alert: OnceqNoStandby
+        expr: >-
+          max by (job, name) ((onceq_failover_standbys and onceq_standby == 0) * on (job, instance) group_left (name) onceq:failover_process) == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.name }} has no standby, so nothing can take over. Start its other process."
+
+      - alert: OnceqStandbyLagging
+        expr: >-
+          max by (job, name) (onceq_failover_lag_seconds * on (job, instance) group_left (name) onceq:failover_process) > 10
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "A standby of {{ $labels.name }} is {{ $value | humanizeDuration }} behind, so a takeover would be slow. Look at its disk and network."
+
+      - alert: OnceqDatabaseUnusable
+        expr: onceq_failover_error == 1
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot use its database, so it cannot be active. `onceq status` says why."
+
+      - alert: OnceqDatabaseUnsafe
+        expr: >-
+          max by (job, name) (onceq_failover_unsafe_settings * on (job, instance) group_left (name) onceq:failover_process) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "The database of {{ $labels.name }} is set up so that it can lose commits. `onceq status` says which settings."
+
+      # The node reports this for a day.
+      - alert: OnceqDatabaseRestored
+        expr: >-
+          max by (job, name) (onceq_failover_restored * on (job, instance) group_left (name) onceq:failover_process) == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "The database of {{ $labels.name }} has gone back in time, and the node with it. Messages may be missing or come again."

@@ -1,8 +1,13 @@
 //! The alert rules and the dashboard, in a real Prometheus.
 
-use std::fs;
+use std::{collections::BTreeSet, fs};
 
 use super::*;
+use crate::failover::Hub;
+
+fn is_of_failover(metric: &str) -> bool {
+    metric.starts_with("onceq_failover_")
+}
 
 struct Prometheus {
     url: String,
@@ -11,9 +16,9 @@ struct Prometheus {
 
 impl Prometheus {
     /// With the shipped settings, but for the targets, the token and the pace.
-    fn scrape(lab: &Lab, nodes: [&Node; 2]) -> Self {
+    fn scrape(lab: &Lab, nodes: &[&Node]) -> Self {
         let settings = fs::read_to_string(deploy("prometheus/prometheus.yml")).unwrap();
-        let targets = json!(nodes.map(|node| node.http)).to_string();
+        let targets = json!(Vec::from_iter(nodes.iter().map(|node| node.http))).to_string();
         let settings = settings
             .replace(r#"["hub:7420", "edge-1:7420", "edge-2:7420"]"#, &targets)
             .replace("15s", "1s")
@@ -39,6 +44,38 @@ impl Prometheus {
     async fn series(&self, query: &str) -> usize {
         let escaped: String = query.bytes().map(|byte| format!("%{byte:02x}")).collect();
         self.get(&format!("query?query={escaped}")).await["result"].as_array().map_or(0, Vec::len)
+    }
+
+    /// Waits until each panel has something to show and each rule has run. Gives the metrics that they use.
+    async fn run_every_query(&self, has_failover: bool) -> BTreeSet<String> {
+        let dashboard: Value =
+            serde_json::from_slice(&fs::read(deploy("grafana/dashboard.json")).unwrap()).unwrap();
+        let panels = dashboard["panels"].as_array().unwrap().iter();
+        let panels = panels.take_while(|panel| has_failover || panel["title"] != "Failover");
+        let mut queries: Vec<_> = panels
+            .filter(|panel| panel["type"] != "row")
+            .flat_map(|panel| each("expr", panel["targets"].as_array().unwrap()))
+            .collect();
+        for query in &queries {
+            let query = query.replace("$node", ".+").replace("$__rate_interval", "1m");
+            eventually(&format!("{query} has a result"), async || self.series(&query).await > 0).await;
+        }
+        queries.push(text(&dashboard["templating"]["list"][1]["query"]).into());
+
+        let rules = async || self.get("rules").await["groups"][0]["rules"].as_array().unwrap().clone();
+        eventually("each rule has run", async || rules().await.iter().all(|rule| rule["health"] == "ok"))
+            .await;
+        queries.extend(each("query", &rules().await));
+        let words = queries.iter().flat_map(|query| query.split(|c: char| !c.is_alphanumeric() && c != '_'));
+        words
+            .filter(|word| word.starts_with("onceq_") || word.starts_with("process_"))
+            .map(Into::into)
+            .collect()
+    }
+
+    async fn await_on_two(&self, metric: &str) {
+        let instances = format!("count by (instance) ({metric})");
+        eventually(&format!("two targets have {metric}"), async || self.series(&instances).await == 2).await;
     }
 
     /// Pending or firing.
@@ -86,28 +123,11 @@ async fn every_query_of_the_dashboard_and_the_rules_works_on_two_nodes() {
     }
     assert_eq!(a.metric("queues_hidden").await, 1.0);
     a.shell("onceq send orders@b x --until delivered --wait 90s").await.ok();
-    let prometheus = Prometheus::scrape(&lab, [&a, &b]);
+    let prometheus = Prometheus::scrape(&lab, &[&a, &b]);
 
-    let dashboard: Value =
-        serde_json::from_slice(&fs::read(deploy("grafana/dashboard.json")).unwrap()).unwrap();
-    let panels = dashboard["panels"].as_array().unwrap().iter().filter(|panel| panel["type"] != "row");
-    let mut queries: Vec<_> =
-        panels.flat_map(|panel| each("expr", panel["targets"].as_array().unwrap())).collect();
-    for query in &queries {
-        let query = query.replace("$node", ".+").replace("$__rate_interval", "1m");
-        eventually(&format!("{query} has a result"), async || prometheus.series(&query).await > 0).await;
-    }
-    queries.push(text(&dashboard["templating"]["list"][1]["query"]).into());
-
-    let rules = async || prometheus.get("rules").await["groups"][0]["rules"].as_array().unwrap().clone();
-    eventually("each rule has run", async || rules().await.iter().all(|rule| rule["health"] == "ok")).await;
-    queries.extend(each("query", &rules().await));
     // A rule with a misspelt metric would run too, and never fire.
-    let words = queries.iter().flat_map(|query| query.split(|c: char| !c.is_alphanumeric() && c != '_'));
-    for metric in words.filter(|word| word.starts_with("onceq_") || word.starts_with("process_")) {
-        let on_both = format!("count by (instance) ({metric})");
-        eventually(&format!("both nodes have {metric}"), async || prometheus.series(&on_both).await == 2)
-            .await;
+    for metric in prometheus.run_every_query(false).await.iter().filter(|metric| !is_of_failover(metric)) {
+        prometheus.await_on_two(metric).await;
     }
 
     prometheus.await_alerts(&[]).await;
@@ -119,4 +139,35 @@ async fn every_query_of_the_dashboard_and_the_rules_works_on_two_nodes() {
     start([&mut b]).await;
     let missing = r#"ALERTS{alertname="OnceqMessagesMissing", alertstate="firing"}"#;
     eventually("a message is missed", async || prometheus.series(missing).await > 0).await;
+}
+
+#[tokio::test]
+async fn the_dashboard_and_the_rules_follow_a_pair_through_a_takeover_and_the_loss_of_its_database() {
+    if !is_installed("prometheus") {
+        return;
+    }
+    let Some(mut hub) = Hub::planned("10s").await else { return };
+    let mut shop = hub.peer("shop");
+    hub.start().await;
+    shop.start().await.unwrap();
+    shop.send("orders@hub?until=delivered", "x").await;
+    let prometheus = Prometheus::scrape(&hub.lab, &[&hub.processes[0], &hub.processes[1], &shop]);
+    for metric in prometheus.run_every_query(true).await.iter().filter(|metric| is_of_failover(metric)) {
+        prometheus.await_on_two(metric).await;
+    }
+    prometheus.await_on_two("onceq:failover_process").await;
+    prometheus.await_alerts(&[]).await;
+
+    hub.processes[hub.settled().await].kill();
+    prometheus.await_alerts(&["OnceqNoStandby", "OnceqProcessDown"]).await;
+    let misfires = r#"count_over_time(ALERTS{alertstate="firing", alertname!="OnceqProcessDown"}[1h])
+        or count_over_time(ALERTS{alertname=~"OnceqNodeDown|OnceqNotReady"}[1h])"#;
+    assert_eq!(prometheus.series(misfires).await, 0);
+
+    hub.sql("ALTER SYSTEM SET full_page_writes = off").await;
+    hub.postgres.kill();
+    let outage = ["OnceqDatabaseUnusable", "OnceqNoActiveProcess", "OnceqPeerDown", "OnceqProcessDown"];
+    prometheus.await_alerts(&outage).await;
+    hub.postgres.restart().await;
+    prometheus.await_alerts(&["OnceqDatabaseUnsafe", "OnceqNoStandby", "OnceqProcessDown"]).await;
 }
