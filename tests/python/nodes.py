@@ -28,18 +28,24 @@ def free_port(kind: socket.SocketKind) -> int:
 
 
 class Node:
-    def __init__(self, folder: Path, name: str, settings: str = "") -> None:
+    def __init__(self, folder: Path, name: str, settings: str = "", key_file: Path | None = None) -> None:
+        folder.mkdir(exist_ok=True)
+        key = f', key_file = "{key_file}"' if key_file else ""
         self.port, self.config = free_port(socket.SOCK_STREAM), folder / f"{name}.toml"
         self.url = f"http://127.0.0.1:{self.port}"
         self.config.write_text(
-            f'node = {{ name = "{name}", data_dir = "{name}" }}\nhttp.listen = "127.0.0.1:{self.port}"\n'
+            f'node = {{ name = "{name}", data_dir = "{name}"{key} }}\nhttp.listen = "127.0.0.1:{self.port}"\n'
             f'link.listen = "127.0.0.1:{free_port(socket.SOCK_DGRAM)}"\n{settings}'
         )
         self.start()
 
     def start(self) -> None:
         self.process = subprocess.Popen([os.environ["ONCEQ_BINARY"], "serve", "--config", self.config])
-        self.cli("health", "--wait", f"{PATIENCE}s")
+        eventually(lambda: self.is_healthy("--or-standby"))
+
+    def is_healthy(self, *flags: str) -> bool:
+        command = [os.environ["ONCEQ_BINARY"], "--url", self.url, "health", *flags]
+        return subprocess.run(command, check=False, capture_output=True).returncode == 0
 
     def kill(self) -> None:
         self.process.kill()
@@ -68,7 +74,12 @@ class LossyProxy:
 
     def _accept(self) -> None:
         while True:
-            client, node = self._listener.accept()[0], socket.create_connection(("127.0.0.1", self._port))
+            client = self._listener.accept()[0]
+            try:
+                node = socket.create_connection(("127.0.0.1", self._port))
+            except ConnectionRefusedError:
+                client.close()
+                continue
             for ends in ((client, node, False), (node, client, True)):
                 threading.Thread(target=self._copy, args=ends, daemon=True).start()
 

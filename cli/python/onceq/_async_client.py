@@ -7,17 +7,16 @@ from collections.abc import AsyncGenerator, Callable, Iterable
 from contextlib import aclosing
 from dataclasses import dataclass, field
 from types import TracebackType
-from typing import Self, TypeVar, Unpack
-
-import httpx
+from typing import Self, Unpack
 
 from . import _calling, _sending
+from ._async_runner import AsyncRunner
 from ._consuming import Leases, NotAHandler, check_finished
-from ._requests import Closed, Node, Operation, connection_settings, duration_text, log
+from ._requests import Node, connection_settings, duration_text, log
 from ._sending import Target
+from ._steps import Operation, T
 from ._types import Body, Call, Duration, Message, Options, Receipt, Received, Sent, Until
 
-T = TypeVar("T")
 Loop = AsyncGenerator["AsyncDelivery", None]
 
 
@@ -32,7 +31,7 @@ class AsyncClient:
         retry_for: Duration = 15,
         ca_file: str | os.PathLike[str] | None = None,
     ) -> None:
-        self._node, self._http = Node.at(url, token, retry_for), httpx.AsyncClient(**connection_settings(ca_file))
+        self._node, self._runner = Node.at(url, token, retry_for), AsyncRunner(connection_settings(ca_file))
 
     async def send(self, address: str, body: Body, **options: Unpack[Options]) -> Sent:
         return await self._run(_sending.send(self._node, Target.address(address), Message(body, **options)))
@@ -113,7 +112,7 @@ class AsyncClient:
         await self._run(_calling.finish(self._node, call, "fail", why))
 
     async def close(self) -> None:
-        await self._http.aclose()
+        await self._runner.close()
 
     async def __aenter__(self) -> Self:
         return self
@@ -122,22 +121,7 @@ class AsyncClient:
         await self.close()
 
     async def _run(self, operation: Operation[T]) -> T:
-        result: httpx.Response | httpx.RequestError | None = None
-        while True:
-            try:
-                step, result = operation.send(result), None
-            except StopIteration as done:
-                value: T = done.value
-                return value
-            if not isinstance(step, httpx.Request):
-                await asyncio.sleep(step)
-            elif self._http.is_closed:
-                result = Closed("the client has been closed")
-            else:
-                try:
-                    result = await self._http.send(step)
-                except httpx.RequestError as error:
-                    result = error
+        return await self._runner.run(operation)
 
 
 async def finish(result: object) -> None:

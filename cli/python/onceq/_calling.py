@@ -5,8 +5,9 @@ from dataclasses import replace
 
 from ._consuming import body_of
 from ._errors import InDoubt, NotRun, OutcomeUnknown, Refused, Unreachable
-from ._requests import FIRST_PAUSE, Failure, Node, Operation, Request, duration_text, seconds, segment
+from ._requests import FIRST_PAUSE, Failure, Node, Request, duration_text, seconds, segment
 from ._sending import to_bytes
+from ._steps import Operation
 from ._types import Body, Call, Duration
 
 #: Longer than a node may take to answer after a call's timeout, so that its explanation arrives.
@@ -27,7 +28,7 @@ def call(node: Node, service: str, body: Body, timeout: Duration) -> Operation[b
         error = answer.error
         if isinstance(error, InDoubt):
             raise OutcomeUnknown(str(error))
-        may_pass = isinstance(error, Unreachable) or (isinstance(error, Refused) and error.code == "busy")
+        may_pass = isinstance(error, Unreachable) or (isinstance(error, Refused) and error.code in ("busy", "standby"))
         if not (may_pass and answer.retry) or time.monotonic() + 2 * PAUSE >= give_up:
             raise NotRun(str(error)) from error
         yield PAUSE

@@ -2,22 +2,19 @@
 
 import os
 import threading
-import time
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing
 from dataclasses import dataclass, field
 from types import TracebackType
-from typing import Self, TypeVar, Unpack
-
-import httpx
+from typing import Self, Unpack
 
 from . import _calling, _sending
 from ._consuming import Leases, NotAHandler, check_finished
-from ._requests import Closed, Node, Operation, connection_settings, duration_text, log
+from ._requests import Node, connection_settings, duration_text, log
+from ._runner import Runner
 from ._sending import Target
+from ._steps import Operation, T
 from ._types import Body, Call, Duration, Message, Options, Receipt, Received, Sent, Until
-
-T = TypeVar("T")
 
 
 class Client:
@@ -25,6 +22,8 @@ class Client:
 
     `url` and `token` are by default `ONCEQ_URL` and `ONCEQ_TOKEN`. While the node is away or busy, a request is
     repeated for `retry_for`. `ca_file` takes the place of the system's certificates.
+
+    For a node that fails over, give the URL of each process, with commas between. The client finds the active one.
     """
 
     def __init__(
@@ -35,8 +34,7 @@ class Client:
         retry_for: Duration = 15,
         ca_file: str | os.PathLike[str] | None = None,
     ) -> None:
-        self._node, self._settings = Node.at(url, token, retry_for), connection_settings(ca_file)
-        self._http, self._process = httpx.Client(**self._settings), os.getpid()
+        self._node, self._runner = Node.at(url, token, retry_for), Runner(connection_settings(ca_file))
 
     def send(self, address: str, body: Body, **options: Unpack[Options]) -> Sent:
         """Returns once the message is on the node's disk. Give it a `key` to be safe across your own crashes too."""
@@ -128,7 +126,7 @@ class Client:
         self._run(_calling.finish(self._node, call, "fail", why))
 
     def close(self) -> None:
-        self._http.close()
+        self._runner.close()
 
     def __enter__(self) -> Self:
         return self
@@ -137,25 +135,7 @@ class Client:
         self.close()
 
     def _run(self, operation: Operation[T]) -> T:
-        # A forked process that used its parent's connections could read the other's answers.
-        if self._process != os.getpid():
-            self._http, self._process = httpx.Client(**self._settings), os.getpid()
-        result: httpx.Response | httpx.RequestError | None = None
-        while True:
-            try:
-                step, result = operation.send(result), None
-            except StopIteration as done:
-                value: T = done.value
-                return value
-            if not isinstance(step, httpx.Request):
-                time.sleep(step)
-            elif self._http.is_closed:
-                result = Closed("the client has been closed")
-            else:
-                try:
-                    result = self._http.send(step)
-                except httpx.RequestError as error:
-                    result = error
+        return self._runner.run(operation)
 
 
 class Deliveries:

@@ -14,7 +14,8 @@ from datetime import datetime
 from typing import Any
 
 from ._errors import Error, Refused, Reject
-from ._requests import FIRST_PAUSE, Node, Operation, Request, duration_text, log, seconds, segment
+from ._requests import FIRST_PAUSE, Node, Request, duration_text, log, seconds, segment
+from ._steps import Operation
 from ._types import Duration, Received
 
 #: The longest delay of a message that keeps failing, in seconds.

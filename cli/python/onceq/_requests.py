@@ -9,15 +9,17 @@ import os
 import random
 import ssl
 import time
-from collections.abc import Generator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from datetime import timedelta
-from typing import Any, TypeVar
+from typing import Any
 from urllib.parse import quote, urlencode
 
 import httpx
 
 from ._errors import Error, InDoubt, Refused, Unreachable
+from ._processes import Processes, probe, split_urls
+from ._steps import Closed, Operation, Result, Watched, is_ready
 from ._types import Duration
 
 log = logging.getLogger("onceq")
@@ -31,10 +33,6 @@ FIRST_PAUSE = 0.02
 LONGEST_PAUSE = 0.5
 #: The longest wait of one request. A node that has vanished is noticed only when that is over.
 LONGEST_WAIT = 30.0
-
-T = TypeVar("T")
-#: It yields a request to make, or a number of seconds to pause for.
-Operation = Generator[httpx.Request | float, httpx.Response | httpx.RequestError | None, T]
 
 
 def seconds(duration: Duration) -> float:
@@ -55,6 +53,17 @@ def segment(text: str) -> str:
     return quote(text, safe="@*")
 
 
+def base_url(url: str) -> str:
+    whole = url if "://" in url else f"http://{url}"
+    try:
+        parts = httpx.URL(whole)
+    except httpx.InvalidURL:
+        parts = httpx.URL()
+    if parts.scheme not in ("http", "https") or not parts.host or parts.query or parts.userinfo:
+        raise ValueError("the node's URL must be like http://127.0.0.1:7420")
+    return whole.rstrip("/").removesuffix("/v1") if parts.path.strip("/") else whole.rstrip("/")
+
+
 def connection_settings(ca_file: str | os.PathLike[str] | None) -> dict[str, Any]:
     """The node is on this machine or network, so `http_proxy` must not get its requests, or its token."""
     limits = httpx.Limits(max_connections=None, max_keepalive_connections=64, keepalive_expiry=IDLE_CONNECTION)
@@ -72,16 +81,14 @@ class Request:
     waits_until: float | None = None
 
 
-class Closed(httpx.RequestError):
-    """A consumer loop may be cleaned up only after its client has been closed."""
-
-
 @dataclass(frozen=True)
 class Failure:
     """One failed attempt, and whether another could go better."""
 
     error: Error
     retry: bool
+    #: The API's, if the node has answered.
+    code: str | None = None
 
 
 @dataclass(frozen=True)
@@ -89,24 +96,19 @@ class Node:
     url: str
     token: str | None = field(repr=False)
     retry_for: float
+    #: Set if the node has several. `url` is then that of one of them.
+    processes: Processes | None
     #: How long one answer may take, beside any wait.
     patience: float = ANSWER_PATIENCE
 
     @classmethod
     def at(cls, url: str | None, token: str | None, retry_for: Duration) -> "Node":
-        url = url or os.environ.get("ONCEQ_URL") or "http://127.0.0.1:7420"
-        whole = url if "://" in url else f"http://{url}"
-        try:
-            parts = httpx.URL(whole)
-        except httpx.InvalidURL:
-            parts = httpx.URL()
-        if parts.scheme not in ("http", "https") or not parts.host or parts.query or parts.userinfo:
-            raise ValueError("the node's URL must be like http://127.0.0.1:7420")
+        urls = split_urls(url or os.environ.get("ONCEQ_URL") or "http://127.0.0.1:7420")
+        urls = list(dict.fromkeys(map(base_url, urls)))
         token = (os.environ.get("ONCEQ_TOKEN", "") if token is None else token).strip()
         if not token.isprintable():
             raise ValueError("the token has characters that HTTP cannot carry")
-        base = whole.rstrip("/").removesuffix("/v1") if parts.path.strip("/") else whole.rstrip("/")
-        return cls(base, token or None, seconds(retry_for))
+        return cls(urls[0], token or None, seconds(retry_for), Processes(urls) if len(urls) > 1 else None)
 
     def ask(self, request: Request) -> Operation[Any]:
         """Repeats a request while the node is away or busy, and gives the JSON of its answer."""
@@ -135,12 +137,51 @@ class Node:
             pause = min(pause * 2, LONGEST_PAUSE)
 
     def attempt(self, request: Request, media_type: str, patience: float) -> Operation[httpx.Response | Failure]:
-        answer = yield self._prepare(request, patience)
+        if not (processes := self.processes):
+            return self._read((yield self._prepare(request, patience)), media_type)
+        url = processes.active or (yield from self._find_active(processes))
+        if isinstance(url, Failure):
+            return url
+        at = replace(self, url=url)
+        answer = at._read(
+            (yield Watched(at._prepare(request, patience), lambda: processes.is_replaced(url))), media_type
+        )
+        if isinstance(answer, Failure):
+            # A standby refuses a call in the same words as a service that is away.
+            if answer.code == "not_run" and not is_ready((yield probe(url))):
+                answer = Failure(Unreachable(f"{url} is not the active process: {answer.error}"), True)
+            if answer.code == "standby" or not isinstance(answer.error, Refused):
+                processes.active = None
+        return answer
+
+    def _find_active(self, processes: Processes) -> Operation[str | Failure]:
+        """If there is none, nothing is sent, so that no request is left in doubt at a process that is frozen."""
+        search = yield from processes.search(self.patience)
+        if search.ready is not None:
+            return processes.urls[search.ready]
+        failures = []
+        for nth, result in sorted(search.results.items()):
+            at = replace(self, url=processes.urls[nth])
+            failure = at._failure(result)
+            # An active process whose disk is full is not ready, but its consumers must reach it.
+            if failure.code == "unavailable":
+                return at.url
+            failures.append(failure)
+        if refusal := next((failure for failure in failures if failure.code == "standby"), None):
+            return refusal
+        why = "; ".join(str(failure.error) for failure in failures)
+        return Failure(Unreachable(f"no process is active: {why}"), any(failure.retry for failure in failures))
+
+    def _read(self, answer: Result | None, media_type: str) -> httpx.Response | Failure:
+        if isinstance(answer, httpx.Response):
+            given = answer.headers.get("content-type", "").partition(";")[0]
+            if (answer.status_code, given) == (200, media_type):
+                return answer
+        return self._failure(answer)
+
+    def _failure(self, answer: Result | None) -> Failure:
         if not isinstance(answer, httpx.Response):
             return self._unanswered(answer)
-        given = answer.headers.get("content-type", "").partition(";")[0]
-        if (answer.status_code, given) == (200, media_type):
-            return answer
         try:
             problem = answer.json()
             refused, retry = Refused(answer.status_code, problem["code"], problem["detail"]), problem["retry"]
@@ -148,8 +189,8 @@ class Node:
             why = f"the answer of {self.url}, with status {answer.status_code}, is not onceq's; is the URL right?"
             # It may be a proxy in front of a node that is restarting.
             return Failure(InDoubt(why), answer.status_code in (502, 503, 504))
-        has_done_nothing = answer.is_client_error or refused.code in ("disk_full", "not_run")
-        return Failure(refused if has_done_nothing else InDoubt(refused.detail), retry)
+        has_done_nothing = answer.is_client_error or refused.code in ("disk_full", "not_run", "standby")
+        return Failure(refused if has_done_nothing else InDoubt(refused.detail), retry, refused.code)
 
     def _prepare(self, request: Request, patience: float) -> httpx.Request:
         query = {name: value for name, value in request.query.items() if value is not None}

@@ -9,7 +9,8 @@ from dataclasses import dataclass
 from typing import Any
 from urllib.parse import quote
 
-from ._requests import FIRST_PAUSE, Node, Operation, Request, duration_text, seconds, segment
+from ._requests import FIRST_PAUSE, Node, Request, duration_text, seconds, segment
+from ._steps import Operation
 from ._types import Body, Destination, Duration, Message, Receipt, Sent, Until
 
 
