@@ -82,10 +82,12 @@ async fn the_kubernetes_manifests_fit_the_schema() {
     if !is_installed("kubernetes-validate") {
         return;
     }
-    let mut validate = Command::new("kubernetes-validate");
-    validate
-        .arg("--strict")
-        .args(std::fs::read_dir(deploy("kubernetes")).unwrap().map(|file| file.unwrap().path()));
-    let ran = run(validate, b"").await;
-    assert_eq!((ran.status, format!("{ran:?}").matches(" passed for ").count()), (0, 3), "{ran:?}");
+    for (folder, objects) in [("kubernetes", 3), ("failover/kubernetes", 4)] {
+        let mut validate = Command::new("kubernetes-validate");
+        validate
+            .arg("--strict")
+            .args(std::fs::read_dir(deploy(folder)).unwrap().map(|file| file.unwrap().path()));
+        let ran = run(validate, b"").await;
+        assert_eq!((ran.status, format!("{ran:?}").matches(" passed for ").count()), (0, objects), "{ran:?}");
+    }
 }
