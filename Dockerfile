@@ -27,6 +27,6 @@ USER 7420:7420
 ENV STATE_DIRECTORY=/var/lib/onceq
 VOLUME /var/lib/onceq
 EXPOSE 7420/tcp 7421/udp
-HEALTHCHECK --interval=5s --timeout=10s --start-period=1m CMD ["onceq", "health"]
+HEALTHCHECK --interval=5s --timeout=10s --start-period=1m CMD ["onceq", "health", "--or-standby"]
 ENTRYPOINT ["onceq"]
 CMD ["serve"]

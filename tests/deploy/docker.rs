@@ -100,7 +100,7 @@ impl Drop for Container {
     }
 }
 
-/// A Docker network that leads nowhere, or a volume.
+/// A Docker network that leads nowhere, a volume, or an image's tag.
 pub(crate) struct Resource {
     kind: &'static str,
     pub(crate) name: String,
@@ -111,6 +111,12 @@ impl Resource {
         let name = unique_name();
         ok(&["docker", "network", "create", "--internal", &name]);
         Self { kind: "network", name }
+    }
+
+    pub(crate) fn tag(image: &str) -> Self {
+        let name = unique_name();
+        ok(&["docker", "tag", image, &name]);
+        Self { kind: "image", name }
     }
 
     pub(crate) fn volume() -> Self {

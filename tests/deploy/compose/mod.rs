@@ -1,13 +1,16 @@
 //! Containers with traffic in every direction, and faults that the packet counters prove.
 
+mod failover;
 mod network;
+mod pair;
+mod project;
 mod stack;
 mod traffic;
 
 use network::{Method, Network};
 use onceq_client::{Message, PeerState, State, Until};
 use stack::{SITES, Site, Stack};
-use traffic::Traffic;
+use traffic::{Nodes, Traffic};
 
 use crate::docker::*;
 
@@ -16,7 +19,9 @@ const AFTERWARDS: u64 = 100;
 
 async fn busy_stack() -> (Stack, Traffic) {
     let stack = Stack::up().await;
-    let traffic = Traffic::start(&stack).await;
+    stack.link_edges().await;
+    let ends = SITES.into_iter().flat_map(|from| from.others().map(|to| (from, to))).collect();
+    let traffic = Traffic::between(&stack, ends, "").await;
     (stack, traffic)
 }
 
@@ -52,10 +57,7 @@ async fn one_command_links_the_nodes_and_links_them_again_after_one_is_wiped() {
     };
     deliver(Site::Edge1, "q@hub").await;
     stack.compose(&["--profile", "monitoring", "config", "--quiet"]);
-    let hub = stack.container(Site::Hub);
-    let volume = inspect(&hub, "{{range .Mounts}}{{.Name}}{{end}}");
-    ok(&["docker", "rm", "--force", &hub]);
-    ok(&["docker", "volume", "rm", &volume]);
+    stack.project.wipe("hub");
     stack.compose(&["up", "-d"]);
     deliver(Site::Edge1, "q@hub").await;
     stack.await_link(Site::Hub, Site::Edge2).await;

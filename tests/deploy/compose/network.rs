@@ -1,5 +1,5 @@
 //! The packets of one container's links: counting them, and losing them. All is done inside the
-//! container's own network namespace, and leaves HTTP alone.
+//! container's own network namespace, and leaves HTTP alone unless the container is cut off.
 
 use std::{collections::BTreeMap, process::Output};
 
@@ -14,6 +14,7 @@ table ip onceq {
     set heard { type ipv4_addr; flags dynamic; counter; }
     chain leaving { type filter hook output priority 0; udp dport 7421 update @sent { ip daddr }; }
     chain faults { type filter hook input priority 0; }
+    chain cut { type filter hook output priority 10; }
     chain arrived { type filter hook input priority 10; udp dport 7421 update @heard { ip saddr }; }
 }";
 
@@ -107,10 +108,15 @@ impl Network {
         self.nft(&format!("add rule ip onceq faults ip saddr {} counter drop", other.address));
     }
 
+    /// Drops all that comes from anywhere else or goes there, as a pulled cable would.
+    pub(super) fn cut_off(&self) {
+        self.nft("add rule ip onceq faults iif != lo counter drop; add rule ip onceq cut oif != lo drop");
+    }
+
     /// Ends the blocks, and gives how many packets they have dropped.
     pub(super) fn heal(&self) -> u64 {
         let chain: Value = serde_json::from_str(&self.nft("list chain ip onceq faults")).unwrap();
-        self.nft("flush chain ip onceq faults");
+        self.nft("flush chain ip onceq faults; flush chain ip onceq cut");
         let rules =
             chain["nftables"].as_array().unwrap().iter().filter_map(|item| item["rule"]["expr"].as_array());
         rules.flatten().filter_map(|part| part["counter"]["packets"].as_u64()).sum()

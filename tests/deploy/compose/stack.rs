@@ -1,12 +1,8 @@
 //! The three nodes of `deploy/compose.yaml`, as a project of their own.
 
-use std::{
-    process::{Command, Output},
-    sync::LazyLock,
-};
-
 use onceq_client::{Client, Invite, Join, Peer, PeerState};
 
+use super::{project::Project, traffic::Nodes};
 use crate::docker::*;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -30,21 +26,9 @@ impl Site {
     }
 }
 
-static COMPOSE: LazyLock<String> = LazyLock::new(|| {
-    let found = || {
-        if run(&["docker", "compose", "version"]).status.success() {
-            "docker compose"
-        } else {
-            "docker-compose"
-        }
-    };
-    std::env::var("COMPOSE").unwrap_or_else(|_| found().into())
-});
-
 pub(super) struct Stack {
-    project: String,
+    pub(super) project: Project,
     ports: [u16; 4],
-    overrides: &'static str,
 }
 
 impl Stack {
@@ -75,17 +59,15 @@ impl Stack {
         stack
     }
 
-    async fn up_with(overrides: &'static str) -> Self {
-        let stack = Self {
-            project: unique_name(),
-            ports: [(); 4].map(|()| onceq_rig::free_port().unwrap()),
-            overrides,
-        };
+    async fn up_with(overrides: &str) -> Self {
+        let ports = [(); 4].map(|()| onceq_rig::free_port().unwrap());
+        let variables = ["HUB_PORT", "EDGE_1_PORT", "EDGE_2_PORT", "LINE_1_PORT"].into_iter().zip(ports);
+        let stack = Self { project: Project::new(&["deploy/compose.yaml", overrides], variables), ports };
         stack.compose(&["up", "-d"]);
         for edge in Site::Hub.others() {
             stack.await_link(edge, Site::Hub).await;
         }
-        let link = stack.find("link");
+        let link = stack.project.container("link");
         eventually("the linking has ended", async || inspect(&link, "{{.State.Status}}") == "exited").await;
         assert_eq!(inspect(&link, "{{.State.ExitCode}}"), "0");
         stack
@@ -98,50 +80,20 @@ impl Stack {
         self.client(Site::Edge1).join(&join).await.unwrap();
     }
 
-    fn command(&self, words: &[&str]) -> Command {
-        let mut command = command(&COMPOSE.split(' ').collect::<Vec<_>>());
-        command.args(["-p", &self.project, "-f", "deploy/compose.yaml", "-f", self.overrides]);
-        command.args(words).env("ONCEQ_IMAGE", &*IMAGE);
-        command.envs(
-            ["HUB_PORT", "EDGE_1_PORT", "EDGE_2_PORT", "LINE_1_PORT"]
-                .into_iter()
-                .zip(self.ports.map(|port| port.to_string())),
-        );
-        command
-    }
-
     pub(super) fn compose(&self, words: &[&str]) {
-        succeed(&mut self.command(words));
+        self.project.compose(words);
     }
 
     pub(super) fn network(&self) -> String {
-        format!("{}_default", self.project)
+        format!("{}_default", self.project.name)
     }
 
     pub(super) fn container(&self, site: Site) -> String {
-        self.find(site.name())
+        self.project.container(site.name())
     }
 
-    fn find(&self, service: &str) -> String {
-        let [project, service] = [("project", &*self.project), ("service", service)]
-            .map(|(label, value)| format!("label=com.docker.compose.{label}={value}"));
-        ok(&["docker", "ps", "--all", "--quiet", "--filter", &project, "--filter", &service])
-    }
-
-    /// The runtime gives up on a pause, and thaws the container, if one of its threads stays in a slow sync.
     pub(super) async fn docker(&self, verb: &str, site: Site) {
-        let container = self.container(site);
-        eventually(&format!("`docker {verb}` has taken effect"), async || {
-            let Output { status, stderr, .. } = run(&["docker", verb, &container]);
-            let complaint = String::from_utf8_lossy(&stderr);
-            assert!(status.success() || complaint.contains("unable to freeze"), "{complaint}");
-            status.success()
-        })
-        .await;
-    }
-
-    pub(super) fn client(&self, site: Site) -> Client {
-        Client::new(&format!("127.0.0.1:{}", self.ports[site as usize])).unwrap().retry_for(PATIENCE)
+        self.project.docker(verb, site.name()).await;
     }
 
     pub(super) async fn peer(&self, at: Site, peer: Site) -> Option<Peer> {
@@ -154,12 +106,15 @@ impl Stack {
     }
 }
 
-impl Drop for Stack {
-    fn drop(&mut self) {
-        if std::thread::panicking() {
-            let logs = self.command(&["logs", "--tail", "20"]).output().unwrap();
-            eprintln!("{}", String::from_utf8_lossy(&logs.stdout));
-        }
-        self.command(&["down", "--volumes", "--timeout", "0"]).output().unwrap();
+impl Nodes for Stack {
+    type Site = Site;
+    const SITES: &[Site] = &SITES;
+
+    fn name(site: Site) -> &'static str {
+        site.name()
+    }
+
+    fn client(&self, site: Site) -> Client {
+        Client::new(&format!("127.0.0.1:{}", self.ports[site as usize])).unwrap().retry_for(PATIENCE)
     }
 }

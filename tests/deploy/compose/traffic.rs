@@ -11,7 +11,6 @@ use std::{
 use onceq_client::{Client, Message, Name, Receive};
 use tokio::{task::JoinSet, time::MissedTickBehavior};
 
-use super::stack::{SITES, Site, Stack};
 use crate::docker::{eventually, report};
 
 const BATCH: u64 = 10;
@@ -19,9 +18,19 @@ const BATCH_EVERY: Duration = Duration::from_millis(100);
 /// No fault lasts so long, so a message that comes again is one too many.
 const LEASE: Duration = Duration::from_secs(3600);
 
+/// The nodes of a project.
+pub(super) trait Nodes {
+    type Site: Copy + 'static;
+    /// Those that must be empty in the end.
+    const SITES: &[Self::Site];
+
+    fn name(site: Self::Site) -> &'static str;
+    fn client(&self, site: Self::Site) -> Client;
+}
+
 struct Flow {
-    from: Site,
-    to: Site,
+    from: &'static str,
+    to: &'static str,
     /// What follows a name to make a way, such as `@edge-1`.
     via: &'static str,
     sent: AtomicU64,
@@ -37,19 +46,19 @@ pub(super) struct Traffic {
 
 impl Flow {
     fn queue(&self) -> Name {
-        format!("from-{}", self.from.name()).parse().unwrap()
+        format!("from-{}", self.from).parse().unwrap()
     }
 
     /// It cannot be compressed, so a batch takes several packets.
     fn body(&self, number: u64) -> Vec<u8> {
         let mut random = fastrand::Rng::with_seed(number);
         let padding = std::iter::repeat_with(|| random.u8(..)).take(1000);
-        format!("{:?} {:?} {number} ", self.from, self.to).bytes().chain(padding).collect()
+        format!("{} {} {number} ", self.from, self.to).bytes().chain(padding).collect()
     }
 
     async fn produce(self: Arc<Self>, node: Client) {
         let (address, producer) =
-            (format!("{}@{}{}", self.queue(), self.to.name(), self.via).parse().unwrap(), self.queue());
+            (format!("{}@{}{}", self.queue(), self.to, self.via).parse().unwrap(), self.queue());
         let mut ticks = tokio::time::interval(BATCH_EVERY);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
         while !self.is_ending.load(SeqCst) {
@@ -69,10 +78,7 @@ impl Flow {
             for (number, message) in (self.consumed.load(SeqCst) + 1..).zip(&messages) {
                 let body = message.bytes().unwrap();
                 assert!(body == self.body(number), "wanted {number}, and got {}", body[..24].escape_ascii());
-                assert_eq!(
-                    (message.from.strip_suffix(self.via), message.attempt),
-                    (Some(self.from.name()), 1)
-                );
+                assert_eq!((message.from.strip_suffix(self.via), message.attempt), (Some(self.from), 1));
             }
             if !messages.is_empty() {
                 let acked = node.ack(&self.queue(), messages.iter().map(|message| &message.lease)).await;
@@ -85,21 +91,21 @@ impl Flow {
 
 impl Traffic {
     /// Returns once every flow is moving.
-    pub(super) async fn start(stack: &Stack) -> Self {
-        stack.link_edges().await;
-        Self::between(
-            stack,
-            SITES.into_iter().flat_map(|from| from.others().map(|to| (from, to))).collect(),
-            "",
-        )
-        .await
-    }
-
-    pub(super) async fn between(stack: &Stack, ends: Vec<(Site, Site)>, via: &'static str) -> Self {
+    pub(super) async fn between<N: Nodes>(
+        stack: &N,
+        ends: Vec<(N::Site, N::Site)>,
+        via: &'static str,
+    ) -> Self {
         let mut traffic = Self { flows: Vec::new(), producers: JoinSet::new(), consumers: JoinSet::new() };
         for (from, to) in ends {
-            let flow =
-                Arc::new(Flow { from, to, via, sent: 0.into(), consumed: 0.into(), is_ending: false.into() });
+            let flow = Arc::new(Flow {
+                from: N::name(from),
+                to: N::name(to),
+                via,
+                sent: 0.into(),
+                consumed: 0.into(),
+                is_ending: false.into(),
+            });
             traffic.producers.spawn(flow.clone().produce(stack.client(from)));
             traffic.consumers.spawn(flow.clone().consume(stack.client(to)));
             traffic.flows.push(flow);
@@ -120,16 +126,16 @@ impl Traffic {
     }
 
     /// Checks that all has arrived, and that nothing else is anywhere.
-    pub(super) async fn finish(mut self, stack: &Stack) {
+    pub(super) async fn finish<N: Nodes>(mut self, stack: &N) {
         self.flows.iter().for_each(|flow| flow.is_ending.store(true, SeqCst));
         std::mem::take(&mut self.producers).join_all().await;
         self.advance(0).await;
-        for site in SITES {
+        for &site in N::SITES {
             let node = stack.client(site);
             let is_empty = async || {
                 node.queues().await.unwrap().iter().all(|queue| queue.depth + queue.kept + queue.dead == 0)
             };
-            eventually(&format!("{site:?} is empty"), is_empty).await;
+            eventually(&format!("{} is empty", N::name(site)), is_empty).await;
             assert!(node.peers().await.unwrap().iter().all(|peer| peer.missing == 0 && !peer.cloned));
         }
         assert!(self.consumers.try_join_next().is_none());
