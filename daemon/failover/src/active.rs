@@ -90,6 +90,7 @@ impl Process {
                 engine_ended.await
             }
         };
+        self.caught_up = std::time::Instant::now();
         self.confirmed = *onceq_common::lock(&shared.confirmed);
         let Ok(failure) = failure else {
             // The engine's thread has ended, and so the node is stopping.

@@ -9,7 +9,7 @@ use onceq_store::{
 use tokio::sync::mpsc;
 
 use crate::{
-    database::{Heartbeat, Image, Session},
+    database::{Image, Session},
     process::{Process, random},
     report,
     setback::{Result, Setback},
@@ -44,12 +44,10 @@ pub(crate) async fn write_image(
 impl Process {
     /// Its heartbeats ask the active process to keep this image, and the commits after it.
     pub(crate) async fn read_image(&mut self, image: Image, follower: &mut Follower) -> Result {
-        let (began, mut last_beat) = (Instant::now(), None::<Instant>);
+        let mut last_beat = None::<Instant>;
         for part in 0..image.parts {
             if last_beat.is_none_or(|beat| beat.elapsed() > self.session.config().heartbeat()) {
-                let heartbeat =
-                    Heartbeat { epoch: None, applied: Some(image.position.commit), lag: began.elapsed() };
-                let state = self.beat(heartbeat).await?;
+                let state = self.beat(Some(image.position.commit)).await?;
                 report::state(&self.engine, &state, &self.session.warnings, None);
                 last_beat = Some(Instant::now());
             }

@@ -1,8 +1,12 @@
 //! One process of the node: it finds out what to do with its store, does that, and begins again after any setback.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use anyhow::anyhow;
+use onceq_common::whole_millis;
 use onceq_driver::EngineHandle;
 use onceq_postgres::tokio_postgres::error::SqlState;
 use onceq_store::replication::{Background, Position, Role};
@@ -28,6 +32,8 @@ pub(crate) struct Process {
     pub(crate) stop: CancellationToken,
     /// The last commit that the database has confirmed to this process. Its store may know only of an earlier one.
     pub(crate) confirmed: Option<Position>,
+    /// When the database last had no more than this process's store has now.
+    pub(crate) caught_up: Instant,
     has_connected: bool,
 }
 
@@ -43,7 +49,15 @@ impl Process {
         let login =
             Login { config, database, schema: Schema::of(&member.name), process, host: member.host.clone() };
         let session = Session::new(Arc::new(login));
-        Ok(Self { member, session, engine, stop, confirmed: None, has_connected: false })
+        Ok(Self {
+            member,
+            session,
+            engine,
+            stop,
+            confirmed: None,
+            caught_up: Instant::now(),
+            has_connected: false,
+        })
     }
 
     pub(crate) async fn run(mut self) -> anyhow::Result<()> {
@@ -89,10 +103,10 @@ impl Process {
 
     /// Returns once there is more to do than to wait.
     async fn decide(&mut self) -> Result<(Plan, State, Option<Background>)> {
-        self.beat(Heartbeat::default()).await?;
+        self.beat(None).await?;
         let store = self.inspect_store().await?;
         loop {
-            let state = self.beat(Heartbeat::default()).await?;
+            let state = self.beat(None).await?;
             let plan = plan(store, &state);
             let holdup = if let Plan::Wait(why) = plan { Some(why) } else { None };
             report::state(&self.engine, &state, &self.session.warnings, holdup);
@@ -116,8 +130,9 @@ impl Process {
         Ok(store)
     }
 
-    /// Makes the node's tables if the database has none.
-    pub(crate) async fn beat(&mut self, heartbeat: Heartbeat) -> Result<State> {
+    /// A standby's heartbeat. It makes the node's tables if the database has none.
+    pub(crate) async fn beat(&mut self, applied: Option<u64>) -> Result<State> {
+        let heartbeat = Heartbeat { epoch: None, applied, lag: whole_millis(self.caught_up.elapsed()) };
         let state = match self.session.beat(heartbeat).await {
             Err(error) if error.code() == Some(&SqlState::UNDEFINED_TABLE) => {
                 self.session.create_tables().await?;

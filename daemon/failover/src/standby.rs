@@ -10,7 +10,7 @@ use tokio::time::sleep;
 use tracing::{error, info};
 
 use crate::{
-    database::{Heartbeat, State},
+    database::State,
     process::Process,
     report,
     setback::{Result, Setback},
@@ -44,9 +44,9 @@ impl Lag {
         }
     }
 
-    fn at(&mut self, applied: u64) -> Duration {
-        self.0.retain(|(head, _)| *head > applied);
-        self.0.front().map_or(Duration::ZERO, |(_, seen)| seen.elapsed())
+    /// When the latest head was seen that the standby has now reached.
+    fn reach(&mut self, applied: u64) -> Option<Instant> {
+        std::iter::from_fn(|| self.0.pop_front_if(|(head, _)| *head <= applied)).last().map(|(_, seen)| seen)
     }
 }
 
@@ -74,9 +74,8 @@ impl Process {
         let (mut lag, mut last_commit) = (Lag::default(), Instant::now());
         loop {
             let (position, began) = (follower.position(), Instant::now());
-            let heartbeat =
-                Heartbeat { epoch: None, applied: Some(position.commit), lag: lag.at(position.commit) };
-            let state = self.beat(heartbeat).await?;
+            self.caught_up = lag.reach(position.commit).unwrap_or(self.caught_up);
+            let state = self.beat(Some(position.commit)).await?;
             if state.image.is_none() || state.history.standing(position) != Standing::Within {
                 return Ok(Turn::Replan);
             }
@@ -94,7 +93,7 @@ impl Process {
             }
             while follower.position().commit < head {
                 if !self.take_commits(follower, head).await? {
-                    return Ok(Turn::FellBehind(self.beat(Heartbeat::default()).await?));
+                    return Ok(Turn::FellBehind(self.beat(None).await?));
                 }
                 if began.elapsed() > self.session.config().heartbeat() {
                     break;

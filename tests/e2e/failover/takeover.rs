@@ -94,7 +94,7 @@ async fn leases_keys_receipts_peers_and_sessions_outlive_the_disk_of_the_active_
     let second = &hub.processes[1];
     await_active(second).await;
     assert_eq!(second.get("/v1/node").await["store_id"], store);
-    assert_eq!(second.receive("orders", "").await, [json!(0); 0]);
+    assert!(second.receive("orders", "").await.is_empty());
     assert_eq!(second.ack("orders", &leased).await["done"], 1);
     let again = keyed(second).await;
     assert_eq!([&again["id"], &again["duplicate"]], [&price["id"], &json!(true)]);

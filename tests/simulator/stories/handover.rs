@@ -17,7 +17,8 @@ fn handover_to_a_boot_that_links_at(linked: Time) -> Time {
     let send = Request::Send(Send::new("q@n1".parse().unwrap(), vec![plain("m1")]));
     node.step(0, questions(vec![send])).unwrap();
     let closes_the_old = |now: &Time| {
-        let link_up = (*now == linked).then(|| Input::LinkUp(LinkId(99), Identity::first(RECEIVER).key, hello));
+        let link_up =
+            (*now == linked).then(|| Input::LinkUp(LinkId(99), Identity::first(RECEIVER).key, hello));
         let outputs = node.step(*now, link_up.into_iter().collect()).unwrap();
         outputs.iter().any(|output| matches!(output, Output::Close(link, _) if *link == old))
     };

@@ -21,7 +21,7 @@ const EPOCHS_KEPT: u64 = 256;
 const IS_ALIVE: &str = "now() BETWEEN seen_at - timeout AND seen_at + timeout";
 
 /// What a process says of itself.
-#[derive(Debug, Clone, Copy, Default)]
+#[derive(Debug, Clone, Copy)]
 pub(crate) struct Heartbeat {
     /// Set while it means to be active.
     pub(crate) epoch: Option<Epoch>,
@@ -32,7 +32,7 @@ pub(crate) struct Heartbeat {
 
 impl Heartbeat {
     pub(crate) fn active(epoch: Epoch) -> Self {
-        Self { epoch: Some(epoch), ..Self::default() }
+        Self { epoch: Some(epoch), applied: None, lag: Duration::ZERO }
     }
 }
 
@@ -201,6 +201,7 @@ fn read_state(rows: &[Row]) -> Result<State> {
     };
     for row in rows {
         let (is_active, applied) = (get(row, "is_active")?, number_or_null(row, "applied")?);
+        let lag_commits = if is_active { 0 } else { state.history.head.saturating_sub(applied.unwrap_or(0)) };
         state.is_held |= is_active;
         state.needed_after = state.needed_after.into_iter().chain(applied).min();
         state.processes.push(build!(Process {
@@ -208,8 +209,8 @@ fn read_state(rows: &[Row]) -> Result<State> {
             version: get(row, "version")?,
             role: if is_active { Role::Active } else { Role::Standby },
             is_this: get(row, "is_this")?,
-            lag_commits: if is_active { 0 } else { state.history.head.saturating_sub(applied.unwrap_or(0)) },
-            lag_seconds: get(row, "lag_seconds")?,
+            lag_commits: lag_commits,
+            lag_seconds: if lag_commits == 0 { 0.0 } else { get(row, "lag_seconds")? },
         }));
     }
     Ok(state)
