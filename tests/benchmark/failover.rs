@@ -12,7 +12,7 @@ use crate::{
     BATCHES, RUNS, eventually,
     network::Place::Loopback,
     onceq::{Pair, await_links, depth},
-    report::{Spread, Table, figure, mebibytes},
+    report::{Spread, Table, figure},
     scratch,
 };
 
@@ -131,7 +131,7 @@ const TIMES: [(&str, &str); 6] = [
     ("From SIGKILL of the active process until the standby is ready, s", "10"),
     ("From SIGTERM, s", "2"),
     ("The database's tables against the bodies", "-"),
-    ("The tables once the backlog has been purged, MiB", "-"),
+    ("From the end of a purge until they have under 16 MiB, s", "-"),
 ];
 
 pub(crate) async fn takeover() -> Result<String> {
@@ -173,18 +173,18 @@ async fn measure_takeover() -> Result<[f64; TIMES.len()]> {
     let stopped = seconds(await_backlog(first)).await?;
 
     first.client()?.purge(&"q".parse()?).await?;
-    let left = eventually(async || {
+    let shrunk = seconds(eventually(async || {
         let left = size().await?;
-        ensure!(left < full / 10, "the database still has {left} bytes");
-        Ok(left)
-    });
+        ensure!(left < 16 << 20, "the database still has {left} bytes");
+        Ok(())
+    }));
     Ok([
         turned_on,
         loaded,
         killed,
         stopped,
         full as f64 / (BACKLOG * BATCHES.size as u64) as f64,
-        mebibytes(left.await?),
+        shrunk.await?,
     ])
 }
 

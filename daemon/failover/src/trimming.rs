@@ -44,9 +44,10 @@ pub(crate) async fn keep_trimming(session: &mut Session, term: &Shared, engine: 
 
 async fn trim(session: &mut Session, term: &Shared, engine: &EngineHandle) -> Result {
     let State { image, needed_after, .. } = session.beat(Heartbeat::active(term.epoch)).await?;
-    let Some(mut image) = image else { return Ok(()) };
+    // The store's size is known from its first commit on.
+    let (Some(mut image), image_bytes @ 1..) = (image, term.image_bytes.load(Relaxed)) else { return Ok(()) };
     let mut usage = session.usage().await?;
-    if bytes_to_load(&usage, image) > 2 * term.image_bytes.load(Relaxed) + SLACK_BYTES {
+    if bytes_to_load(&usage, image) > 2 * image_bytes + SLACK_BYTES {
         // If a standby still needs the oldest table, it has fallen too far behind, and must load the image.
         let next = (0..COMMIT_TABLES).min_by_key(|table| usage.commits[*table].1).unwrap_or(0);
         session.delete_commits(term.epoch, next).await?;
