@@ -5,7 +5,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use onceq_store::replication::{Follower, Standing};
+use onceq_store::replication::{Follower, Position, Standing};
 use tokio::time::sleep;
 use tracing::{error, info};
 
@@ -24,11 +24,11 @@ const QUIET: Duration = Duration::from_secs(5);
 /// The lag is measured by this many of the heads that the standby has seen and not yet reached.
 const HEADS_KEPT: usize = 1024;
 
-/// Why a standby has stopped following.
-enum Turn {
+/// What a standby does once it has stopped following.
+enum Next {
     TakeOver(Term, State),
     /// The database no longer has the commits that come next.
-    FellBehind(State),
+    LoadImage(State),
     /// The plan no longer holds.
     Replan,
 }
@@ -50,18 +50,22 @@ impl Lag {
     }
 }
 
+fn can_follow(state: &State, position: Position) -> bool {
+    state.image.is_some() && state.history.standing(position) == Standing::Within
+}
+
 impl Process {
     pub(crate) async fn follow(&mut self) -> Result {
         let mut follower = self.member.dir.open_follower(self.member.cache_size)?;
         self.confirmed = None;
         info!(commit = follower.position().commit, "this process is a standby");
         match self.stop.clone().run_until_cancelled(self.keep_up(&mut follower)).await {
-            Some(Ok(Turn::TakeOver(term, state))) => self.take_over(follower, term, &state).await,
-            Some(Ok(Turn::FellBehind(state))) => {
+            Some(Ok(Next::TakeOver(term, state))) => self.take_over(follower, term, &state).await,
+            Some(Ok(Next::LoadImage(state))) => {
                 follower.close()?;
                 self.load_image(&state, false).await
             }
-            None | Some(Ok(Turn::Replan)) => Ok(follower.close()?),
+            None | Some(Ok(Next::Replan)) => Ok(follower.close()?),
             Some(Err(Setback::Database(error))) => {
                 follower.close().map_err(Setback::from).and(Err(error.into()))
             }
@@ -70,21 +74,21 @@ impl Process {
         }
     }
 
-    async fn keep_up(&mut self, follower: &mut Follower) -> Result<Turn> {
+    async fn keep_up(&mut self, follower: &mut Follower) -> Result<Next> {
         let (mut lag, mut last_commit) = (Lag::default(), Instant::now());
         loop {
             let (position, began) = (follower.position(), Instant::now());
             self.caught_up = lag.reach(position.commit).unwrap_or(self.caught_up);
             let state = self.beat(Some(position.commit)).await?;
-            if state.image.is_none() || state.history.standing(position) != Standing::Within {
-                return Ok(Turn::Replan);
+            if !can_follow(&state, position) {
+                return Ok(Next::Replan);
             }
             report::state(&self.engine, &state, &self.session.warnings, None);
             let head = state.history.head;
             lag.note(head);
             if head == position.commit && !state.is_held {
                 if let Some(term) = self.claim(&state, None, 0).await? {
-                    return Ok(Turn::TakeOver(term, state));
+                    return Ok(Next::TakeOver(term, state));
                 }
             } else if head > position.commit {
                 last_commit = began;
@@ -93,7 +97,12 @@ impl Process {
             }
             while follower.position().commit < head {
                 if !self.take_commits(follower, head).await? {
-                    return Ok(Turn::FellBehind(self.beat(None).await?));
+                    let state = self.beat(None).await?;
+                    return Ok(if can_follow(&state, position) {
+                        Next::LoadImage(state)
+                    } else {
+                        Next::Replan
+                    });
                 }
                 if began.elapsed() > self.session.config().heartbeat() {
                     break;
