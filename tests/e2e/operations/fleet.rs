@@ -141,7 +141,8 @@ async fn the_hub_shows_what_a_shop_holds_for_it_and_is_told_only_of_changes() {
     shop.batch("orders@b", &numbered(1..=500)).await;
     let held = await_report(&hub, 500).await;
     assert_eq!(held["blocked"], "paused: the outbox orders@b is paused on a");
-    assert!(held["oldest_age_seconds"].as_f64().unwrap() >= 1.0);
+    let age = async || await_report(&hub, 500).await["oldest_age_seconds"].as_f64().unwrap();
+    eventually("the backlog ages with no further report", async || age().await >= 1.5).await;
     assert_eq!(shop.metric("frames_sent_total{frame=\"summary").await, 2.0);
     assert_eq!(hub.metric("peer_reported_backlog").await, 500.0);
     assert!(hub.shell("onceq status").await.ok().contains("holds 500 messages for this node: paused"));
